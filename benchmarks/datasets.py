@@ -1,0 +1,72 @@
+"""The public data sets of the benchmarks: read from a folder, downloaded if it lacks them."""
+
+from __future__ import annotations
+
+import gzip
+import shutil
+import urllib.request
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+from sklearn.datasets import load_svmlight_file
+
+LIBSVM = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets"
+ZALANDO = "https://github.com/zalandoresearch/fashion-mnist/raw/master/data/fashion"
+DEBIAN_FASHION = Path("/usr/share/datasets/fashion-mnist")
+URLS = {
+    "mushrooms": f"{LIBSVM}/binary/mushrooms",
+    "a5a": f"{LIBSVM}/binary/a5a",
+    "phishing": f"{LIBSVM}/binary/phishing",
+    "news20.bz2": f"{LIBSVM}/multiclass/news20.bz2",
+    "ALLAML.mat": "https://github.com/jundongl/scikit-feature/raw/master/skfeature/data/ALLAML.mat",
+}
+
+# About 1% of the smallest weight that gives w = 0, and the optimum of
+# mean logistic loss + alpha * |w|_1 with a free intercept, found by skglm.
+LOGISTIC = {
+    "mushrooms": (0.00195, 0.08100383673137229),
+    "a5a": (0.000967, 0.34827233756398346),
+    "phishing": (0.000347, 0.1933191460051759),
+    "news20.bz2": (0.00134, 0.3495719095081936),
+    "ALLAML.mat": (0.00375, 0.03837904746058038),
+}
+
+
+def fetch(folder: Path, name: str, url: str) -> Path:
+    path = folder / name
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        partial = folder / f"{name}.part"
+        with urllib.request.urlopen(url, timeout=60) as source, partial.open("wb") as target:
+            shutil.copyfileobj(source, target)
+        partial.rename(path)
+    return path
+
+
+def load_binary(folder: Path, name: str) -> tuple[Any, np.ndarray]:
+    """Features, and a label that is 1 above the median of the distinct labels, else 0."""
+    if name == "fashion":
+        images, classes = load_fashion(folder, "train")
+        return images.reshape(len(images), -1) / 255, np.isin(classes, (0, 2, 4, 6)) * 1.0
+    path = fetch(folder, name, URLS[name])
+    if path.suffix == ".mat":
+        content = scipy.io.loadmat(path)
+        features, labels = content["X"].astype(float), content["Y"].ravel()
+    else:
+        features, labels = load_svmlight_file(str(path))
+    return features, (labels > np.median(np.unique(labels))) * 1.0
+
+
+def load_fashion(folder: Path, split: str) -> tuple[np.ndarray, np.ndarray]:
+    """Fashion-MNIST images (uint8) and classes; `split` is "train" or "t10k"."""
+
+    def read(name: str, header: int) -> np.ndarray:
+        path = DEBIAN_FASHION / name
+        if not path.exists():
+            path = fetch(folder, name, f"{ZALANDO}/{name}")
+        return np.frombuffer(gzip.decompress(path.read_bytes()), np.uint8, offset=header).copy()
+
+    images = read(f"{split}-images-idx3-ubyte.gz", 16).reshape(-1, 28, 28)
+    return images, read(f"{split}-labels-idx1-ubyte.gz", 8).astype(np.int64)

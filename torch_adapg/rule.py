@@ -1,0 +1,87 @@
+"""The step-size rule of the paper: arithmetic on Python numbers, with no tensors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from numbers import Real
+from types import MappingProxyType
+from typing import NamedTuple
+
+__all__ = ["PRESETS", "Schedule", "ScheduleInput", "next_step_size"]
+
+PRESETS: Mapping[str, Mapping[str, float]] = MappingProxyType(
+    {
+        name: MappingProxyType({"q": q, "r": r})
+        for name, (q, r) in {
+            "10/9,5/6": (10 / 9, 5 / 6),
+            "8/5,24/25": (8 / 5, 24 / 25),
+            "5/3,5/6": (5 / 3, 5 / 6),
+            "3/2,3/4": (3 / 2, 3 / 4),
+            "1,1/2": (1.0, 1 / 2),
+            "5/2,1": (5 / 2, 1.0),
+        }.items()
+    }
+)
+"""The pairs of the paper's Table 1. Use as `AdaPG(params, **PRESETS["5/3,5/6"])`."""
+
+
+class ScheduleInput(NamedTuple):
+    """What a schedule knows at iteration k, when it chooses (q_{k+1}, r_{k+1})."""
+
+    k: int
+    q: float
+    r: float
+    step_size: float
+    curvature: float
+    lipschitz: float
+
+
+Schedule = Callable[[ScheduleInput], tuple[float, float]]
+
+
+def next_step_size(
+    step: float,
+    previous_step: float,
+    curvature: float,
+    lipschitz: float,
+    pair: tuple[float, float],
+    next_pair: tuple[float, float],
+) -> float:
+    """γ_{k+1} of the paper's Algorithm 1.
+
+    The arguments are γ_k, γ_{k−1}, ℓ_k, L_k, (q_k, r_k) and (q_{k+1}, r_{k+1}).
+    Two equal pairs give the rule of AdaPG^{q,r}.
+    """
+    (q, r), (q_next, r_next) = pair, next_pair
+    xi = q / r - 1
+    growth = math.sqrt((1 + q * step / previous_step) / q_next)
+    gamma_l = step * lipschitz
+    excess = gamma_l * gamma_l + 2 * step * curvature * (r_next - 1) - (2 * r_next - 1)
+    brake = math.sqrt(r_next * xi / (q_next * excess)) if excess > 0 else math.inf
+    return step * min(growth, brake)
+
+
+def _checked_pair(q: float, r: float, source: str = "") -> tuple[float, float]:
+    for name, value in (("q", q), ("r", r)):
+        if not isinstance(value, Real) or not math.isfinite(value):
+            raise ValueError(f"{source}{name} must be a finite number, got {name}={value!r}")
+    if not q > r >= 0.5:
+        raise ValueError(f"{source}q and r must satisfy q > r >= 1/2, got q={q}, r={r}")
+    return float(q), float(r)
+
+
+def _scheduled_pair(schedule: Schedule, now: ScheduleInput) -> tuple[float, float]:
+    """Ask the schedule for the next pair, and enforce the conditions of Algorithm 1."""
+    answer = schedule(now)
+    if not isinstance(answer, (tuple, list)) or len(answer) != 2:
+        raise ValueError(f"schedule must return a pair (q, r), got {answer!r}")
+    q, r = _checked_pair(*answer, source=f"schedule at k={now.k}: ")
+    gamma_ell = now.step_size * now.curvature
+    ceiling = now.q + 1 if gamma_ell >= 1 else now.q
+    if q > ceiling:
+        raise ValueError(
+            f"schedule at k={now.k} raised q from {now.q} to {q}, above {ceiling}: q may rise by "
+            f"at most 1, and only when step_size * curvature >= 1 (it is {gamma_ell:.3g})"
+        )
+    return q, r
