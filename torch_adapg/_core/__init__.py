@@ -1,0 +1,1 @@
+"""The iterations that AdaPG and AdaAMA share. Nothing here is public."""

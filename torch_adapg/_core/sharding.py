@@ -1,0 +1,108 @@
+"""Tensors that may be spread over ranks, and sums that come out the same on every rank."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+def is_sharded(tensor: Any) -> bool:
+    return hasattr(tensor, "device_mesh")  # importing DTensor takes a second
+
+
+def local(tensor: Any) -> Tensor:
+    """This rank's part, which shares memory with the tensor."""
+    return tensor.to_local() if is_sharded(tensor) else tensor
+
+
+def whole(part: Tensor, like: Any) -> Tensor:
+    """The full tensor of which `part` is this rank's part, laid out as `like` is."""
+    return _wrap(part, like, like.placements, like.shape).full_tensor() if is_sharded(like) else part
+
+
+def part_of(full: Tensor, like: Any) -> Tensor:
+    if not is_sharded(like):
+        return full
+    from torch.distributed.tensor import Replicate
+
+    everywhere = [Replicate()] * like.device_mesh.ndim
+    return _wrap(full, like, everywhere, like.shape).redistribute(None, like.placements).to_local()
+
+
+def stacked_zeros(like: Any, count: int) -> Tensor:
+    """Room for `count` tensors such as `like`, along a new first dimension."""
+    zeros = local(like).new_zeros(count, *local(like).shape)
+    if not is_sharded(like):
+        return zeros
+    from torch.distributed.tensor import Shard
+
+    placements = [Shard(p.dim + 1) if hasattr(p, "dim") else p for p in like.placements]
+    return _wrap(zeros, like, placements, torch.Size((count, *like.shape)))
+
+
+def _wrap(part: Tensor, like: Any, placements: Sequence[Any], shape: torch.Size) -> Any:
+    from torch.distributed.tensor import DTensor
+
+    stride = torch.empty(shape, device="meta").stride()
+    return DTensor.from_local(
+        part.contiguous(), like.device_mesh, placements, shape=shape, stride=stride
+    )
+
+
+class Ranks:
+    """The ranks that step together: a process group, all ranks (`None`), or one (`False`)."""
+
+    def __init__(self, process_group: Any) -> None:
+        joined = process_group is not False and dist.is_available() and dist.is_initialized()
+        self.group = process_group
+        self.size = dist.get_world_size(process_group) if joined else 1
+
+    def share(self, tensor: Any) -> float:
+        """One over the number of ranks that hold a copy of this rank's part."""
+        if self.size == 1 or not is_sharded(tensor):
+            return 1 / self.size
+        distinct = 1
+        for axis, placement in enumerate(tensor.placements):
+            distinct *= 1 if placement.is_replicate() else tensor.device_mesh.size(axis)
+        return distinct / self.size
+
+
+class Totals:
+    """A table of sums over tensors, devices and ranks, read with one transfer and one collective.
+
+    Every branch of an iteration is taken on these numbers, so that all ranks take the same one.
+    """
+
+    def __init__(self, ranks: Ranks, rows: int, columns: int) -> None:
+        self.ranks = ranks
+        self.table = [[0.0] * columns for _ in range(rows)]
+        self.terms: list[Tensor] = []
+        self.places: list[tuple[int, float, int]] = []
+
+    def add(self, row: int, share: float, terms: Sequence[Tensor] | Tensor) -> None:
+        """Add the real parts of 0-D tensors, or of one vector, to the first columns of a row."""
+        vector = terms if isinstance(terms, Tensor) else torch.stack(tuple(terms))
+        self.terms.append(vector.real if vector.is_complex() else vector)
+        self.places.append((row, share, vector.shape[0]))
+
+    def read(self) -> list[list[float]]:
+        if not self.terms:
+            return self.table
+        device = self.terms[0].device
+        terms = [term if term.device == device else term.to(device) for term in self.terms]
+        if self.ranks.size > 1:
+            table = torch.zeros(len(self.table), len(self.table[0]), device=device).double()
+            for (row, share, width), term in zip(self.places, terms):
+                table[row, :width].add_(term, alpha=share)
+            dist.all_reduce(table, group=self.ranks.group)
+            return table.tolist()
+        values = iter((torch.cat(terms) if len(terms) > 1 else terms[0]).tolist())
+        for row, _, width in self.places:
+            sums = self.table[row]
+            for column in range(width):
+                sums[column] += next(values)
+        return self.table

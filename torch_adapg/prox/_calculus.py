@@ -1,0 +1,224 @@
+"""Rules that make new operators from old. `g` is anything that `prox=` accepts."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._constants import Scalar, checked, count, finite, nonnegative, positive, single
+from ._base import Operator, negligible
+from ._foreign import as_operator
+from ._groups import squares
+
+
+class _Derived(Operator):
+    """An operator built on one other, whose traits it takes over."""
+
+    def __init__(self, g: Any) -> None:
+        self.g = as_operator(g)
+        if isinstance(self.g, Joint):
+            raise TypeError(f"Joint must be the outermost rule, got it in {type(self).__name__}")
+        self.convex = self.g.convex
+        self.elementwise = self.g.elementwise
+
+    def _require_convex(self) -> None:
+        if not self.convex:
+            raise ValueError(f"{type(self).__name__} needs a convex g, got {self.g!r}")
+
+    def _value_near(self, point: Tensor, x: Tensor) -> Tensor:
+        """g(point), forgiving the rounding of the map that made `point` from x."""
+        value, nearest = self.g(point), self.g.prox(point, torch.finfo(x.dtype).tiny)
+        forgiven = value.isinf() & negligible(nearest - point, x.abs() + point.abs())
+        return torch.where(forgiven, self.g(nearest), value)
+
+
+class Scaled(_Derived):
+    """outer·g(inner·x), with outer > 0 and inner ≠ 0. `outer * g` is short for it."""
+
+    def __init__(self, g: Any, outer: float = 1.0, inner: float = 1.0) -> None:
+        super().__init__(g)
+        self.outer = single("outer", outer, positive)
+        self.inner = single("inner", checked("inner", inner, "nonzero", lambda v: v != 0), finite)
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.outer * (self.g(x) if self.inner == 1 else self._value_near(self.inner * x, x))
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        return self.g.prox(self.inner * x, step * self.outer * self.inner**2) / self.inner
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return self.outer * self.g._conjugate_value(y / (self.outer * self.inner))
+
+
+class Translated(_Derived):
+    """g(x − center), where `center` broadcasts to x."""
+
+    def __init__(self, g: Any, center: Scalar) -> None:
+        super().__init__(g)
+        self.center = finite("center", center)
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self._value_near(x - self._broadcast("center", x), x)
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        center = self._broadcast("center", x)
+        return self.g.prox(x - center, step) + center
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return self.g._conjugate_value(y) + (y.conj() * self._broadcast("center", y)).real.sum()
+
+
+class PlusLinear(_Derived):
+    """g(x) + ⟨slope, x⟩, where `slope` broadcasts to x."""
+
+    def __init__(self, g: Any, slope: Scalar) -> None:
+        super().__init__(g)
+        self.slope = finite("slope", slope)
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.g(x) + (x.conj() * self._broadcast("slope", x)).real.sum()
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        return self.g.prox(x - step * self._broadcast("slope", x), step)
+
+
+class PlusQuadratic(_Derived):
+    """g(x) + ½·weight·‖x − center‖². `weight` may be a tensor if g is elementwise."""
+
+    def __init__(self, g: Any, weight: Scalar = 1.0, center: Scalar = 0.0) -> None:
+        super().__init__(g)
+        self.weight = (nonnegative if self.elementwise else single)("weight", weight)
+        self.center = finite("center", center)
+
+    def _value(self, x: Tensor) -> Tensor:
+        distance = squares(x - self._broadcast("center", x))
+        return self.g(x) + (self._broadcast("weight", x) * distance).sum() / 2
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        pull = step * self._broadcast("weight", x)
+        point = (x + pull * self._broadcast("center", x)) / (1 + pull)
+        return self.g.prox(point, step / (1 + pull))
+
+
+class Conjugate(_Derived):
+    """g*(x) = sup_p ⟨x, p⟩ − g(p), for a convex g.
+
+    The prox always works. The value is known for norms, cones, balls, boxes, the simplex,
+    `SquaredL2` and `ElasticNet`, scaled or translated; for others it raises `NotImplementedError`.
+    """
+
+    def __init__(self, g: Any) -> None:
+        super().__init__(g)
+        self._require_convex()
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.g._conjugate_value(x)
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        self.g._check_input(x)
+        if not isinstance(step, Tensor) and step == 0:
+            step = torch.finfo(x.dtype).tiny ** 0.25  # Moreau's identity divides by it
+        return self.g._conjugate_prox(x, step)
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return self.g(y)
+
+
+class MoreauEnvelope(_Derived):
+    """min_p g(p) + ‖p − x‖² / (2·smoothing): a smooth lower bound on a convex g."""
+
+    def __init__(self, g: Any, smoothing: float = 1.0) -> None:
+        super().__init__(g)
+        self._require_convex()
+        self.smoothing = single("smoothing", smoothing, positive)
+
+    def _value(self, x: Tensor) -> Tensor:
+        nearest = self.g.prox(x, self.smoothing)
+        return self.g(nearest) + squares(nearest - x).sum() / (2 * self.smoothing)
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        total = step + self.smoothing
+        return x + step / total * (self.g.prox(x, total) - x)
+
+
+class OrthogonalComposition(_Derived):
+    """g(matrix @ x) along the last dimension of x, for a matrix with orthonormal rows."""
+
+    def __init__(self, g: Any, matrix: Tensor) -> None:
+        super().__init__(g)
+        self.elementwise = False
+        rows = finite("matrix", matrix)
+        if not isinstance(rows, Tensor) or rows.ndim != 2:
+            raise ValueError(f"matrix must have two dimensions, got {matrix}")
+        identity = torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
+        if not negligible(error := rows @ rows.mH - identity, identity):
+            raise ValueError(
+                f"matrix must have orthonormal rows, but misses by {error.abs().max():.3g}. "
+                f"For any other matrix, use AdaAMA."
+            )
+        self.matrix = rows
+
+    def _matrix(self, x: Tensor) -> Tensor:
+        if x.shape[-1:] != self.matrix.shape[1:]:
+            raise ValueError(f"matrix has shape {tuple(self.matrix.shape)}, x {tuple(x.shape)}")
+        if self.matrix.is_complex() and not x.is_complex():
+            raise TypeError(f"a complex matrix needs complex input, got {x.dtype}")
+        return self._like("matrix", x).to(x.dtype)
+
+    def _value(self, x: Tensor) -> Tensor:
+        image = x @ self._matrix(x).T
+        return self._value_near(image, x.abs().amax().expand(image.shape))
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        matrix = self._matrix(x)
+        image = x @ matrix.T
+        moved = self.g.prox(image, step)
+        if matrix.shape[0] == matrix.shape[1]:
+            return moved @ matrix.conj()
+        return x + (moved - image) @ matrix.conj()
+
+
+class SeparableSum(Operator):
+    """Σⱼ gⱼ(xⱼ), where the xⱼ are consecutive slices of the given `sizes` along `dim`.
+
+    A gⱼ of `None` leaves its slice free.
+    """
+
+    def __init__(self, terms: Sequence[Any], sizes: Sequence[int], dim: int = 0) -> None:
+        if len(terms) != len(sizes):
+            raise ValueError(f"sizes must have one entry for each of {len(terms)} terms: {sizes}")
+        self.terms = [as_operator(term) for term in terms]
+        self.sizes = [count("sizes", size) for size in sizes]
+        self.dim = dim
+        self.convex = all(term.convex for term in self.terms)
+
+    def _parts(self, x: Tensor) -> list[tuple[Operator, Tensor]]:
+        if x.shape[self.dim] != sum(self.sizes):
+            raise ValueError(f"sizes {self.sizes} do not add up to the length {x.shape[self.dim]}")
+        return list(zip(self.terms, x.split(self.sizes, self.dim)))
+
+    def _value(self, x: Tensor) -> Tensor:
+        return torch.stack([g(part) for g, part in self._parts(x)]).sum()
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        return torch.cat([g.prox(part, step) for g, part in self._parts(x)], self.dim)
+
+
+class Joint(_Derived):
+    """g of all the tensors of a parameter group, flattened and joined into one vector.
+
+    `Joint(TopK(1000))` keeps 1,000 weights in the whole group, and not in each tensor.
+    """
+
+    def __init__(self, g: Any) -> None:
+        super().__init__(g)
+        self.elementwise = False
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.g(x.flatten())
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        return self.g.prox(x.flatten(), step).reshape(x.shape)

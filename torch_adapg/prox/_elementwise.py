@@ -1,0 +1,201 @@
+"""Convex penalties that are sums over single entries.
+
+Each `weight` is a number, or a tensor that broadcasts to the shape of x.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._constants import Scalar, checked, nonnegative, positive
+from ._base import Operator, clamp, indicator, limit_magnitude, soft_threshold
+
+
+class Weighted(Operator):
+    """g(x) = Σ weightᵢ·h(xᵢ). A subclass gives h and its prox."""
+
+    elementwise = True
+
+    def __init__(self, weight: Scalar = 1.0) -> None:
+        self.weight = nonnegative("weight", weight)
+
+    def _terms(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _shrink(self, x: Tensor, amount: Any) -> Tensor:
+        """The prox of amount·h."""
+        raise NotImplementedError
+
+    def _value(self, x: Tensor) -> Tensor:
+        return (self._broadcast("weight", x) * self._terms(x)).sum()
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        return self._shrink(x, step * self._broadcast("weight", x))
+
+
+class L1(Weighted):
+    """g(x) = Σ weightᵢ·|xᵢ|, entry by entry. Gives exact zeros."""
+
+    _homogeneous = True
+
+    def _terms(self, x: Tensor) -> Tensor:
+        return x.abs()
+
+    def _shrink(self, x: Tensor, amount: Any) -> Tensor:
+        return soft_threshold(x, amount)
+
+    def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
+        return limit_magnitude(y, self._broadcast("weight", y))
+
+    def _prox_pieces_(self, pieces: list[Tensor], step: float) -> None:
+        _soft_threshold_(pieces, step * float(self.weight))
+
+
+class SquaredL2(Weighted):
+    """g(x) = ½ Σ weightᵢ·|xᵢ|², entry by entry: ridge, or weight decay."""
+
+    def _terms(self, x: Tensor) -> Tensor:
+        return x.abs().square() / 2
+
+    def _shrink(self, x: Tensor, amount: Any) -> Tensor:
+        return x / (1 + amount)
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return _ridge_conjugate(y, self._broadcast("weight", y))
+
+    def _prox_pieces_(self, pieces: list[Tensor], step: float) -> None:
+        torch._foreach_div_(pieces, 1 + step * float(self.weight))
+
+
+class ElasticNet(Operator):
+    """g(x) = Σ l1ᵢ·|xᵢ| + ½ Σ l2ᵢ·|xᵢ|², entry by entry."""
+
+    elementwise = True
+
+    def __init__(self, l1: Scalar = 1.0, l2: Scalar = 1.0) -> None:
+        self.l1 = nonnegative("l1", l1)
+        self.l2 = nonnegative("l2", l2)
+
+    def _value(self, x: Tensor) -> Tensor:
+        size = x.abs()
+        return (size * (self._broadcast("l1", x) + self._broadcast("l2", x) / 2 * size)).sum()
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        shrunk = soft_threshold(x, step * self._broadcast("l1", x))
+        return shrunk.div_(1 + step * self._broadcast("l2", x))
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        excess = soft_threshold(y, self._broadcast("l1", y))
+        return _ridge_conjugate(excess, self._broadcast("l2", y))
+
+    def _prox_pieces_(self, pieces: list[Tensor], step: float) -> None:
+        _soft_threshold_(pieces, step * float(self.l1))
+        torch._foreach_div_(pieces, 1 + step * float(self.l2))
+
+
+class Huber(Weighted):
+    """g(x) = Σ weightᵢ·h(xᵢ), h(t) = ½|t|² if |t| ≤ delta, else delta·(|t| − ½ delta)."""
+
+    def __init__(self, weight: Scalar = 1.0, delta: Scalar = 1.0) -> None:
+        super().__init__(weight)
+        self.delta = positive("delta", delta)
+
+    def _terms(self, x: Tensor) -> Tensor:
+        inner = x.abs().clamp(max=self._broadcast("delta", x))
+        return inner * (x.abs() - inner / 2)
+
+    def _shrink(self, x: Tensor, amount: Any) -> Tensor:
+        delta = self._broadcast("delta", x)
+        return x - limit_magnitude(x * (amount / (1 + amount)), amount * delta)
+
+
+class Hinge(Weighted):
+    """g(x) = Σ weightᵢ·max(0, 1 − xᵢ), entry by entry. Real input only."""
+
+    _takes_complex = False
+
+    def _terms(self, x: Tensor) -> Tensor:
+        return (1 - x).relu()
+
+    def _shrink(self, x: Tensor, amount: Any) -> Tensor:
+        return torch.maximum(x, (x + amount).clamp(max=1))
+
+
+class Pinball(Weighted):
+    """g(x) = Σ weightᵢ·max(quantile·xᵢ, (quantile − 1)·xᵢ), entry by entry. Real input only."""
+
+    _takes_complex = False
+    _homogeneous = True
+
+    def __init__(self, weight: Scalar = 1.0, quantile: Scalar = 0.5) -> None:
+        super().__init__(weight)
+        self.quantile = checked("quantile", quantile, "in [0, 1]", lambda v: (v >= 0) & (v <= 1))
+
+    def _terms(self, x: Tensor) -> Tensor:
+        return self._broadcast("quantile", x) * x + (-x).relu()
+
+    def _shrink(self, x: Tensor, amount: Any) -> Tensor:
+        quantile = self._broadcast("quantile", x)
+        return x - clamp(x, amount * (quantile - 1), amount * quantile)
+
+
+class LogBarrier(Weighted):
+    """g(x) = −Σ weightᵢ·log xᵢ for x > 0, entry by entry. Positive weights, real input."""
+
+    _takes_complex = False
+
+    def __init__(self, weight: Scalar = 1.0) -> None:
+        self.weight = positive("weight", weight)
+
+    def _terms(self, x: Tensor) -> Tensor:
+        return -x.relu().log()
+
+    def _shrink(self, x: Tensor, amount: Any) -> Tensor:
+        # The two roots multiply to −amount, which avoids cancellation for negative x.
+        larger = ((x.square() + 4 * amount).sqrt() + x.abs()) / 2
+        return torch.where(x >= 0, larger, amount / larger)
+
+
+class NegativeEntropy(Weighted):
+    """g(x) = Σ weightᵢ·xᵢ log xᵢ for x ≥ 0, entry by entry. Positive weights, real input."""
+
+    _takes_complex = False
+
+    def __init__(self, weight: Scalar = 1.0) -> None:
+        self.weight = positive("weight", weight)
+
+    def _terms(self, x: Tensor) -> Tensor:
+        return -torch.special.entr(x)
+
+    def _shrink(self, x: Tensor, amount: Any) -> Tensor:
+        # The prox is amount·eᵘ with eᵘ + u = z. Newton's method needs five steps from this start.
+        amount = amount + x.new_zeros(())
+        z = x / amount - 1 - amount.log()
+        u = torch.where(z < -10, z, torch.nn.functional.softplus(z).log())
+        for _ in range(5):
+            power = u.exp()
+            u = u - (power + u - z) / (power + 1)
+        return torch.where(z.isfinite(), amount * u.exp(), x.relu())
+
+
+def _ridge_conjugate(y: Tensor, weight: Scalar) -> Tensor:
+    squares = y.abs().square()
+    total = torch.where(squares > 0, squares / (2 * weight), squares).sum()
+    return total + indicator(~total.isnan(), y)
+
+
+def _soft_threshold_(pieces: list[Tensor], threshold: float) -> None:
+    first = pieces[0]
+    threshold = min(threshold, torch.finfo(first.dtype).max)
+    if first.is_complex():
+        torch._foreach_sub_(pieces, [limit_magnitude(piece, threshold) for piece in pieces])
+    elif first.is_cpu:  # one pass, and no temporary
+        for piece in pieces:
+            torch.nn.functional.softshrink(piece, threshold, out=piece)  # type: ignore[call-arg]
+    else:
+        removed = torch._foreach_clamp_min(pieces, -threshold)
+        torch._foreach_clamp_max_(removed, threshold)
+        torch._foreach_sub_(pieces, removed)

@@ -1,0 +1,184 @@
+"""Penalties on the Euclidean norms of groups of entries."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._constants import Dims, Scalar, nonnegative, resolved_dims, single
+from ._base import Operator, soft_threshold
+
+Groups = str | Tensor | Sequence[int] | Sequence[Sequence[int]] | None
+KEPT_DIMENSION = {"rows": 0, "filters": 0, "columns": 1, "channels": 1}
+
+
+def squares(x: Tensor) -> Tensor:
+    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
+
+
+def slice_norms(x: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """Euclidean norms over `dims`, which are kept with size 1."""
+    if not dims:
+        return x.abs()
+    if x.ndim - 1 in dims and x.shape[-1] > 16:
+        return torch.linalg.vector_norm(x, dim=dims, keepdim=True)
+    return squares(x).sum(dims, keepdim=True).sqrt()  # vector_norm is slow across strides
+
+
+def shrink_factor(norms: Tensor, limit: Scalar) -> Tensor:
+    """min(1, limit / norms), and 1 where both are zero."""
+    return (limit / norms).nan_to_num(nan=1.0).clamp(max=1)
+
+
+class GroupLasso(Operator):
+    """g(x) = Σ_G weight_G·‖x_G‖₂ over disjoint groups G. Sets whole groups to zero.
+
+    Args:
+        weight: A number, or a tensor with one entry for each group.
+        dim: The dimensions that one group spans: `dim=1` groups each row of a matrix. With index
+            groups, the one dimension that they index (the last by default); others are batches.
+        groups: `"rows"` or `"filters"` (one group for each index of dimension 0; the default),
+            `"columns"` or `"channels"` (dimension 1), an integer label for each index, or lists
+            of indices. An index with the label −1, or in no list, is not penalized.
+    """
+
+    _homogeneous = True
+
+    def __init__(self, weight: Scalar = 1.0, dim: Dims = None, *, groups: Groups = None) -> None:
+        self.weight = nonnegative("weight", weight)
+        self.dim = dim
+        self.groups: str | Tensor | None
+        if groups is None:
+            self.groups = "rows" if dim is None else None
+        elif isinstance(groups, str):
+            if groups not in KEPT_DIMENSION or dim is not None:
+                raise ValueError(
+                    f"groups must be one of {list(KEPT_DIMENSION)} with no dim, "
+                    f"got groups={groups!r}, dim={dim}"
+                )
+            self.groups = groups
+        else:
+            if isinstance(dim, Sequence):
+                raise ValueError(f"index groups run along one dimension, got dim={dim}")
+            self.groups, self._may_pad = group_labels(groups)
+            self._count = int(self.groups.max()) + 1
+            self._axis = -1 if dim is None else dim
+
+    def _dims(self, x: Tensor) -> tuple[int, ...]:
+        if self.groups is None:
+            return resolved_dims(self.dim, x.ndim)
+        kept = KEPT_DIMENSION[str(self.groups)]
+        if kept and x.ndim < 2:
+            raise ValueError(f"groups={self.groups!r} needs two dimensions, got {tuple(x.shape)}")
+        return tuple(d for d in range(x.ndim) if d != kept)
+
+    def _slots(self, x: Tensor) -> Tensor:
+        """The group of each index, counted from 1; slot 0 takes the unpenalized ones."""
+        labels, size = self._like("groups", x), x.shape[resolved_dims(self._axis, x.ndim)[0]]
+        if len(labels) > size or (len(labels) < size and not self._may_pad):
+            raise ValueError(f"groups cover {len(labels)} indices, but the dimension has {size}")
+        return torch.nn.functional.pad(labels + 1, (0, size - len(labels)))
+
+    def _sums(self, x: Tensor) -> Tensor:
+        """Sums over index groups, in the last dimension."""
+        rows = x.movedim(self._axis, -1)
+        totals = rows.new_zeros(*rows.shape[:-1], self._count + 1)
+        return totals.index_add(-1, self._slots(x), rows)
+
+    def _spread(self, per_group: Tensor, x: Tensor) -> Tensor:
+        if not isinstance(self.groups, Tensor):
+            return per_group
+        return per_group.index_select(-1, self._slots(x)).movedim(-1, self._axis)
+
+    def _norms_and_weights(self, x: Tensor) -> tuple[Tensor, Scalar]:
+        weight = self._like("weight", x)
+        indexed = isinstance(self.groups, Tensor)
+        norms = self._sums(squares(x)).sqrt() if indexed else slice_norms(x, self._dims(x))
+        count = self._count if indexed else norms.numel()
+        if isinstance(weight, Tensor) and weight.numel() != count:
+            raise ValueError(f"weight has shape {tuple(weight.shape)}, for {count} groups")
+        if indexed:
+            weight = weight.flatten() if isinstance(weight, Tensor) else weight
+            return norms, torch.nn.functional.pad(weight * norms.new_ones(count), (1, 0))
+        return norms, weight.reshape(norms.shape) if isinstance(weight, Tensor) else weight
+
+    def _value(self, x: Tensor) -> Tensor:
+        norms, weight = self._norms_and_weights(x)
+        return (weight * norms).sum()
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        norms, weight = self._norms_and_weights(x)
+        return x * self._spread(1 - shrink_factor(norms, step * weight), x)
+
+    def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
+        return y * self._spread(shrink_factor(*self._norms_and_weights(y)), y)
+
+
+class L2(GroupLasso):
+    """g(x) = weight·‖x‖₂, not squared, over the dimensions `dim` (all by default).
+
+    Other dimensions are batches, and `weight` may hold one entry for each.
+    """
+
+    def __init__(self, weight: Scalar = 1.0, dim: Dims = None) -> None:
+        super().__init__(weight, dim)
+        self.groups = None
+
+
+class SparseGroupLasso(Operator):
+    """g(x) = Σ l1ᵢ·|xᵢ| + Σ_G weight_G·‖x_G‖₂, with the groups of `GroupLasso`."""
+
+    _homogeneous = True
+
+    def __init__(
+        self, l1: Scalar = 1.0, weight: Scalar = 1.0, dim: Dims = None, *, groups: Groups = None
+    ) -> None:
+        self.l1 = nonnegative("l1", l1)
+        self.group_lasso = GroupLasso(weight, dim, groups=groups)
+
+    def _value(self, x: Tensor) -> Tensor:
+        return (self._broadcast("l1", x) * x.abs()).sum() + self.group_lasso._value(x)
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        return self.group_lasso._prox(soft_threshold(x, step * self._broadcast("l1", x)), step)
+
+
+class CubedL2(Operator):
+    """g(x) = ⅓·weight·‖x‖₂³ over the dimensions `dim` (all by default); others are batches."""
+
+    def __init__(self, weight: float = 1.0, dim: Dims = None) -> None:
+        self.weight = single("weight", weight)
+        self.dim = dim
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.weight / 3 * slice_norms(x, resolved_dims(self.dim, x.ndim)).pow(3).sum()
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        norms = slice_norms(x, resolved_dims(self.dim, x.ndim))
+        return x * (2 / (1 + (1 + 4 * step * self.weight * norms).sqrt()))
+
+
+def group_labels(groups: Any) -> tuple[Tensor, bool]:
+    """A label for each index, and whether they came from lists, which may stop early."""
+    if len(groups) == 0:
+        raise ValueError("groups must not be empty")
+    if torch.as_tensor(groups[0]).ndim == 0:
+        labels = torch.as_tensor(groups).cpu()
+        if labels.is_floating_point() or labels.min() < -1:
+            raise ValueError(f"groups must be integer labels from -1 up, got {labels}")
+        return labels.long(), False
+    members = [torch.as_tensor(group).cpu() for group in groups]
+    indices = torch.cat(members)
+    if indices.is_floating_point() or indices.min() < 0:
+        raise ValueError(f"groups must be non-empty lists of indices from 0 up, got {groups}")
+    uses = indices.bincount()
+    if uses.max() > 1:
+        raise ValueError(
+            f"groups overlap at index {int(uses.argmax())}. Overlapping groups have no cheap "
+            f"prox: use AdaAMA, with an operator that copies the shared entries."
+        )
+    sizes = torch.tensor([len(member) for member in members])
+    return torch.full_like(uses, -1).index_put((indices.long(),), torch.repeat_interleave(sizes)), True

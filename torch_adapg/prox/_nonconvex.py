@@ -1,0 +1,199 @@
+"""Nonconvex penalties and sets. Each prox is a global minimizer, at any step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._constants import Dims, Scalar, checked, count, nonnegative, positive, single
+from ._base import Constraint, Operator, as_rows, over_slices
+from ._elementwise import Weighted
+
+
+def _choose(condition: Any, first: Callable[[], Tensor], second: Callable[[], Tensor]) -> Tensor:
+    """`torch.where`, which computes one side only when the condition is one Python bool."""
+    if isinstance(condition, Tensor):
+        return torch.where(condition, first(), second())
+    return first() if condition else second()
+
+
+def _with_sizes(x: Tensor, sizes: Tensor) -> Tensor:
+    return x.sgn() * sizes if x.is_complex() else sizes.copysign_(x)
+
+
+def _keep_above(x: Tensor, threshold: Scalar) -> Tensor:
+    if isinstance(threshold, Tensor) or x.is_complex():
+        return x * (x.abs() > threshold)
+    return x.hardshrink(min(threshold, torch.finfo(x.dtype).max))
+
+
+def _above(name: str, value: float, least: float) -> float:
+    rule = f"finite and above {least}"
+    return single(name, checked(name, value, rule, lambda v: (v > least) & (v < torch.inf)))
+
+
+class L0(Weighted):
+    """Nonconvex. g(x) = Σ weightᵢ·[xᵢ ≠ 0], entry by entry."""
+
+    convex = False
+
+    def _terms(self, x: Tensor) -> Tensor:
+        return (x != 0).to(x.real.dtype)
+
+    def _shrink(self, x: Tensor, amount: Any) -> Tensor:
+        return _keep_above(x, (2 * amount) ** 0.5)
+
+
+class LogSum(Weighted):
+    """Nonconvex. g(x) = Σ weightᵢ·log(1 + |xᵢ| / epsilon), entry by entry."""
+
+    convex = False
+
+    def __init__(self, weight: Scalar = 1.0, epsilon: float = 1.0) -> None:
+        super().__init__(weight)
+        self.epsilon = single("epsilon", epsilon, positive)
+
+    def _terms(self, x: Tensor) -> Tensor:
+        return (x.abs() / self.epsilon).log1p_()
+
+    def _shrink(self, x: Tensor, amount: Any) -> Tensor:
+        size = x.abs()
+        root = (size + self.epsilon).square_().sub_(4 * amount).relu_().sqrt_()
+        local = root.add_(size).sub_(self.epsilon).div_(2).relu_()
+        cost = (local / self.epsilon).log1p_().mul_(amount)
+        gain = size.sub_(local, alpha=0.5).mul_(local)
+        return _with_sizes(x, local.mul_(gain.sub_(cost).sign_().relu_()))
+
+
+class MCP(Operator):
+    """Nonconvex. The minimax concave penalty, entry by entry.
+
+    With λ = weight, each entry t costs λ|t| − |t|²/(2·gamma) up to |t| = gamma·λ,
+    and ½·gamma·λ² beyond.
+    """
+
+    convex = False
+    elementwise = True
+
+    def __init__(self, weight: Scalar = 1.0, gamma: float = 3.0) -> None:
+        self.weight = nonnegative("weight", weight)
+        self.gamma = _above("gamma", gamma, 0)
+
+    def _value(self, x: Tensor) -> Tensor:
+        weight = self._broadcast("weight", x)
+        size = x.abs().clamp(max=self.gamma * weight)
+        return (size * (weight - size / (2 * self.gamma))).sum()
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        weight = self._broadcast("weight", x)
+
+        def firm() -> Tensor:
+            size = x.abs()
+            stretched = (size - step * weight).relu_().div_(1 - step / self.gamma)
+            return _with_sizes(x, stretched.clamp_(max=size))
+
+        # From step = gamma on the subproblem is concave in between, so one of its ends wins.
+        return _choose(
+            step < self.gamma, firm, lambda: _keep_above(x, (step * self.gamma) ** 0.5 * weight)
+        )
+
+
+class SCAD(Operator):
+    """Nonconvex. The smoothly clipped absolute deviation, entry by entry.
+
+    With λ = weight, each entry t costs λ|t| up to |t| = λ, then
+    (2·gamma·λ|t| − |t|² − λ²) / (2·(gamma − 1)) up to gamma·λ, and ½·(gamma + 1)·λ² beyond.
+    """
+
+    convex = False
+    elementwise = True
+
+    def __init__(self, weight: Scalar = 1.0, gamma: float = 3.7) -> None:
+        self.weight = nonnegative("weight", weight)
+        self.gamma = _above("gamma", gamma, 1)
+
+    def _value(self, x: Tensor) -> Tensor:
+        weight = self._broadcast("weight", x)
+        size = x.abs().clamp(max=self.gamma * weight)
+        return (weight * size - (size - weight).relu().square() / (2 * (self.gamma - 1))).sum()
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        weight, gamma, size = self._broadcast("weight", x), self.gamma, x.abs()
+        soft = (size - step * weight).relu_()
+
+        def continuous() -> Tensor:
+            middle = (size * (gamma - 1)).sub_(step * gamma * weight).div_(gamma - 1 - step)
+            return middle.clamp_(min=soft, max=size)
+
+        def better_end() -> Tensor:
+            low, high = soft.clamp(max=weight), size.clamp(min=gamma * weight)
+            low_cost = (low - size).square() + 2 * step * weight * low
+            high_cost = (high - size).square() + step * (gamma + 1) * weight**2
+            return torch.where(high_cost < low_cost, high, low)
+
+        return _with_sizes(x, _choose(step < gamma - 1, continuous, better_end))
+
+
+def _keep_largest(rows: Tensor, k: int) -> Tensor:
+    kept = rows.abs().topk(min(k, rows.shape[-1]), sorted=False).indices
+    return torch.zeros_like(rows).scatter(-1, kept, rows.gather(-1, kept))
+
+
+class TopK(Constraint):
+    """Nonconvex. At most k nonzero entries over `dim` (all by default); others are batches."""
+
+    convex = False
+
+    def __init__(self, k: int, dim: Dims = None) -> None:
+        self.k = count("k", k)
+        self.dim = dim
+
+    def _project(self, x: Tensor) -> Tensor:
+        return over_slices(x, self.dim, lambda rows: _keep_largest(rows, self.k))
+
+    def _contains(self, x: Tensor) -> Tensor:
+        return ((as_rows(x, self.dim) != 0).sum(-1) <= self.k).all()
+
+
+class NMSparsity(Constraint):
+    """Nonconvex. At most n nonzero entries in each run of m along `dim`: 2:4 by default."""
+
+    convex = False
+
+    def __init__(self, n: int = 2, m: int = 4, dim: int = -1) -> None:
+        self.n = count("n", n)
+        self.m = count("m", m, max(self.n, 1))
+        self.dim = dim
+
+    def _runs(self, rows: Tensor) -> Tensor:
+        if rows.shape[-1] % self.m:
+            raise ValueError(f"m={self.m} does not divide the length {rows.shape[-1]} of dim")
+        return rows.reshape(-1, self.m)
+
+    def _project(self, x: Tensor) -> Tensor:
+        return over_slices(x, self.dim, lambda rows: _keep_largest(self._runs(rows), self.n))
+
+    def _contains(self, x: Tensor) -> Tensor:
+        return ((self._runs(as_rows(x, self.dim)) != 0).sum(-1) <= self.n).all()
+
+
+class Sphere(Constraint):
+    """Nonconvex. The set ‖x‖₂ = radius, over `dim` (all by default); others are batches."""
+
+    convex = False
+
+    def __init__(self, radius: float = 1.0, dim: Dims = None) -> None:
+        self.radius = single("radius", radius)
+        self.dim = dim
+
+    def _project(self, x: Tensor) -> Tensor:
+        def normalize(rows: Tensor) -> Tensor:
+            # Dividing by the largest entry avoids underflow; from zero, any direction is nearest.
+            largest = rows.abs().amax(-1, keepdim=True)
+            rows = torch.where(largest == 0, 1.0, rows / largest)
+            return rows * (self.radius / torch.linalg.vector_norm(rows, dim=-1, keepdim=True))
+
+        return over_slices(x, self.dim, normalize)

@@ -1,0 +1,52 @@
+"""Operators on sequences that run along one dimension; the other dimensions are batches."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from .._constants import single
+from ._base import Constraint, Operator, as_rows, over_slices, soft_threshold
+from ._taut_string import isotonic, total_variation
+
+
+class FusedLasso(Operator):
+    """g(x) = l1·Σ |xᵢ| + weight·Σ |xᵢ₊₁ − xᵢ| along `dim`. Real input only."""
+
+    _takes_complex = False
+    _homogeneous = True
+
+    def __init__(self, l1: float = 1.0, weight: float = 1.0, dim: int = -1) -> None:
+        self.l1 = single("l1", l1)
+        self.weight = single("weight", weight)
+        self.dim = dim
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.l1 * x.abs().sum() + self.weight * as_rows(x, self.dim).diff().abs().sum()
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        flat = over_slices(x, self.dim, lambda rows: total_variation(rows, step * self.weight))
+        return soft_threshold(flat, step * self.l1)
+
+
+class TotalVariation1D(FusedLasso):
+    """g(x) = weight·Σ |xᵢ₊₁ − xᵢ| along `dim`. Real input only; for images, use AdaAMA."""
+
+    def __init__(self, weight: float = 1.0, dim: int = -1) -> None:
+        super().__init__(0.0, weight, dim)
+
+
+class Monotone(Constraint):
+    """The set x₁ ≤ x₂ ≤ … along `dim`, or the reverse if `decreasing`. Real input only."""
+
+    _takes_complex = False
+    _homogeneous = True
+
+    def __init__(self, dim: int = -1, *, decreasing: bool = False) -> None:
+        self.dim = dim
+        self.decreasing = decreasing
+
+    def _project(self, x: Tensor) -> Tensor:
+        sign = -1 if self.decreasing else 1
+        return sign * over_slices(sign * x, self.dim, isotonic)

@@ -1,0 +1,187 @@
+"""Convex sets with a projection in closed form."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._constants import Dims, Scalar, as_tensor, checked, finite, nonnegative, resolved_dims, single
+from ._base import Constraint, as_rows, clamp, limit_magnitude, negligible, over_slices
+from ._groups import shrink_factor, slice_norms
+
+
+class Box(Constraint):
+    """The set lower ≤ x ≤ upper, entry by entry. Real input only.
+
+    Each bound is a number, a tensor that broadcasts to x, or `None` for no bound.
+    """
+
+    elementwise = True
+    _takes_complex = False
+
+    def __init__(self, lower: Scalar | None = None, upper: Scalar | None = None) -> None:
+        lower = -math.inf if lower is None else lower
+        upper = math.inf if upper is None else upper
+        self.lower = checked("lower", lower, "a number below inf", lambda v: v < math.inf)
+        self.upper = checked("upper", upper, "a number above -inf", lambda v: v > -math.inf)
+        low, high = as_tensor("lower", self.lower).cpu(), as_tensor("upper", self.upper).cpu()
+        try:
+            low, high = torch.broadcast_tensors(low, high)
+        except RuntimeError:
+            shapes = f"{tuple(low.shape)} and {tuple(high.shape)}"
+            raise ValueError(f"lower and upper have mismatched shapes {shapes}") from None
+        if (crossed := low > high).any():
+            found = f"{low[crossed][0].item()} > {high[crossed][0].item()}"
+            raise ValueError(f"lower must not exceed upper, got {found}")
+
+    def _project(self, x: Tensor) -> Tensor:
+        return clamp(x, self._broadcast("lower", x), self._broadcast("upper", x))
+
+    def _contains(self, x: Tensor) -> Tensor:
+        return (x == self._project(x)).all()
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        terms = torch.where(y > 0, y * self._broadcast("upper", y), y * self._broadcast("lower", y))
+        return terms.masked_fill(y == 0, 0).sum()
+
+    def _conjugate_prox(self, y: Tensor, step: Scalar) -> Tensor:
+        return y - clamp(y, step * self._broadcast("lower", y), step * self._broadcast("upper", y))
+
+    def _prox_pieces_(self, pieces: list[Tensor], step: float) -> None:
+        largest = torch.finfo(pieces[0].dtype).max
+        if self.lower > -largest:
+            torch._foreach_clamp_min_(pieces, float(self.lower))
+        if self.upper < largest:
+            torch._foreach_clamp_max_(pieces, float(self.upper))
+
+
+class NonNegative(Box):
+    """The set x ≥ 0, entry by entry. Real input only."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0)
+
+
+class LInfBall(Constraint):
+    """The set |xᵢ| ≤ radiusᵢ, entry by entry; `radius` is a number or broadcasts to x."""
+
+    elementwise = True
+
+    def __init__(self, radius: Scalar = 1.0) -> None:
+        self.radius = nonnegative("radius", radius)
+
+    def _project(self, x: Tensor) -> Tensor:
+        return limit_magnitude(x, self._broadcast("radius", x))
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return (self._broadcast("radius", y) * y.abs()).sum()
+
+
+class L2Ball(Constraint):
+    """The set ‖x‖₂ ≤ radius, over the dimensions `dim` (all by default); others are batches."""
+
+    def __init__(self, radius: float = 1.0, dim: Dims = None) -> None:
+        self.radius = single("radius", radius)
+        self.dim = dim
+
+    def _project(self, x: Tensor) -> Tensor:
+        return x * shrink_factor(slice_norms(x, resolved_dims(self.dim, x.ndim)), self.radius)
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return self.radius * slice_norms(y, resolved_dims(self.dim, y.ndim)).sum()
+
+
+class HalfSpace(Constraint):
+    """The set ⟨normal, x⟩ ≤ offset. `normal` spans the last dimensions of x. Real input only."""
+
+    _takes_complex = False
+
+    def __init__(self, normal: Tensor, offset: float = 0.0) -> None:
+        values = finite("normal", normal)
+        if not isinstance(values, Tensor) or not values.any():
+            raise ValueError(f"normal must be a nonzero tensor, got {normal}")
+        self.normal = values
+        self.offset = single("offset", offset, finite)
+        self._squared_norm = values.double().square().sum().item()
+
+    def _excess(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The multiple of the normal by which each point sticks out, and the normal."""
+        normal = self._like("normal", x)
+        if x.shape[-normal.ndim :] != normal.shape:
+            raise ValueError(f"normal has shape {tuple(normal.shape)}, x has {tuple(x.shape)}")
+        height = x.flatten(-normal.ndim) @ normal.flatten() - self.offset
+        return (height.relu() / self._squared_norm)[(..., *[None] * normal.ndim)], normal
+
+    def _project(self, x: Tensor) -> Tensor:
+        once = torch.addcmul(x, *self._excess(x), value=-1)
+        once = _without_residue(once, x, self.normal.ndim)
+        return once.addcmul_(*self._excess(once), value=-1)
+
+    def _contains(self, x: Tensor) -> Tensor:
+        return negligible(torch.mul(*self._excess(x)), x)
+
+
+class AffineSet(Constraint):
+    """The set matrix @ x = target, along the last dimension of x; others are batches.
+
+    Dependent rows are allowed if the equations are consistent.
+    """
+
+    def __init__(self, matrix: Tensor, target: Scalar = 0.0) -> None:
+        rows, values = finite("matrix", matrix), as_tensor("target", finite("target", target))
+        if not isinstance(rows, Tensor) or rows.ndim != 2:
+            raise ValueError(f"matrix must have two dimensions, got {matrix}")
+        if values.shape not in ((), rows.shape[:1]):
+            raise ValueError(f"target has shape {tuple(values.shape)}, for {len(rows)} equations")
+        eps = torch.finfo(rows.dtype).eps
+        wide = torch.complex128 if rows.is_complex() or values.is_complex() else torch.float64
+        coarsest = max(eps, torch.finfo(values.dtype).eps)
+        values = values.to("cpu", wide).expand(len(rows))
+        left, singular, right = torch.linalg.svd(rows.to("cpu", wide), full_matrices=False)
+        kept = singular > singular[0] * eps * max(rows.shape) ** 0.5
+        coordinates = left[:, kept].mH @ values
+        miss = (left[:, kept] @ coordinates - values).norm()
+        if miss > coarsest**0.5 * values.norm():
+            raise ValueError(f"matrix @ x = target has no solution: the best misses by {miss:.3g}")
+        # The same set, as basis @ x = coordinates with orthonormal rows.
+        self.basis, self.coordinates = right[kept], coordinates / singular[kept]
+
+    def _project_once(self, x: Tensor) -> Tensor:
+        basis = self._like("basis", x)
+        if x.shape[-1:] != basis.shape[1:] or (basis.is_complex() and not x.is_complex()):
+            found = f"x has shape {tuple(x.shape)} and is {x.dtype}"
+            raise ValueError(f"matrix has {basis.shape[1]} {basis.dtype} columns, {found}")
+        basis = basis.to(x.dtype)
+        return x - (x @ basis.T - self._like("coordinates", x)) @ basis.conj()
+
+    def _project(self, x: Tensor) -> Tensor:
+        return self._project_once(_without_residue(self._project_once(x), x, 1))
+
+
+class SecondOrderCone(Constraint):
+    """The set ‖(x₂, x₃, …)‖₂ ≤ x₁ along `dim`; other dimensions are batches. Real input only."""
+
+    _takes_complex = False
+    _homogeneous = True
+
+    def __init__(self, dim: int = -1) -> None:
+        self.dim = dim
+
+    def _project(self, x: Tensor) -> Tensor:
+        def project(rows: Tensor) -> Tensor:
+            height, rest = rows[..., :1], rows[..., 1:]
+            radius = torch.linalg.vector_norm(rest, dim=-1, keepdim=True)
+            edge = ((height + radius) / 2).relu()
+            return torch.cat([torch.maximum(height, edge), rest * shrink_factor(radius, edge)], -1)
+
+        return over_slices(x, self.dim, project)
+
+
+def _without_residue(projected: Tensor, x: Tensor, ndim: int) -> Tensor:
+    """Zero where a point cancelled to mere rounding, which a second projection would not cure."""
+    dims = tuple(range(-ndim, 0))
+    before, after = (torch.linalg.vector_norm(as_rows(t, dims), dim=-1) for t in (x, projected))
+    survives = after > 16 * torch.finfo(x.dtype).eps * before
+    return projected.mul_(survives[(..., *[None] * ndim)])

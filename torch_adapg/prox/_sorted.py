@@ -1,0 +1,143 @@
+"""Operators whose prox is a threshold that depends on the order of the entries.
+
+Each acts on the slices that span the dimensions `dim`, all by default; others are batches.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._constants import Dims, nonnegative, single
+from ._base import Constraint, Operator, as_rows, limit_magnitude, over_slices, soft_threshold
+from ._taut_string import isotonic
+
+
+def _largest_sums(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The sums of the k largest entries of each row, and k = 1, 2, ..."""
+    sums = rows.sort(descending=True).values.cumsum(-1)
+    return sums, torch.arange(1, rows.shape[-1] + 1, dtype=rows.dtype, device=rows.device)
+
+
+def _water_level(rows: Tensor, total: Any) -> Tensor:
+    """The level above which the entries of each row add up to `total`."""
+    sums, counts = _largest_sums(rows)
+    return ((sums - total) / counts).amax(-1, keepdim=True)
+
+
+def project_simplex(rows: Tensor, total: float) -> Tensor:
+    # The shift and the last scaling keep far-away input from rounding the sum off.
+    rows = rows - rows.amax(-1, keepdim=True)
+    rows = (rows - _water_level(rows, total)).relu()
+    return rows * (total / rows.sum(-1, keepdim=True)).nan_to_num(nan=0.0, posinf=0.0)
+
+
+def project_l1_ball(rows: Tensor, radius: float) -> Tensor:
+    sizes = rows.abs()
+    inside = sizes.sum(-1, keepdim=True) <= radius
+    return torch.where(inside, rows, rows.sgn() * project_simplex(sizes, radius))
+
+
+class Simplex(Constraint):
+    """The set x ≥ 0, Σ xᵢ = total, over `dim` (all by default). Real input only."""
+
+    _takes_complex = False
+
+    def __init__(self, total: float = 1.0, dim: Dims = None) -> None:
+        self.total = single("total", total)
+        self.dim = dim
+
+    def _project(self, x: Tensor) -> Tensor:
+        return over_slices(x, self.dim, lambda rows: project_simplex(rows, self.total))
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return self.total * as_rows(y, self.dim).amax(-1).sum()
+
+
+class L1Ball(Constraint):
+    """The set ‖x‖₁ ≤ radius, over `dim` (all by default)."""
+
+    def __init__(self, radius: float = 1.0, dim: Dims = None) -> None:
+        self.radius = single("radius", radius)
+        self.dim = dim
+
+    def _project(self, x: Tensor) -> Tensor:
+        return over_slices(x, self.dim, lambda rows: project_l1_ball(rows, self.radius))
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return self.radius * as_rows(y, self.dim).abs().amax(-1).sum()
+
+
+class LInf(Operator):
+    """g(x) = weight·maxᵢ |xᵢ|, over `dim` (all by default)."""
+
+    _homogeneous = True
+
+    def __init__(self, weight: float = 1.0, dim: Dims = None) -> None:
+        self.weight = single("weight", weight)
+        self.dim = dim
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.weight * as_rows(x, self.dim).abs().amax(-1).sum()
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        def clip(rows: Tensor) -> Tensor:
+            return limit_magnitude(rows, _water_level(rows.abs(), step * self.weight).relu())
+
+        return over_slices(x, self.dim, clip)
+
+
+class ExclusiveLasso(Operator):
+    """g(x) = ½·weight·‖x‖₁², over `dim` (all by default). Entries of one slice compete."""
+
+    def __init__(self, weight: float = 1.0, dim: Dims = None) -> None:
+        self.weight = single("weight", weight)
+        self.dim = dim
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.weight / 2 * as_rows(x, self.dim).abs().sum(-1).square().sum()
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        amount = step * self.weight
+
+        def shrink(rows: Tensor) -> Tensor:
+            sums, counts = _largest_sums(rows.abs())
+            threshold = (amount * sums / (1 + amount * counts)).amax(-1, keepdim=True)
+            return soft_threshold(rows, threshold)
+
+        return over_slices(x, self.dim, shrink)
+
+
+class Slope(Operator):
+    """g(x) = Σₖ weightsₖ·|x|₍ₖ₎, with |x|₍₁₎ ≥ |x|₍₂₎ ≥ …, over `dim` (all by default).
+
+    `weights` has one entry for each entry of a slice, and does not increase.
+    """
+
+    _homogeneous = True
+
+    def __init__(self, weights: Tensor, dim: Dims = None) -> None:
+        values = nonnegative("weights", weights)
+        if not isinstance(values, Tensor) or values.ndim != 1 or (values.diff() > 0).any():
+            raise ValueError(f"weights must be a vector that does not increase, got {weights}")
+        self.weights = values
+        self.dim = dim
+
+    def _weights(self, rows: Tensor) -> Tensor:
+        if len(self.weights) != rows.shape[-1]:
+            raise ValueError(f"weights has {len(self.weights)} entries, x has {rows.shape[-1]}")
+        return self._like("weights", rows)
+
+    def _value(self, x: Tensor) -> Tensor:
+        rows = as_rows(x, self.dim)
+        return (self._weights(rows) * rows.abs().sort(descending=True).values).sum()
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        def shrink(rows: Tensor) -> Tensor:
+            sizes, order = rows.abs().sort(descending=True)
+            sizes = (-isotonic(step * self._weights(rows) - sizes)).relu()
+            return rows.sgn() * sizes.scatter(-1, order, sizes)
+
+        return over_slices(x, self.dim, shrink)

@@ -1,0 +1,123 @@
+"""Operators on the singular values or eigenvalues of matrices.
+
+Each acts on the last two dimensions, and earlier ones are batches. With `flatten=True`, x is one
+matrix with a row for each index of dimension 0: the way to treat a convolution kernel.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._constants import count, single
+from ._base import Constraint, Operator
+from ._sorted import project_l1_ball
+
+
+class _Spectral:
+    flatten = False
+
+    def _matrices(self, x: Tensor) -> Tensor:
+        if x.ndim < 2:
+            raise ValueError(f"{type(self).__name__} needs a matrix, got shape {tuple(x.shape)}")
+        return x.flatten(1) if self.flatten else x
+
+    def _singular_values(self, x: Tensor) -> Tensor:
+        return torch.linalg.svdvals(self._matrices(x))
+
+    def _map(self, x: Tensor, transform: Callable[[Tensor], Tensor]) -> Tensor:
+        """x with its singular values transformed."""
+        left, values, right = torch.linalg.svd(self._matrices(x), full_matrices=False)
+        values = transform(values)
+        kept = values.shape[-1]
+        product = (left[..., :kept] * values[..., None, :]) @ right[..., :kept, :]
+        return product.reshape(x.shape)
+
+
+class NuclearNorm(_Spectral, Operator):
+    """g(X) = weight·Σ σᵢ(X), on the last two dimensions. Gives low rank.
+
+    With `flatten=True`, a kernel of shape (out, in, …) counts as one matrix (out, in·…).
+    """
+
+    _homogeneous = True
+
+    def __init__(self, weight: float = 1.0, *, flatten: bool = False) -> None:
+        self.weight = single("weight", weight)
+        self.flatten = flatten
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.weight * self._singular_values(x).sum()
+
+    def _prox(self, x: Tensor, step: Any) -> Tensor:
+        return self._map(x, lambda values: (values - step * self.weight).relu())
+
+
+class _SpectralBall(_Spectral, Constraint):
+    def __init__(self, radius: float = 1.0, *, flatten: bool = False) -> None:
+        self.radius = single("radius", radius)
+        self.flatten = flatten
+
+
+class SpectralBall(_SpectralBall):
+    """The set maxᵢ σᵢ(X) ≤ radius, on the last two dimensions; `flatten` as in `NuclearNorm`."""
+
+    def _project(self, x: Tensor) -> Tensor:
+        return self._map(x, lambda values: values.clamp(max=self.radius))
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return self.radius * self._singular_values(y).sum()
+
+
+class NuclearBall(_SpectralBall):
+    """The set Σ σᵢ(X) ≤ radius, on the last two dimensions; `flatten` as in `NuclearNorm`."""
+
+    def _project(self, x: Tensor) -> Tensor:
+        return self._map(x, lambda values: project_l1_ball(values, self.radius))
+
+    def _conjugate_value(self, y: Tensor) -> Tensor:
+        return self.radius * self._singular_values(y).amax(-1).sum()
+
+
+class PSDCone(Constraint):
+    """The symmetric (or Hermitian) positive semidefinite matrices, on the last two dimensions."""
+
+    _homogeneous = True
+
+    def _project(self, x: Tensor) -> Tensor:
+        if x.ndim < 2 or x.shape[-1] != x.shape[-2]:
+            raise ValueError(f"PSDCone needs a square matrix, got shape {tuple(x.shape)}")
+        values, vectors = torch.linalg.eigh((x + x.mH) / 2)
+        product = (vectors * values.relu()[..., None, :]) @ vectors.mH
+        return (product + product.mH) / 2
+
+
+class Rank(_Spectral, Constraint):
+    """Nonconvex. The set rank(X) ≤ k, on the last two dimensions; `flatten` as in `NuclearNorm`."""
+
+    convex = False
+
+    def __init__(self, k: int, *, flatten: bool = False) -> None:
+        self.k = count("k", k)
+        self.flatten = flatten
+
+    def _project(self, x: Tensor) -> Tensor:
+        return self._map(x, lambda values: values[..., : self.k])
+
+
+class Orthogonal(_Spectral, Constraint):
+    """Nonconvex. Matrices with orthonormal columns, or rows if those are fewer.
+
+    Acts on the last two dimensions; `flatten` as in `NuclearNorm`.
+    """
+
+    convex = False
+
+    def __init__(self, *, flatten: bool = False) -> None:
+        self.flatten = flatten
+
+    def _project(self, x: Tensor) -> Tensor:
+        return self._map(x, torch.ones_like)
