@@ -19,7 +19,7 @@ from ._core.primal import PrimalProblem
 from ._core.run import Run
 from ._core.sharding import Totals
 from ._errors import AdaPGWarning
-from .rule import Schedule
+from ._rule import Schedule
 
 CHANGING = "the gradient keeps changing however short the steps become"
 
@@ -210,23 +210,17 @@ class AdaPG(ProximalOptimizer):
         return {**state, **{name: torch.zeros_like(state["previous"]) for name in unused}}
 
     @torch.no_grad()
-    def _penalty(self) -> float:
-        problem = PrimalProblem(self, None, self._run)
+    def _objective(self, closure: Callable[[], Any] | None, *, final: bool) -> float:
+        problem = PrimalProblem(self, closure, self._run)
         totals = Totals(problem.ranks, 1, 1)
+        evaluate = final and not problem.run.anchored
+        here = problem.probe() if evaluate else problem.recall()
+        if not here.groups or (evaluate and not here.add_loss(totals, 0)):
+            return math.nan
         try:
-            for group in self._groups(problem.ranks, lambda parameter, _: parameter):
-                group.add_value(totals, 0, [variable.x for variable in group.variables])
+            for group in here.groups:
+                points = [v.x if evaluate else v["previous"] for v in group.variables]
+                group.add_value(totals, 0, points)
         except NotImplementedError:
             return math.nan
-        return totals.read()[0][0]
-
-    @torch.no_grad()
-    def _objective(self, closure: Callable[[], Any] | None, *, exact: bool) -> float:
-        """f + g at the parameters, from a new call of the closure if f is not known there."""
-        run = self._run
-        if run.anchored or not exact:
-            return run.loss + self._penalty()
-        problem = PrimalProblem(self, closure, run)
-        here, totals = problem.probe(), Totals(problem.ranks, 1, 1)
-        has_loss = bool(here.groups) and here.add_loss(totals, 0)
-        return totals.read()[0][0] + self._penalty() if has_loss else math.nan
+        return totals.read()[0][0] + (0.0 if evaluate else problem.run.loss)

@@ -200,9 +200,10 @@ def _settle(
                 move = (rows.new_tensor(weights) @ rows).view(v.x.shape)
                 move.add_(residual, alpha=scale - run.step_size * group.lr).mul_(free)
                 v["correction"].copy_(move.neg_())
+    run.descent = 0.0
     for group, row in zip(here.groups, squares):
         group.options["descent"] = row[0] * run.step_size * group.lr
-    run.descent = sum(group.options["descent"] for group in here.groups)
+        run.descent += group.options["descent"]
     moving = any(group.lr for group in here.groups)
     residual_norm = math.sqrt(sum(row[0] for row in squares)) if moving else math.inf
     update_error(run, m, run.step_size * residual_norm, slack=0.0)

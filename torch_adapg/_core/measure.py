@@ -22,7 +22,8 @@ class Measurement:
     s: float
     d: float
     sd: float  # ⟨s, d⟩
-    stride: float  # ‖s‖ with each group's multiplier divided out; ∞ if no group could move
+    stride: float  # ‖s‖ with each group's multiplier divided out; ∞ if nothing could move
+    complete: bool  # whether every variable has a previous point
     eps: float
     largest: float  # the largest number of the narrowest dtype
 
@@ -46,10 +47,13 @@ class Measurement:
             return self.s == 0
         return pushed >= self.x and self.s <= 2 * self.eps * (self.x + pushed)
 
+    def longest_step(self) -> float:
+        """The largest step size that cannot overflow."""
+        return min(self.largest**0.5 / (self.gradient or 1e-300), self.largest**0.9)
+
     def ceiling(self, step: float) -> float:
-        """The largest next step: no growth at a fixed point, and no overflow."""
-        overflow = min(self.largest**0.5 / (self.gradient or 1e-300), self.largest**0.9)
-        return min(step, overflow) if self.at_rest(step) else overflow
+        """The largest next step size: at a fixed point, the rule would grow it without end."""
+        return min(step if self.at_rest(step) else math.inf, self.longest_step())
 
     def describe_fault(self) -> str:
         if not math.isfinite(self.x):
@@ -89,10 +93,11 @@ def measure(problem: Problem, evaluation: Evaluation) -> Measurement:
     strides = [
         row[2] / lr / lr for row, group in zip(sums, groups) if (lr := group.options["last_lr"])
     ]
-    stride = math.sqrt(sum(strides)) if strides else math.inf
+    known = [variable.state["known"] for variable in evaluation.variables]
+    stride = math.sqrt(sum(strides)) if strides and any(known) else math.inf
     info = precision(evaluation)
     norms = math.sqrt(xx), math.sqrt(gg), math.sqrt(ss), math.sqrt(dd)
-    return Measurement(loss if has_loss else None, *norms, sd, stride, info.eps, info.max)
+    return Measurement(loss if has_loss else None, *norms, sd, stride, all(known), info.eps, info.max)
 
 
 _DOUBLE = {torch.float64, torch.complex128}

@@ -19,7 +19,7 @@ def update_error(run: Run, m: Measurement, stride: float, slack: float) -> None:
     run.norm, run.peak_norm = m.x, max(run.peak_norm, m.x)
     if m.s:
         run.stiffness = max(m.lipschitz, run.stiffness / 2)
-    if stride == math.inf:
+    if stride == math.inf or not m.complete:
         run.error = math.inf
         return
     if not run.first_residual:

@@ -15,7 +15,7 @@ from .._constants import positive, single
 from .._errors import AdaPGWarning
 from ..prox import Operator
 from ..prox._foreign import as_operator
-from ..rule import Schedule, _checked_pair
+from .._rule import Schedule, checked_pair
 from . import checkpoint, lbfgs
 from .problem import Group, Settings, Variable
 from .run import Run
@@ -37,7 +37,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
     def __init__(
         self, params: Any, defaults: dict[str, Any], schedule: Schedule | None, process_group: Any
     ) -> None:
-        defaults["q"], defaults["r"] = _checked_pair(defaults["q"], defaults["r"])
+        defaults["q"], defaults["r"] = checked_pair(defaults["q"], defaults["r"])
         if defaults["initial_step"] is not None:
             defaults["initial_step"] = single("initial_step", defaults["initial_step"], positive)
         if not isinstance(defaults["accelerate"], bool):
@@ -157,7 +157,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         group, run = self.param_groups[0], self._run
         pair = group["q"], group["r"]
         if pair != (run.q, run.r):
-            pair = _checked_pair(*pair)
+            pair = checked_pair(*pair)
         return Settings(pair, self._schedule, group["initial_step"])
 
     def _check_keys(self, group: dict[str, Any]) -> None:
@@ -200,7 +200,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
     def _saved_state(self, state: dict[str, Any]) -> dict[str, Any]:
         return dict(state)
 
-    def _objective(self, loss: float) -> float:
+    def _objective(self, closure: Callable[[], Any] | None, *, final: bool) -> float:
+        """The objective at the parameters if `final`, else at the latest evaluated point."""
         raise NotImplementedError
 
     def _follow_parameters(self) -> None:
@@ -215,7 +216,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
         if not state:
             state.update(self._fresh_state(group, parameter))
         previous = state["previous"]
-        if previous.dtype is not parameter.dtype or previous.device != parameter.device:
+        cast = previous.dtype is not parameter.dtype and previous.real.dtype != parameter.real.dtype
+        if cast or previous.device != parameter.device:
             state.update(checkpoint.filled(self._fresh_state(group, parameter), state, "moved"))
         return state
 

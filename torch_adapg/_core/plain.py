@@ -34,7 +34,7 @@ def plain_step(problem: Problem, settings: Settings) -> Evaluation:
         here, m = _back_off(problem, here, m)
 
     run.curvature, run.lipschitz = m.curvature, m.lipschitz
-    if m.stride < math.inf:  # else every multiplier was zero, and there is nothing to learn from
+    if m.stride < math.inf:  # else nothing could move, and there is nothing to learn from
         update_error(run, m, m.stride, slack=m.d)
         watch_for_collapse(run, m)
         run.adapt(settings.pair, settings.schedule, m.ceiling(run.step_size))
@@ -75,7 +75,7 @@ def _first_probe(problem: Problem, here: Evaluation, m: Measurement) -> float:
     """A step size that moves x a little, whatever the scale of the objective."""
     length = PROBE_LENGTH * (m.x or 1.0)
     if m.gradient:
-        return min(length / m.gradient, m.ceiling(0.0))
+        return min(length / m.gradient, m.longest_step())
     for exponent in range(-16, 17, 2):  # f is flat here, so g alone sets the scale
         totals = Totals(problem.ranks, 1, 1)
         for group in here.groups:
@@ -101,7 +101,8 @@ def _refine(problem: Problem, m: Measurement) -> None:
     target = 1 / m.lipschitz if resolved else math.inf
     if run.failures:  # the edge of the domain is near: do not grow back into it
         target = min(target, step)
-    if step / 4 <= target <= 4 * step:
+    if step / 4 <= target <= 4 * step or (not resolved and run.probes_left <= PROBES // 2):
+        target = min(target, 4 * step)
         run.probes_left = 0
     # Far from a quadratic, as under an exponential, a long probe overstates L wildly.
     lowest = step / 100 if m.d > 1e6 * m.s / step and m.s > 100 * PROBE_LENGTH * m.x else 0.0

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..prox import Joint, Operator
-from ..rule import Schedule
+from .._rule import Schedule
 from .run import Run
 from .sharding import Ranks, Totals, is_sharded, local, part_of, whole
 

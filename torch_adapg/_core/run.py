@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..rule import Schedule, ScheduleInput, _scheduled_pair, next_step_size
+from .._rule import Schedule, ScheduleInput, scheduled_pair, next_step_size
 
 
 @dataclass
@@ -56,6 +56,10 @@ class Run:
     # Mini-batch steps
     correlation: float = 0.0
 
+    # AdaAMA's subproblem, when a closure gives it
+    inner_step_size: float = 0.0
+    inner_loss: float = 0.0
+
     def copy(self) -> Run:
         twin = Run.__new__(Run)
         twin.__dict__.update(self.__dict__)
@@ -70,7 +74,7 @@ class Run:
         step, estimates = self.step_size, (self.curvature, self.lipschitz)
         if schedule is not None:
             now = ScheduleInput(self.iteration - 1, self.q, self.r, step, *estimates)
-            pair = _scheduled_pair(schedule, now)
+            pair = scheduled_pair(schedule, now)
         proposed = next_step_size(step, self.previous_step_size, *estimates, (self.q, self.r), pair)
         self.previous_step_size = step
         self.step_size = max(min(proposed, ceiling), 1e-300)

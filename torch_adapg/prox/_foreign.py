@@ -36,6 +36,9 @@ class Zero(Operator):
     def _prox(self, x: Tensor, step: Any) -> Tensor:
         return x.clone()
 
+    def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
+        return torch.zeros_like(y)
+
     def _prox_pieces_(self, pieces: list[Tensor], step: float) -> None:
         return
 

@@ -8,8 +8,6 @@ from numbers import Real
 from types import MappingProxyType
 from typing import NamedTuple
 
-__all__ = ["PRESETS", "Schedule", "ScheduleInput", "next_step_size"]
-
 PRESETS: Mapping[str, Mapping[str, float]] = MappingProxyType(
     {
         name: MappingProxyType({"q": q, "r": r})
@@ -62,7 +60,7 @@ def next_step_size(
     return step * min(growth, brake)
 
 
-def _checked_pair(q: float, r: float, source: str = "") -> tuple[float, float]:
+def checked_pair(q: float, r: float, source: str = "") -> tuple[float, float]:
     for name, value in (("q", q), ("r", r)):
         if not isinstance(value, Real) or not math.isfinite(value):
             raise ValueError(f"{source}{name} must be a finite number, got {name}={value!r}")
@@ -71,12 +69,12 @@ def _checked_pair(q: float, r: float, source: str = "") -> tuple[float, float]:
     return float(q), float(r)
 
 
-def _scheduled_pair(schedule: Schedule, now: ScheduleInput) -> tuple[float, float]:
+def scheduled_pair(schedule: Schedule, now: ScheduleInput) -> tuple[float, float]:
     """Ask the schedule for the next pair, and enforce the conditions of Algorithm 1."""
     answer = schedule(now)
     if not isinstance(answer, (tuple, list)) or len(answer) != 2:
         raise ValueError(f"schedule must return a pair (q, r), got {answer!r}")
-    q, r = _checked_pair(*answer, source=f"schedule at k={now.k}: ")
+    q, r = checked_pair(*answer, source=f"schedule at k={now.k}: ")
     gamma_ell = now.step_size * now.curvature
     ceiling = now.q + 1 if gamma_ell >= 1 else now.q
     if q > ceiling:

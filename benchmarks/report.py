@@ -1,0 +1,55 @@
+"""What every benchmark shares: its arguments, its timing and its table."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import os
+import platform
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+
+import torch
+
+
+def arguments(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    data = os.environ.get("ADAPG_DATA", "data")
+    parser.add_argument("--data", type=Path, default=data, help="folder of data sets")
+    parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+    return parser
+
+
+def print_machine(device: str) -> None:
+    name = torch.cuda.get_device_name(device) if "cuda" in device else platform.machine()
+    print(f"torch {torch.__version__}, {device} ({name}), {torch.get_num_threads()} threads\n")
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """A Markdown table, printed row by row as the results come in."""
+    print(f"| {' | '.join(header)} |\n|{' --- |' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+    print()
+
+
+def seconds(work: Callable[[], object]) -> float:
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    start = time.perf_counter()
+    work()
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter() - start
+
+
+def side_by_side(works: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    """Median seconds of each, after a warm-up. They take turns, so drift hits them alike."""
+    times = [{name: seconds(work) for name, work in works.items()} for _ in range(rounds + 1)]
+    return {name: statistics.median(each[name] for each in times[1:]) for name in works}
+
+
+def geometric_mean(values: Sequence[float]) -> float:
+    return math.exp(sum(map(math.log, values)) / len(values))

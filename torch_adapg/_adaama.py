@@ -1,0 +1,242 @@
+"""AdaAMA as a torch optimizer: AdaPG's iteration, run on the dual."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from ._core.accelerated import accelerated_step
+from ._core.optimizer import DEFAULT_Q, DEFAULT_R, DTYPES, ProximalOptimizer, iteration_state
+from ._core.plain import plain_step
+from ._core.problem import dot
+from ._core.sharding import local
+from ._dual import DualProblem, Stacked, Term, smooth_value
+from ._errors import AdaPGWarning
+from .operators import Stack
+from .operators._linear_map import LinearMap
+from .prox import Conjugate, Joint, Operator
+from ._rule import Schedule
+
+
+class AdaAMA(ProximalOptimizer):
+    """Adaptive alternating minimization: minimizes ψ1(x) + ψ2(Ax) with no step size and no ‖A‖.
+
+    ψ1 is locally strongly convex, and ψ2 is convex with a cheap prox. It is `AdaPG` on the dual y,
+    with s = y^k − y^{k−1} and d = −(Ax^k − Ax^{k−1}):
+
+        x^k     = argmin ψ1(x) + ⟨y^k, Ax⟩
+        z^{k+1} = prox_{ψ2/γ_{k+1}}(y^k/γ_{k+1} + Ax^k)
+        y^{k+1} = y^k + γ_{k+1} (Ax^k − z^{k+1})
+
+    y starts at zero, and after the first `step` the parameters hold x^{−1}. L_k is ‖d‖ / ‖s‖, as
+    the duality requires; the paper prints a ratio of squares.
+
+    Args:
+        params: The primal x, or groups with their own `prox`, `operator` and `argmin`. Those are
+            applied to each tensor of the group.
+        prox: ψ2, in any form that `AdaPG` accepts; for a `Stack`, a list with one for each part.
+        operator: A: a dense or sparse matrix, a linear function, an object with `__call__` and
+            `adjoint`, or `None` for the identity. See `torch_adapg.operators`.
+        argmin: Maps v to argmin ψ1(x) + ⟨v, x⟩. See `torch_adapg.argmin`. With `None`, the closure
+            of `step` gives ψ1, and the optimizer solves that subproblem itself.
+        q: As in `AdaPG`.
+        r: As in `AdaPG`.
+        initial_step: As in `AdaPG`.
+        schedule: As in `AdaPG`.
+        accelerate: As in `AdaPG`.
+        process_group: As in `AdaPG`.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import AdaAMA, argmin, minimize, operators, prox
+        >>> x = torch.zeros(4, dtype=torch.float64)
+        >>> near = argmin.Distance(torch.tensor([0.0, 0.2, 3.0, 3.2]))
+        >>> optimizer = AdaAMA([x], prox.L1(0.4), operator=operators.Difference(), argmin=near)
+        >>> minimize(optimizer).converged
+        True
+        >>> [round(value, 4) for value in x.tolist()]
+        [0.3, 0.3, 2.9, 2.9]
+    """
+
+    _name = "AdaAMA"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        prox: Any = None,
+        *,
+        operator: Any = None,
+        argmin: Callable[[Tensor], Tensor] | None = None,
+        q: float = DEFAULT_Q,
+        r: float = DEFAULT_R,
+        initial_step: float | None = None,
+        schedule: Schedule | None = None,
+        accelerate: bool = False,
+        process_group: Any = None,
+    ) -> None:
+        self._maps: dict[Tensor, LinearMap] = {}
+        defaults = {"prox": prox, "operator": operator, "argmin": argmin, "q": q, "r": r}
+        defaults.update(initial_step=initial_step, accelerate=accelerate)
+        super().__init__(params, defaults, schedule, process_group)
+
+    @property
+    def dual(self) -> list[Tensor]:
+        """A copy of y for each parameter, shaped as Ax. For a `Stack` it is one joined vector."""
+        return [term.state["dual"].clone() for term in self._terms()]
+
+    @property
+    def primal_residual(self) -> float:
+        """‖Ax − z‖ at the parameters: for a constraint, a bound on how far Ax is outside it."""
+        if not self._run.iteration:
+            return math.inf
+        gaps = (image - self._split_point(g, y, image) for g, y, image in self._pairs())
+        return math.sqrt(sum(dot(gap, gap).real.item() for gap in gaps))
+
+    @property
+    def duality_gap(self) -> float | None:
+        """A bound on the objective's error, or `None` if ψ2 or its conjugate has no known value.
+
+        It is ψ2(Ax) + ψ2*(y) − ⟨y, Ax⟩, so it is infinite while Ax is outside a constraint.
+        """
+        if not self._run.iteration:
+            return math.inf
+        try:
+            gaps = [g(ax) + Conjugate(g)(y) - dot(y, ax).real for g, y, ax in self._pairs()]
+        except NotImplementedError:
+            return None
+        return max(0.0, sum(gap.item() for gap in gaps))
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step, and return ψ1 at the new parameters, or `None` if it is not known.
+
+        The closure computes ψ1 and its gradient for the groups that have no `argmin`. If there are
+        none, it is called once, after the step, for its value only.
+        """
+        terms = self._terms()
+        problem = DualProblem(terms, closure, self._run.copy(), self._process_group)
+        if problem.implicit and closure is None:
+            raise ValueError("AdaAMA needs an argmin, or a closure that computes ψ1: got neither")
+        if not terms:
+            return None
+        run, entry = problem.run, [local(term.parameter).clone() for term in problem.implicit]
+        try:
+            if self.param_groups[0]["accelerate"]:
+                started, ended = accelerated_step(problem, self._settings())
+                here = ended or started
+            else:
+                here = plain_step(problem, self._settings())
+        except BaseException:
+            for term, x in zip(problem.implicit, entry):
+                local(term.parameter).copy_(x)
+            raise
+        for term, x in zip(terms, here.primal or []):
+            term.write(x)
+        run.inner_loss = problem.inner_losses[here]
+        warn = run.suspicious and not run.warned
+        run.warned |= warn
+        self._commit(run)
+        if warn:
+            message = "the step size has collapsed: ψ1 must be fixed and strongly convex"
+            warnings.warn(f"{message} (step size {run.step_size:.1e})", AdaPGWarning, stacklevel=2)
+        if closure is None or problem.implicit:
+            return problem.psi1[here]
+        with torch.enable_grad():
+            return closure()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._maps = {}
+
+    def _terms(self) -> list[Term]:
+        terms = []
+        for group in self.param_groups:
+            for p in filter(self._optimizes, group["params"]):
+                state, linear_map = self._state_of(group, p), self._map(group, p)
+                if state["dual"].shape != linear_map.image_shape:
+                    raise ValueError(
+                        f"the operator now gives shape {tuple(linear_map.image_shape)}, but the "
+                        f"dual has shape {tuple(state['dual'].shape)}: call reset()"
+                    )
+                terms.append(Term(p, group, state, linear_map, self._psi2(group, linear_map)))
+        return terms
+
+    def _map(self, group: dict[str, Any], p: Tensor) -> LinearMap:
+        known = self._maps.get(p)
+        same = known and known.source is group["operator"]
+        if not (known and same and (known.dtype, known.device) == (p.dtype, p.device)):
+            known = self._maps[p] = LinearMap(group["operator"], p)
+        return known
+
+    def _psi2(self, group: dict[str, Any], linear_map: LinearMap) -> Operator:
+        prox, parts = group["prox"], len(linear_map.parts)
+        if not parts:
+            return self._operator(prox)
+        proxes = prox if isinstance(prox, (list, tuple)) else [prox] * parts
+        if len(proxes) != parts:
+            raise ValueError(f"prox has {len(proxes)} entries, for a Stack of {parts} operators")
+        return Stacked([self._operator(each) for each in proxes], linear_map)
+
+    def _pairs(self) -> Iterator[tuple[Operator, Tensor, Tensor]]:
+        """ψ2, y and Ax, for the y from which the parameters were found."""
+        terms = self._terms()
+        for group in self.param_groups:
+            members = [term for term in terms if term.options is group]
+            stored = [(t.g, t.state["previous"], -t.state["previous_grad"]) for t in members]
+            if members and isinstance(joint := members[0].g, Joint):
+                y, image = (torch.cat([row[i].flatten() for row in stored]) for i in (1, 2))
+                stored = [(joint.g, y, image)]
+            yield from stored
+
+    def _split_point(self, g: Operator, y: Tensor, image: Tensor) -> Tensor:
+        return g.prox(y / self.step_size + image, 1 / self.step_size)
+
+    @torch.no_grad()
+    def _objective(self, closure: Callable[[], Any] | None, *, final: bool) -> float:
+        terms = self._terms()
+        psi1 = smooth_value(terms, [term.x() for term in terms], self._run.inner_loss)
+        if psi1 is None and final and closure is not None:
+            with torch.enable_grad():
+                psi1 = closure()
+        total = math.nan if psi1 is None else float(psi1)
+        try:
+            for g, y, image in self._pairs():
+                value = g(image).item()
+                # Ax meets a constraint only in the limit, so count it at z.
+                total += value if value < math.inf else g(self._split_point(g, y, image)).item()
+        except NotImplementedError:
+            return math.nan
+        return total
+
+    def _optimizes(self, parameter: Tensor) -> bool:
+        return parameter.requires_grad or not isinstance(parameter, torch.nn.Parameter)
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        if isinstance(group["operator"], (list, tuple)):
+            raise TypeError(f"operator got a list: for several operators, use {Stack.__name__}")
+        if group["argmin"] is not None and not callable(group["argmin"]):
+            raise TypeError(f"argmin must be callable, got {group['argmin']!r}")
+        for p in filter(self._optimizes, group["params"]):
+            if group["argmin"] is None and not p.requires_grad:
+                raise ValueError("with no argmin, parameters need requires_grad=True: got False")
+            if p.dtype in DTYPES and not (g := self._psi2(group, self._map(group, p))).convex:
+                raise ValueError(f"AdaAMA works on the dual, so it needs a convex prox: got {g!r}")
+
+    def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
+        if parameter.dtype not in DTYPES:
+            return iteration_state(parameter, False)  # which refuses it, with the reason
+        bound = self._map(group, parameter)
+        dual = torch.zeros(bound.image_shape, dtype=bound.image_dtype, device=parameter.device)
+        return {"dual": dual, **iteration_state(dual, group["accelerate"])}
+
+    def _restarted_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
+        state, dual = self._fresh_state(group, parameter), self.state[parameter]["dual"]
+        if dual.shape == state["dual"].shape:
+            state["dual"].copy_(dual)  # a warm start
+        return state

@@ -1,0 +1,105 @@
+"""Finite differences and convolution. Dimensions that they do not act on are batches."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .._constants import HoldsTensors, count, finite, resolved_dims
+
+
+class Difference(HoldsTensors):
+    """Forward differences of the given order.
+
+    With one `dim`, this is `torch.diff`, and that dimension gets shorter by `order`. With a tuple,
+    the differences along each are padded with zeros at the end and stacked along a new first
+    dimension. So for images, `Difference(dim=(-2, -1))` with `prox.L2(weight, dim=0)` is isotropic
+    total variation, and with `prox.L1(weight)` the anisotropic one.
+    """
+
+    def __init__(self, order: int = 1, dim: int | Sequence[int] = -1) -> None:
+        self.order = count("order", order, 1)
+        self.dim = dim
+
+    def _dims(self, shape: torch.Size) -> tuple[int, ...]:
+        dims = resolved_dims(self.dim, len(shape))
+        if any(shape[d] <= self.order for d in dims):
+            raise ValueError(f"order={self.order} is too high for dim={self.dim} of {tuple(shape)}")
+        return dims
+
+    def _taps(self) -> list[tuple[int, int]]:
+        order = self.order
+        return [(k, (-1) ** (order - k) * math.comb(order, k)) for k in range(order + 1)]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        dims = self._dims(x.shape)
+        if not isinstance(self.dim, Sequence):
+            return x.diff(self.order, dims[0])
+        result = x.new_zeros(len(dims), *x.shape)
+        for index, d in enumerate(dims):
+            length = x.shape[d] - self.order
+            for shift, tap in self._taps():
+                result[index].narrow(d, 0, length).add_(x.narrow(d, shift, length), alpha=tap)
+        return result
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """The transpose times y."""
+        if isinstance(self.dim, Sequence):
+            parts, shape = list(y), list(y.shape[1:])
+        else:
+            parts, shape = [y], list(y.shape)
+            shape[self.dim] += self.order
+        result = y.new_zeros(shape)
+        for part, d in zip(parts, self._dims(result.shape)):
+            length = shape[d] - self.order
+            for shift, tap in self._taps():
+                result.narrow(d, shift, length).add_(part.narrow(d, 0, length), alpha=tap)
+        return result
+
+
+class Convolution(HoldsTensors):
+    """Convolution with a kernel of one to three dimensions, over the last dimensions of x.
+
+    It agrees with `scipy.signal.convolve`: the kernel is flipped, x is zero beyond its edges, and
+    `mode` is "same", "valid" or "full".
+    """
+
+    def __init__(self, kernel: Tensor, mode: str = "same") -> None:
+        values = finite("kernel", kernel)
+        if not isinstance(values, Tensor) or values.ndim > 3 or not values.numel():
+            raise ValueError(f"kernel must have one to three non-empty dimensions, got {kernel}")
+        if mode not in ("same", "valid", "full"):
+            raise ValueError(f"mode must be 'same', 'valid' or 'full', got {mode!r}")
+        self.kernel = values
+        self.mode = mode
+
+    def _padding(self) -> list[tuple[int, int]]:
+        sizes = reversed(self.kernel.shape)
+        if self.mode == "same":
+            return [(size // 2, (size - 1) // 2) for size in sizes]
+        return [(size - 1, size - 1) if self.mode == "full" else (0, 0) for size in sizes]
+
+    def _correlate(self, x: Tensor, kernel: Tensor, padding: list[tuple[int, int]]) -> Tensor:
+        rank, dtype = kernel.ndim, torch.promote_types(x.dtype, kernel.dtype)
+        if x.ndim < rank:
+            raise ValueError(f"a {rank}-D kernel cannot act on shape {tuple(x.shape)}")
+        padded = functional.pad(x, [amount for pair in padding for amount in pair]).to(dtype)
+        if any(size > room for size, room in zip(kernel.shape, padded.shape[-rank:])):
+            raise ValueError(f"kernel {tuple(kernel.shape)} is larger than x {tuple(x.shape)}")
+        convolve = (functional.conv1d, functional.conv2d, functional.conv3d)[rank - 1]
+        result = convolve(padded.reshape(-1, 1, *padded.shape[-rank:]), kernel.to(dtype)[None, None])
+        return result.reshape(*x.shape[:-rank], *result.shape[2:])
+
+    def __call__(self, x: Tensor) -> Tensor:
+        kernel = self._like("kernel", x)
+        return self._correlate(x, kernel.flip(tuple(range(kernel.ndim))), self._padding())
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """The conjugate transpose times y."""
+        sizes = zip(reversed(self.kernel.shape), self._padding())
+        padding = [(size - 1 - before, size - 1 - after) for size, (before, after) in sizes]
+        return self._correlate(y, self._like("kernel", y).conj(), padding)
