@@ -97,7 +97,6 @@ class AdaPG(ProximalOptimizer):
         """Whether mini-batch steps are in use, as told or as found out."""
         return bool(self.param_groups[0]["stochastic"]) or self._run.stochastic
 
-    @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return the closure's loss at the point that it started from.
 
@@ -106,8 +105,11 @@ class AdaPG(ProximalOptimizer):
         Raises:
             NonFiniteError: If the loss or gradient is not finite, and backing off does not help.
         """
+        with torch.set_grad_enabled(False):  # cheaper than the decorator
+            return self._step(PrimalProblem(self, closure, self._run.copy()))
+
+    def _step(self, problem: PrimalProblem) -> Any:
         options = self.param_groups[0]
-        problem = PrimalProblem(self, closure, self._run.copy())
         run, told = problem.run, options["stochastic"]
         if told is None and run.suspicious and not run.stochastic:
             self._find_out(problem)

@@ -7,28 +7,31 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-CPU_BLOCK = 2**17  # entries: a block and its temporaries stay in cache
+CPU_BLOCK = 2**18  # entries: a block and its temporaries stay in cache
+CPU_JOIN = 2**14  # beyond this, joining tensors costs more than the calls that it saves
 DEVICE_BLOCK = 2**20  # at least; a larger model is cut into DEVICE_BLOCKS blocks
 DEVICE_BLOCKS = 16
 
-Block = list[list[Tensor]]
+Block = tuple[tuple[Tensor, ...], ...]
 
 
 def blocks(rows: Sequence[Sequence[Tensor]]) -> list[Block]:
     """Regroup rows of equally shaped tensors into blocks of one device and dtype.
 
-    A block has one list of views for each column.
+    A block has one tuple of views for each column.
     """
     if len(rows) == 1 and rows[0][0].numel() <= CPU_BLOCK:
-        return [[[tensor] for tensor in rows[0]]]
+        return [tuple(zip(rows[0]))]
     device_block = max(DEVICE_BLOCK, sum(row[0].numel() for row in rows) // DEVICE_BLOCKS)
     finished: list[list[Sequence[Tensor]]] = []
     filling: dict[tuple[torch.device, torch.dtype], tuple[int, list[Sequence[Tensor]]]] = {}
     for row in rows:
         first = row[0]
         size, limit = first.numel(), CPU_BLOCK if first.is_cpu else device_block
-        if size > limit:
-            dim = next(d for d, length in enumerate(first.shape) if length > 1)
+        if size > (CPU_JOIN if first.is_cpu else limit):
+            if all(tensor.is_contiguous() for tensor in row):
+                row = [tensor.view(-1) for tensor in row]
+            dim = next(d for d, length in enumerate(row[0].shape) if length > 1)
             count = -(-size // limit)
             finished += [[pieces] for pieces in zip(*(t.chunk(count, dim) for t in row))]
             continue
@@ -38,10 +41,10 @@ def blocks(rows: Sequence[Sequence[Tensor]]) -> list[Block]:
             finished.append(members)
         members.append(row)
         filling[first.device, first.dtype] = filled + size, members
-    return [[list(column) for column in zip(*members)] for members in finished]
+    return [tuple(zip(*members)) for members in finished]
 
 
-def flat(pieces: list[Tensor]) -> Tensor:
+def flat(pieces: Sequence[Tensor]) -> Tensor:
     """One column of a block as a vector; a view if that is possible."""
     if len(pieces) > 1:
         return torch.cat([piece.reshape(-1) for piece in pieces])

@@ -6,10 +6,13 @@ import math
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from .blocks import blocks, flat
-from .problem import Evaluation, Problem, dot
+from .problem import Evaluation, Problem, Row
 from .sharding import Totals
+
+SINGLE, DOUBLE = torch.finfo(torch.float32), torch.finfo(torch.float64)
 
 
 @dataclass(slots=True)
@@ -67,37 +70,56 @@ class Measurement:
 
 
 def precision(evaluation: Evaluation) -> torch.finfo:
-    dtypes = {variable.x.dtype for variable in evaluation.variables}
-    return torch.finfo(torch.float64 if dtypes <= _DOUBLE else torch.float32)
+    """The limits of the narrowest dtype among the variables."""
+    for group in evaluation.groups:
+        for variable in group.variables:
+            if variable.x.dtype in (torch.float32, torch.complex64):
+                return SINGLE
+    return DOUBLE
 
 
 def measure(problem: Problem, evaluation: Evaluation) -> Measurement:
     """One pass over the variables, one transfer to the host, and one collective."""
     groups = evaluation.groups
     totals = Totals(problem.ranks, len(groups) + 1, 5)
+    known = unknown = 0
     for index, group in enumerate(groups):
-        rows: dict[float, list[tuple[torch.Tensor, ...]]] = {}
+        by_share: dict[float, list[Row]] = {}
         for v in group.variables:
-            before = (v["previous"], v["previous_grad"]) if v.state["known"] else (v.x, v.grad)
-            rows.setdefault(v.share, []).append((v.x, v.grad, *before))
-        for share, sharing in rows.items():
-            for block in blocks(sharing):
-                x, grad, previous, previous_grad = map(flat, block)
-                s, d = x - previous, grad - previous_grad
-                products = dot(x, x), dot(grad, grad), dot(s, s), dot(d, d), dot(s, d)
-                totals.add(index, share, products)
+            if v.state["known"]:
+                known, row = known + 1, v.row()
+            else:
+                unknown, row = unknown + 1, (v.x, v.grad, v.x, v.grad)
+            by_share.setdefault(v.share, []).append(row)
+        for share, rows in by_share.items():
+            totals.add(index, share, _products(rows))
     has_loss = evaluation.add_loss(totals, len(groups))
-    *sums, (loss, *_) = totals.read()
+    table = totals.read()
 
-    xx, gg, ss, dd, sd = map(sum, zip(*sums))
-    strides = [
-        row[2] / lr / lr for row, group in zip(sums, groups) if (lr := group.options["last_lr"])
-    ]
-    known = [variable.state["known"] for variable in evaluation.variables]
-    stride = math.sqrt(sum(strides)) if strides and any(known) else math.inf
-    info = precision(evaluation)
-    norms = math.sqrt(xx), math.sqrt(gg), math.sqrt(ss), math.sqrt(dd)
-    return Measurement(loss if has_loss else None, *norms, sd, stride, all(known), info.eps, info.max)
+    xx = gg = ss = dd = sd = strides = 0.0
+    could_move = False
+    for sums, group in zip(table, groups):
+        xx, gg, ss, dd, sd = xx + sums[0], gg + sums[1], ss + sums[2], dd + sums[3], sd + sums[4]
+        if lr := group.options["last_lr"]:
+            strides, could_move = strides + sums[2] / lr / lr, known > 0
+    info, loss = precision(evaluation), table[-1][0] if has_loss else None
+    stride = strides**0.5 if could_move else math.inf
+    norms = xx**0.5, gg**0.5, ss**0.5, dd**0.5
+    return Measurement(loss, *norms, sd, stride, not unknown, info.eps, info.max)
 
 
-_DOUBLE = {torch.float64, torch.complex128}
+def _products(rows: list[Row]) -> Tensor:
+    """‖x‖², ‖∇f‖², ‖s‖², ‖d‖² and ⟨s, d⟩."""
+    terms: list[Tensor] = []
+    s = d = None
+    for block in blocks(rows):
+        x, grad, previous, previous_grad = map(flat, block)
+        if s is not None and (s.shape, s.dtype, s.device) != (x.shape, x.dtype, x.device):
+            s = d = None  # else the last block's memory serves again, still in cache
+        inner = torch.vdot if x.is_complex() else torch.dot
+        s, xx = torch.sub(x, previous, out=s), inner(x, x)
+        d, gg = torch.sub(grad, previous_grad, out=d), inner(grad, grad)
+        terms += xx, gg, inner(s, s), inner(d, d), inner(s, d)
+    if len(terms) == 5:
+        return torch.stack(terms)
+    return torch.stack([term.to(terms[0].device) for term in terms]).view(-1, 5).sum(0)

@@ -19,27 +19,29 @@ def advance(evaluation: Evaluation, step: float) -> None:
     too; a large one has no room for a copy, and forgets its previous point.
     """
     groups = evaluation.groups
-    in_pieces = [group.g._acts_on_pieces() for group in groups]
+    whole = [group for group in groups if group.lr and not group.g._acts_on_pieces()]
     staged: dict[Group, list[Tensor]] = {}
-    if not all(in_pieces) and sum(v.tensor.numel() for v in evaluation.variables) <= STAGING_LIMIT:
-        for group, pieces in zip(groups, in_pieces):
-            if group.lr and not pieces:
-                staged[group] = proximal_point(group, step)
+    if whole and sum(v.tensor.numel() for v in evaluation.variables) <= STAGING_LIMIT:
+        staged = {group: proximal_point(group, step) for group in whole}
 
     stored: list[Block] = []
     try:
-        for group, pieces in zip(groups, in_pieces):
-            rows = [(v.x, v.grad, v["previous"], v["previous_grad"]) for v in group.variables]
+        for group in groups:
+            rows, size = [variable.row() for variable in group.variables], step * group.lr
+            in_place = size and group not in whole
             for block in blocks(rows):
                 x, grad, previous, previous_grad = block
                 torch._foreach_copy_(previous + previous_grad, x + grad)
                 stored.append(block)
-                if pieces and group.lr:
-                    torch._foreach_add_(x, grad, alpha=-step * group.lr)
-                    group.g._prox_pieces_(x, step * group.lr)
+                if in_place:
+                    if len(x) == 1:
+                        x[0].add_(grad[0], alpha=-size)
+                    else:
+                        torch._foreach_add_(x, grad, alpha=-size)
+                    group.g._prox_pieces_(x, size)
             if group in staged:
                 assign(group, staged[group])
-            elif group.lr and not pieces:
+            elif group in whole:
                 joint = isinstance(group.g, Joint)
                 for part in [group] if joint else [group.only([v]) for v in group.variables]:
                     assign(part, proximal_point(part, step))

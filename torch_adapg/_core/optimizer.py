@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import math
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -136,6 +138,17 @@ class ProximalOptimizer(torch.optim.Optimizer):
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
 
+    @staticmethod
+    def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
+        """Skips torch's wrapper when nothing listens: it is a fifth of a small model's step."""
+        hooked = torch.optim.Optimizer.profile_hook_step(func)
+
+        @functools.wraps(func)
+        def step(self: ProximalOptimizer, *args: Any, **kwargs: Any) -> Any:
+            return (hooked if _is_observed(self) else func)(self, *args, **kwargs)
+
+        return step
+
     def __getstate__(self) -> dict[str, Any]:
         own = {"_schedule": self._schedule, "_operators": {}}
         # A process group cannot be copied; the copy steps with all ranks.
@@ -251,6 +264,20 @@ def iteration_state(like: Tensor, accelerate: bool) -> dict[str, Any]:
     if accelerate:
         state["history"] = stacked_zeros(like.detach(), lbfgs.ROWS)
     return {**state, "known": 0}
+
+
+def _is_observed(optimizer: torch.optim.Optimizer) -> bool:
+    module = sys.modules[torch.optim.Optimizer.__module__]
+    try:
+        return bool(
+            optimizer._optimizer_step_pre_hooks
+            or optimizer._optimizer_step_post_hooks
+            or module._global_optimizer_pre_hooks
+            or module._global_optimizer_post_hooks
+            or torch.autograd.profiler._is_profiler_enabled
+        )
+    except AttributeError:  # a torch that keeps these elsewhere
+        return True
 
 
 def _multiplier(group: dict[str, Any]) -> float:

@@ -15,6 +15,7 @@ from .._rule import Schedule
 from .run import Run
 from .sharding import Ranks, Totals, is_sharded, local, part_of, whole
 
+Row = tuple[Tensor, Tensor, Tensor, Tensor]  # x, its gradient, and the previous two
 
 @dataclass(eq=False, slots=True)
 class Variable:
@@ -28,6 +29,9 @@ class Variable:
 
     def __getitem__(self, name: str) -> Tensor:
         return local(self.state[name])
+
+    def row(self) -> Row:
+        return self.x, self.grad, local(self.state["previous"]), local(self.state["previous_grad"])
 
 
 @dataclass(eq=False, slots=True)

@@ -9,6 +9,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+DISTRIBUTED = dist.is_available()
+
 
 def is_sharded(tensor: Any) -> bool:
     return hasattr(tensor, "device_mesh")  # importing DTensor takes a second
@@ -57,7 +59,7 @@ class Ranks:
     """The ranks that step together: a process group, all ranks (`None`), or one (`False`)."""
 
     def __init__(self, process_group: Any) -> None:
-        joined = process_group is not False and dist.is_available() and dist.is_initialized()
+        joined = process_group is not False and DISTRIBUTED and dist.is_initialized()
         self.group = process_group
         self.size = dist.get_world_size(process_group) if joined else 1
 
@@ -92,10 +94,11 @@ class Totals:
     def read(self) -> list[list[float]]:
         if not self.terms:
             return self.table
-        device = self.terms[0].device
-        terms = [term if term.device == device else term.to(device) for term in self.terms]
+        terms = self.terms
+        if len(terms) > 1:
+            terms = [term.to(terms[0].device) for term in terms]
         if self.ranks.size > 1:
-            table = torch.zeros(len(self.table), len(self.table[0]), device=device).double()
+            table = terms[0].new_zeros(len(self.table), len(self.table[0]), dtype=torch.float64)
             for (row, share, width), term in zip(self.places, terms):
                 table[row, :width].add_(term, alpha=share)
             dist.all_reduce(table, group=self.ranks.group)

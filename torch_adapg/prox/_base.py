@@ -61,12 +61,14 @@ class Operator(HoldsTensors, ABC):
 
     def _acts_on_pieces(self) -> bool:
         """Whether the prox of a tensor is the prox of any flat pieces of it."""
-        return self.elementwise and all(
-            part._acts_on_pieces() if isinstance(part, Operator) else not isinstance(part, Tensor)
-            for part in self.__dict__.values()
-        )
+        for part in self.__dict__.values():
+            if type(part) is float:
+                continue
+            if isinstance(part, Tensor) or (isinstance(part, Operator) and not part._acts_on_pieces()):
+                return False
+        return self.elementwise
 
-    def _prox_pieces_(self, pieces: list[Tensor], step: float) -> None:
+    def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
         """The prox in place, for operators that act on pieces."""
         for piece in pieces:
             piece.copy_(self._prox(piece, step))
@@ -121,8 +123,15 @@ def clamp(x: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
     """`torch.clamp`, which itself refuses one number beside one tensor."""
     if isinstance(lower, Tensor) or isinstance(upper, Tensor):
         return x.clamp(min=lower).clamp(max=upper)  # type: ignore[arg-type]
+    return x.clamp(representable(lower, x), representable(upper, x))
+
+
+def representable(number: float, x: Tensor) -> float:
+    """The nearest number that the dtype of x can hold; kernels refuse others."""
+    if -1e4 < number < 1e4:
+        return number
     largest = torch.finfo(x.dtype).max
-    return x.clamp(min(max(lower, -largest), largest), max(min(upper, largest), -largest))
+    return max(-largest, min(number, largest))
 
 
 def limit_magnitude(x: Tensor, limit: Scalar) -> Tensor:
@@ -134,7 +143,7 @@ def limit_magnitude(x: Tensor, limit: Scalar) -> Tensor:
 def soft_threshold(x: Tensor, threshold: Scalar) -> Tensor:
     if isinstance(threshold, Tensor) or x.is_complex():
         return x - limit_magnitude(x, threshold)
-    return torch.nn.functional.softshrink(x, min(threshold, torch.finfo(x.dtype).max))
+    return torch.nn.functional.softshrink(x, representable(threshold, x))
 
 
 def over_slices(x: Tensor, dim: Dims, transform: Callable[[Tensor], Tensor]) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._constants import Scalar, checked, nonnegative, positive
-from ._base import Operator, clamp, indicator, limit_magnitude, soft_threshold
+from ._base import Operator, clamp, indicator, limit_magnitude, representable, soft_threshold
 
 
 class Weighted(Operator):
@@ -50,7 +50,7 @@ class L1(Weighted):
     def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
         return limit_magnitude(y, self._broadcast("weight", y))
 
-    def _prox_pieces_(self, pieces: list[Tensor], step: float) -> None:
+    def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
         _soft_threshold_(pieces, step * float(self.weight))
 
 
@@ -66,7 +66,7 @@ class SquaredL2(Weighted):
     def _conjugate_value(self, y: Tensor) -> Tensor:
         return _ridge_conjugate(y, self._broadcast("weight", y))
 
-    def _prox_pieces_(self, pieces: list[Tensor], step: float) -> None:
+    def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
         torch._foreach_div_(pieces, 1 + step * float(self.weight))
 
 
@@ -91,7 +91,7 @@ class ElasticNet(Operator):
         excess = soft_threshold(y, self._broadcast("l1", y))
         return _ridge_conjugate(excess, self._broadcast("l2", y))
 
-    def _prox_pieces_(self, pieces: list[Tensor], step: float) -> None:
+    def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
         _soft_threshold_(pieces, step * float(self.l1))
         torch._foreach_div_(pieces, 1 + step * float(self.l2))
 
@@ -187,9 +187,9 @@ def _ridge_conjugate(y: Tensor, weight: Scalar) -> Tensor:
     return total + indicator(~total.isnan(), y)
 
 
-def _soft_threshold_(pieces: list[Tensor], threshold: float) -> None:
+def _soft_threshold_(pieces: tuple[Tensor, ...], threshold: float) -> None:
     first = pieces[0]
-    threshold = min(threshold, torch.finfo(first.dtype).max)
+    threshold = representable(threshold, first)
     if first.is_complex():
         torch._foreach_sub_(pieces, [limit_magnitude(piece, threshold) for piece in pieces])
     elif first.is_cpu:  # one pass, and no temporary

@@ -39,7 +39,7 @@ class Zero(Operator):
     def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
         return torch.zeros_like(y)
 
-    def _prox_pieces_(self, pieces: list[Tensor], step: float) -> None:
+    def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
         return
 
 

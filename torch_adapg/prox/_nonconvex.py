@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._constants import Dims, Scalar, checked, count, nonnegative, positive, single
-from ._base import Constraint, Operator, as_rows, over_slices
+from ._base import Constraint, Operator, as_rows, over_slices, representable
 from ._elementwise import Weighted
 
 
@@ -27,7 +27,7 @@ def _with_sizes(x: Tensor, sizes: Tensor) -> Tensor:
 def _keep_above(x: Tensor, threshold: Scalar) -> Tensor:
     if isinstance(threshold, Tensor) or x.is_complex():
         return x * (x.abs() > threshold)
-    return x.hardshrink(min(threshold, torch.finfo(x.dtype).max))
+    return x.hardshrink(representable(threshold, x))
 
 
 def _above(name: str, value: float, least: float) -> float:

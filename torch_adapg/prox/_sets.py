@@ -49,7 +49,7 @@ class Box(Constraint):
     def _conjugate_prox(self, y: Tensor, step: Scalar) -> Tensor:
         return y - clamp(y, step * self._broadcast("lower", y), step * self._broadcast("upper", y))
 
-    def _prox_pieces_(self, pieces: list[Tensor], step: float) -> None:
+    def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
         largest = torch.finfo(pieces[0].dtype).max
         if self.lower > -largest:
             torch._foreach_clamp_min_(pieces, float(self.lower))

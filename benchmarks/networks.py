@@ -1,0 +1,157 @@
+"""Mini-batch training with an L1 penalty: AdaPG's defaults beside tuned optimizers.
+
+Proximal SGD and proximal Adam get the rate of their grid with the best test accuracy on the first
+seed. All runs but the last of each block use cosine decay.
+"""
+
+from __future__ import annotations
+
+import math
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from prodigyopt import Prodigy
+from torch import nn
+from torch.nn.functional import cross_entropy
+
+from torch_adapg import AdaPG, prox, weight_groups
+
+from .network_tasks import L1_WEIGHT, TASKS, load_images
+from .report import arguments, print_machine, print_table
+
+SEEDS = 3
+GRIDS = {"proximal SGD": (0.01, 0.03, 0.1, 0.3), "proximal Adam": (1e-3, 3e-3, 1e-2, 3e-2)}
+UNTUNED = ("proximal Prodigy", "AdaPG", "AdaPG, no scheduler")
+
+
+class Outcome(NamedTuple):
+    objective: float
+    accuracy: float
+    zeros: float
+    seconds: float
+
+
+def build_optimizer(method: str, model: nn.Module, rate: float) -> torch.optim.Optimizer:
+    if method.startswith("AdaPG"):
+        return AdaPG(weight_groups(model, prox.L1(L1_WEIGHT)))
+    optimizer: torch.optim.Optimizer
+    step_of: Callable[[dict[str, Any], dict[str, Any]], Any]
+    if method == "proximal SGD":
+        optimizer = torch.optim.SGD(model.parameters(), rate, momentum=0.9)
+
+        def step_of(group: dict[str, Any], state: dict[str, Any]) -> Any:
+            return group["lr"] / (1 - group["momentum"])
+    elif method == "proximal Adam":
+        optimizer = torch.optim.Adam(model.parameters(), rate)
+
+        def step_of(group: dict[str, Any], state: dict[str, Any]) -> Any:
+            unbiased = state["exp_avg_sq"] / (1 - group["betas"][1] ** state["step"].item())
+            return group["lr"] / (unbiased.sqrt() + group["eps"])
+    else:
+        optimizer = Prodigy(model.parameters())
+
+        def step_of(group: dict[str, Any], state: dict[str, Any]) -> Any:
+            d = group["d"]  # Prodigy keeps both of its moments scaled by d
+            return d * d * group["lr"] / (state["exp_avg_sq"].sqrt() + d * group["eps"])
+
+    @torch.no_grad()
+    def shrink(*_: Any) -> None:
+        for weight in penalized(model):
+            threshold = L1_WEIGHT * step_of(optimizer.param_groups[0], optimizer.state[weight])
+            weight.sub_(weight.clamp(-threshold, threshold))
+
+    optimizer.register_step_post_hook(shrink)
+    return optimizer
+
+
+def penalized(model: nn.Module) -> list[nn.Parameter]:
+    return [parameter for parameter in model.parameters() if parameter.ndim > 1]
+
+
+def train(data: Path, device: str, task: str, batch: int, job: tuple[str, float, int]) -> Outcome:
+    method, rate, seed = job
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    torch.manual_seed(seed)
+    images, classes = load_images(data, "train", device)
+    model, epochs = TASKS[task].build().to(device), TASKS[task].epochs[batch]
+    optimizer, batches = build_optimizer(method, model, rate), len(images) // batch
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs * batches)
+
+    def closure(rows: torch.Tensor) -> torch.Tensor:
+        optimizer.zero_grad()
+        loss = cross_entropy(model(images[rows]), classes[rows])
+        loss.backward()
+        return loss
+
+    start = time.perf_counter()
+    for _ in range(epochs):
+        for rows in torch.randperm(len(images))[: batches * batch].view(-1, batch):
+            optimizer.step(partial(closure, rows))
+            if "no scheduler" not in method:
+                scheduler.step()
+    elapsed = time.perf_counter() - start
+
+    model.eval()
+    with torch.no_grad():
+        weights = torch.cat([weight.flatten() for weight in penalized(model)])
+        loss = cross_entropy(model(images[:10_000]), classes[:10_000])
+        test_images, test_classes = load_images(data, "t10k", device)
+        accuracy = (model(test_images).argmax(1) == test_classes).float().mean()
+        objective, zeros = loss + L1_WEIGHT * weights.abs().sum(), (weights == 0).float().mean()
+    return Outcome(objective.item(), 100 * accuracy.item(), 100 * zeros.item(), elapsed)
+
+
+def compare(pool: ProcessPoolExecutor, run: Callable[..., Outcome], tune: bool) -> Iterator[list[str]]:
+    def run_all(jobs: list[tuple[str, float, int]]) -> dict[tuple[str, float, int], Outcome]:
+        return dict(zip(jobs, pool.map(run, jobs)))
+
+    grids = GRIDS if tune else {}
+    done = run_all([(method, rate, 0) for method, grid in grids.items() for rate in grid])
+    rates = {m: max(grid, key=lambda r, m=m: done[m, r, 0].accuracy) for m, grid in grids.items()}
+    rates |= dict.fromkeys(UNTUNED if tune else ["AdaPG"], 0.0)
+    jobs = [(method, rate, seed) for method, rate in rates.items() for seed in range(SEEDS)]
+    done |= run_all([job for job in jobs if job not in done])
+    for method, rate in rates.items():
+        outcomes = [done[method, rate, seed] for seed in range(SEEDS)]
+        mean = Outcome(*map(statistics.fmean, zip(*outcomes)))
+        accuracies = [outcome.accuracy for outcome in outcomes]
+        yield [
+            f"{method} ({rate:g})" if rate else method,
+            f"{mean.objective:.3f}" if math.isfinite(mean.objective) else "diverged",
+            f"{mean.accuracy:.2f} ({min(accuracies):.1f}–{max(accuracies):.1f})",
+            f"{mean.zeros:.0f}",
+            f"{mean.seconds:.1f}",
+        ]
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--workers", type=int, default=2, help="runs at once, one thread each")
+    parser.add_argument("--adapg-only", action="store_true")
+    args = parser.parse_args()
+    print_machine(args.device)
+    with ProcessPoolExecutor(args.workers, get_context("spawn")) as pool:
+        print_table(
+            ["model, batch", "method", "objective", "test accuracy, %", "zeros, %", "seconds"],
+            (
+                [f"{task}, {batch}", *row]
+                for task in args.tasks
+                for batch in (256, 32)
+                for row in compare(
+                    pool, partial(train, args.data, args.device, task, batch), not args.adapg_only
+                )
+            ),
+        )
+
+
+if __name__ == "__main__":
+    main()
