@@ -47,7 +47,9 @@ def main() -> None:
     problems = []
     for name, reference in LOGISTIC.items():
         features, labels = load_binary(args.data, name)
-        problems.append((operators.Matrix(features), torch.tensor(labels).to(args.device), *reference))
+        problems.append(
+            (operators.Matrix(features), torch.tensor(labels).to(args.device), *reference)
+        )
 
     def bare(alpha: float) -> Any:
         return lambda x, step: softshrink(x, alpha * step)

@@ -109,7 +109,9 @@ def train(data: Path, device: str, task: str, batch: int, job: tuple[str, float,
     return Outcome(objective.item(), 100 * accuracy.item(), 100 * zeros.item(), elapsed)
 
 
-def compare(pool: ProcessPoolExecutor, run: Callable[..., Outcome], tune: bool) -> Iterator[list[str]]:
+def compare(
+    pool: ProcessPoolExecutor, run: Callable[..., Outcome], tune: bool
+) -> Iterator[list[str]]:
     def run_all(jobs: list[tuple[str, float, int]]) -> dict[tuple[str, float, int], Outcome]:
         return dict(zip(jobs, pool.map(run, jobs)))
 

@@ -50,7 +50,9 @@ def main() -> None:
         for label, (shapes, repeats, rounds) in models.items():
             works = {name: stepper(name, shapes, repeats, args.device) for name in OPTIMIZERS}
             times = side_by_side(works, rounds)
-            cells = [f"{1e3 * t / repeats:.3g} ms ({t / times['Adam']:.2f}×)" for t in times.values()]
+            cells = [
+                f"{1e3 * t / repeats:.3g} ms ({t / times['Adam']:.2f}×)" for t in times.values()
+            ]
             yield [label, *cells]
 
     print_table(["", *OPTIMIZERS], rows())

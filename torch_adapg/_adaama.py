@@ -18,10 +18,10 @@ from ._core.problem import dot
 from ._core.sharding import local
 from ._dual import DualProblem, Stacked, Term, smooth_value
 from ._errors import AdaPGWarning
+from ._rule import Schedule
 from .operators import Stack
 from .operators._linear_map import LinearMap
 from .prox import Conjugate, Joint, Operator
-from ._rule import Schedule
 
 
 class AdaAMA(ProximalOptimizer):

@@ -111,7 +111,9 @@ class DualProblem(Problem):
                     raise
                 break
             if inner._run.iteration == 0 or not all(s["known"] for s in inner.state.values()):
-                raise ValueError("the closure must give a gradient to each parameter with no argmin")
+                raise ValueError(
+                    "the closure must give a gradient to each parameter with no argmin"
+                )
             if inner._run.norm > reach:
                 break
             if inner._run.error <= tolerance:

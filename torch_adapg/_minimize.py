@@ -174,4 +174,6 @@ def _message(result: Result, optimizer: AdaPG | AdaAMA, tol: float) -> str:
     cures = "raise max_steps or tol, scale the features"
     if not optimizer.param_groups[0]["accelerate"]:
         cures += ", or pass accelerate=True"
-    return f"did not converge {after}: the relative error {run.error:.3g} exceeds tol={tol}; {cures}"
+    return (
+        f"did not converge {after}: the relative error {run.error:.3g} exceeds tol={tol}; {cures}"
+    )

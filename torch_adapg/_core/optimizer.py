@@ -15,9 +15,9 @@ from torch import Tensor
 
 from .._constants import positive, single
 from .._errors import AdaPGWarning
+from .._rule import Schedule, checked_pair
 from ..prox import Operator
 from ..prox._foreign import as_operator
-from .._rule import Schedule, checked_pair
 from . import checkpoint, lbfgs
 from .problem import Group, Settings, Variable
 from .run import Run

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..prox import Joint, Operator
 from .._rule import Schedule
+from ..prox import Joint, Operator
 from .run import Run
 from .sharding import Ranks, Totals, is_sharded, local, part_of, whole
 
 Row = tuple[Tensor, Tensor, Tensor, Tensor]  # x, its gradient, and the previous two
+
 
 @dataclass(eq=False, slots=True)
 class Variable:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from .._rule import Schedule, ScheduleInput, scheduled_pair, next_step_size
+from .._rule import Schedule, ScheduleInput, next_step_size, scheduled_pair
 
 
 @dataclass

@@ -23,7 +23,9 @@ def local(tensor: Any) -> Tensor:
 
 def whole(part: Tensor, like: Any) -> Tensor:
     """The full tensor of which `part` is this rank's part, laid out as `like` is."""
-    return _wrap(part, like, like.placements, like.shape).full_tensor() if is_sharded(like) else part
+    return (
+        _wrap(part, like, like.placements, like.shape).full_tensor() if is_sharded(like) else part
+    )
 
 
 def part_of(full: Tensor, like: Any) -> Tensor:

@@ -91,7 +91,9 @@ class Convolution(HoldsTensors):
         if any(size > room for size, room in zip(kernel.shape, padded.shape[-rank:])):
             raise ValueError(f"kernel {tuple(kernel.shape)} is larger than x {tuple(x.shape)}")
         convolve = (functional.conv1d, functional.conv2d, functional.conv3d)[rank - 1]
-        result = convolve(padded.reshape(-1, 1, *padded.shape[-rank:]), kernel.to(dtype)[None, None])
+        result = convolve(
+            padded.reshape(-1, 1, *padded.shape[-rank:]), kernel.to(dtype)[None, None]
+        )
         return result.reshape(*x.shape[:-rank], *result.shape[2:])
 
     def __call__(self, x: Tensor) -> Tensor:

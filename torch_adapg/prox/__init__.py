@@ -1,8 +1,27 @@
 """Prox operators: penalties, constraints, and rules that combine them."""
 
 from ._base import Operator
-from ._calculus import Conjugate, Joint, MoreauEnvelope, OrthogonalComposition, PlusLinear, PlusQuadratic, Scaled, SeparableSum, Translated
-from ._elementwise import L1, ElasticNet, Hinge, Huber, LogBarrier, NegativeEntropy, Pinball, SquaredL2
+from ._calculus import (
+    Conjugate,
+    Joint,
+    MoreauEnvelope,
+    OrthogonalComposition,
+    PlusLinear,
+    PlusQuadratic,
+    Scaled,
+    SeparableSum,
+    Translated,
+)
+from ._elementwise import (
+    L1,
+    ElasticNet,
+    Hinge,
+    Huber,
+    LogBarrier,
+    NegativeEntropy,
+    Pinball,
+    SquaredL2,
+)
 from ._groups import L2, CubedL2, GroupLasso, SparseGroupLasso
 from ._nonconvex import L0, MCP, SCAD, LogSum, NMSparsity, Sphere, TopK
 from ._sequences import FusedLasso, Monotone, TotalVariation1D
@@ -10,4 +29,55 @@ from ._sets import AffineSet, Box, HalfSpace, L2Ball, LInfBall, NonNegative, Sec
 from ._sorted import ExclusiveLasso, L1Ball, LInf, Simplex, Slope
 from ._spectral import NuclearBall, NuclearNorm, Orthogonal, PSDCone, Rank, SpectralBall
 
-__all__ = ['AffineSet', 'Box', 'Conjugate', 'CubedL2', 'ElasticNet', 'ExclusiveLasso', 'FusedLasso', 'GroupLasso', 'HalfSpace', 'Hinge', 'Huber', 'Joint', 'L0', 'L1', 'L1Ball', 'L2', 'L2Ball', 'LInf', 'LInfBall', 'LogBarrier', 'LogSum', 'MCP', 'Monotone', 'MoreauEnvelope', 'NMSparsity', 'NegativeEntropy', 'NonNegative', 'NuclearBall', 'NuclearNorm', 'Operator', 'Orthogonal', 'OrthogonalComposition', 'PSDCone', 'Pinball', 'PlusLinear', 'PlusQuadratic', 'Rank', 'SCAD', 'Scaled', 'SecondOrderCone', 'SeparableSum', 'Simplex', 'Slope', 'SparseGroupLasso', 'SpectralBall', 'Sphere', 'SquaredL2', 'TopK', 'TotalVariation1D', 'Translated']
+__all__ = [
+    "L0",
+    "L1",
+    "L2",
+    "MCP",
+    "SCAD",
+    "AffineSet",
+    "Box",
+    "Conjugate",
+    "CubedL2",
+    "ElasticNet",
+    "ExclusiveLasso",
+    "FusedLasso",
+    "GroupLasso",
+    "HalfSpace",
+    "Hinge",
+    "Huber",
+    "Joint",
+    "L1Ball",
+    "L2Ball",
+    "LInf",
+    "LInfBall",
+    "LogBarrier",
+    "LogSum",
+    "Monotone",
+    "MoreauEnvelope",
+    "NMSparsity",
+    "NegativeEntropy",
+    "NonNegative",
+    "NuclearBall",
+    "NuclearNorm",
+    "Operator",
+    "Orthogonal",
+    "OrthogonalComposition",
+    "PSDCone",
+    "Pinball",
+    "PlusLinear",
+    "PlusQuadratic",
+    "Rank",
+    "Scaled",
+    "SecondOrderCone",
+    "SeparableSum",
+    "Simplex",
+    "Slope",
+    "SparseGroupLasso",
+    "SpectralBall",
+    "Sphere",
+    "SquaredL2",
+    "TopK",
+    "TotalVariation1D",
+    "Translated",
+]

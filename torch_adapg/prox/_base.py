@@ -64,7 +64,9 @@ class Operator(HoldsTensors, ABC):
         for part in self.__dict__.values():
             if type(part) is float:
                 continue
-            if isinstance(part, Tensor) or (isinstance(part, Operator) and not part._acts_on_pieces()):
+            if isinstance(part, Tensor) or (
+                isinstance(part, Operator) and not part._acts_on_pieces()
+            ):
                 return False
         return self.elementwise
 

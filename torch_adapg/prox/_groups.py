@@ -181,4 +181,6 @@ def group_labels(groups: Any) -> tuple[Tensor, bool]:
             f"prox: use AdaAMA, with an operator that copies the shared entries."
         )
     sizes = torch.tensor([len(member) for member in members])
-    return torch.full_like(uses, -1).index_put((indices.long(),), torch.repeat_interleave(sizes)), True
+    return torch.full_like(uses, -1).index_put(
+        (indices.long(),), torch.repeat_interleave(sizes)
+    ), True

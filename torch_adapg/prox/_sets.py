@@ -7,7 +7,16 @@ import math
 import torch
 from torch import Tensor
 
-from .._constants import Dims, Scalar, as_tensor, checked, finite, nonnegative, resolved_dims, single
+from .._constants import (
+    Dims,
+    Scalar,
+    as_tensor,
+    checked,
+    finite,
+    nonnegative,
+    resolved_dims,
+    single,
+)
 from ._base import Constraint, as_rows, clamp, limit_magnitude, negligible, over_slices
 from ._groups import shrink_factor, slice_norms
 

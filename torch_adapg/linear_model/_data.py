@@ -1,0 +1,97 @@
+"""Takes data as people have it, checks it, and puts it on a device without changing it."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import torch
+from sklearn.utils import check_array, column_or_1d
+from sklearn.utils.validation import validate_data
+from torch import Tensor
+
+from ..operators._matrix import CompressedRows
+from ._design import DenseDesign, Design, SparseDesign, chunk_rows, transposed
+
+
+class Data(NamedTuple):
+    design: Design
+    y: np.ndarray
+    weights: np.ndarray
+
+    def rows(self, indices: np.ndarray) -> Data:
+        chosen = torch.as_tensor(np.array(indices), dtype=torch.long).to(self.design.device)
+        return Data(self.design.rows(chosen), self.y[indices], self.weights[indices])
+
+    def tensor(self, column: np.ndarray) -> Tensor:
+        values = torch.tensor(np.ascontiguousarray(column, dtype=np.float64))
+        return values.reshape(len(column), -1).to(self.design.device)
+
+
+def read_data(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Data:
+    """Checks everything, and records the number and names of the features on the estimator."""
+    if y is None:
+        name = type(estimator).__name__
+        raise ValueError(f"{name} requires y to be passed, but the target y is None")
+    design = read_design(estimator, X, estimator.device, reset=True)
+    y = check_array(on_host(y), ensure_2d=False, dtype=None, input_name="y")
+    y, samples = column_or_1d(y, warn=True), design.shape[0]
+    if len(y) != samples:
+        raise ValueError(f"inconsistent numbers of samples: X has {samples}, y has {len(y)}")
+    if sample_weight is None:
+        return Data(design, y, np.ones(samples))
+    weights = np.asarray(on_host(sample_weight), dtype=np.float64)
+    weights = np.full(samples, weights) if weights.ndim == 0 else weights
+    if weights.shape != (samples,):
+        raise ValueError(f"sample_weight has shape {weights.shape}, for {samples} samples")
+    if (bad := ~np.isfinite(weights) | (weights < 0)).any():
+        raise ValueError(f"sample_weight must be finite and non-negative, got {weights[bad][0]}")
+    return Data(design, y, weights)
+
+
+def read_design(estimator: Any, X: Any, device: Any, *, reset: bool) -> Design:
+    if not isinstance(X, Tensor):
+        dtypes = [np.float64, np.float32]
+        X = validate_data(estimator, X, reset=reset, accept_sparse=("csc", "csr"), dtype=dtypes)
+        device = torch.device(device or "cpu")
+        if scipy.sparse.issparse(X):
+            return SparseDesign(CompressedRows.of(X.T).to(device, torch.float64))
+        if min(X.strides) < 0 or any(stride % X.itemsize for stride in X.strides):
+            X = X.copy()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+            return DenseDesign(_with_unit_stride(torch.from_numpy(X).to(device)))
+
+    if X.ndim != 2 or 0 in X.shape or X.is_complex():
+        raise ValueError(f"X must be a real, non-empty matrix, got {X.dtype} {tuple(X.shape)}")
+    validate_data(estimator, np.broadcast_to(0.0, X.shape), reset=reset, skip_check_array=True)
+    X = X.detach().to(device or X.device)
+    if X.layout is torch.strided:
+        X = _with_unit_stride(X if X.dtype in (torch.float32, torch.float64) else X.double())
+        _check_finite(X)
+        return DenseDesign(X)
+    by_columns = X.layout is torch.sparse_csc
+    matrix = CompressedRows.of(X.t() if by_columns else X).to(X.device, torch.float64)
+    _check_finite(matrix.values[:, None])
+    return SparseDesign(matrix if by_columns else transposed(matrix))
+
+
+def _with_unit_stride(matrix: Tensor) -> Tensor:
+    return matrix if matrix.is_contiguous() or matrix.T.is_contiguous() else matrix.contiguous()
+
+
+def _check_finite(matrix: Tensor) -> None:
+    if matrix.sum().isfinite():
+        return
+    for chunk in matrix.split(chunk_rows(matrix.shape[1], matrix.device)):
+        if not chunk.isfinite().all():
+            raise ValueError(f"Input X contains {'NaN' if chunk.isnan().any() else 'infinity'}.")
+
+
+def on_host(values: Any) -> Any:
+    if not isinstance(values, Tensor):
+        return values
+    values = values.detach().cpu()
+    return (values.double() if values.is_floating_point() else values).numpy()

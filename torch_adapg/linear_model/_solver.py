@@ -1,0 +1,189 @@
+"""The one fit routine: working sets, with a certificate that covers all the features."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._progress import Progress
+from ._block import EPS, Block, SparseBlock, make_block
+from ._design import Design
+from ._first_order import FirstOrder
+from ._losses import Loss
+from ._newton import Newton
+from ._penalties import Custom, Elastic, Penalty
+
+NEWCOMERS = 40  # features that may enter a working set at once, or as many as are in use
+LARGEST_HESSIAN = 2500  # rows
+# Costs in multiply-adds of a matrix product, which runs far faster than a pass through memory.
+DENSE_ENTRY_COST, SPARSE_ENTRY_COST, STEP_COST = 60, 150, 5e7
+STEPS_PER_NEWTON_STEP = 10
+
+
+class Fit(NamedTuple):
+    coefficients: Tensor
+    intercept: Tensor
+    certificate: float
+    rounds: int
+
+
+class Solver:
+    """Minimizes loss + penalty. Each call of `solve` starts from the last solution."""
+
+    def __init__(self, design: Design, loss: Loss, fit_intercept: bool) -> None:
+        self.design, self.loss, self.fit_intercept = design, loss, fit_intercept
+        self.intercept = loss.null_intercept() * fit_intercept
+        self.coefficients = self.intercept.new_zeros(design.shape[1], len(self.intercept))
+        self.scores = self.intercept.repeat(design.shape[0], 1)
+        self.null_slopes = loss.derivative(self.scores)
+        self.null_objective = loss.mean(loss.terms(self.scores)).item()
+        self.block: Block | None = None
+        self.newton = Newton(loss)
+        self.first_order: FirstOrder | None = None
+        self.first_order_steps = 0
+
+    def start_from(self, coefficients: Tensor, intercept: Tensor) -> None:
+        self.coefficients, self.intercept = coefficients, intercept * self.fit_intercept
+        self.scores = self.design.times(coefficients) + self.intercept
+
+    def alpha_max(self, penalty: Penalty) -> float:
+        """The smallest alpha for which all coefficients are zero."""
+        gradient = self.design.correlate(self.null_slopes * self.loss.weights)
+        return penalty.entry_level(gradient).amax().item()
+
+    def solve(self, penalty: Penalty, tol: float, max_rounds: int, bar: Progress) -> Fit:
+        self.first_order, self.first_order_steps, self.newton.slow_steps = None, 0, 0
+        rounds, loss = 0, self.loss
+        while True:
+            slopes, curvature = loss.derivative(self.scores), loss.curvature(self.scores)
+            if penalty.has_dual:
+                dual = loss.balanced(slopes, curvature) if self.fit_intercept else slopes
+                gradient = self._gradient(dual)
+                levels = penalty.entry_level(gradient)
+                certificate = self._gap(penalty, dual, gradient, levels, tol, rounds == max_rounds)
+            else:
+                certificate = self._residual(penalty, slopes)
+            if certificate <= tol or rounds == max_rounds:
+                break
+            settling = penalty.has_dual and not self._update_working_set(penalty, levels)
+            self._improve(penalty, slopes, curvature, settling or not penalty.has_dual)
+            rounds += 1
+            bar.advance(certificate=certificate)
+        coefficients = self.coefficients.clone()
+        if isinstance(penalty, Custom):
+            coefficients = penalty.project(coefficients)
+        return Fit(coefficients, self.intercept, certificate, rounds)
+
+    def _gradient(self, slopes: Tensor) -> Tensor:
+        """Over all features. In the working set it is rid of what may be mere rounding."""
+        gradient = self.design.correlate(slopes * self.loss.weights)
+        if (block := self.block) is not None:
+            noise = (block.means.abs() + block.scales) * (8 * EPS * self.null_objective**0.5)
+            inside = gradient.index_select(0, block.features)
+            gradient.index_add_(0, block.features, inside.clamp(-noise, noise), alpha=-1)
+        return gradient
+
+    def _gap(
+        self,
+        penalty: Penalty,
+        slopes: Tensor,
+        gradient: Tensor,
+        levels: Tensor,
+        tol: float,
+        exact: bool,
+    ) -> float:
+        """The duality gap over the objective, which bounds the relative error of the objective."""
+        loss, level = self.loss, levels.amax().item()
+        shrink = min(1.0, penalty.alpha / level) if level else 1.0
+        smooth_conjugate = penalty.conjugate(gradient) if shrink < 1 else math.inf
+        if (1 - shrink) ** 2 > 100 * tol and smooth_conjugate == math.inf and not exact:
+            return math.inf  # far from done, and not worth the work
+        used = self.coefficients.any(1).nonzero()[:, 0]
+        primal = loss.mean(loss.terms(self.scores)) + penalty.value(self.coefficients[used], used)
+        dual = -loss.mean(loss.conjugate(shrink * slopes)).nan_to_num(math.inf).item()
+        if smooth_conjugate < math.inf:
+            unshrunk = -loss.mean(loss.conjugate(slopes)).nan_to_num(math.inf).item()
+            dual = max(dual, unshrunk - smooth_conjugate)
+        objective = primal.item()
+        rounding = 16 * EPS * math.sqrt(objective * self.null_objective)
+        return max(objective - dual - rounding, 0.0) / objective if objective else 0.0
+
+    def _residual(self, penalty: Penalty, slopes: Tensor) -> float:
+        """The prox-gradient residual on standardized columns, over the size of the null slopes."""
+        if self.block is None or len(self.block.features) < self.design.shape[1]:
+            self._use(torch.arange(self.design.shape[1], device=self.design.device))
+            assert self.block is not None
+            if isinstance(penalty, Custom) and not penalty.g.elementwise:
+                self.block.share_scale()
+        block, loss = self.block, self.loss
+        theta = block.to_theta(self.coefficients, self.intercept)
+        gradient = block.correlate(slopes * loss.weights)
+        if penalty.alpha or isinstance(penalty, Custom):
+            step = min(self.first_order.optimizer.step_size, 1.0) if self.first_order else 1.0
+            moved = penalty.operator(block).prox(theta[:-1] - step * gradient[:-1], step)
+            gradient[:-1] = (theta[:-1] - moved) / step
+        # A column that is tiny beside the others must not hide its gradient.
+        size = (gradient[:-1] / block.relative_scales).norm().hypot(gradient[-1].norm()).item()
+        return size / (loss.mean(self.null_slopes.square()).sqrt().item() or 1.0)
+
+    def _use(self, features: Tensor) -> None:
+        self.block = self.first_order = None  # free them first
+        self.newton.forget()
+        self.block = make_block(self.design, features, self.loss.weights, self.fit_intercept)
+
+    def _update_working_set(self, penalty: Penalty, levels: Tensor) -> bool:
+        """Take in the features that most want to enter. Says whether any were new."""
+        wanted = self.coefficients.any(1)
+        used = int(wanted.sum())
+        outside = (levels > penalty.alpha).logical_and_(~wanted)
+        if self.block is not None:
+            missing = outside.index_fill(0, self.block.features, False)
+            if not missing.any():
+                return False
+        # Features that are close to entering come along, which saves copying the block again.
+        candidates = (levels > 0.9 * penalty.alpha).logical_and_(~wanted).nonzero()[:, 0]
+        room = max(NEWCOMERS, used)
+        if len(candidates) > room:
+            candidates = candidates[levels[candidates].topk(room, sorted=False).indices]
+        self._use(penalty.closure(wanted.index_fill_(0, candidates, True)).nonzero()[:, 0])
+        return True
+
+    def _improve(self, penalty: Penalty, slopes: Tensor, curvature: Tensor, settling: bool) -> None:
+        block = self.block
+        assert block is not None
+        theta = block.to_theta(self.coefficients, self.intercept)
+        entries = self._newton_entries(block, penalty, theta, slopes)
+        if isinstance(penalty, Elastic) and entries is not None:
+            self.first_order = None
+            theta, self.scores = self.newton.step(
+                block, penalty, theta, self.scores, slopes, curvature, entries
+            )
+        else:
+            if self.first_order is None:
+                self.first_order = FirstOrder(block, self.loss, penalty.operator(block), theta)
+            theta, self.scores, steps = self.first_order.improve(0.1 if settling else 0.2)
+            self.first_order_steps += steps
+        used, self.intercept = block.from_theta(theta)
+        self.coefficients.index_copy_(0, block.features, used)
+
+    def _newton_entries(
+        self, block: Block, penalty: Penalty, theta: Tensor, slopes: Tensor
+    ) -> Tensor | None:
+        """The entries of θ for a Newton step, or `None` if first-order steps cost less."""
+        if not isinstance(penalty, Elastic):
+            return None
+        if theta.shape[1] == 1:
+            entries = torch.arange(len(theta), device=theta.device)
+        else:
+            gradient = block.correlate(slopes * self.loss.weights)
+            gradient[:-1] *= gradient[:-1].abs() * block.scales > penalty.l1
+            entries = ((theta != 0) | (gradient != 0)).flatten().nonzero()[:, 0]
+        size, sparse = len(entries), isinstance(block, SparseBlock)
+        newton_cost = block.samples * size**2 * min(theta.shape[1], 2) + 4 * size**3
+        step_cost = STEP_COST + block.stored * (SPARSE_ENTRY_COST if sparse else DENSE_ENTRY_COST)
+        # An ill-conditioned problem shows itself by the first-order steps that it has eaten.
+        budget = step_cost * max(STEPS_PER_NEWTON_STEP, self.first_order_steps / 10 - 10)
+        return entries if 0 < size <= LARGEST_HESSIAN and newton_cost <= budget else None

@@ -1,0 +1,124 @@
+"""Regression and classification: how each reads its targets and makes its predictions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.metrics import accuracy_score, r2_score
+from sklearn.utils.multiclass import check_classification_targets
+from torch import Tensor
+
+from .._constants import single
+from ._base import LinearModel, Task
+from ._data import Data, on_host
+from ._losses import Logistic, Loss, Multinomial, Squared
+
+
+class Regressor(RegressorMixin, LinearModel):
+    def predict(self, X: Any) -> Any:
+        """The predictions: a tensor on the device of X if X is a tensor, else an array."""
+        return _like(X, self._scores(X)[:, 0])
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The coefficient of determination, R²."""
+        y, predictions, weights = map(on_host, (y, self.predict(X), sample_weight))
+        return r2_score(y, predictions, sample_weight=weights)
+
+    def _task(self, data: Data) -> Task:
+        data = _weighted_rows(data._replace(y=np.asarray(data.y, dtype=np.float64)))
+        if not np.isfinite(data.y).all():
+            raise ValueError(f"y must be finite, got {data.y[~np.isfinite(data.y)][0]}")
+        shares = data.weights / data.weights.sum()
+        offset = float((shares * data.y).sum()) if self.fit_intercept else 0.0
+        if self.fit_intercept and np.ptp(data.y) == 0:
+            offset = float(data.y[0])
+        return Task(data, Squared(data.tensor(data.y - offset), data.tensor(shares)), None, offset)
+
+    def _held_out_loss(self, task: Task, data: Data) -> Loss:
+        targets = data.tensor(np.asarray(data.y, dtype=np.float64) - task.offset)
+        return Squared(targets, data.tensor(data.weights))
+
+
+class Classifier(ClassifierMixin, LinearModel):
+    class_weight: Any
+
+    def decision_function(self, X: Any) -> Any:
+        """The score of each class, or of the second of two. A tensor if X is a tensor."""
+        scores = self._scores(X)
+        return _like(X, scores[:, 0] if scores.shape[1] == 1 else scores)
+
+    def predict_log_proba(self, X: Any) -> Any:
+        """The logarithm of `predict_proba`."""
+        return _like(X, self._class_scores(X).log_softmax(1))
+
+    def predict_proba(self, X: Any) -> Any:
+        """The probability of each of `classes_`. A tensor if X is a tensor."""
+        return _like(X, self._class_scores(X).softmax(1))
+
+    def predict(self, X: Any) -> Any:
+        """The likeliest class. A tensor if X is a tensor and the labels are numbers."""
+        best = self._class_scores(X).argmax(1)
+        if isinstance(X, Tensor) and self.classes_.dtype.kind in "biuf":
+            return torch.tensor(self.classes_).to(best.device)[best]
+        return self.classes_[best.cpu().numpy()]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy."""
+        y, predictions, weights = map(on_host, (y, self.predict(X), sample_weight))
+        return accuracy_score(y, predictions, sample_weight=weights)
+
+    def _class_scores(self, X: Any) -> Tensor:
+        scores = self._scores(X)
+        return torch.nn.functional.pad(scores, (1, 0)) if scores.shape[1] == 1 else scores
+
+    def _task(self, data: Data) -> Task:
+        check_classification_targets(data.y)
+        data = _weighted_rows(self._with_class_weights(data))
+        classes = np.unique(data.y)
+        if len(classes) < 2:
+            raise ValueError(f"y needs two classes with weight, but has one class: {classes[0]!r}")
+        return Task(data, _class_loss(data, classes, data.weights / data.weights.sum()), classes)
+
+    def _with_class_weights(self, data: Data) -> Data:
+        if self.class_weight is None:
+            return data
+        classes, codes = np.unique(data.y, return_inverse=True)
+        if isinstance(self.class_weight, dict):
+            unknown = set(self.class_weight) - set(classes.tolist())
+            if unknown and not set(classes.tolist()) <= set(self.class_weight):
+                raise ValueError(f"class_weight names labels that y lacks: {unknown}")
+            factors = np.array(
+                [single("class_weight", self.class_weight.get(c, 1)) for c in classes]
+            )
+        elif self.class_weight == "balanced":
+            totals = np.bincount(codes, data.weights)
+            factors = 1 / np.where(totals > 0, totals, 1)
+        else:
+            raise ValueError(
+                f"class_weight must be a dict or 'balanced', got {self.class_weight!r}"
+            )
+        return data._replace(weights=data.weights * factors[codes])
+
+    def _held_out_loss(self, task: Task, data: Data) -> Loss:
+        assert task.classes is not None
+        data = self._with_class_weights(data)
+        return _class_loss(data, task.classes, data.weights * np.isin(data.y, task.classes))
+
+
+def _class_loss(data: Data, classes: np.ndarray, weights: np.ndarray) -> Loss:
+    if len(classes) == 2:
+        return Logistic(data.tensor(2.0 * (data.y == classes[1]) - 1), data.tensor(weights))
+    return Multinomial(data.tensor(data.y[:, None] == classes), data.tensor(weights))
+
+
+def _weighted_rows(data: Data) -> Data:
+    if not data.weights.any():
+        raise ValueError("sample weights must not all be zero")
+    return data if data.weights.all() else data.rows(np.flatnonzero(data.weights))
+
+
+def _like(X: Any, result: Tensor) -> Any:
+    return result if isinstance(X, Tensor) else result.numpy()
