@@ -14,12 +14,15 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .._errors import AdaPGWarning, NonFiniteError
 from ..prox import Joint
+from ..prox._foreign import Zero
+from .blocks import Block, blocks, flat
 from .measure import measure, precision
 from .move import assign, go_back
 from .problem import Evaluation, Group, Problem, Variable, dot
@@ -29,9 +32,9 @@ BUFFERS = ("start", "subgradient", "mean_square", "weighted_sum")
 GRADIENT_DECAY = 0.9
 SQUARE_DECAY = 0.99
 DISTANCE_DECAY = SQUARE_DECAY**0.5
-DISTANCE_MULTIPLE = 3.0
-LAG = 50.0
-FIRST_STEP = 1e-4  # relative to the root mean square of x
+DISTANCE_MULTIPLE = 4.0
+LAG = 30.0
+FIRST_STEP = 1e-3  # relative to the root mean square of x
 BACK_OFFS = 10
 
 
@@ -68,16 +71,16 @@ def stochastic_step(problem: Problem) -> Evaluation:
 
 
 def _sums(problem: Problem, here: Evaluation) -> tuple[list[list[float]], float] | None:
-    """‖x‖², ‖h‖², ⟨h, start − x⟩ and ‖weighted sum‖₁ of each variable, and the loss, if finite."""
+    """‖h‖², ⟨h, start − x⟩, ‖weighted sum‖₁ and ‖x‖² of each variable, and the loss, if finite."""
     variables = here.variables
     totals = Totals(problem.ranks, len(variables) + 1, 4)
     for index, v in enumerate(variables):
-        if not v.state["batches"]:
-            totals.add(index, v.share, [dot(v.x, v.x), dot(v.grad, v.grad)])
-            continue
-        h = v.grad + v["subgradient"]
-        terms = dot(v.x, v.x), dot(h, h), dot(h, v["start"] - v.x), v["weighted_sum"].abs().sum()
-        totals.add(index, v.share, terms)
+        origin = v["start"] if v.state["batches"] else v.x
+        for block in blocks([(v.x, v.grad, v["subgradient"], origin, v["weighted_sum"])]):
+            x, grad, u, start, weighted_sum = map(flat, block)
+            h = grad + u
+            terms = dot(h, h), dot(h, start - x), weighted_sum.abs().sum(), dot(x, x)
+            totals.add(index, v.share, terms)
     has_loss = here.add_loss(totals, len(variables))
     table = totals.read()
     if not math.isfinite(sum(map(sum, table))):
@@ -86,79 +89,128 @@ def _sums(problem: Problem, here: Evaluation) -> tuple[list[list[float]], float]
 
 
 def _advance(problem: Problem, here: Evaluation, sums: list[list[float]], loss: float) -> None:
-    run, info = problem.run, precision(here)
-    entries = sum(variable.tensor.numel() for variable in here.variables) or 1
-    xx, hh, _, weighted_sum = map(sum, zip(*sums))
+    run, variables = problem.run, here.variables
+    entries = sum(variable.tensor.numel() for variable in variables) or 1
+    hh, _, weighted_sum, xx = map(sum, zip(*sums))
     if not run.step_size:
         run.step_size = FIRST_STEP * (math.sqrt(xx / entries) or 1e-2)
     if weighted_sum:
         run.step_size = max(run.step_size, DISTANCE_MULTIPLE * run.correlation / weighted_sum)
-    typical = math.sqrt(hh / entries)
-    run.peak_gradient = max(run.peak_gradient, typical)
+    run.peak_gradient = max(run.peak_gradient, math.sqrt(hh / entries))
+    scale = max(run.peak_gradient, 1e8 * precision(here).tiny ** 0.5)
+    rows = dict(zip(variables, sums))
+    levels = {v: _level(v, rows[v][0]) for v in variables}
 
-    rows = dict(zip(here.variables, sums))
-    # Until u has settled, an entry with no gradient yet must not get an endless step.
-    floors = {
-        v: max(run.peak_gradient * max((v.state["batches"] + 1) ** -3, 1e-8), info.tiny**0.5)
-        for v in here.variables
+    # A prox that may raise works on copies, so that an error changes nothing.
+    staged = {
+        group: _staged_update(group, run.step_size, scale, levels)
+        for group in here.groups
+        if not group.g._acts_on_pieces()
     }
-    # Everything is computed before anything is written, since a prox may raise.
-    results = [_propose(group, run.step_size, rows, floors) for group in here.groups]
-
     run.correlation *= DISTANCE_DECAY
-    for group, proposals in zip(here.groups, results):
-        weight = run.step_size * group.lr
-        for v, (h, mean, mean_square, point, subgradient) in zip(group.variables, proposals):
+    for group in here.groups:
+        for v in group.variables:
             if not v.state["batches"]:
                 v["start"].copy_(v.x)
-            v["weighted_sum"].mul_(DISTANCE_DECAY).add_(h, alpha=weight)
-            run.correlation += weight * rows[v][2]
-            targets = [v["previous"], v["previous_grad"], v["mean_square"], v["subgradient"]]
-            torch._foreach_copy_(targets, [v.x, mean, mean_square, subgradient])
-            v.x.copy_(point)
-            v.state["level"] = _level(v, rows[v][1])
-            v.state["batches"] += 1
-            v.state["known"] = 1
+        if group in staged:
+            for v, row in zip(group.variables, staged[group]):
+                torch._foreach_copy_(_row(v)[1:], row[1:])
+        else:
+            _update_in_place(group, run.step_size, scale)
+        for v in group.variables:
+            run.correlation += run.step_size * group.lr * rows[v][1]
+            v.state.update(level=levels[v], batches=v.state["batches"] + 1, known=1)
     run.loss, run.residual, run.error = loss, math.sqrt(hh), math.inf
     run.iteration, run.failures = run.iteration + 1, 0
 
 
-def _weight(decay: float, variable: Variable) -> float:
+def _row(v: Variable) -> list[Tensor]:
+    """The gradient, then all that a step writes; `previous_grad` holds the averaged gradient."""
+    names = "previous", "previous_grad", "mean_square", "subgradient", "weighted_sum"
+    return [v.grad, v.x, *(v[name] for name in names)]
+
+
+def _weight(decay: float, batches: int) -> float:
     """The weight of the newest term in an average that is free of start-up bias."""
-    return (1 - decay) / (1 - decay ** (variable.state["batches"] + 1))
+    return (1 - decay) / (1 - decay ** (batches + 1))
 
 
 def _level(variable: Variable, hh: float) -> float:
     """The running mean of |h|² over all the entries of a variable."""
-    level = variable.state["level"]
-    return level + _weight(SQUARE_DECAY, variable) * (hh / (variable.tensor.numel() or 1) - level)
+    level, weight = variable.state["level"], _weight(SQUARE_DECAY, variable.state["batches"])
+    return level + weight * (hh / (variable.tensor.numel() or 1) - level)
 
 
-def _propose(
-    group: Group, distance: float, rows: dict[Variable, list[float]], floors: dict[Variable, float]
-) -> list[tuple[Tensor, ...]]:
-    """h, and the new mean gradient, mean square, x and u, of each variable of a group."""
-    levels = [math.sqrt(_level(v, rows[v][1])) + floors[v] for v in group.variables]
+def _floor(scale: float, batches: int) -> float:
+    """Added to D. Until u has settled, an entry with no gradient must not get an endless step."""
+    return scale * max((batches + 1) ** -3, 1e-8)
+
+
+def _average(block: Block, batches: int, step: float, scale: float) -> Sequence[Tensor]:
+    """Store x, update the averages, and return D."""
+    grad, x, previous, mean, mean_square, u, weighted_sum = block
+    torch._foreach_copy_(previous, x)
+    h, weight = torch._foreach_add(grad, u), _weight(SQUARE_DECAY, batches)
+    torch._foreach_mul_(weighted_sum, DISTANCE_DECAY)
+    torch._foreach_add_(weighted_sum, h, alpha=step)
+    torch._foreach_lerp_(mean, grad, _weight(GRADIENT_DECAY, batches))
+    if h[0].is_complex():
+        h, mean_square = tuple(t.abs() for t in h), tuple(t.real for t in mean_square)
+    torch._foreach_mul_(mean_square, 1 - weight)
+    torch._foreach_addcmul_(mean_square, h, h, value=weight)
+    roots = torch._foreach_sqrt(mean_square)
+    torch._foreach_add_(roots, _floor(scale, batches))
+    return roots
+
+
+def _push_entries(block: Block, roots: Sequence[Tensor], distance: float, lr: float) -> None:
+    """Turn x into z, and the roots into τ, for a g that takes a τ for each entry."""
+    _, x, _, mean, _, u, _ = block
+    lags = tuple(roots)
+    torch._foreach_reciprocal_(lags)
+    torch._foreach_mul_(lags, LAG * distance)
+    torch._foreach_addcmul_(x, u, lags, value=1 - lr / LAG)
+    torch._foreach_addcmul_(x, mean, lags, value=-lr / LAG)
+
+
+def _settle(x: Tensor, u: Tensor, point: Tensor, lag: Tensor | float) -> None:
+    """With z in x and its prox in `point`, write the new u and x."""
+    u.copy_(x.sub_(point).div_(lag))
+    x.copy_(point)
+
+
+def _update_in_place(group: Group, distance: float, scale: float) -> None:
+    for batches in {v.state["batches"] for v in group.variables}:
+        for block in blocks([_row(v) for v in group.variables if v.state["batches"] == batches]):
+            roots = _average(block, batches, distance * group.lr, scale)
+            if group.lr:
+                _push_entries(block, roots, distance, group.lr)
+            if group.lr and not isinstance(group.g, Zero):
+                for x, u, lag in zip(block[1], block[5], roots):
+                    _settle(x, u, group.g._prox(x, lag), lag)
+
+
+def _staged_update(
+    group: Group, distance: float, scale: float, levels: dict[Variable, float]
+) -> list[list[Tensor]]:
+    """The new row of each variable."""
+    rows = [[tensor.clone() for tensor in _row(v)] for v in group.variables]
+    sizes = [math.sqrt(levels[v]) + _floor(scale, v.state["batches"]) for v in group.variables]
     if isinstance(group.g, Joint):
-        levels = [sum(levels) / len(levels)] * len(levels)
-    averages, inputs, lags = [], [], []
-    for v, level in zip(group.variables, levels):
-        u = v["subgradient"]
-        h = v.grad + u
-        mean = v["previous_grad"].lerp(v.grad, _weight(GRADIENT_DECAY, v))
-        mean_square = v["mean_square"].lerp(h * h.conj(), _weight(SQUARE_DECAY, v))
-        averages.append((h, mean, mean_square))
-        scale = mean_square.real.sqrt().add_(floors[v])
-        if group.g.elementwise:
-            lag = scale.reciprocal_().mul_(LAG * distance)
-            inputs.append(v.x.addcmul(u.lerp(-mean, group.lr / LAG), lag))
-            lags.append(lag)
-        else:  # one τ for the tensor, which no entry's own step may exceed
-            point = v.x.add(u, alpha=LAG * distance / level)
-            scale.clamp_(min=level / LAG)
-            inputs.append(point.addcdiv_(mean + u, scale, value=-distance * group.lr))
-            lags.append(LAG * distance / level)  # type: ignore[arg-type]
-    if not group.lr:
-        return [(*a, v.x, v["subgradient"]) for a, v in zip(averages, group.variables)]
-    points = group.prox(inputs, lags)
-    return [(*a, x, z.sub_(x).div_(lag)) for a, x, z, lag in zip(averages, points, inputs, lags)]
+        sizes = [sum(sizes) / len(sizes)] * len(sizes)
+    lags: list[Tensor | float] = []
+    for v, row, size in zip(group.variables, rows, sizes):
+        block = tuple(zip(row))
+        (root,) = _average(block, v.state["batches"], distance * group.lr, scale)
+        if group.lr and group.g.elementwise:
+            _push_entries(block, [root], distance, group.lr)
+            lags.append(root)
+        elif group.lr:  # one τ for the tensor, which no entry's own step may exceed
+            _, x, _, mean, _, u, _ = row
+            x.addcdiv_(mean + u, root.clamp_(min=size / LAG), value=-distance * group.lr)
+            x.add_(u, alpha=LAG * distance / size)
+            lags.append(LAG * distance / size)
+    if group.lr:
+        for row, point, lag in zip(rows, group.prox([row[1] for row in rows], lags), lags):
+            _settle(row[1], row[5], point, lag)
+    return rows

@@ -44,7 +44,7 @@ class CrossValidated(LinearModel):
             if total := loss.weights.sum().item():
                 fits = self._solve(fold, self.alphas_)
                 scores = (held_out.design.times(fit.coefficients) + fit.intercept for fit in fits)
-                losses.append([loss.mean(loss.terms(each)).item() / total for each in scores])
+                losses.append([loss.value(each).item() / total for each in scores])
         if not losses:
             raise ValueError(f"cv={self.cv!r} holds out no sample with any weight")
         self.loss_path_ = np.array(losses).T

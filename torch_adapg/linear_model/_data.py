@@ -36,8 +36,11 @@ def read_data(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Data:
         name = type(estimator).__name__
         raise ValueError(f"{name} requires y to be passed, but the target y is None")
     design = read_design(estimator, X, estimator.device, reset=True)
-    y = check_array(on_host(y), ensure_2d=False, dtype=None, input_name="y")
-    y, samples = column_or_1d(y, warn=True), design.shape[0]
+    y, samples = on_host(y), design.shape[0]
+    if not (
+        type(y) is np.ndarray and y.ndim == 1 and y.dtype.kind in "biuf" and np.isfinite(y).all()
+    ):
+        y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
     if len(y) != samples:
         raise ValueError(f"inconsistent numbers of samples: X has {samples}, y has {len(y)}")
     if sample_weight is None:
@@ -54,7 +57,11 @@ def read_data(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Data:
 def read_design(estimator: Any, X: Any, device: Any, *, reset: bool) -> Design:
     if not isinstance(X, Tensor):
         dtypes = [np.float64, np.float32]
-        X = validate_data(estimator, X, reset=reset, accept_sparse=("csc", "csr"), dtype=dtypes)
+        if reset and _is_ready(X):  # scikit-learn's checks are a tenth of a small fit
+            estimator.n_features_in_ = X.shape[1]
+            estimator.__dict__.pop("feature_names_in_", None)
+        else:
+            X = validate_data(estimator, X, reset=reset, accept_sparse=("csc", "csr"), dtype=dtypes)
         device = torch.device(device or "cpu")
         if scipy.sparse.issparse(X):
             return SparseDesign(CompressedRows.of(X.T).to(device, torch.float64))
@@ -76,6 +83,14 @@ def read_design(estimator: Any, X: Any, device: Any, *, reset: bool) -> Design:
     matrix = CompressedRows.of(X.t() if by_columns else X).to(X.device, torch.float64)
     _check_finite(matrix.values[:, None])
     return SparseDesign(matrix if by_columns else transposed(matrix))
+
+
+def _is_ready(X: Any) -> bool:
+    values = X.data if scipy.sparse.issparse(X) and X.format in ("csc", "csr") else X
+    if type(values) is not np.ndarray or values.dtype not in (np.float64, np.float32):
+        return False
+    with np.errstate(all="ignore"):
+        return X.ndim == 2 and min(X.shape) > 0 and bool(np.isfinite(values.sum()))
 
 
 def _with_unit_stride(matrix: Tensor) -> Tensor:

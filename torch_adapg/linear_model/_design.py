@@ -78,6 +78,9 @@ class SparseDesign:
 
     def copy_columns(self, features: Tensor, target: Tensor) -> None:
         """Write these columns into the rows of `target`."""
+        if target.is_cpu:
+            _to_scipy(self.columns)[features.numpy()].toarray(out=target.numpy())
+            return
         chosen = select(self.columns, features)
         places = chosen.rows().long().mul_(self.shape[0]).add_(chosen.columns)
         target.zero_().view(-1).scatter_(0, places, chosen.values)

@@ -49,7 +49,7 @@ class FirstOrder:
     def _closure(self) -> Tensor:
         loss, scores = self.loss, self.block.times(self.theta.detach())
         self.theta.grad = self.block.correlate(loss.derivative(scores).mul_(loss.weights))
-        return loss.mean(loss.terms(scores))
+        return loss.value(scores)
 
 
 class _SparesIntercept(Operator):

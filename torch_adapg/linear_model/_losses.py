@@ -17,9 +17,16 @@ class Loss(ABC):
 
     def __init__(self, targets: Tensor, weights: Tensor) -> None:
         self.targets, self.weights = targets, weights
+        self._scores: Tensor | None = None
 
     def mean(self, terms: Tensor) -> Tensor:
         return (self.weights * terms).sum()
+
+    def value(self, scores: Tensor) -> Tensor:
+        # The end of one line search is where the next one starts.
+        if scores is not self._scores:
+            self._scores, self._value = scores, self.mean(self.terms(scores))
+        return self._value
 
     @abstractmethod
     def terms(self, scores: Tensor) -> Tensor:
@@ -46,15 +53,10 @@ class Loss(ABC):
     def hessian(
         self, block: Block, curvature: Tensor, entries: Tensor, dtype: torch.dtype
     ) -> Tensor:
-        """The Hessian on the given entries of the flattened θ. With one column, they are all."""
-        roots = (self.weights * curvature).sqrt_().T
-        largest = roots.amax().clamp(min=1e-150)  # single precision must not underflow
-        roots = (roots / largest).clamp_(min=EPS**0.5).to(dtype)
-        total = roots.new_zeros(len(entries), len(entries))
-        for span, chunk in block.chunks(dtype):
-            chunk *= roots[:, span]
-            total.addmm_(chunk, chunk.T)
-        return total.double().mul_(largest.square())
+        """The Hessian on the given entries of the flattened θ."""
+        weights = self.weights * curvature
+        largest = weights.amax().clamp_(min=1e-300)  # single precision must not underflow
+        return block.gram(weights.div_(largest).clamp_(min=EPS), entries, dtype).mul_(largest)
 
 
 class Squared(Loss):
@@ -86,7 +88,7 @@ class Logistic(Loss):
         self.flipped = -targets
 
     def terms(self, scores: Tensor) -> Tensor:
-        return torch.nn.functional.softplus(scores * self.flipped, threshold=40)
+        return torch.nn.functional.logsigmoid(scores * self.targets).neg_()
 
     def derivative(self, scores: Tensor) -> Tensor:
         return (scores * self.flipped).sigmoid_().mul_(self.flipped)
@@ -97,7 +99,9 @@ class Logistic(Loss):
 
     def conjugate(self, slopes: Tensor) -> Tensor:
         chance = slopes * self.flipped
-        return chance.xlogy(chance) + torch.special.xlog1py(1 - chance, -chance)
+        # Faster than xlogy. The tiny shifts only mend 0·log 0.
+        mine, other = (chance + 1e-300).log_(), (chance * (EPS - 1)).log1p_()
+        return other.lerp_(mine, chance)
 
     def null_intercept(self) -> Tensor:
         return (self.mean(self.targets > 0) / self.mean(self.targets < 0)).log()[None]
@@ -136,11 +140,9 @@ class Multinomial(Loss):
         features, classes = entries // curvature.shape[1], entries % curvature.shape[1]
         chances, roots = curvature.T.to(dtype).clamp(min=EPS), self.weights.T.sqrt().to(dtype)
         within, across = chances.new_zeros(2, len(entries), len(entries))
-        for span, chunk in block.chunks(dtype):
+        for span, chunk in block.chunks(features, dtype):
             chunk *= roots[:, span]
-            for part, shares in zip(chunk.split(2048, 1), chances[:, span].split(2048, 1)):
-                columns = part[features]
-                weighted = columns * shares[classes]
-                within.addmm_(weighted, columns.T)
-                across.addmm_(weighted, weighted.T)
+            weighted = chunk * chances[:, span].index_select(0, classes)
+            within.addmm_(weighted, chunk.T)
+            across.addmm_(weighted, weighted.T)
         return (within * (classes[:, None] == classes) - across).double()

@@ -30,7 +30,7 @@ class Penalty(ABC):
         raise NotImplementedError
 
     def closure(self, features: Tensor) -> Tensor:
-        """A mask of features, with those added that must enter with them."""
+        """These features, with those added that must enter with them."""
         return features
 
     def conjugate(self, gradient: Tensor) -> float:
@@ -64,7 +64,8 @@ class Elastic(Penalty):
         return (gradient.abs() - self.l1).relu_().square_().sum().item() / (2 * self.l2)
 
     def value(self, coefficients: Tensor, features: Tensor) -> Tensor:
-        return prox.ElasticNet(self.l1, self.l2)(coefficients)
+        sizes = coefficients.abs()
+        return (sizes * (self.l1 + self.l2 / 2 * sizes)).sum()
 
     def operator(self, block: Block) -> prox.Operator:
         if not self.l2:
@@ -86,7 +87,7 @@ class Grouped(Penalty):
         return (self._norms(gradient, self.labels) / self.weights)[self.labels]
 
     def closure(self, features: Tensor) -> Tensor:
-        return (self._norms(features[:, None].double(), self.labels) > 0)[self.labels]
+        return torch.isin(self.labels, self.labels[features]).nonzero()[:, 0]
 
     def value(self, coefficients: Tensor, features: Tensor) -> Tensor:
         return self.alpha * self.weights.dot(self._norms(coefficients, self.labels[features]))

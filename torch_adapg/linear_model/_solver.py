@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import torch
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from .._progress import Progress
-from ._block import EPS, Block, SparseBlock, make_block
+from ._block import EPS, Block, make_block
 from ._design import Design
 from ._first_order import FirstOrder
 from ._losses import Loss
 from ._newton import Newton
 from ._penalties import Custom, Elastic, Penalty
 
-NEWCOMERS = 40  # features that may enter a working set at once, or as many as are in use
 LARGEST_HESSIAN = 2500  # rows
-# Costs in multiply-adds of a matrix product, which runs far faster than a pass through memory.
-DENSE_ENTRY_COST, SPARSE_ENTRY_COST, STEP_COST = 60, 150, 5e7
-STEPS_PER_NEWTON_STEP = 10
+STEP_COST = 5e7  # the fixed cost of a first-order step, in the units of `Block.gram_cost`
+STEPS_PER_NEWTON_STEP = 8
+STEPS_PER_GRAM = 100  # a quadratic loss needs its Hessian only once
 
 
 class Fit(NamedTuple):
@@ -39,7 +40,9 @@ class Solver:
         self.coefficients = self.intercept.new_zeros(design.shape[1], len(self.intercept))
         self.scores = self.intercept.repeat(design.shape[0], 1)
         self.null_slopes = loss.derivative(self.scores)
-        self.null_objective = loss.mean(loss.terms(self.scores)).item()
+        self.null_objective = loss.value(self.scores).item()
+        # A working set grows by this many features at once, or by as many as are in use.
+        self.least_newcomers = max(40, min(min(design.shape) // 50, 300))
         self.block: Block | None = None
         self.newton = Newton(loss)
         self.first_order: FirstOrder | None = None
@@ -55,6 +58,10 @@ class Solver:
         return penalty.entry_level(gradient).amax().item()
 
     def solve(self, penalty: Penalty, tol: float, max_rounds: int, bar: Progress) -> Fit:
+        with _numpy_blas().limit(limits=1):  # its idle threads would spin against torch's
+            return self._solve(penalty, tol, max_rounds, bar)
+
+    def _solve(self, penalty: Penalty, tol: float, max_rounds: int, bar: Progress) -> Fit:
         self.first_order, self.first_order_steps, self.newton.slow_steps = None, 0, 0
         rounds, loss = 0, self.loss
         while True:
@@ -101,8 +108,8 @@ class Solver:
         smooth_conjugate = penalty.conjugate(gradient) if shrink < 1 else math.inf
         if (1 - shrink) ** 2 > 100 * tol and smooth_conjugate == math.inf and not exact:
             return math.inf  # far from done, and not worth the work
-        used = self.coefficients.any(1).nonzero()[:, 0]
-        primal = loss.mean(loss.terms(self.scores)) + penalty.value(self.coefficients[used], used)
+        used = self._support()
+        primal = loss.value(self.scores) + penalty.value(self.coefficients[used], used)
         dual = -loss.mean(loss.conjugate(shrink * slopes)).nan_to_num(math.inf).item()
         if smooth_conjugate < math.inf:
             unshrunk = -loss.mean(loss.conjugate(slopes)).nan_to_num(math.inf).item()
@@ -132,36 +139,53 @@ class Solver:
     def _use(self, features: Tensor) -> None:
         self.block = self.first_order = None  # free them first
         self.newton.forget()
-        self.block = make_block(self.design, features, self.loss.weights, self.fit_intercept)
+        # Standardizing under the curvature's weights evens out the Hessian's diagonal.
+        curvature = self.loss.curvature(self.scores).mean(1, keepdim=True)
+        weights = self.loss.weights * (curvature + self.loss.mean(curvature) / 100 + 1e-300)
+        weights /= weights.sum()
+        self.block = make_block(self.design, features, weights, self.fit_intercept)
 
     def _update_working_set(self, penalty: Penalty, levels: Tensor) -> bool:
-        """Take in the features that most want to enter. Says whether any were new."""
-        wanted = self.coefficients.any(1)
-        used = int(wanted.sum())
-        outside = (levels > penalty.alpha).logical_and_(~wanted)
-        if self.block is not None:
-            missing = outside.index_fill(0, self.block.features, False)
-            if not missing.any():
-                return False
-        # Features that are close to entering come along, which saves copying the block again.
-        candidates = (levels > 0.9 * penalty.alpha).logical_and_(~wanted).nonzero()[:, 0]
-        room = max(NEWCOMERS, used)
+        """Take in the features that most want to enter. Says whether there were any."""
+        block = self.block
+        outside = levels if block is None else levels.index_fill(0, block.features, 0)
+        if block is not None and outside.amax() <= penalty.alpha:
+            return False
+        # Features that are close to entering come along, which saves a round.
+        candidates = (outside > 0.9 * penalty.alpha).nonzero()[:, 0]
+        used = self._support()
+        room = max(self.least_newcomers, len(used))
         if len(candidates) > room:
-            candidates = candidates[levels[candidates].topk(room, sorted=False).indices]
-        self._use(penalty.closure(wanted.index_fill_(0, candidates, True)).nonzero()[:, 0])
+            candidates = candidates[outside[candidates].topk(room, sorted=False).indices]
+        candidates = penalty.closure(candidates)
+        if block is not None and len(block.features) <= 2 * room and block.extend(candidates):
+            self.first_order = None
+            self.newton.forget()
+            return True
+        if block is not None:
+            eager = block.features[levels[block.features] > 0.9 * penalty.alpha]
+            used = torch.cat([used, eager])
+        del block  # so that its memory is free for the next
+        self._use(penalty.closure(torch.cat([used, candidates]).unique()))
         return True
+
+    def _support(self) -> Tensor:
+        if self.block is None:
+            return self.coefficients.any(1).nonzero()[:, 0]
+        features = self.block.features
+        return features[self.coefficients.index_select(0, features).any(1)]
 
     def _improve(self, penalty: Penalty, slopes: Tensor, curvature: Tensor, settling: bool) -> None:
         block = self.block
         assert block is not None
         theta = block.to_theta(self.coefficients, self.intercept)
-        entries = self._newton_entries(block, penalty, theta, slopes)
-        if isinstance(penalty, Elastic) and entries is not None:
+        if isinstance(penalty, Elastic) and self._newton_pays(
+            block, self.newton.prepare(block, penalty, theta, slopes)
+        ):
             self.first_order = None
-            theta, self.scores = self.newton.step(
-                block, penalty, theta, self.scores, slopes, curvature, entries
-            )
+            theta, self.scores = self.newton.step(self.scores, curvature)
         else:
+            self.newton.forget()
             if self.first_order is None:
                 self.first_order = FirstOrder(block, self.loss, penalty.operator(block), theta)
             theta, self.scores, steps = self.first_order.improve(0.1 if settling else 0.2)
@@ -169,21 +193,17 @@ class Solver:
         used, self.intercept = block.from_theta(theta)
         self.coefficients.index_copy_(0, block.features, used)
 
-    def _newton_entries(
-        self, block: Block, penalty: Penalty, theta: Tensor, slopes: Tensor
-    ) -> Tensor | None:
-        """The entries of θ for a Newton step, or `None` if first-order steps cost less."""
-        if not isinstance(penalty, Elastic):
-            return None
-        if theta.shape[1] == 1:
-            entries = torch.arange(len(theta), device=theta.device)
-        else:
-            gradient = block.correlate(slopes * self.loss.weights)
-            gradient[:-1] *= gradient[:-1].abs() * block.scales > penalty.l1
-            entries = ((theta != 0) | (gradient != 0)).flatten().nonzero()[:, 0]
-        size, sparse = len(entries), isinstance(block, SparseBlock)
-        newton_cost = block.samples * size**2 * min(theta.shape[1], 2) + 4 * size**3
-        step_cost = STEP_COST + block.stored * (SPARSE_ENTRY_COST if sparse else DENSE_ENTRY_COST)
+    def _newton_pays(self, block: Block, entries: int) -> bool:
+        """Whether a Newton step on so many entries costs less than the steps that it replaces."""
+        binary = len(self.intercept) == 1
+        cost = block.gram_cost(entries) if binary else 2 * block.samples * entries**2
         # An ill-conditioned problem shows itself by the first-order steps that it has eaten.
-        budget = step_cost * max(STEPS_PER_NEWTON_STEP, self.first_order_steps / 10 - 10)
-        return entries if 0 < size <= LARGEST_HESSIAN and newton_cost <= budget else None
+        steps = STEPS_PER_GRAM if self.loss.quadratic else STEPS_PER_NEWTON_STEP
+        steps = max(steps, self.first_order_steps // 10)
+        budget = steps * (STEP_COST + block.gradient_cost())
+        return entries <= LARGEST_HESSIAN and cost + entries**3 <= budget
+
+
+@cache
+def _numpy_blas() -> ThreadpoolController:
+    return ThreadpoolController().select(internal_api="openblas")
