@@ -22,7 +22,7 @@ from sklearn import linear_model as sklearn_models
 from torch_adapg import linear_model
 
 from .datasets import LOGISTIC, load_binary
-from .report import arguments, print_machine, seconds
+from .report import arguments, geometric_mean, print_machine, print_table, seconds, side_by_side
 
 ACCURACY = 1e-6
 MANY = 100_000

@@ -55,6 +55,9 @@ class Run:
 
     # Mini-batch steps
     correlation: float = 0.0
+    distance: float = 0.0  # to a solution, estimated from below
+    travel: float = 0.0  # the farthest from the start so far
+    effort: float = 0.0  # Σ lr²
 
     # AdaAMA's subproblem, when a closure gives it
     inner_step_size: float = 0.0

@@ -33,6 +33,7 @@ GRADIENT_DECAY = 0.9
 SQUARE_DECAY = 0.99
 DISTANCE_DECAY = SQUARE_DECAY**0.5
 DISTANCE_MULTIPLE = 4.0
+PACE_MULTIPLE = 2.0
 LAG = 30.0
 FIRST_STEP = 1e-3  # relative to the root mean square of x
 BACK_OFFS = 10
@@ -52,6 +53,7 @@ def stochastic_step(problem: Problem) -> Evaluation:
     if run.iteration == 0 or run.failures >= BACK_OFFS:
         raise NonFiniteError(f"{fault}, and no shorter step can cure it")
     run.failures, run.step_size, run.correlation = run.failures + 1, run.step_size / 2, 0.0
+    run.distance = run.step_size / DISTANCE_MULTIPLE
     if not problem.repeatable:
         message = f"{fault}: skipped this batch, undid the last step and halved the step size"
         warnings.warn(message, AdaPGWarning, stacklevel=2)
@@ -71,15 +73,20 @@ def stochastic_step(problem: Problem) -> Evaluation:
 
 
 def _sums(problem: Problem, here: Evaluation) -> tuple[list[list[float]], float] | None:
-    """‖h‖², ⟨h, start − x⟩, ‖weighted sum‖₁ and ‖x‖² of each variable, and the loss, if finite."""
+    """‖h‖², ⟨h, start − x⟩, ‖weighted sum‖₁, ‖x‖², ‖h‖₁ and ⟨|h|, |start − x|⟩ of each variable.
+
+    With them comes the loss. `None` if anything is not finite.
+    """
     variables = here.variables
-    totals = Totals(problem.ranks, len(variables) + 1, 4)
+    totals = Totals(problem.ranks, len(variables) + 1, 6)
     for index, v in enumerate(variables):
         origin = v["start"] if v.state["batches"] else v.x
         for block in blocks([(v.x, v.grad, v["subgradient"], origin, v["weighted_sum"])]):
             x, grad, u, start, weighted_sum = map(flat, block)
-            h = grad + u
-            terms = dot(h, h), dot(h, start - x), weighted_sum.abs().sum(), dot(x, x)
+            h, back = grad + u, start - x
+            terms = [dot(h, h), dot(h, back), weighted_sum.abs().sum(), dot(x, x)]
+            h = h.abs()
+            terms += [h.sum(), dot(h, back.abs())]
             totals.add(index, v.share, terms)
     has_loss = here.add_loss(totals, len(variables))
     table = totals.read()
@@ -91,11 +98,16 @@ def _sums(problem: Problem, here: Evaluation) -> tuple[list[list[float]], float]
 def _advance(problem: Problem, here: Evaluation, sums: list[list[float]], loss: float) -> None:
     run, variables = problem.run, here.variables
     entries = sum(variable.tensor.numel() for variable in variables) or 1
-    hh, _, weighted_sum, xx = map(sum, zip(*sums))
-    if not run.step_size:
-        run.step_size = FIRST_STEP * (math.sqrt(xx / entries) or 1e-2)
+    hh, _, weighted_sum, xx, size, travel = map(sum, zip(*sums))
+    if not run.distance:
+        run.distance = run.travel = FIRST_STEP * (math.sqrt(xx / entries) or 1e-2)
     if weighted_sum:
-        run.step_size = max(run.step_size, DISTANCE_MULTIPLE * run.correlation / weighted_sum)
+        run.distance = max(run.distance, run.correlation / weighted_sum)
+    if size:
+        run.travel = max(run.travel, travel / size)
+    run.effort += max(group.lr for group in here.groups) ** 2
+    pace = run.travel / math.sqrt(max(run.effort, 1.0))
+    run.step_size = min(DISTANCE_MULTIPLE * run.distance, PACE_MULTIPLE * pace)
     run.peak_gradient = max(run.peak_gradient, math.sqrt(hh / entries))
     scale = max(run.peak_gradient, 1e8 * precision(here).tiny ** 0.5)
     rows = dict(zip(variables, sums))

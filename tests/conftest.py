@@ -1,0 +1,42 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+os.environ["MPLBACKEND"] = "Agg"
+torch.set_num_threads(1)
+
+CUDA = ["cuda"] if torch.cuda.is_available() else []
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def lazy_backend():
+    import torch._lazy.ts_backend
+
+    torch._lazy.ts_backend.init()
+
+
+@pytest.fixture(params=["lazy", *CUDA])
+def second_device(request):
+    """The lazy device has real values, and raises on mixing with the CPU just as CUDA does."""
+    if request.param == "lazy":
+        request.getfixturevalue("lazy_backend")
+    return torch.device(request.param, 0)
+
+
+@pytest.fixture(params=["cpu", *CUDA])
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if "ADAPG_DATA" not in os.environ:
+        pytest.skip("set ADAPG_DATA to a folder with the benchmark data sets")
+    return Path(os.environ["ADAPG_DATA"])

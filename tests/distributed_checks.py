@@ -1,0 +1,145 @@
+"""Run by test_distributed.py under torchrun, on two ranks. Any failed check raises."""
+
+import math
+import sys
+import warnings
+from datetime import timedelta
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel
+from torch.testing import assert_close
+
+from torch_adapg import AdaPG, NonFiniteError, minimize, prox
+
+from .models import INPUTS, MODES, TARGETS, adapg, loss_of, new_model, train
+from .problems import closure_of
+
+CUDA = torch.cuda.device_count() >= 2
+BUILDERS = MODES | {
+    "in pieces": adapg(prox.L1(0.05), stochastic=False),
+    "whole tensor": adapg(prox.NuclearNorm(0.1)),
+    "accelerated, joint": adapg(prox.Joint(prox.L1Ball(1.0)), accelerate=True),
+    "accelerated, nonconvex": adapg(prox.MCP(0.05), accelerate=True),
+    "mini-batch, groups": adapg(prox.GroupLasso(0.1, groups="columns"), stochastic=True),
+    "mini-batch, weights": adapg(prox.L1(INPUTS[:3].abs() / 9), stochastic=True),
+}
+
+
+def spread(kind, build):
+    """The model, whose three rows shard unevenly, and its optimizer."""
+    model = new_model().to("cuda" if CUDA else "cpu")
+    if kind == "DDP":
+        return DistributedDataParallel(model), build(model)
+    fully_shard(model, mesh=init_device_mesh("cuda" if CUDA else "cpu", (2,)))
+    return model, build(model)
+
+
+def gathered(parameters):
+    return [(p.full_tensor() if hasattr(p, "full_tensor") else p).cpu() for p in parameters]
+
+
+def steps_of(mode):
+    return range(4 if "closure" in mode else 20)
+
+
+def check_matches_one_process(kind, mine, alone):
+    for mode, build in BUILDERS.items():
+        found = gathered(train(mode, *spread(kind, build), steps_of(mode), mine))
+        tolerance = 1e-6 if "closure" in mode else 1e-9
+        assert_close(found, alone[mode], atol=tolerance, rtol=0, msg=lambda m, k=mode: f"{k}: {m}")
+
+
+def check_one_collective_per_plain_step(kind, mine):
+    model, optimizer = spread(kind, BUILDERS["in pieces"])
+    train("plain", model, optimizer, range(2), mine)
+    with torch.profiler.profile() as profile:
+        optimizer.step()
+    assert [event.name for event in profile.events() if "c10d" in event.name] == [
+        "c10d::allreduce_"
+    ]
+
+
+def check_minimize_agrees(kind, mine):
+    model, optimizer = spread(kind, BUILDERS["accelerated, joint"])
+    result = minimize(
+        optimizer, closure_of(optimizer, lambda: loss_of(model, INPUTS[mine], TARGETS[mine]))
+    )
+    dist.all_gather_object(
+        results := [None, None], (result.converged, result.steps, result.objective)
+    )
+    assert results[0] == results[1] and result.converged
+    assert result.objective == pytest.approx(loss_of(model, INPUTS, TARGETS).item())
+
+
+def check_nan_on_one_rank_hangs_no_other(kind, mine):
+    for mode in ("plain", "accelerated", "mini-batch"):
+        model, optimizer = spread(kind, BUILDERS[mode])
+        before = gathered(train(mode, model, optimizer, range(3), mine))
+        clean = closure_of(
+            optimizer, lambda model=model: loss_of(model, INPUTS[mine], TARGETS[mine])
+        )
+
+        def poisoned(model=model, clean=clean):
+            loss, grad = clean(), next(model.parameters()).grad
+            if dist.get_rank() == 1:
+                (grad.to_local() if kind == "FSDP2" else grad).data.fill_(math.nan)
+            return loss
+
+        with pytest.raises(NonFiniteError):
+            optimizer.step(poisoned)
+        assert_close(gathered(model.parameters()), before, atol=0, rtol=0)
+        train(mode, model, optimizer, range(3, 5), mine)
+
+
+def check_sharded_checkpoint(kind, mine, folder):
+    for index, mode in enumerate(("plain", "accelerated", "mini-batch, found out", "AdaAMA")):
+        model, optimizer = spread(kind, BUILDERS[mode])
+        train(mode, model, optimizer, range(4), mine)
+        path = f"{folder}/{kind}{index}"
+        dcp.save(dict(zip("mo", get_state_dict(model, optimizer))), checkpoint_id=path)
+        resumed = spread(kind, BUILDERS[mode])
+        dcp.load(state := dict(zip("mo", get_state_dict(*resumed))), checkpoint_id=path)
+        set_state_dict(*resumed, model_state_dict=state["m"], optim_state_dict=state["o"])
+        runs = [
+            gathered(train(mode, *pair, range(4, 8), mine))
+            for pair in (resumed, (model, optimizer))
+        ]
+        assert_close(*runs, atol=0, rtol=0)
+
+
+def check_a_rank_can_work_alone():
+    if dist.get_rank() == 0:
+        x = torch.zeros(2, requires_grad=True)
+        optimizer = AdaPG([x], process_group=False)
+        assert minimize(optimizer, closure_of(optimizer, lambda: (x - 1).square().sum())).converged
+
+
+def main(folder):
+    warnings.filterwarnings("error", module="torch_adapg")
+    alone = {}
+    for mode, build in BUILDERS.items():
+        alone[mode] = train(mode, model := new_model(), build(model), steps_of(mode))
+    dist.init_process_group("nccl" if CUDA else "gloo", timeout=timedelta(seconds=60))
+    if CUDA:
+        torch.cuda.set_device(dist.get_rank())
+    mine = slice(dist.get_rank(), None, 2)
+    for kind in ("DDP", "FSDP2"):
+        check_matches_one_process(kind, mine, alone)
+        check_one_collective_per_plain_step(kind, mine)
+        check_minimize_agrees(kind, mine)
+        check_nan_on_one_rank_hangs_no_other(kind, mine)
+        check_sharded_checkpoint(kind, mine, folder)
+        print(f"{kind} passed", flush=True)
+    check_a_rank_can_work_alone()
+    dist.barrier()
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

@@ -1,0 +1,261 @@
+"""What holds for every optimizer in every mode: checkpoints, devices and frameworks."""
+
+import copy
+import io
+import warnings
+from pathlib import Path
+
+import lightning
+import numpy as np
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from torch import nn
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+from torch.testing import assert_close
+
+from torch_adapg import AdaPG, prox
+
+from .models import INPUTS, MODES, TARGETS, loss_of, new_model, rows_of, train, trained
+from .problems import assert_same, closure_of, run, snapshot, variable
+
+each_mode = pytest.mark.parametrize("mode", MODES)
+CHECKPOINTS = Path(__file__).parent / "checkpoints"
+
+
+def assert_identical(first, second):
+    assert_close(list(first), list(second), rtol=0, atol=0)
+
+
+def through_torch_save(mode, model, optimizer, _):
+    file = io.BytesIO()
+    torch.save([model.state_dict(), optimizer.state_dict()], file)
+    file.seek(0)
+    weights, state = torch.load(file, weights_only=True)
+    optimizer = MODES[mode](model := new_model(1))
+    model.load_state_dict(weights)
+    optimizer.load_state_dict(state_dict=state)
+    return model, optimizer
+
+
+def through_deepcopy(mode, model, optimizer, _):
+    return copy.deepcopy((model, optimizer))
+
+
+def through_dcp(mode, model, optimizer, folder, flat=False):
+    options = StateDictOptions(flatten_optimizer_state_dict=flat)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # that there is one process only
+        dcp.save(
+            dict(zip("mo", get_state_dict(model, optimizer, options=options))), checkpoint_id=folder
+        )
+        optimizer = MODES[mode](model := new_model(1))
+        state = dict(zip("mo", get_state_dict(model, optimizer, options=options)))
+        dcp.load(state, checkpoint_id=folder)
+    set_state_dict(
+        model, optimizer, model_state_dict=state["m"], optim_state_dict=state["o"], options=options
+    )
+    return model, optimizer
+
+
+def through_flat_dcp(*arguments):
+    return through_dcp(*arguments, flat=True)
+
+
+@each_mode
+@pytest.mark.parametrize(
+    "route", [through_torch_save, through_deepcopy, through_dcp, through_flat_dcp]
+)
+def test_resumed_run_is_bit_identical(mode, route, tmp_path):
+    expected = list(trained(mode, 7)[0].parameters())
+    for stop in (0, 1, 2, 5):
+        model, optimizer = trained(mode, stop)
+        before = snapshot(optimizer)
+        resumed = route(mode, model, optimizer, tmp_path / str(stop))
+        assert_identical(train(mode, *resumed, range(stop, 7)), expected)
+        assert_same(before, snapshot(optimizer))
+
+
+@each_mode
+def test_checkpoint_of_format_1_loads_whole(mode):
+    saved = torch.load(CHECKPOINTS / "format_1.pt", weights_only=True)[mode]
+    optimizer = MODES[mode](model := new_model(1))
+    model.load_state_dict(saved["model"])
+    optimizer.load_state_dict(saved["optimizer"])
+    assert_close(optimizer.state_dict()["state"], saved["optimizer"]["state"], rtol=0, atol=0)
+    assert_close(
+        train(mode, model, optimizer, range(4, 6)), saved["two steps later"], rtol=0, atol=1e-6
+    )
+
+
+@each_mode
+def test_loading_shares_no_memory(mode):
+    state = copy.deepcopy(trained(mode, 3)[1].state_dict())
+    kept, (model, optimizer) = copy.deepcopy(state), trained(mode, 0)
+    optimizer.load_state_dict(state)
+    train(mode, model, optimizer, range(3, 5))
+    assert_close(state["state"], kept["state"], rtol=0, atol=0)
+
+
+@each_mode
+def test_foreign_checkpoints_are_refused_and_change_nothing(mode):
+    model, optimizer = trained(mode, 3)
+    newer, reshaped = (copy.deepcopy(trained(mode, 1)[1].state_dict()) for _ in range(2))
+    newer["param_groups"][0]["format"] += 1
+    reshaped["state"][1]["previous"] = torch.zeros(7)
+    before = snapshot(optimizer)
+    for state, message in [
+        (torch.optim.Adam(model.parameters()).state_dict(), "another optimizer"),
+        (trained("plain" if "AdaAMA" in mode else "AdaAMA", 0)[1].state_dict(), "cannot load"),
+        (newer, "format version 2"),
+        (reshaped, r"shape \(7,\)"),
+        (model.state_dict(), "param_groups"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            optimizer.load_state_dict(state)
+        assert_same(before, snapshot(optimizer))
+
+
+def test_numpy_scalars_from_a_scheduler_are_saved_as_plain_numbers():
+    optimizer = trained("plain", 2)[1]
+    torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: np.float64(0.5))
+    assert through_torch_save("plain", new_model(), optimizer, None)[1].param_groups[0]["lr"] == 0.5
+
+
+@pytest.mark.parametrize("mode", [mode for mode in MODES if mode != "AdaAMA"])
+@pytest.mark.parametrize("failing_call", [1, 2, 3, 4, 5, 6])
+def test_interrupt_in_the_closure_leaves_a_run_that_goes_on(mode, failing_call):
+    (model, optimizer), calls = trained(mode, 0), []
+
+    def interrupt():
+        calls.append(1)
+        if len(calls) == failing_call:
+            raise KeyboardInterrupt
+
+    for step in range(6):
+        before = [p.detach().clone() for p in model.parameters()]
+        try:
+            train(mode, model, optimizer, [step], before_loss=interrupt)
+        except KeyboardInterrupt:
+            assert_identical(model.parameters(), before)
+            train(mode, model, optimizer, [step])
+    assert len(calls) >= failing_call
+    assert_identical(model.parameters(), trained(mode, 6)[0].parameters())
+
+
+@each_mode
+def test_state_follows_a_load_onto_another_device(mode, second_device):
+    model, optimizer = trained(mode, 2)
+    moved = copy.deepcopy(model).to(second_device)
+    follower = MODES[mode](moved)
+    follower.load_state_dict(optimizer.state_dict())
+    steps = range(2, 3 if "closure" in mode else 5)
+    found = train(mode, moved, follower, steps)
+    tensors = [t for state in follower.state.values() for t in state.values() if torch.is_tensor(t)]
+    assert {t.device for t in tensors + found} == {second_device}
+    assert_close([p.cpu() for p in found], train(mode, model, optimizer, steps), atol=1e-6, rtol=0)
+
+
+@each_mode
+def test_state_follows_model_to(mode, device):
+    model, optimizer = trained(mode, 0)
+    reference = new_model().to(device, torch.float32)
+    found = train(mode, model.to(device, torch.float32), optimizer, range(3))
+    assert_identical(found, train(mode, reference, MODES[mode](reference), range(3)))
+    with pytest.raises(TypeError, match="bfloat16"):
+        train(mode, model.bfloat16(), optimizer, [3])
+
+
+@pytest.mark.parametrize("options", [{}, {"accelerate": True}, {"stochastic": True}])
+def test_parameters_spread_over_devices_and_dtypes(options, second_device):
+    def final(where):
+        a, b = variable(3, value=1.0), torch.ones(3).to(where).requires_grad_()
+        optimizer = AdaPG([a, b], prox.L1(torch.tensor([0.1, 0.2, 0.3])), **options)
+        run(optimizer, lambda: (a - 2).square().sum() + 3 * (b + 1).square().sum().cpu(), 4)
+        return a.detach(), b.detach().cpu()
+
+    assert_close(final(second_device), final("cpu"), atol=1e-4, rtol=0)
+
+
+@each_mode
+def test_step_hooks_fire_once(mode):
+    (model, optimizer), events = trained(mode, 0), []
+    optimizer.register_step_pre_hook(lambda *_: events.append("pre"))
+    optimizer.register_step_post_hook(lambda *_: events.append("post"))
+    train(mode, model, optimizer, range(3))
+    assert events == ["pre", "post"] * 3
+
+
+@each_mode
+def test_compiled_model(mode):
+    model, optimizer = trained(mode, 0)
+    found = train(mode, torch.compile(model, backend="aot_eager"), optimizer, range(4))
+    assert_close(found, list(trained(mode, 4)[0].parameters()), atol=1e-6, rtol=0)
+
+
+class Module(lightning.LightningModule):
+    def __init__(self, mode):
+        super().__init__()
+        self.mode, self.model = mode, new_model()
+
+    def training_step(self, batch, _):
+        return loss_of(self.model, *batch)
+
+    def configure_optimizers(self):
+        return MODES[self.mode](self.model)
+
+
+def fit_with_lightning(mode, batches, **options):
+    quiet = dict.fromkeys(
+        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
+    )
+    trainer = lightning.Trainer(max_epochs=1, accelerator="cpu", **quiet, **options)
+    trainer.fit(module := Module(mode), torch.utils.data.DataLoader(batches, batch_size=None))
+    return list(module.model.parameters())
+
+
+@each_mode
+def test_lightning_matches_a_plain_loop(mode):
+    batches = [(INPUTS[rows_of(mode, step)], TARGETS[rows_of(mode, step)]) for step in range(6)]
+    assert_identical(fit_with_lightning(mode, batches), trained(mode, 6)[0].parameters())
+
+
+@pytest.mark.parametrize("mode", ["plain", "mini-batch"])
+def test_gradient_accumulation_in_lightning(mode):
+    halves = [
+        half
+        for rows in (rows_of(mode, step) for step in range(6))
+        for half in zip(INPUTS[rows].chunk(2), TARGETS[rows].chunk(2))
+    ]
+    found = fit_with_lightning(mode, halves, accumulate_grad_batches=2)
+    assert_close(found, list(trained(mode, 6)[0].parameters()))
+
+
+@pytest.mark.parametrize("mode", ["plain", "plain, found out", "mini-batch"])
+def test_autocast_scaler_and_clipping(mode, device):
+    model = new_model().to(device, torch.float32)
+    optimizer, scaler = MODES[mode](model), torch.amp.GradScaler(device.type, init_scale=2.0**20)
+    first = loss_of(model, INPUTS, TARGETS).item()
+    for step in range(40):
+        optimizer.zero_grad()
+        with torch.autocast(device.type, torch.float16):
+            loss = loss_of(model, INPUTS[rows_of(mode, step)], TARGETS[rows_of(mode, step)])
+        scaler.scale(loss).backward()
+        scaler.unscale_(optimizer)
+        nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        scaler.step(optimizer)
+        scaler.update()
+    assert scaler.get_scale() < 2.0**20  # so some steps overflowed, and were skipped
+    assert loss_of(model, INPUTS, TARGETS).item() < first / 3
+
+
+@pytest.mark.parametrize("options", [{}, {"accelerate": True}])
+def test_whole_step_under_autocast(options):
+    model = new_model().float()
+    optimizer = AdaPG(model.parameters(), **options)
+    closure = closure_of(optimizer, lambda: loss_of(model, INPUTS, TARGETS))
+    first = closure().item()
+    with torch.autocast("cpu", torch.bfloat16, cache_enabled=False):
+        for _ in range(15):
+            optimizer.step(closure)
+    assert closure().item() < first / 3

@@ -1,0 +1,328 @@
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import torch
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import linear_model as sklearn_models
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from torch_adapg import linear_model, prox
+from torch_adapg.linear_model import (
+    ElasticNet,
+    GroupLasso,
+    Lasso,
+    LassoCV,
+    SparseLogisticRegression,
+)
+
+from .problems import solve
+
+pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+
+
+def make_data(rows=80, columns=12, seed=0, density=0.6):
+    rng = np.random.default_rng(seed)
+    X = (rng.normal(size=(rows, columns)) + rng.normal(size=(rows, 1))) * (
+        rng.random((rows, columns)) < density
+    )
+    return X, X[:, :4] @ [2, -1, 1, 0.5] + rng.normal(size=rows) + 1
+
+
+X, Y = make_data()
+LABELS, THREE = Y > 1, np.digitize(Y, [0, 2])
+MODELS = {
+    "lasso": (Lasso(0.05), Y),
+    "elastic net": (ElasticNet(0.05), Y),
+    "group lasso": (GroupLasso(0.05, groups=3), Y),
+    "logistic": (SparseLogisticRegression(0.01), LABELS),
+    "multinomial": (SparseLogisticRegression(0.01, l1_ratio=0.7), THREE),
+}
+each_model = pytest.mark.parametrize("name", MODELS)
+
+
+def fitted(name, X=X, y=None, sample_weight=None, **options):
+    model, default_y = MODELS[name]
+    return (
+        clone(model)
+        .set_params(**{"tol": 1e-10, **options})
+        .fit(X, default_y if y is None else y, sample_weight)
+    )
+
+
+def objective(model, X, y, w, b):
+    """The stated objective as a cvxpy expression, with a column of w for each output."""
+    scores = X @ w + np.ones((len(X), 1)) @ b
+    if not hasattr(model, "classes_"):
+        loss = cp.sum_squares(scores[:, 0] - y) / 2
+    elif len(model.classes_) == 2:
+        loss = cp.sum(cp.logistic(cp.multiply(1 - 2.0 * y, scores[:, 0])))
+    else:
+        loss = cp.sum(cp.log_sum_exp(scores, axis=1)) - cp.sum(cp.multiply(np.eye(3)[y], scores))
+    if isinstance(model, GroupLasso):
+        penalty = sum(cp.norm(w[i : i + 3, 0]) for i in range(0, X.shape[1], 3))
+    else:
+        ratio = getattr(model, "l1_ratio", 1.0)
+        penalty = ratio * cp.sum(cp.abs(w)) + (
+            (1 - ratio) / 2 * cp.sum_squares(w) if ratio < 1 else 0
+        )
+    return loss / len(X) + model.alpha * penalty
+
+
+def relative_error(model, X, y):
+    w, b = np.atleast_2d(model.coef_).T, np.atleast_2d(model.intercept_)
+    found = objective(model, X, y, cp.Constant(w), cp.Constant(b)).value
+    # cvxpy gets standardized variables, which leaves the optimal value as it is.
+    scales = np.where(X.std(0) > 0, X.std(0), 1)[:, None]
+    free = cp.multiply(1 / np.maximum(scales, 1), cp.Variable(w.shape))
+    centred, intercept = (
+        (X - X.mean(0), cp.Variable(b.shape)) if model.fit_intercept else (X, 0 * b)
+    )
+    return found / solve(objective(model, centred, y, free, intercept)) - 1
+
+
+@pytest.mark.parametrize("name", [name for name in linear_model.__all__ if "Path" not in name])
+def test_scikit_learn_conformance(name):
+    model = getattr(linear_model, name)(**({"alphas": 3, "cv": 2} if "CV" in name else {}))
+    check_estimator(model, on_skip=None)
+
+
+@each_model
+@pytest.mark.parametrize("options", [{}, {"fit_intercept": False}, {"alpha": 0.0}, {"tol": 1e-5}])
+def test_reaches_the_optimum_that_its_certificate_promises(name, options, device):
+    model = fitted(name, device=device, **options)
+    assert model.certificate_ <= model.tol
+    assert -1e-7 < relative_error(model, X, MODELS[name][1]) <= model.certificate_ + 1e-8
+
+
+@each_model
+@pytest.mark.parametrize("layout", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("case", ["degenerate", "scales", "means", "wide"])
+def test_hard_columns(name, case, layout):
+    hard, y = X.copy(), MODELS[name][1]
+    if case == "degenerate":
+        hard[:, 5], hard[:, 6], hard[:, 7], hard[:, 8] = (
+            0,
+            1e3 / 3,
+            hard[:, 0],
+            hard[:, 1] - hard[:, 2],
+        )
+    elif case == "scales":
+        hard *= np.tile([1e3, 1e-3, 1, 1e6], 3)
+    elif case == "means":
+        hard += np.tile([1e6, 0, -1e3], 4)
+    else:
+        hard, y = np.hstack([X, make_data(80, 138, 1)[0]])[:30], y[:30]
+    assert abs(relative_error(fitted(name, layout(hard), y, tol=1e-8), hard, y)) < 1e-6
+
+
+def test_one_class_in_a_thousand():
+    rare, scores = make_data(3000)
+    labels = scores + 3 * np.random.default_rng(1).normal(size=3000)
+    labels = labels >= np.sort(labels)[-3]
+    assert abs(relative_error(fitted("logistic", rare, labels, alpha=1e-4), rare, labels)) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns", "density"), [(200, 50, 1), (60, 400, 1), (3000, 2000, 0.004)]
+)
+@pytest.mark.parametrize("l1_ratio", [1.0, 0.3])
+def test_regressors_match_scikit_learn(rows, columns, density, l1_ratio, device):
+    data, y = make_data(rows, columns, density=density)
+    data = data if density == 1 else scipy.sparse.csc_matrix(data)
+    alpha = 0.03 * ElasticNet(l1_ratio=l1_ratio).alpha_max(data, y)
+    ours = ElasticNet(alpha, l1_ratio=l1_ratio, tol=1e-10, device=device).fit(data, y)
+    theirs = sklearn_models.ElasticNet(alpha, l1_ratio=l1_ratio, tol=1e-12, max_iter=10**5).fit(
+        data, y
+    )
+    values = [
+        np.mean((m.predict(data) - y) ** 2) / 2
+        + alpha * (l1_ratio * np.abs(m.coef_).sum() + (1 - l1_ratio) * m.coef_ @ m.coef_ / 2)
+        for m in (ours, theirs)
+    ]
+    assert values[0] == pytest.approx(values[1], rel=1e-8)
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_large_sparse_logistic_matches_saga(classes):
+    data, scores = make_data(1500, 1200, density=0.01)
+    data, y = scipy.sparse.csr_matrix(data), np.argsort(np.argsort(scores)) * classes // 1500
+    ours = SparseLogisticRegression(5e-4, l1_ratio=0.5, tol=1e-9).fit(data, y)
+    with np.testing.suppress_warnings() as ignored:
+        ignored.filter(FutureWarning)
+        options = (
+            {"penalty": "elasticnet"}
+            if sklearn_models.LogisticRegression().l1_ratio is None
+            else {}
+        )
+        theirs = sklearn_models.LogisticRegression(
+            C=1 / (5e-4 * 1500), l1_ratio=0.5, solver="saga", tol=1e-7, max_iter=10**4, **options
+        ).fit(data, y)
+    assert_allclose(ours.predict_proba(data), theirs.predict_proba(data), atol=1e-3)
+
+
+def read_only(array):
+    array = array.copy()
+    array.flags.writeable = False
+    return array
+
+
+def wide_indices(array):
+    sparse = scipy.sparse.csr_array(array)
+    sparse.indices, sparse.indptr = sparse.indices.astype("i8"), sparse.indptr.astype("i8")
+    return sparse
+
+
+def duplicated_entries(array):
+    half = scipy.sparse.csc_array(array / 2)
+    return scipy.sparse.csc_array(
+        (half.data.repeat(2), half.indices.repeat(2), 2 * half.indptr), array.shape
+    )
+
+
+FORMS = [
+    *(lambda a, t=t: a.astype(t) for t in (bool, "i1", "i8", "f4", ">f8")),
+    *(
+        lambda a, f=f: scipy.sparse.coo_matrix(a).asformat(f)
+        for f in ("coo", "csr", "csc", "lil", "dok", "bsr")
+    ),
+    *(
+        lambda a, m=m: getattr(torch.tensor(a), m)()
+        for m in ("float", "bool", "to_sparse", "to_sparse_csr", "to_sparse_csc", "requires_grad_")
+    ),
+    *(
+        np.asfortranarray,
+        pd.DataFrame,
+        read_only,
+        wide_indices,
+        duplicated_entries,
+        np.ndarray.tolist,
+    ),
+    lambda a: a[::-1].copy()[::-1],
+]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_of_data_gives_the_same_answer_and_is_untouched(form):
+    binary = 1.0 * (X > 0)
+    data, reference = form(binary), fitted("logistic", binary)
+    model = fitted("logistic", data, np.where(LABELS, "yes", "no"))
+    assert_allclose(model.coef_, reference.coef_, atol=1e-7)
+    assert_array_equal(model.predict(data) == "yes", reference.predict(binary))
+    if scipy.sparse.issparse(data):
+        assert data.nnz == form(binary).nnz
+        data = data.toarray()
+    assert_array_equal(data.detach().to_dense() if torch.is_tensor(data) else data, binary)
+
+
+@each_model
+@pytest.mark.parametrize("sparse", [False, True])
+def test_second_device(name, sparse, second_device):
+    y, on_device = MODELS[name][1], torch.tensor(X).to(second_device)
+    data = scipy.sparse.csr_array(X) if sparse else on_device
+    model = fitted(
+        name,
+        data,
+        torch.tensor(y).to(second_device),
+        tol=0.03,
+        device=second_device if sparse else None,
+    )
+    assert relative_error(model, X, y) <= 0.03
+    assert model.predict(on_device).device == second_device
+    assert model.score(on_device, y) == pytest.approx(model.score(X, y))
+
+
+@each_model
+def test_integer_weights_equal_repeated_rows(name):
+    counts, y = np.arange(80) % 4, MODELS[name][1]
+    repeated = fitted(name, X.repeat(counts, 0), y.repeat(counts))
+    assert_allclose(fitted(name, sample_weight=counts).coef_, repeated.coef_, atol=1e-6)
+
+
+def test_class_weights():
+    for given, factors in [({True: 3}, [1, 3]), ("balanced", 1 / np.bincount(LABELS))]:
+        expected = fitted("logistic", sample_weight=np.take(factors, LABELS * 1)).coef_
+        assert_allclose(fitted("logistic", class_weight=given).coef_, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("g", "model"),
+    [
+        (prox.Box(-0.5, 0.3), lambda w: (0, [w >= -0.5, w <= 0.3])),
+        (prox.LInf(2.0), lambda w: (0.02 * cp.norm_inf(w), [])),
+        (
+            lambda w, step: torch.nn.functional.softshrink(w, step),
+            lambda w: (0.01 * cp.norm1(w), []),
+        ),
+    ],
+)
+def test_any_prox(g, model):
+    w, b, data = cp.Variable(12), cp.Variable(), X * np.linspace(0.5, 3, 12) + 5
+    penalty, constraints = model(w)
+    solve(
+        cp.sum(cp.logistic(cp.multiply(1 - 2.0 * LABELS, data @ w + b))) / 80 + penalty, constraints
+    )
+    assert_allclose(fitted("logistic", data, prox=g, tol=1e-8).coef_[0], w.value, atol=1e-4)
+
+
+@each_model
+def test_alpha_max_and_path(name):
+    model, y = MODELS[name]
+    largest = model.alpha_max(X, y)
+    assert not fitted(name, alpha=largest * 1.001).coef_.any()
+    assert fitted(name, alpha=largest * 0.99).coef_.any()
+    path = clone(model).set_params(tol=1e-10).path(X, y, alphas=5, eps=0.01)
+    assert path.alphas[[0, -1]] == pytest.approx([largest, largest / 100])
+    assert_allclose(path.coefs[3], fitted(name, alpha=path.alphas[3]).coef_, atol=1e-5)
+    assert path.plot().lines and not hasattr(model, "n_features_in_")
+
+
+def test_cross_validation_matches_scikit_learn():
+    alphas = np.geomspace(1, 1e-3, 10)
+    ours = LassoCV(alphas=alphas, tol=1e-10).fit(scipy.sparse.csr_array(X), Y)
+    theirs = sklearn_models.LassoCV(alphas=alphas, tol=1e-12).fit(X, Y)
+    assert_allclose(2 * ours.loss_path_, theirs.mse_path_, rtol=1e-6)
+    assert ours.alpha_ == theirs.alpha_
+
+
+def test_pipeline_search_names_and_warm_start(capsys):
+    frame = pd.DataFrame(X).add_prefix("x")
+    pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), Lasso())
+    best = GridSearchCV(pipeline, {"lasso__alpha": [10, 0.1]}).fit(frame, Y).best_estimator_[-1]
+    assert best.alpha == 0.1 and list(best.feature_names_in_) == list(frame)
+    model = fitted("logistic", warm_start=True, progress=True)
+    assert model.n_iter_ > 3 and model.fit(X, LABELS).n_iter_ == 1
+    assert "SparseLogisticRegression" in capsys.readouterr().err
+
+
+@each_model
+def test_running_out_of_rounds_warns(name):
+    with pytest.warns(ConvergenceWarning, match="max_iter=1"):
+        assert fitted(name, max_iter=1).certificate_ > 1e-10
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "message"),
+    [
+        ((np.where(X > 3, np.nan, X), LABELS), {}, "NaN"),
+        ((torch.tensor(X).log(), LABELS), {}, "NaN"),
+        ((X[:, :3], np.ones(80)), {}, "one class"),
+        ((X[:, :3], LABELS[:9]), {}, "80.*9"),
+        ((X, LABELS, -np.ones(80)), {}, "sample_weight.*-1"),
+        ((X, LABELS), {"alpha": -1}, "alpha.*-1"),
+        ((X, LABELS), {"l1_ratio": 2}, "l1_ratio.*2"),
+        ((X, LABELS), {"class_weight": {"cat": 2}}, "cat"),
+    ],
+)
+def test_bad_input_is_named_and_keeps_the_last_fit(arguments, options, message):
+    model = fitted("logistic")
+    before = model.predict_proba(X)
+    with pytest.raises(ValueError, match=message):
+        model.set_params(**options).fit(*arguments)
+    assert_array_equal(model.predict_proba(X), before)

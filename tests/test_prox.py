@@ -1,0 +1,265 @@
+import math
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import torch
+from sklearn.isotonic import isotonic_regression
+from torch._subclasses import FakeTensorMode
+from torch.testing import assert_close
+
+from torch_adapg import AdaPG, minimize, prox
+
+from .problems import closure_of, run, soft, solve, variable
+from .prox_table import ALL, CONVEX, NONCONVEX
+
+STEPS = (0.01, 1.0, 30.0)
+# These loop until the data says stop, which a tensor without values cannot do.
+READS_FROM_THE_DEVICE = ("Slope", "TotalVariation1D", "FusedLasso", "Monotone", "variation")
+
+
+def each(table):
+    return pytest.mark.parametrize("case", table.values(), ids=table)
+
+
+def draw(case, dtype=torch.float64):
+    return 2 * torch.randn(case.shape, dtype=dtype)
+
+
+def minimize_with_cvxpy(case, smooth):
+    """The minimizer of smooth + g, and the least value."""
+    x = cp.Variable(case.shape)
+    model = case.model(x)
+    if not isinstance(model, tuple):
+        model = (0, model) if isinstance(model, list) else (model, [])
+    value = solve(smooth(x) + model[0], model[1])
+    return torch.tensor(x.value), value
+
+
+def test_the_table_covers_every_operator():
+    assert {type(case.g).__name__ for case in ALL.values()} >= set(prox.__all__) - {"Operator"}
+    assert all(case.g.convex == (name in CONVEX) for name, case in ALL.items())
+
+
+@each(CONVEX)
+def test_convex_operator_matches_cvxpy(case, device):
+    for step in STEPS:
+        v = draw(case)
+        expected, least = minimize_with_cvxpy(
+            case, lambda x, v=v, step=step: cp.sum_squares(x - v.numpy()) / (2 * step)
+        )
+        point = case.g.prox(v.to(device), step)
+        assert_close(point.cpu(), expected, atol=1e-4, rtol=0)
+        value = case.g(point).cpu() + (point.cpu() - v).square().sum() / (2 * step)
+        assert value.item() == pytest.approx(least, rel=1e-7, abs=1e-7)
+
+
+@each(CONVEX)
+def test_firm_nonexpansiveness_and_moreau_identity(case):
+    for step in STEPS * 5:
+        x, y = draw(case), draw(case)
+        gap = case.g.prox(x, step) - case.g.prox(y, step)
+        assert gap.square().sum() <= (gap * (x - y)).sum() + 1e-10
+        if not isinstance(case.g, prox.Joint):
+            dual = prox.Conjugate(case.g).prox(x / step, 1 / step)
+            assert_close(case.g.prox(x, step) + step * dual, x)
+
+
+@each(NONCONVEX)
+@pytest.mark.parametrize("step", [0.01, 1.0, 2.7, 3.0, 3.5, 4.2, 30.0])
+def test_nonconvex_operator_matches_brute_force(case, step):
+    if case.candidates:
+        x = draw(case)
+        nearest = min(np.square(point - x.numpy()).sum() for point in case.candidates(x.numpy()))
+        found = (case.g.prox(x, step) - x).square().sum().item()
+        assert found == pytest.approx(nearest, abs=1e-5)
+        assert case.g(x) == math.inf
+        return
+    x, grid = torch.linspace(-12, 12, 241).double(), np.arange(-13_000, 13_001)[:, None] / 1000
+    least = (case.value(grid) + (grid - x.numpy()) ** 2 / (2 * step)).min(0)
+    for steps in (step, torch.full_like(x, step)):
+        point = case.g.prox(x, steps).numpy()
+        assert (case.value(point) + (point - x.numpy()) ** 2 / (2 * step) <= least + 1e-9).all()
+    assert case.g(x).item() == pytest.approx(case.value(x.numpy()).sum())
+
+
+@each(ALL)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_awkward_inputs(case, dtype):
+    random = draw(case, dtype)
+    zero_row = random.clone()
+    zero_row[0] = 0
+    strided = random.flip(0).t().contiguous().t()
+    for x in (random, 1e4 * random, 1e-4 * random, zero_row, 0 * random, random.sign(), strided):
+        before = x.clone()
+        for step in (1e-6, 1.0, 1e6):
+            point = case.g.prox(x, step)
+            assert point.shape == x.shape and point.dtype is dtype and point.isfinite().all()
+            assert case.g(point).isfinite() and case.g(point).shape == ()
+            point += 1
+            assert torch.equal(x, before)
+    empty = torch.empty(0, case.shape[-1], dtype=dtype)
+    assert case.g.prox(empty, 1.0).shape == empty.shape and case.g(empty) == 0
+
+
+@each({name: case for name, case in ALL.items() if hasattr(case.g, "_project")})
+def test_a_projected_point_is_feasible_and_stays(case):
+    for _ in range(20):
+        point = case.g.prox(30 * draw(case, torch.float32), 1.0)
+        assert case.g(point) == 0
+        assert_close(case.g.prox(point, 1.0), point, atol=1e-5 * point.abs().max(), rtol=0)
+    assert any(case.g(5 * draw(case)) == math.inf for _ in range(5))
+
+
+@each(ALL)
+def test_complex_input_is_solved_or_refused(case):
+    x = draw(case, torch.complex128)
+    try:
+        point = case.g.prox(x, 0.7)
+    except TypeError as error:
+        assert "complex" in str(error)
+        return
+
+    def cost(p):
+        return case.g(p) + (p - x).abs().square().sum() / 1.4
+
+    for spread in (1e-3, 0.1, 1.0) * 7:
+        rival = case.g.prox(x + spread * draw(case, torch.complex128), 0.7)
+        assert cost(point) <= cost(rival) + 1e-9 < math.inf
+
+
+@each(ALL)
+def test_second_device(case, second_device):
+    x = draw(case)
+    point = case.g.prox(x.to(second_device), 0.7)
+    assert point.device == case.g(point).device == second_device
+    assert_close(point.cpu(), pickle.loads(pickle.dumps(case.g)).prox(x, 0.7))
+
+
+@each(
+    {name: c for name, c in ALL.items() if not any(word in name for word in READS_FROM_THE_DEVICE)}
+)
+def test_no_host_read_on_cuda_tensors(case):
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        x = torch.empty(case.shape, device="cuda")
+        assert case.g.prox(x, 0.7).is_cuda and case.g(x).is_cuda
+
+
+@each(ALL)
+@pytest.mark.parametrize("accelerate", [False, True])
+def test_drives_adapg(case, accelerate):
+    target, scales = draw(case), 1 + 4 * torch.rand(case.shape).double()
+    x = variable(*case.shape, value=0.1)
+    optimizer = AdaPG([x], case.g, accelerate=accelerate)
+    closure = closure_of(optimizer, lambda: (scales * (x - target)).square().sum() / 2)
+    result = minimize(optimizer, closure, max_steps=1000)
+    if case.g.convex:
+        _, least = minimize_with_cvxpy(
+            case, lambda x: cp.sum_squares(cp.multiply(scales.numpy(), x - target.numpy())) / 2
+        )
+        assert result.objective == pytest.approx(least, rel=1e-6)
+    else:
+        closure()
+        assert_close(case.g.prox(x.detach() - 1e-3 * x.grad, 1e-3), x.detach())
+
+
+@each(ALL)
+def test_drives_mini_batch_steps(case):
+    target, x = draw(case), variable(*case.shape, value=0.1)
+    optimizer = AdaPG([x], case.g, stochastic=True)
+    run(optimizer, lambda: (x - target).square().sum() / 2, 400)
+    best, found = (case.g(p) + (p - target).square().sum() / 2 for p in (case.g.prox(target, 1), x))
+    start = case.g.prox(torch.full_like(x, 0.1), 1e-6)
+    worst = case.g(start) + (start - target).square().sum() / 2
+    assert found - best <= (0.02 if case.g.convex else 0.8) * (worst - best) + 1e-6
+
+
+def test_kernels_by_filter_channel_and_as_a_matrix():
+    kernel = torch.randn(4, 3, 2, 2, dtype=torch.float64)
+    for groups, dims in [("filters", (1, 2, 3)), ("channels", (0, 2, 3))]:
+        norms = kernel.square().sum(dims, keepdim=True).sqrt()
+        assert_close(
+            prox.GroupLasso(3.0, groups=groups).prox(kernel, 1), kernel / norms * soft(norms, 3)
+        )
+    nuclear = prox.NuclearNorm(1.0)
+    assert_close(
+        prox.NuclearNorm(flatten=True).prox(kernel, 1).flatten(1),
+        nuclear.prox(kernel.flatten(1), 1),
+    )
+    assert_close(nuclear.prox(kernel, 1)[2, 1], nuclear.prox(kernel[2, 1], 1))
+
+
+def test_long_sequences():
+    x = torch.randn(20_000, dtype=torch.float64).cumsum(0) / 30 + torch.randn(20_000)
+    assert_close(prox.Monotone().prox(x, 1), torch.tensor(isotonic_regression(x.numpy())))
+    point = prox.TotalVariation1D(2.0).prox(x, 1)
+    dual, jumps = (point - x).cumsum(0)[:-1], point.diff()
+    assert dual.abs().max() <= 2 + 1e-9
+    assert_close(dual[jumps.abs() > 1e-9], 2 * jumps[jumps.abs() > 1e-9].sign())
+
+
+@pytest.mark.parametrize("options", [{}, {"accelerate": True}, {"stochastic": True}])
+def test_joint_prox_spans_the_tensors_of_a_group(options):
+    a, b = variable(2, 2), variable(3)
+    optimizer = AdaPG([a, b], prox.Joint(prox.Simplex(3.0)), **options)
+    run(optimizer, lambda: (a - 1).square().sum() + (b + 1).square().sum(), 300)
+    assert a.flatten().tolist() == pytest.approx([0.75] * 4, abs=1e-3) and not b.any()
+
+
+@pytest.mark.parametrize("accelerate", [False, True])
+def test_proxtorch_objects_work_unchanged(accelerate):
+    from proxtorch import constraints, operators
+
+    target = torch.tensor([3.0, -0.2, 0.7]).double()
+    for g, expected in [
+        (operators.L1(0.5), soft(target, 0.5)),
+        (constraints.Box(0, 1), target.clamp(0, 1)),
+    ]:
+        x = variable(3)
+        optimizer = AdaPG([x], g, accelerate=accelerate)
+        result = minimize(
+            optimizer, closure_of(optimizer, lambda x=x: (x - target).square().sum() / 2)
+        )
+        assert_close(x.detach(), expected)
+        assert math.isfinite(result.objective)
+
+
+def test_a_weight_changed_in_place_takes_effect():
+    g = prox.L1(weight := torch.ones(2).double())
+    assert g(torch.ones(2)) == 2
+    weight *= 3
+    assert g(torch.ones(2)) == 6
+
+
+@pytest.mark.parametrize(
+    ("attempt", "message"),
+    [
+        (lambda: prox.L1(-1), "weight.*-1"),
+        (lambda: prox.L1(torch.tensor([1, math.nan])), "weight.*nan"),
+        (lambda: prox.L1("big"), "weight.*big"),
+        (lambda: prox.L1(torch.ones(2, 3)).prox(torch.ones(3), 1), r"weight.*\(2, 3\)"),
+        (lambda: prox.L1().prox(torch.ones(3), -1), "step.*-1"),
+        (lambda: prox.L1().prox(torch.arange(3), 1), "int64"),
+        (lambda: prox.L2Ball(-2), "radius.*-2"),
+        (lambda: prox.L2Ball(1, dim=3).prox(torch.ones(3), 1), "dim=3"),
+        (lambda: prox.Box(2, 1), "lower.*upper"),
+        (lambda: prox.Box(torch.tensor([0, 2]), 1), "2.0 > 1.0"),
+        (lambda: prox.GroupLasso(groups=[[0, 1], [1]]), "overlap.*AdaAMA"),
+        (lambda: prox.GroupLasso(groups=[0, 0, 1])(torch.ones(4)), "3 indices"),
+        (lambda: prox.GroupLasso([1, 2])(torch.ones(3, 2)), "weight.*3 groups"),
+        (lambda: prox.Slope([1, 2]), "weights"),
+        (lambda: prox.AffineSet([[1, 1], [1, 1]], [0, 1]), "no solution"),
+        (lambda: prox.HalfSpace([0, 0]), "normal"),
+        (lambda: prox.NMSparsity()(torch.ones(6)), "m=4"),
+        (lambda: prox.TopK(1.5), "k.*1.5"),
+        (lambda: prox.SCAD(1, 1), "gamma"),
+        (lambda: prox.NuclearNorm()(torch.ones(3)), "matrix"),
+        (lambda: prox.Conjugate(prox.L0()), "convex"),
+        (lambda: prox.OrthogonalComposition(prox.L1(), [[1, 1]]), "orthonormal"),
+        (lambda: prox.L1() + prox.NuclearNorm(), "AdaAMA"),
+    ],
+)
+def test_invalid_arguments_are_refused_by_name(attempt, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        attempt()

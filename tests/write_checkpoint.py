@@ -1,0 +1,22 @@
+"""Writes the checkpoint file of a new format version: `python -m tests.write_checkpoint`."""
+
+import copy
+from pathlib import Path
+
+import torch
+
+from torch_adapg._core.checkpoint import FORMAT
+
+from .models import MODES, train, trained
+
+if __name__ == "__main__":
+    saved = {}
+    for mode in MODES:
+        model, optimizer = trained(mode, 4)
+        saved[mode] = copy.deepcopy(
+            {"model": model.state_dict(), "optimizer": optimizer.state_dict()}
+        )
+        saved[mode]["two steps later"] = train(mode, model, optimizer, range(4, 6))
+    # A released file is never rewritten.
+    with (Path(__file__).parent / "checkpoints" / f"format_{FORMAT}.pt").open("xb") as file:
+        torch.save(saved, file)
