@@ -1,7 +1,7 @@
 """Mini-batch training with an L1 penalty: AdaPG's defaults beside tuned optimizers.
 
 Proximal SGD and proximal Adam get the rate of their grid with the best test accuracy on the first
-seed. All runs but the last of each block use cosine decay.
+seed. Every run uses cosine decay, unless its row says otherwise.
 """
 
 from __future__ import annotations
@@ -27,8 +27,10 @@ from .network_tasks import L1_WEIGHT, TASKS, load_images
 from .report import arguments, print_machine, print_table
 
 SEEDS = 3
-GRIDS = {"proximal SGD": (0.01, 0.03, 0.1, 0.3), "proximal Adam": (1e-3, 3e-3, 1e-2, 3e-2)}
-UNTUNED = ("proximal Prodigy", "AdaPG", "AdaPG, no scheduler")
+GRIDS = {  # by batch size
+    256: {"proximal SGD": (0.01, 0.03, 0.1), "proximal Adam": (3e-3, 1e-2, 3e-2)},
+    32: {"proximal SGD": (0.003, 0.01, 0.03), "proximal Adam": (1e-3, 3e-3, 1e-2)},
+}
 
 
 class Outcome(NamedTuple):
@@ -109,16 +111,18 @@ def train(data: Path, device: str, task: str, batch: int, job: tuple[str, float,
     return Outcome(objective.item(), 100 * accuracy.item(), 100 * zeros.item(), elapsed)
 
 
-def compare(
-    pool: ProcessPoolExecutor, run: Callable[..., Outcome], tune: bool
-) -> Iterator[list[str]]:
+def compare(pool: ProcessPoolExecutor, args: Any, task: str, batch: int) -> Iterator[list[str]]:
+    run = partial(train, args.data, args.device, task, batch)
+
     def run_all(jobs: list[tuple[str, float, int]]) -> dict[tuple[str, float, int], Outcome]:
         return dict(zip(jobs, pool.map(run, jobs)))
 
-    grids = GRIDS if tune else {}
+    grids = GRIDS[batch]
     done = run_all([(method, rate, 0) for method, grid in grids.items() for rate in grid])
     rates = {m: max(grid, key=lambda r, m=m: done[m, r, 0].accuracy) for m, grid in grids.items()}
-    rates |= dict.fromkeys(UNTUNED if tune else ["AdaPG"], 0.0)
+    rates |= {"proximal Prodigy": 0.0, "AdaPG": 0.0}
+    if (task, batch) == ("mlp", 256):
+        rates["AdaPG, no scheduler"] = 0.0
     jobs = [(method, rate, seed) for method, rate in rates.items() for seed in range(SEEDS)]
     done |= run_all([job for job in jobs if job not in done])
     for method, rate in rates.items():
@@ -138,7 +142,6 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--workers", type=int, default=2, help="runs at once, one thread each")
-    parser.add_argument("--adapg-only", action="store_true")
     args = parser.parse_args()
     print_machine(args.device)
     with ProcessPoolExecutor(args.workers, get_context("spawn")) as pool:
@@ -148,9 +151,7 @@ def main() -> None:
                 [f"{task}, {batch}", *row]
                 for task in args.tasks
                 for batch in (256, 32)
-                for row in compare(
-                    pool, partial(train, args.data, args.device, task, batch), not args.adapg_only
-                )
+                for row in compare(pool, args, task, batch)
             ),
         )
 

@@ -12,7 +12,7 @@ def solve(objective, constraints=()):
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
     problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
     assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
-    return problem.value
+    return problem.solution.opt_val
 
 
 def closure_of(optimizer, function):

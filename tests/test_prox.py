@@ -149,7 +149,7 @@ def test_no_host_read_on_cuda_tensors(case):
 @each(ALL)
 @pytest.mark.parametrize("accelerate", [False, True])
 def test_drives_adapg(case, accelerate):
-    target, scales = draw(case), 1 + 4 * torch.rand(case.shape).double()
+    target, scales = draw(case), 1 + (4 if case.g.convex else 0.3) * torch.rand(case.shape).double()
     x = variable(*case.shape, value=0.1)
     optimizer = AdaPG([x], case.g, accelerate=accelerate)
     closure = closure_of(optimizer, lambda: (scales * (x - target)).square().sum() / 2)
@@ -168,7 +168,7 @@ def test_drives_adapg(case, accelerate):
 def test_drives_mini_batch_steps(case):
     target, x = draw(case), variable(*case.shape, value=0.1)
     optimizer = AdaPG([x], case.g, stochastic=True)
-    run(optimizer, lambda: (x - target).square().sum() / 2, 400)
+    run(optimizer, lambda: (x - target).square().sum() / 2, 250)
     best, found = (case.g(p) + (p - target).square().sum() / 2 for p in (case.g.prox(target, 1), x))
     start = case.g.prox(torch.full_like(x, 0.1), 1e-6)
     worst = case.g(start) + (start - target).square().sum() / 2

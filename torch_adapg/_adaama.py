@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,7 +16,6 @@ from ._core.plain import plain_step
 from ._core.problem import dot
 from ._core.sharding import local
 from ._dual import DualProblem, Stacked, Term, smooth_value
-from ._errors import AdaPGWarning
 from ._rule import Schedule
 from .operators import Stack
 from .operators._linear_map import LinearMap
@@ -139,12 +137,7 @@ class AdaAMA(ProximalOptimizer):
         for term, x in zip(terms, here.primal or []):
             term.write(x)
         run.inner_loss = problem.inner_losses[here]
-        warn = run.suspicious and not run.warned
-        run.warned |= warn
         self._commit(run)
-        if warn:
-            message = "the step size has collapsed: ψ1 must be fixed and strongly convex"
-            warnings.warn(f"{message} (step size {run.step_size:.1e})", AdaPGWarning, stacklevel=2)
         if closure is None or problem.implicit:
             return problem.psi1[here]
         with torch.enable_grad():

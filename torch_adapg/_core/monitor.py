@@ -17,8 +17,9 @@ def update_error(run: Run, m: Measurement, stride: float, slack: float) -> None:
     step = run.step_size
     run.residual = stride / step
     run.norm, run.peak_norm = m.x, max(run.peak_norm, m.x)
-    if m.s:
-        run.stiffness = max(m.lipschitz, run.stiffness / 2)
+    size = max(m.x, 1e-7 * run.peak_norm)  # the solution may be zero
+    if m.s:  # what a long step measured says little about where it ended
+        run.stiffness = max(m.lipschitz, run.stiffness / 2) if m.s <= size / 100 else 0.0
     if stride == math.inf or not m.complete:
         run.error = math.inf
         return
@@ -33,8 +34,11 @@ def update_error(run: Run, m: Measurement, stride: float, slack: float) -> None:
     bounded = progress <= m.eps**0.5 or run.peak_norm <= 100 * run.first_norm
     if (bound <= rounding and bounded) or (stride == 0 and m.gradient == 0):
         run.error = 0.0
+    elif run.stiffness:
+        # The step size may be far below what the curvature allows, and hide the distance to go.
+        run.error = max(progress, bound * max(step, 0.1 / run.stiffness) / size)
     else:
-        run.error = max(progress, stride / run.peak_norm if run.peak_norm else 0.0)
+        run.error = math.inf
 
 
 def watch_for_collapse(run: Run, m: Measurement) -> None:

@@ -107,7 +107,7 @@ def _refine(problem: Problem, m: Measurement) -> None:
     # Far from a quadratic, as under an exponential, a long probe overstates L wildly.
     lowest = step / 100 if m.d > 1e6 * m.s / step and m.s > 100 * PROBE_LENGTH * m.x else 0.0
     run.restart_at(min(max(target, lowest), 1e3 * step, m.ceiling(step)))
-    run.stiffness = m.lipschitz if resolved else 0.0
+    run.stiffness = m.lipschitz if resolved and m.s <= m.x / 100 else 0.0
 
 
 def _retake_on_trust(problem: Problem, here: Evaluation, m: Measurement) -> None:

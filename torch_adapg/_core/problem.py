@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._rule import Schedule
 from ..prox import Joint, Operator
+from ..prox._base import split
 from .run import Run
 from .sharding import Ranks, Totals, is_sharded, local, part_of, whole
 
@@ -57,7 +58,7 @@ class Group:
     def _prox_whole(self, points: Sequence[Tensor], steps: Sequence[Any]) -> list[Tensor]:
         if not isinstance(self.g, Joint):
             return [self.g.prox(point, step) for point, step in zip(points, steps)]
-        parts = self.g.prox(_joined(points), steps[0]).split([p.numel() for p in points])
+        parts = split(self.g.prox(_joined(points), steps[0]), [p.numel() for p in points])
         return [part.reshape(point.shape).to(point) for part, point in zip(parts, points)]
 
     def add_value(self, totals: Totals, row: int, points: Sequence[Tensor]) -> None:

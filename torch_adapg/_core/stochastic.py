@@ -6,8 +6,9 @@ of h, entry by entry:
     z = x + τ·u − (lr·η / D)·(m + u),    x⁺ = prox_{τg}(z),    u⁺ = (z − x⁺) / τ,    τ = LAG·η / D
 
 An entry at zero leaves it only when its gradient outweighs the penalty over about LAG steps, so
-noise does not undo sparsity. η is a multiple of a lower estimate of the distance from the start to
-a solution, entry by entry, after Prodigy (Mishchenko and Defazio).
+noise does not undo sparsity. η, the length of a step in one entry, is the smaller of two
+bounds: a lower estimate of the distance from the start to a solution, after Prodigy (Mishchenko and
+Defazio), and the distance travelled over the root of the steps taken, after DoG (Ivgi et al.).
 """
 
 from __future__ import annotations
@@ -121,15 +122,15 @@ def _advance(problem: Problem, here: Evaluation, sums: list[list[float]], loss: 
     }
     run.correlation *= DISTANCE_DECAY
     for group in here.groups:
-        for v in group.variables:
-            if not v.state["batches"]:
-                v["start"].copy_(v.x)
         if group in staged:
             for v, row in zip(group.variables, staged[group]):
                 torch._foreach_copy_(_row(v)[1:], row[1:])
         else:
             _update_in_place(group, run.step_size, scale)
         for v in group.variables:
+            if not v.state["batches"]:  # a jump into the feasible set is no travel, and no force
+                v["start"].copy_(v.x)
+                v["subgradient"].zero_()
             run.correlation += run.step_size * group.lr * rows[v][1]
             v.state.update(level=levels[v], batches=v.state["batches"] + 1, known=1)
     run.loss, run.residual, run.error = loss, math.sqrt(hh), math.inf
@@ -175,14 +176,19 @@ def _average(block: Block, batches: int, step: float, scale: float) -> Sequence[
     return roots
 
 
-def _push_entries(block: Block, roots: Sequence[Tensor], distance: float, lr: float) -> None:
+def _lag(group: Group) -> float:
+    # Only for a convex g does x stay the prox of x + τ·u however large τ is.
+    return LAG if group.g.convex else 1.0
+
+
+def _push_entries(block: Block, roots: Sequence[Tensor], distance: float, group: Group) -> None:
     """Turn x into z, and the roots into τ, for a g that takes a τ for each entry."""
     _, x, _, mean, _, u, _ = block
-    lags = tuple(roots)
+    lags, share = tuple(roots), group.lr / _lag(group)
     torch._foreach_reciprocal_(lags)
-    torch._foreach_mul_(lags, LAG * distance)
-    torch._foreach_addcmul_(x, u, lags, value=1 - lr / LAG)
-    torch._foreach_addcmul_(x, mean, lags, value=-lr / LAG)
+    torch._foreach_mul_(lags, _lag(group) * distance)
+    torch._foreach_addcmul_(x, u, lags, value=1 - share)
+    torch._foreach_addcmul_(x, mean, lags, value=-share)
 
 
 def _settle(x: Tensor, u: Tensor, point: Tensor, lag: Tensor | float) -> None:
@@ -196,7 +202,7 @@ def _update_in_place(group: Group, distance: float, scale: float) -> None:
         for block in blocks([_row(v) for v in group.variables if v.state["batches"] == batches]):
             roots = _average(block, batches, distance * group.lr, scale)
             if group.lr:
-                _push_entries(block, roots, distance, group.lr)
+                _push_entries(block, roots, distance, group)
             if group.lr and not isinstance(group.g, Zero):
                 for x, u, lag in zip(block[1], block[5], roots):
                     _settle(x, u, group.g._prox(x, lag), lag)
@@ -215,13 +221,13 @@ def _staged_update(
         block = tuple(zip(row))
         (root,) = _average(block, v.state["batches"], distance * group.lr, scale)
         if group.lr and group.g.elementwise:
-            _push_entries(block, [root], distance, group.lr)
+            _push_entries(block, [root], distance, group)
             lags.append(root)
         elif group.lr:  # one τ for the tensor, which no entry's own step may exceed
             _, x, _, mean, _, u, _ = row
-            x.addcdiv_(mean + u, root.clamp_(min=size / LAG), value=-distance * group.lr)
-            x.add_(u, alpha=LAG * distance / size)
-            lags.append(LAG * distance / size)
+            x.addcdiv_(mean + u, root.clamp_(min=size / _lag(group)), value=-distance * group.lr)
+            lags.append(lag := _lag(group) * distance / size)
+            x.add_(u, alpha=lag)
     if group.lr:
         for row, point, lag in zip(rows, group.prox([row[1] for row in rows], lags), lags):
             _settle(row[1], row[5], point, lag)

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..prox._base import split
 from ._base import Stack
 from ._matrix import Matrix
 from ._stencils import Convolution, Difference
@@ -44,7 +45,7 @@ class LinearMap:
 
     def split(self, y: Tensor) -> list[Tensor]:
         """The outputs of a stack's parts."""
-        pieces = y.split([part.image_shape.numel() for part in self.parts])
+        pieces = split(y, [part.image_shape.numel() for part in self.parts])
         return [_as(p.reshape(m.image_shape), m.image_dtype) for p, m in zip(pieces, self.parts)]
 
     def adjoint(self, y: Tensor) -> Tensor:

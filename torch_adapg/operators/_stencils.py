@@ -49,7 +49,7 @@ class Difference(HoldsTensors):
     def adjoint(self, y: Tensor) -> Tensor:
         """The transpose times y."""
         if isinstance(self.dim, Sequence):
-            parts, shape = list(y), list(y.shape[1:])
+            parts, shape = [y[index] for index in range(len(y))], list(y.shape[1:])
         else:
             parts, shape = [y], list(y.shape)
             shape[self.dim] += self.order

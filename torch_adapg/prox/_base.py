@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -146,6 +147,11 @@ def soft_threshold(x: Tensor, threshold: Scalar) -> Tensor:
     if isinstance(threshold, Tensor) or x.is_complex():
         return x - limit_magnitude(x, threshold)
     return torch.nn.functional.softshrink(x, representable(threshold, x))
+
+
+def split(x: Tensor, sizes: Sequence[int], dim: int = 0) -> list[Tensor]:
+    """`torch.split`, whose views on the lazy device claim to be on the CPU."""
+    return [x.narrow(dim, end - size, size) for size, end in zip(sizes, accumulate(sizes))]
 
 
 def over_slices(x: Tensor, dim: Dims, transform: Callable[[Tensor], Tensor]) -> Tensor:

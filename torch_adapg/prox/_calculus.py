@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._constants import Scalar, checked, count, finite, nonnegative, positive, single
-from ._base import Operator, negligible
+from ._base import Operator, negligible, split
 from ._foreign import as_operator
 from ._groups import squares
 
@@ -198,7 +198,7 @@ class SeparableSum(Operator):
     def _parts(self, x: Tensor) -> list[tuple[Operator, Tensor]]:
         if x.shape[self.dim] != sum(self.sizes):
             raise ValueError(f"sizes {self.sizes} do not add up to the length {x.shape[self.dim]}")
-        return list(zip(self.terms, x.split(self.sizes, self.dim)))
+        return list(zip(self.terms, split(x, self.sizes, self.dim)))
 
     def _value(self, x: Tensor) -> Tensor:
         return torch.stack([g(part) for g, part in self._parts(x)]).sum()

@@ -88,6 +88,9 @@ class LInf(Operator):
 
         return over_slices(x, self.dim, clip)
 
+    def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
+        return over_slices(y, self.dim, lambda rows: project_l1_ball(rows, self.weight))
+
 
 class ExclusiveLasso(Operator):
     """g(x) = ½·weight·‖x‖₁², over `dim` (all by default). Entries of one slice compete."""

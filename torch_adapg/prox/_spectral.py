@@ -55,6 +55,9 @@ class NuclearNorm(_Spectral, Operator):
     def _prox(self, x: Tensor, step: Any) -> Tensor:
         return self._map(x, lambda values: (values - step * self.weight).relu())
 
+    def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
+        return self._map(y, lambda values: values.clamp(max=self.weight))
+
 
 class _SpectralBall(_Spectral, Constraint):
     def __init__(self, radius: float = 1.0, *, flatten: bool = False) -> None:
