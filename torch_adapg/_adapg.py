@@ -35,8 +35,9 @@ class AdaPG(ProximalOptimizer):
         x^{k+1} = prox_{γ_{k+1} g}(x^k − γ_{k+1} ∇f(x^k))
 
     With `stochastic=False` and an `initial_step`, each `step` is one such iteration and one call
-    of the closure. It departs from the paper only in that γ stops growing at a fixed point, and a
-    step that ends at a non-finite loss or gradient is taken again, shorter.
+    of the closure. It departs from the paper only in that γ stops growing at a fixed point, a
+    step that ends at a non-finite loss or gradient is taken again, shorter, and γ stays under 1/L
+    if g is nonconvex.
 
     Args:
         params: Parameters, or groups of them. A group may set its own `prox` and `lr`.

@@ -117,8 +117,8 @@ def _trial(problem: Problem, anchor: Evaluation, reach: float) -> tuple[list[Ten
     for index, (group, size) in enumerate(zip(anchor.groups, sizes)):
         starts = [variable["previous"] for variable in group.variables]
         inputs = [x.add(v["previous_grad"], alpha=-size) for x, v in zip(starts, group.variables)]
-        if reach:
-            torch._foreach_add_(inputs, [v["correction"] for v in group.variables], alpha=reach)
+        for point, v in zip(inputs, group.variables if reach else []):
+            point.add_(v["correction"], alpha=reach)
         results = group.prox(inputs, size) if size else starts
         points += results
         for v, x, result in zip(group.variables, starts, results):

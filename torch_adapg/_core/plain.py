@@ -37,7 +37,11 @@ def plain_step(problem: Problem, settings: Settings) -> Evaluation:
     if m.stride < math.inf:  # else nothing could move, and there is nothing to learn from
         update_error(run, m, m.stride, slack=m.d)
         watch_for_collapse(run, m)
-        run.adapt(settings.pair, settings.schedule, m.ceiling(run.step_size))
+        ceiling = m.ceiling(run.step_size)
+        for group in here.groups:
+            if not group.g.convex and run.lipschitz:  # longer steps can hop between basins for ever
+                ceiling = min(ceiling, 0.9 / run.lipschitz)
+        run.adapt(settings.pair, settings.schedule, ceiling)
     advance(here, run.step_size)
     run.loss = math.nan if m.loss is None else m.loss
     run.iteration, run.failures, run.probes_left, run.anchored = run.iteration + 1, 0, 0, False
