@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import math
 import os
 import platform
 import statistics
 import time
+import tracemalloc
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
@@ -45,10 +47,24 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def side_by_side(works: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+def side_by_side(
+    works: Mapping[str, Callable[[], object]], rounds: int, warm_up: bool = True
+) -> dict[str, float]:
     """Median seconds of each, after a warm-up. They take turns, so drift hits them alike."""
-    times = [{name: seconds(work) for name, work in works.items()} for _ in range(rounds + 1)]
-    return {name: statistics.median(each[name] for each in times[1:]) for name in works}
+    times = [{name: seconds(work) for name, work in works.items()} for _ in range(rounds + warm_up)]
+    return {name: statistics.median(each[name] for each in times[warm_up:]) for name in works}
+
+
+def peak_bytes(work: Callable[[], object]) -> int:
+    """The most host memory that the work held at once: torch's peak plus NumPy's."""
+    tracemalloc.start()
+    with torch.profiler.profile(profile_memory=True) as profile:
+        work()
+        in_numpy = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    events = profile.profiler.kineto_results.events()
+    changes = sorted((e.start_ns(), e.nbytes()) for e in events if e.name() == "[memory]")
+    return in_numpy + max(itertools.accumulate(size for _, size in changes), default=0)
 
 
 def geometric_mean(values: Sequence[float]) -> float:

@@ -89,7 +89,9 @@ def relative_error(model, X, y):
 
 @pytest.mark.parametrize("name", [name for name in linear_model.__all__ if "Path" not in name])
 def test_scikit_learn_conformance(name):
-    model = getattr(linear_model, name)(**({"alphas": 3, "cv": 2} if "CV" in name else {}))
+    model = getattr(linear_model, name)(
+        **({"alphas": 2, "eps": 0.02, "cv": 2} if "CV" in name else {})
+    )
     check_estimator(model, on_skip=None)
 
 

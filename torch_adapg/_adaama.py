@@ -183,7 +183,8 @@ class AdaAMA(ProximalOptimizer):
             members = [term for term in terms if term.options is group]
             stored = [(t.g, t.state["previous"], -t.state["previous_grad"]) for t in members]
             if members and isinstance(joint := members[0].g, Joint):
-                y, image = (torch.cat([row[i].flatten() for row in stored]) for i in (1, 2))
+                y = torch.cat([row[1].flatten() for row in stored])
+                image = torch.cat([row[2].flatten() for row in stored])
                 stored = [(joint.g, y, image)]
             yield from stored
 

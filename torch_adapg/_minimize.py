@@ -20,8 +20,8 @@ from ._progress import Progress
 
 Reason = Literal["running", "converged", "max_steps", "callback", "infeasible", "unbounded"]
 RUNAWAYS = {
-    "infeasible": "the dual keeps growing while Ax comes no nearer: the constraints look infeasible",
-    "unbounded": "the parameters keep growing while the residual stays: f + g looks unbounded below",
+    "infeasible": "the dual grows while Ax comes no nearer: the constraints look infeasible",
+    "unbounded": "the parameters grow while the residual stays: f + g looks unbounded below",
 }
 
 

@@ -123,13 +123,13 @@ def _trial(problem: Problem, anchor: Evaluation, reach: float) -> tuple[list[Ten
         points += results
         for v, x, result in zip(group.variables, starts, results):
             s = result - x
-            slope = dot(v["previous_grad"], s)
+            along = dot(v["previous_grad"], s)
             if reach:
                 beyond = s.add(v["residual"], alpha=size)  # from the AdaPG point to the trial
-                bound = dot(beyond, s.sub_(v["correction"], alpha=reach))
+                term = dot(beyond, s.sub_(v["correction"], alpha=reach))
             else:
-                bound = dot(s, s)
-            totals.add(3 * index, v.share, [slope, bound])
+                term = dot(s, s)
+            totals.add(3 * index, v.share, [along, term])
         if not group.g.convex:
             group.add_value(totals, 3 * index + 1, results)
             group.add_value(totals, 3 * index + 2, starts)

@@ -150,7 +150,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         return step
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {"_schedule": self._schedule, "_operators": {}}
+        own: dict[str, Any] = {"_schedule": self._schedule, "_operators": {}}
         # A process group cannot be copied; the copy steps with all ranks.
         return {**super().__getstate__(), **own, "_process_group": self._process_group and None}
 

@@ -226,8 +226,8 @@ def _staged_update(
         elif group.lr:  # one τ for the tensor, which no entry's own step may exceed
             _, x, _, mean, _, u, _ = row
             x.addcdiv_(mean + u, root.clamp_(min=size / _lag(group)), value=-distance * group.lr)
-            lags.append(lag := _lag(group) * distance / size)
-            x.add_(u, alpha=lag)
+            lags.append(tau := _lag(group) * distance / size)
+            x.add_(u, alpha=tau)
     if group.lr:
         for row, point, lag in zip(rows, group.prox([row[1] for row in rows], lags), lags):
             _settle(row[1], row[5], point, lag)

@@ -60,7 +60,7 @@ class LinearModel(BaseEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Fit to arrays, data frames, SciPy sparse matrices or tensors. Returns the estimator.
 
-        Warns with `ConvergenceWarning` if `tol` is not reached. An error leaves the last fit intact.
+        Warns with `ConvergenceWarning` if `tol` is not reached. An error keeps the last fit.
         """
         before = dict(self.__dict__)
         try:
@@ -114,16 +114,19 @@ class LinearModel(BaseEstimator):
         )
         if task.classes is None:
             return coefficients[0], float(intercept[0]) + task.offset
-        return coefficients, intercept
+        # A shift that all classes share changes nothing, so pick the one that adds up to zero.
+        return coefficients, intercept - (intercept.mean() if len(intercept) > 1 else 0)
 
-    def _fit_at(self, task: Task, alpha: float, warm_start: bool = False) -> None:
-        (fit,) = self._solve(task, np.array([alpha]), warm_start)
+    def _fit_at(self, task: Task, alpha: float, warm_start: bool = False, polish: int = 0) -> None:
+        (fit,) = self._solve(task, np.array([alpha]), warm_start, polish)
         self.coef_, self.intercept_ = self._arrays(task, fit)
         self.certificate_, self.n_iter_ = fit.certificate, max(fit.rounds, 1)
         if task.classes is not None:
             self.classes_ = task.classes
 
-    def _solve(self, task: Task, alphas: np.ndarray, warm_start: bool = False) -> list[Fit]:
+    def _solve(
+        self, task: Task, alphas: np.ndarray, warm_start: bool = False, polish: int = 0
+    ) -> list[Fit]:
         tol, max_iter = single("tol", self.tol), count("max_iter", self.max_iter, 1)
         with torch.no_grad(), Progress(type(self).__name__, None, self.progress) as bar:
             solver = Solver(task.data.design, task.loss, bool(self.fit_intercept))
@@ -133,6 +136,12 @@ class LinearModel(BaseEstimator):
                     solver.start_from(coefficients, intercept - task.offset)
             penalties = (self._penalty(alpha, task.data) for alpha in alphas.tolist())
             fits = [solver.solve(penalty, tol, max_iter, bar) for penalty in penalties]
+            if polish:
+                finer = solver.solve(
+                    self._penalty(float(alphas[-1]), task.data), 1e-12, polish, bar
+                )
+                if finer.certificate < fits[-1].certificate <= tol:
+                    fits[-1] = finer._replace(rounds=fits[-1].rounds + finer.rounds)
         if short := [(a, f.certificate) for a, f in zip(alphas, fits) if not f.certificate <= tol]:
             warnings.warn(
                 f"{type(self).__name__} did not converge in max_iter={max_iter} rounds at "

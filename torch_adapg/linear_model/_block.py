@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ._design import CHUNK, Design, SparseDesign, chunk_rows, product, select, transposed
+from ._design import CHUNK, Design, SparseDesign, chunk_rows, cut, product, select, transposed
 
 EPS = torch.finfo(torch.float64).eps
 # Costs in multiply-adds of a dense matrix product, which is far faster than other work.
@@ -104,7 +104,7 @@ class DenseBlock(Block):
             return True
         self.design.copy_columns(features, self.rows[first:last])
         all_means, all_scales = [self.means], [self.scales]
-        for part in self.rows[first:last].split(chunk_rows(self.samples, self.design.device)):
+        for part in cut(self.rows[first:last], chunk_rows(self.samples, self.design.device)):
             means = product(part, self.weights) * self.fit_intercept
             part -= means
             scales, factors = _standardizing(means, product(part.square(), self.weights).sqrt_())

@@ -49,7 +49,9 @@ class CrossValidated(LinearModel):
             raise ValueError(f"cv={self.cv!r} holds out no sample with any weight")
         self.loss_path_ = np.array(losses).T
         self.alpha_ = float(self.alphas_[self.loss_path_.mean(axis=1).argmin()])
-        self._fit_at(task, self.alpha_)
+        self._fit_at(
+            task, self.alpha_, polish=12
+        )  # more rounds, which cost little beside the folds
 
 
 @dataclass(eq=False, repr=False)

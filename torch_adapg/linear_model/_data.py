@@ -13,7 +13,7 @@ from sklearn.utils.validation import validate_data
 from torch import Tensor
 
 from ..operators._matrix import CompressedRows
-from ._design import DenseDesign, Design, SparseDesign, chunk_rows, transposed
+from ._design import DenseDesign, Design, SparseDesign, chunk_rows, cut, transposed
 
 
 class Data(NamedTuple):
@@ -100,7 +100,7 @@ def _with_unit_stride(matrix: Tensor) -> Tensor:
 def _check_finite(matrix: Tensor) -> None:
     if matrix.sum().isfinite():
         return
-    for chunk in matrix.split(chunk_rows(matrix.shape[1], matrix.device)):
+    for chunk in cut(matrix, chunk_rows(matrix.shape[1], matrix.device)):
         if not chunk.isfinite().all():
             raise ValueError(f"Input X contains {'NaN' if chunk.isnan().any() else 'infinity'}.")
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..operators._matrix import CompressedRows
+from ..prox._base import split
 
 CHUNK = 2**20  # entries of a temporary
 
@@ -20,6 +21,11 @@ def chunk_rows(width: int, device: torch.device) -> int:
     return max(1, CHUNK * (1 if device.type == "cpu" else 16) // max(width, 1))
 
 
+def cut(x: Tensor, size: int, dim: int = 0) -> list[Tensor]:
+    whole, rest = divmod(x.shape[dim], size)
+    return split(x, [size] * whole + [rest] * (rest > 0), dim)
+
+
 class DenseDesign:
     """Single-precision data stays as it is, and is widened chunk by chunk."""
 
@@ -30,7 +36,7 @@ class DenseDesign:
     def times(self, coefficients: Tensor) -> Tensor:
         if self.matrix.dtype is torch.float64:
             return product(self.matrix, coefficients)
-        chunks = self.matrix.split(chunk_rows(self.shape[1], self.device))
+        chunks = cut(self.matrix, chunk_rows(self.shape[1], self.device))
         return torch.cat([product(chunk.double(), coefficients) for chunk in chunks])
 
     def correlate(self, residuals: Tensor) -> Tensor:
@@ -39,7 +45,7 @@ class DenseDesign:
             return product(self.matrix.T, residuals)
         rows = chunk_rows(self.shape[1], self.device)
         total = residuals.new_zeros(self.shape[1], residuals.shape[1])
-        for chunk, part in zip(self.matrix.split(rows), residuals.split(rows)):
+        for chunk, part in zip(cut(self.matrix, rows), cut(residuals, rows)):
             total += product(chunk.double().T, part)
         return total
 
@@ -52,7 +58,7 @@ class DenseDesign:
             torch.index_select(self.matrix.T, 0, features, out=target)
             return
         rows = max(16, chunk_rows(len(features), self.device) // 8)
-        for chunk, part in zip(self.matrix.split(rows), target.split(rows, 1)):
+        for chunk, part in zip(cut(self.matrix, rows), cut(target, rows, 1)):
             part.copy_(chunk.gather(1, features.expand(len(chunk), -1)).T)
 
 

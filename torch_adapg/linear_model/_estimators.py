@@ -48,6 +48,8 @@ class GroupLassoFamily(Regressor):
         if isinstance(weights, torch.Tensor) and weights.shape != used.shape:
             raise ValueError(f"weights has shape {tuple(weights.shape)}, for {len(used)} groups")
         weights = torch.as_tensor(weights, dtype=torch.float64).expand(len(used))
+        if alpha == 0:
+            return Elastic(0.0, 1.0)
         return Grouped(alpha, labels.to(device), weights.contiguous().to(device))
 
 

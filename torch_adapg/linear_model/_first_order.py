@@ -32,7 +32,7 @@ class FirstOrder:
         )
 
     def improve(self, reduction: float) -> tuple[Tensor, Tensor, int]:
-        """Step until the residual has fallen by this factor. Returns θ, the scores and the steps."""
+        """Step until the residual has fallen by this factor. Returns θ, scores and steps."""
         optimizer, goal, steps = self.optimizer, 0.0, 0
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AdaPGWarning)  # the certificate has the last word

@@ -47,7 +47,7 @@ class Loss(ABC):
         """The best intercept when all coefficients are zero."""
 
     def balanced(self, slopes: Tensor, curvature: Tensor) -> Tensor:
-        """The derivative after a Newton step on the intercept: it has the mean 0 of a dual point."""
+        """The derivative after a Newton step on the intercept: a dual point needs its mean 0."""
         return slopes - curvature * (self.mean(slopes) / self.mean(curvature)).nan_to_num(0, 0, 0)
 
     def hessian(
@@ -139,7 +139,7 @@ class Multinomial(Loss):
     ) -> Tensor:
         features, classes = entries // curvature.shape[1], entries % curvature.shape[1]
         chances, roots = curvature.T.to(dtype).clamp(min=EPS), self.weights.T.sqrt().to(dtype)
-        within, across = chances.new_zeros(2, len(entries), len(entries))
+        within, across = (chances.new_zeros(len(entries), len(entries)) for _ in range(2))
         for span, chunk in block.chunks(features, dtype):
             chunk *= roots[:, span]
             weighted = chunk * chances[:, span].index_select(0, classes)

@@ -1,0 +1,39 @@
+VENV ?= .venv
+BIN = $(VENV)/bin
+DATA ?= data
+BENCHMARKS = closure_calls step_cost estimators scaling denoising prox_speed paper networks
+
+.PHONY: demo test lint docs wheel-check benchmarks gpu
+
+demo: $(VENV)/.examples
+	$(BIN)/python examples/logistic_regression.py
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -n 2
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
+wheel-check: $(VENV)/.dev
+	$(BIN)/python .ci/check_install.py
+
+benchmarks: $(VENV)/.benchmarks
+	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name --data $(DATA); done
+
+# Tests and benchmarks use CUDA wherever it exists, so this only makes sure that it does.
+gpu: $(VENV)/.test
+	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'no CUDA device'"
+	$(MAKE) test benchmarks
+
+$(BIN)/python:
+	python3 -m venv $(VENV)
+
+# One stamp for each extra of setup.cfg.
+$(VENV)/.%: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,1 @@
+"""The experiments of Latafat, Themelis and Patrinos: `python -m benchmarks.paper`."""

@@ -1,0 +1,55 @@
+"""How a fit's time and peak extra memory grow with the rows, on generated data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from torch_adapg.linear_model import Lasso, SparseLogisticRegression
+
+from .report import arguments, peak_bytes, print_machine, print_table, side_by_side
+
+ROWS = 20_000
+
+
+def generate(kind: str, rows: int) -> tuple[Any, np.ndarray, int]:
+    """Features, labels, and the bytes of the features."""
+    rng = np.random.default_rng(0)
+    if kind == "sparse":
+        features = scipy.sparse.random_array((rows, 2000), density=0.02, format="csr", rng=rng)
+        size = features.data.nbytes + features.indices.nbytes + features.indptr.nbytes
+    else:
+        features = (rng.normal(size=(rows, 200)) + rng.normal(size=(rows, 1))).astype(kind)
+        size = features.nbytes
+    scores = features[:, :40] @ np.linspace(-2, 2, 40)
+    return features, 1.0 * (scores + scores.std() * rng.normal(size=rows) / 2 > 0), size
+
+
+def table(device: str) -> Iterator[list[str]]:
+    for kind in ("float64", "float32", "sparse"):
+        small, large = generate(kind, ROWS), generate(kind, 10 * ROWS)
+        for model in (SparseLogisticRegression(device=device), Lasso(device=device)):
+            model.alpha = 0.05 * model.alpha_max(*small[:2])
+            fits = {
+                "small": partial(model.fit, *small[:2]),
+                "large": partial(model.fit, *large[:2]),
+            }
+            few, many = side_by_side(fits, 3).values()
+            memory = peak_bytes(fits["large"]) / large[2]
+            times = f"{1e3 * few:.0f}", f"{1e3 * many:.0f}", f"{many / few:.1f}×"
+            yield [type(model).__name__, kind, *times, f"{memory:.2f}×"]
+
+
+def main() -> None:
+    args = arguments(__doc__).parse_args()
+    print_machine(args.device)
+    sizes = f"{ROWS:,} rows, ms", f"{10 * ROWS:,} rows, ms"
+    print_table(["model", "data", *sizes, "growth", "extra memory / data"], table(args.device))
+
+
+if __name__ == "__main__":
+    main()

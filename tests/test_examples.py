@@ -1,0 +1,127 @@
+"""Every example, and every Python block and docstring example of the manual."""
+
+import bz2
+import doctest
+import gzip
+import importlib
+import lzma
+import pkgutil
+import re
+import runpy
+import sys
+
+import pytest
+from matplotlib import pyplot
+
+import torch_adapg
+
+from .programs import ROOT, torchrun
+
+SHORT = ["--digits", "--epochs=1"]
+# The arguments of each example, and what it has to print.
+EXAMPLES = {
+    "logistic_regression": ([], r"converged after.*held-out accuracy: 9\d"),
+    "denoising": (["--size=48"], r"noisy: PSNR (19|20).*denoised: PSNR 2[2-9]"),
+    "trend_filtering": ([], r"^converged after.*kinks: \d\d? "),
+    "matrix_completion": ([], r"^converged after.*hidden pixels: 1?\d\.\d%"),
+    "sparse_cnn": (SHORT, r"test accuracy: [4-9]\d.*filters at zero"),
+    "channel_sparse_resnet": ([*SHORT, "--samples=64"], r"layer4.1.conv2.weight"),
+}
+GOOD = b"+1 1:1 3:0.5\n-1 2:1\n" * 10
+
+
+@pytest.fixture
+def example(monkeypatch, capsys, tmp_path):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments), f"--output={tmp_path}"])
+        runpy.run_path(ROOT / "examples" / f"{name}.py", run_name="__main__")
+        pyplot.close("all")
+        assert (tmp_path / f"{name}.png").stat().st_size
+        return capsys.readouterr().out
+
+    return run
+
+
+def test_every_example_is_listed():
+    programs = {
+        p.stem for p in (ROOT / "examples").glob("*.py") if "__main__" in p.read_text("utf-8")
+    }
+    assert programs == {*EXAMPLES, "distributed_logistic_regression"}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example(name, example):
+    output = example(name, *EXAMPLES[name][0])
+    assert re.search(EXAMPLES[name][1], output, re.DOTALL), output
+
+
+def test_distributed_example():
+    assert "2 ranks: converged" in torchrun("examples/distributed_logistic_regression.py")
+
+
+@pytest.mark.parametrize("name", ["mushrooms", "a5a", "phishing"])
+def test_main_example_on_real_files(name, example, data_folder):
+    output = example("logistic_regression", data_folder / name)
+    assert ": converged" in output and float(re.search(r"accuracy: (.*)%", output)[1]) > 82
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(module.compress(GOOD) for module in (gzip, bz2, lzma)),
+        GOOD.decode().replace("\n", "\r\n").encode("utf-8-sig"),
+        GOOD.decode().encode("utf-16"),
+        b"# comment\n\n" + GOOD.replace(b"+1 ", b"spam\t").replace(b"-1", b"ham"),
+    ],
+    ids=["gzip", "bz2", "xz", "BOM and CRLF", "UTF-16", "words"],
+)
+def test_libsvm_files_as_people_save_them(content, example, tmp_path):
+    (path := tmp_path / "data").write_bytes(content)
+    assert re.search(r"16 samples.*of 3.*100.0%", example("logistic_regression", path), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (None, "No such file"),
+        (b"", "no samples"),
+        (GOOD + b"1 2:x\n", "line 21"),
+        (GOOD + b"1 2:nan\n", "line 21.*NaN"),
+        (GOOD + b"2 1:1\n", "found 3"),
+        (b"1,0.5,2\n", "line 1.*label"),
+        (gzip.compress(GOOD)[:20], "cannot read"),
+    ],
+    ids=range(7),
+)
+def test_bad_libsvm_files_are_explained(content, message, example, tmp_path):
+    if content is not None:
+        (tmp_path / "data").write_bytes(content)
+    with pytest.raises(SystemExit, match=message):
+        example("logistic_regression", tmp_path / "data")
+
+
+PAGES = {
+    page.name: blocks
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+}
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_code_blocks_run(page, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(PAGES[page]), page, "exec"), {"__name__": "__main__"})
+
+
+def test_docstring_examples():
+    modules = pkgutil.walk_packages(torch_adapg.__path__, "torch_adapg.")
+    results = [doctest.testmod(importlib.import_module(module.name)) for module in modules]
+    assert sum(result.attempted for result in results) > 10
+    assert not any(result.failed for result in results)
+
+
+def test_the_catalogue_names_every_operator():
+    catalogue = (ROOT / "docs" / "prox.md").read_text("utf-8")
+    assert [name for name in torch_adapg.prox.__all__ if f"`{name}" not in catalogue] == []
