@@ -154,7 +154,7 @@ class _Drift:
 
 def _default_tolerance(optimizer: AdaPG | AdaAMA) -> float:
     parameters = (p for group in optimizer.param_groups for p in group["params"])
-    dtypes = {p.dtype for p in parameters if optimizer._optimizes(p)}
+    dtypes = {p.dtype for p in parameters if p.requires_grad or type(p) is torch.Tensor}
     return 1e-8 if dtypes <= {torch.float64, torch.complex128} else 1e-5
 
 

@@ -192,7 +192,9 @@ class ProximalOptimizer(torch.optim.Optimizer):
         _multiplier(group)
 
     def _optimizes(self, parameter: Tensor) -> bool:
-        return parameter.requires_grad
+        if parameter.requires_grad or isinstance(parameter, torch.nn.Parameter):
+            return parameter.requires_grad
+        return parameter.grad is not None or parameter in self.state  # gradients written by hand
 
     def _operator(self, prox: Any) -> Operator:
         """The operator for a group's `prox`, which the user may replace between steps."""
@@ -242,7 +244,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         for options in self.param_groups:
             variables = []
             for p in options["params"]:
-                if p.requires_grad:
+                if p.requires_grad or self._optimizes(p):
                     state = self._state_of(options, p)
                     if (grad := gradient(p, state)) is not None:
                         variables.append(Variable(p, state, ranks.share(p), local(p), grad))
