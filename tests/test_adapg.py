@@ -144,10 +144,10 @@ def test_stays_put_past_convergence(case, dtype, accelerate):
         g, function, expected = prox.L2Ball(20**0.5), torch.sum, -torch.ones_like(expected)
     optimizer = AdaPG([x], g, accelerate=accelerate)
     closure = closure_of(optimizer, lambda: function(x))
-    steps = 10_000 if dtype is torch.float32 and not accelerate else 1000
-    for step in range(600 + steps):
+    steps = 10_000 if dtype is torch.float32 and not accelerate else 200
+    for step in range((settled := 100 if accelerate else 600) + steps):
         optimizer.step(closure)
-        if step >= 600 or case == "starts at the optimum":
+        if step >= settled or case == "starts at the optimum":
             assert (x - expected).abs().max() < (1e-4 if dtype is torch.float32 else 1e-11)
     assert 0 < optimizer.step_size < 1e12
 

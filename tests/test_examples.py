@@ -36,7 +36,7 @@ def example(monkeypatch, capsys, tmp_path):
 
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments), f"--output={tmp_path}"])
-        runpy.run_path(ROOT / "examples" / f"{name}.py", run_name="__main__")
+        runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
         pyplot.close("all")
         assert (tmp_path / f"{name}.png").stat().st_size
         return capsys.readouterr().out
