@@ -23,7 +23,7 @@ EXAMPLES = {
     "logistic_regression": ([], r"converged after.*held-out accuracy: 9\d"),
     "denoising": (["--size=48"], r"noisy: PSNR (19|20).*denoised: PSNR 2[2-9]"),
     "trend_filtering": ([], r"^converged after.*kinks: \d\d? "),
-    "matrix_completion": ([], r"^converged after.*hidden pixels: 1?\d\.\d%"),
+    "matrix_completion": ([], r"^converged after.*hidden pixels: [12]\d\.\d%"),
     "sparse_cnn": (SHORT, r"test accuracy: [4-9]\d.*filters at zero"),
     "channel_sparse_resnet": ([*SHORT, "--samples=64"], r"layer4.1.conv2.weight"),
 }

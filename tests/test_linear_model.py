@@ -152,21 +152,14 @@ def test_regressors_match_scikit_learn(rows, columns, density, l1_ratio, device)
 
 
 @pytest.mark.parametrize("classes", [2, 4])
-def test_large_sparse_logistic_matches_saga(classes):
+def test_large_sparse_logistic_meets_the_optimality_condition(classes):
     data, scores = make_data(1500, 1200, density=0.01)
     data, y = scipy.sparse.csr_matrix(data), np.argsort(np.argsort(scores)) * classes // 1500
-    ours = SparseLogisticRegression(5e-4, l1_ratio=0.5, tol=1e-9).fit(data, y)
-    with np.testing.suppress_warnings() as ignored:
-        ignored.filter(FutureWarning)
-        options = (
-            {"penalty": "elasticnet"}
-            if sklearn_models.LogisticRegression().l1_ratio is None
-            else {}
-        )
-        theirs = sklearn_models.LogisticRegression(
-            C=1 / (5e-4 * 1500), l1_ratio=0.5, solver="saga", tol=1e-7, max_iter=10**4, **options
-        ).fit(data, y)
-    assert_allclose(ours.predict_proba(data), theirs.predict_proba(data), atol=1e-3)
+    model = SparseLogisticRegression(5e-4, l1_ratio=0.5, tol=1e-11).fit(data, y)
+    errors = (model.predict_proba(data) - np.eye(classes)[y])[:, -len(model.coef_) :] / 1500
+    moved = model.coef_ - (data.T @ errors).T - 2.5e-4 * model.coef_
+    assert_allclose(moved - moved.clip(-2.5e-4, 2.5e-4), model.coef_, atol=1e-7)
+    assert np.abs(errors.sum(0)).max() < 1e-6 and np.count_nonzero(model.coef_) > 300
 
 
 def read_only(array):

@@ -190,6 +190,14 @@ def test_kernels_by_filter_channel_and_as_a_matrix():
     assert_close(nuclear.prox(kernel, 1)[2, 1], nuclear.prox(kernel[2, 1], 1))
 
 
+@pytest.mark.parametrize("total", [0.0, 1.0, 1e6])
+def test_long_vectors_on_the_simplex(total):
+    for x in (torch.randn(50_000).double(), torch.full((50_000,), 0.1).double()):
+        point = prox.Simplex(total).prox(x, 1)
+        assert point.sum() == pytest.approx(total)
+        assert_close(point, (x - (x - point).max()).relu())
+
+
 def test_long_sequences():
     x = torch.randn(20_000, dtype=torch.float64).cumsum(0) / 30 + torch.randn(20_000)
     assert_close(prox.Monotone().prox(x, 1), torch.tensor(isotonic_regression(x.numpy())))

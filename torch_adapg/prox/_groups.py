@@ -23,6 +23,8 @@ def slice_norms(x: Tensor, dims: tuple[int, ...]) -> Tensor:
     """Euclidean norms over `dims`, which are kept with size 1."""
     if not dims:
         return x.abs()
+    if len(dims) == x.ndim and not x.is_complex():
+        return x.flatten().dot(x.flatten()).sqrt().reshape([1] * x.ndim)
     if x.ndim - 1 in dims and x.shape[-1] > 16:
         return torch.linalg.vector_norm(x, dim=dims, keepdim=True)
     return squares(x).sum(dims, keepdim=True).sqrt()  # vector_norm is slow across strides

@@ -139,7 +139,7 @@ class SCAD(Operator):
 
 def _keep_largest(rows: Tensor, k: int) -> Tensor:
     kept = rows.abs().topk(min(k, rows.shape[-1]), sorted=False).indices
-    return torch.zeros_like(rows).scatter(-1, kept, rows.gather(-1, kept))
+    return torch.zeros_like(rows).scatter_(-1, kept, rows.gather(-1, kept))
 
 
 class TopK(Constraint):

@@ -17,7 +17,7 @@ from .._constants import (
     resolved_dims,
     single,
 )
-from ._base import Constraint, as_rows, clamp, limit_magnitude, negligible, over_slices
+from ._base import Constraint, clamp, limit_magnitude, negligible, over_slices
 from ._groups import shrink_factor, slice_norms
 
 
@@ -190,7 +190,6 @@ class SecondOrderCone(Constraint):
 
 def _without_residue(projected: Tensor, x: Tensor, ndim: int) -> Tensor:
     """Zero where a point cancelled to mere rounding, which a second projection would not cure."""
-    dims = tuple(range(-ndim, 0))
-    before, after = (torch.linalg.vector_norm(as_rows(t, dims), dim=-1) for t in (x, projected))
-    survives = after > 16 * torch.finfo(x.dtype).eps * before
-    return projected.mul_(survives[(..., *[None] * ndim)])
+    dims = tuple(range(x.ndim - ndim, x.ndim))
+    survives = slice_norms(projected, dims) > 16 * torch.finfo(x.dtype).eps * slice_norms(x, dims)
+    return projected.mul_(survives.to(projected.dtype))

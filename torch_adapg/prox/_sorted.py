@@ -23,6 +23,12 @@ def _largest_sums(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 def _water_level(rows: Tensor, total: Any) -> Tensor:
     """The level above which the entries of each row add up to `total`."""
+    while rows.is_cpu and rows.ndim == 1 and len(rows) > 10_000:
+        # The level of all the entries is a lower bound, so those under it need no sorting.
+        higher = rows.masked_select(rows >= (rows.sum() - total) / len(rows))
+        if not 0 < len(higher) < 0.9 * len(rows):
+            break
+        rows = higher
     sums, counts = _largest_sums(rows)
     return ((sums - total) / counts).amax(-1, keepdim=True)
 
