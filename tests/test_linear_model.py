@@ -124,6 +124,14 @@ def test_hard_columns(name, case, layout):
     assert abs(relative_error(fitted(name, layout(hard), y, tol=1e-8), hard, y)) < 1e-6
 
 
+@pytest.mark.parametrize(("rows", "fraction"), [(5, 0.3), (5, 1e-3), (30, 1e-4)])
+@pytest.mark.parametrize("seed", range(4))
+def test_far_more_columns_than_rows(rows, fraction, seed):
+    wide, y = make_data(rows, 300, seed)
+    model = fitted("lasso", wide, y, alpha=fraction * Lasso().alpha_max(wide, y), tol=1e-8)
+    assert abs(relative_error(model, wide, y)) < 1e-6
+
+
 def test_one_class_in_a_thousand():
     rare, scores = make_data(3000)
     labels = scores + 3 * np.random.default_rng(1).normal(size=3000)

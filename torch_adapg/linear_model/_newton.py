@@ -21,11 +21,13 @@ class Newton:
 
     def __init__(self, loss: Loss) -> None:
         self.loss, self.damping, self.slow_steps = loss, FIRST_DAMPING, 0
+        self.largest = 0.0  # of the objective
         self.forget()
 
     def forget(self) -> None:
         """The block has changed."""
         self.hessian, self.entries = np.empty((0, 0)), np.empty(0, dtype=int)
+        self.uses = 0
         self.last: tuple[np.ndarray, np.ndarray] | None = None
 
     def prepare(self, block: Block, penalty: Elastic, theta: Tensor, slopes: Tensor) -> int:
@@ -49,19 +51,22 @@ class Newton:
             return loss.value(scores).item() + l1 @ np.abs(x) + l2 @ x**2 / 2
 
         before = objective(scores, x)
+        self.largest = max(self.largest, before)
+        rounding = 8 * EPS * (before * self.largest) ** 0.5
         move, promise = self._direction(LEAST_DAMPING[dtype])
         theta_move = torch.from_numpy(move).view(self.theta.shape).to(scores.device)
         shift, length = self.block.times(theta_move), 1.0
         for _ in range(40):
             moved = scores.add(shift, alpha=length)
             after = objective(moved, x + length * move)
-            if after - before <= 1e-4 * length * promise + 8 * EPS * before:
+            if after - before <= 1e-4 * length * promise + rounding:
                 break
             length /= 3
 
-        self.slow_steps += not wide and self.damping <= 10 * LEAST_DAMPING[dtype]
+        self.slow_steps += not wide and self.damping < 200 * LEAST_DAMPING[dtype]
         self.damping = self.damping / 10 if length == 1 else min(self.damping * 10, 1e3)
-        settled = length == 1 and before - after < SETTLED * before and self.slow_steps < 3
+        self.uses += 1
+        settled = length == 1 and before - after < SETTLED * before and self.uses < 3
         self.last = x, self.gradient
         if not (loss.quadratic or settled) or (self.slow_steps > 3 and not wide):
             self.forget()

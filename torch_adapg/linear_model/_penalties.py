@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from typing import Any
@@ -19,6 +20,11 @@ class Penalty(ABC):
 
     def __init__(self, alpha: float) -> None:
         self.alpha = alpha
+
+    def at(self, alpha: float) -> Penalty:
+        other = copy.copy(self)
+        other.alpha = alpha
+        return other
 
     @property
     def has_dual(self) -> bool:
@@ -52,7 +58,14 @@ class Elastic(Penalty):
     def __init__(self, alpha: float, l1_ratio: float) -> None:
         super().__init__(alpha)
         self.l1_ratio = l1_ratio
-        self.l1, self.l2 = alpha * l1_ratio, alpha * (1 - l1_ratio)
+
+    @property
+    def l1(self) -> float:
+        return self.alpha * self.l1_ratio
+
+    @property
+    def l2(self) -> float:
+        return self.alpha * (1 - self.l1_ratio)
 
     def entry_level(self, gradient: Tensor) -> Tensor:
         sizes = gradient.abs().amax(1) if gradient.shape[1] > 1 else gradient[:, 0].abs()

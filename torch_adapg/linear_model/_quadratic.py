@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy.linalg import lapack
 
-ROUNDS = 12
+ROUNDS = 16
 ENOUGH = 1e-2  # a round that adds less than this share to the gain is the last
 SMALL_SYSTEM = 150  # beyond this, torch's threads pay for their start
 POWERS_OF_TWO = 2 ** np.arange(16) - 1
@@ -26,11 +26,12 @@ def minimize_model(
     matrix = hessian.copy()
     matrix.ravel()[:: len(x) + 1] += ridge
     y, slope, gain, open_to_entry = x.copy(), gradient.copy(), 0.0, True
+    barred = np.zeros(len(x), dtype=bool)
     for _ in range(ROUNDS):
         signs = np.sign(y)
         if open_to_entry:
-            entering = (signs == 0) & (np.abs(slope) > l1)
-            if gain and not entering.any():
+            entering = (signs == 0) & (np.abs(slope) > l1) & ~barred
+            if gain and not entering.any() and not barred.any():
                 break
             signs -= np.sign(slope) * entering
         free = signs.nonzero()[0]
@@ -51,7 +52,13 @@ def minimize_model(
             lengths = np.append(ahead[POWERS_OF_TWO[len(ahead) > POWERS_OF_TWO]], 1.0)
             lengths = np.append(lengths, lengths[0] / 4 ** np.arange(1, 4))[:, None]
             moves = np.where(lengths >= times, -start, lengths * move)
-            move = moves[((moves @ system / 2 + pull) * moves).sum(1).argmin()]
+            values = ((moves @ system / 2 + pull) * moves).sum(1)
+            move = moves[values.argmin()]
+            if not times.all() and values.min() > -lengths[-3, 0] * (pull @ newton):
+                # Newcomers that head the wrong way have spoilt the solution: solve without them.
+                barred[free[times == 0]] = True
+                continue
+        barred[:] = False
         change = move @ rows
         lowered = -(pull + change[free] / 2) @ move
         if lowered > 0:

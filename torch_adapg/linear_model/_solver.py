@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -59,7 +60,22 @@ class Solver:
 
     def solve(self, penalty: Penalty, tol: float, max_rounds: int, bar: Progress) -> Fit:
         with _numpy_blas().limit(limits=1):  # its idle threads would spin against torch's
-            return self._solve(penalty, tol, max_rounds, bar)
+            spent = 0
+            for easier in self._stages(penalty):
+                spent += self._solve(easier, 0.1, (max_rounds - spent) // 4, bar).rounds
+            fit = self._solve(penalty, tol, max_rounds - spent, bar)
+        return fit._replace(rounds=spent + fit.rounds)
+
+    def _stages(self, penalty: Penalty) -> Iterator[Penalty]:
+        """Larger alphas to pass through, where a cold start would let in far too many features."""
+        rows, columns = self.design.shape
+        sparsifies = penalty.has_dual and getattr(penalty, "l1_ratio", 1) > 0.5
+        if not sparsifies or 2 * columns < rows or self.block or self.coefficients.any():
+            return
+        alpha = self.alpha_max(penalty) / 100
+        while alpha > 3 * penalty.alpha:
+            yield penalty.at(alpha)
+            alpha /= 10
 
     def _solve(self, penalty: Penalty, tol: float, max_rounds: int, bar: Progress) -> Fit:
         self.first_order, self.first_order_steps, self.newton.slow_steps = None, 0, 0
