@@ -2,7 +2,7 @@
 
 Each solver runs at the loosest of its tolerances that reaches that error, after a warm-up, on the
 input layout that suits it best. `alpha` is 1% of the smallest value that gives w = 0.
-A peer is stopped when one fit takes 3 times as long as the best peer, or 20 times as long as ours.
+A peer is stopped when one fit takes twice as long as the best peer, or 20 times as long as ours.
 """
 
 from __future__ import annotations
@@ -101,7 +101,7 @@ class Problem:
 
     def tolerance(self, solver: str, layout: Any, alive: Callable[[], None]) -> float | None:
         """The loosest tolerance that reaches the accuracy. Calls `alive` after each fit."""
-        tol = 0.1
+        tol = 0.01
         while tol > 1e-12:
             error = self.objective(self.fit(solver, layout, tol)) / self.optimum - 1
             alive()
@@ -144,8 +144,8 @@ class Problem:
                 if tol is not None:
                     fit = fits[solver, index] = partial(self.fit, solver, layout, tol)
                     slowest = max(slowest, time := seconds(fit))
-                    cap = min(cap, max(1.0, (20 if solver == "ours" else 3) * time))
-        medians = side_by_side(fits, 7 if slowest < 1 else 3 if slowest < 5 else 1)
+                    cap = min(cap, max(1.0, (20 if solver == "ours" else 2) * time))
+        medians = side_by_side(fits, 7 if slowest < 1 else 3 if slowest < 3 else 1, warm_up=False)
         ranked = sorted(medians.items(), key=lambda item: -item[1])
         return {solver: time for (solver, _), time in ranked}, cap
 

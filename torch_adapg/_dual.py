@@ -57,7 +57,7 @@ class DualProblem(Problem):
             term.x().clone() if term.options["argmin"] is None else _argmin(term, slopes[id(term)])
             for term in self.terms
         ]
-        gradients = [-term.map(x) for term, x in zip(self.terms, primal)]
+        gradients = [term.map(-x) for term, x in zip(self.terms, primal)]
         psi1 = smooth_value(self.terms, primal, inner_loss)
         loss = psi1
         if psi1 is not None and self.terms[0].options["accelerate"]:

@@ -42,7 +42,7 @@ class Distance(HoldsTensors):
         if isinstance(weight, Tensor):
             total = (weight * gap.conj() * gap).real.sum() / 2
         else:
-            total = (gap.conj() * gap).real.sum() * (weight / 2)
+            total = gap.flatten().vdot(gap.flatten()).real * (weight / 2)
         return total if self.prox is None else total + self.prox(x)
 
 

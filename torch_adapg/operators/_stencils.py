@@ -39,6 +39,12 @@ class Difference(HoldsTensors):
         dims = self._dims(x.shape)
         if not isinstance(self.dim, Sequence):
             return x.diff(self.order, dims[0])
+        if self.order == 1 and x.is_cpu and not x.requires_grad:  # one pass over memory, not three
+            result = x.new_empty(len(dims), *x.shape)
+            for part, d in zip(result, dims):
+                torch.diff(x, dim=d, out=part.narrow(d, 0, x.shape[d] - 1))
+                part.select(d, -1).zero_()
+            return result
         result = x.new_zeros(len(dims), *x.shape)
         for index, d in enumerate(dims):
             length = x.shape[d] - self.order

@@ -25,6 +25,9 @@ def slice_norms(x: Tensor, dims: tuple[int, ...]) -> Tensor:
         return x.abs()
     if len(dims) == x.ndim and not x.is_complex():
         return x.flatten().dot(x.flatten()).sqrt().reshape([1] * x.ndim)
+    if len(dims) == 1 and x.shape[dims[0]] == 2 and not x.is_complex():  # an image's gradient
+        first, second = x.narrow(dims[0], 0, 1), x.narrow(dims[0], 1, 1)
+        return first.square().addcmul_(second, second).sqrt_()
     if x.ndim - 1 in dims and x.shape[-1] > 16:
         return torch.linalg.vector_norm(x, dim=dims, keepdim=True)
     return squares(x).sum(dims, keepdim=True).sqrt()  # vector_norm is slow across strides
@@ -32,6 +35,8 @@ def slice_norms(x: Tensor, dims: tuple[int, ...]) -> Tensor:
 
 def shrink_factor(norms: Tensor, limit: Scalar) -> Tensor:
     """min(1, limit / norms), and 1 where both are zero."""
+    if isinstance(limit, float) and 1e-30 < limit < 1e30:  # half the passes
+        return norms.new_full((), limit) / norms.clamp(min=limit)
     return (limit / norms).nan_to_num(nan=1.0).clamp(max=1)
 
 
