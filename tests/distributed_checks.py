@@ -21,6 +21,7 @@ from .models import INPUTS, MODES, TARGETS, adapg, loss_of, new_model, train
 from .problems import closure_of
 
 CUDA = torch.cuda.device_count() >= 2
+KINDS = ("DDP", "FSDP2") if CUDA or torch.__version__ >= "2.14" else ("DDP",)  # old FSDP2: GPU only
 BUILDERS = MODES | {
     "in pieces": adapg(prox.L1(0.05), stochastic=False),
     "whole tensor": adapg(prox.NuclearNorm(0.1)),
@@ -129,7 +130,7 @@ def main(folder):
     if CUDA:
         torch.cuda.set_device(dist.get_rank())
     mine = slice(dist.get_rank(), None, 2)
-    for kind in ("DDP", "FSDP2"):
+    for kind in KINDS:
         check_matches_one_process(kind, mine, alone)
         check_one_collective_per_plain_step(kind, mine)
         check_minimize_agrees(kind, mine)

@@ -1,6 +1,7 @@
+from .distributed_checks import KINDS
 from .programs import torchrun
 
 
 def test_two_ranks_under_ddp_and_fsdp2(tmp_path):
     output = torchrun("-m", "tests.distributed_checks", tmp_path)
-    assert output.count("DDP passed") == output.count("FSDP2 passed") == 2
+    assert all(output.count(f"{kind} passed") == 2 for kind in KINDS)

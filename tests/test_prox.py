@@ -140,6 +140,10 @@ def test_second_device(case, second_device):
 @each(
     {name: c for name, c in ALL.items() if not any(word in name for word in READS_FROM_THE_DEVICE)}
 )
+@pytest.mark.skipif(
+    torch.__version__ < "2.14" and not torch.cuda.is_available(),
+    reason="older fake tensors need a CUDA driver",
+)
 def test_no_host_read_on_cuda_tensors(case):
     with FakeTensorMode(allow_non_fake_inputs=True):
         x = torch.empty(case.shape, device="cuda")

@@ -91,7 +91,7 @@ def minimize(
         raise TypeError(f"minimize needs an AdaPG or an AdaAMA, got {type(optimizer).__name__}")
     if closure is None and isinstance(optimizer, AdaPG):
         raise ValueError("minimize needs a closure for AdaPG, got None")
-    tol = _default_tolerance(optimizer) if tol is None else single("tol", tol)
+    tol = None if tol is None else single("tol", tol)
     max_steps = count("max_steps", max_steps, 1)
 
     columns = "objective", "residual", "step_size", "evaluations"
@@ -104,6 +104,8 @@ def minimize(
             run = optimizer._run
             if not run.iteration:
                 raise ValueError("nothing can move: no parameter got a gradient, or every lr is 0")
+            if tol is None:  # only now is it known which tensors get a gradient
+                tol = _default_tolerance(optimizer)
             result.steps += 1
             result.evaluations = run.evaluations - spent
             result.objective = optimizer._objective(closure, final=False)
@@ -154,11 +156,11 @@ class _Drift:
 
 def _default_tolerance(optimizer: AdaPG | AdaAMA) -> float:
     parameters = (p for group in optimizer.param_groups for p in group["params"])
-    dtypes = {p.dtype for p in parameters if p.requires_grad or type(p) is torch.Tensor}
+    dtypes = {p.dtype for p in parameters if optimizer._optimizes(p)}
     return 1e-8 if dtypes <= {torch.float64, torch.complex128} else 1e-5
 
 
-def _message(result: Result, optimizer: AdaPG | AdaAMA, tol: float) -> str:
+def _message(result: Result, optimizer: AdaPG | AdaAMA, tol: float | None) -> str:
     run, after = optimizer._run, f"after {result.steps} steps"
     if result.converged:
         return f"converged {after}" + ("" if run.error else ", to the precision of the dtype")
