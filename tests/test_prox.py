@@ -275,3 +275,38 @@ def test_a_weight_changed_in_place_takes_effect():
 def test_invalid_arguments_are_refused_by_name(attempt, message):
     with pytest.raises((ValueError, TypeError), match=message):
         attempt()
+
+
+class Shrink(prox.Operator):
+    def compute_prox(self, x, step):
+        return soft(x, 0.5 * step)
+
+    def compute_value(self, x):
+        return 0.5 * x.abs().sum()
+
+
+class ShrinkByOlderHooks(prox.Operator):
+    _prox, _value = Shrink.compute_prox, Shrink.compute_value
+
+
+class ShrinkDirectly(prox.Operator):
+    elementwise, prox, __call__ = True, Shrink.compute_prox, Shrink.compute_value
+
+
+class HalfOfL1(prox.L1):
+    def _prox(self, x, step):
+        return super()._prox(x, step / 2)
+
+    def compute_value(self, x):
+        return super().compute_value(x) / 2
+
+
+@pytest.mark.parametrize("subclass", [Shrink, ShrinkByOlderHooks, ShrinkDirectly, HalfOfL1])
+def test_a_users_subclass_drives_adapg_and_combines(subclass):
+    target, x, g = torch.tensor([3.0, -0.2, 0.7]).double(), variable(3), subclass()
+    optimizer = AdaPG([x], g)
+    result = minimize(optimizer, closure_of(optimizer, lambda: (x - target).square().sum() / 2))
+    assert_close(x.detach(), soft(target, 0.5))
+    assert result.objective == pytest.approx(0.27 + 1.35)
+    assert_close((2 * g + prox.SquaredL2()).prox(target, 1), soft(target, 1) / 2)
+    assert_close(prox.Conjugate(g).prox(target, 3), target.clamp(-0.5, 0.5))

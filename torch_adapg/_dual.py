@@ -166,13 +166,13 @@ class Stacked(Operator):
     def _each(self, y: Tensor) -> zip[tuple[Operator, Tensor]]:
         return zip(self.terms, self._map.split(y))
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         return torch.stack([g(part) for g, part in self._each(x)]).sum()
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return torch.stack([Conjugate(g)(part) for g, part in self._each(y)]).sum()
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         return torch.cat([g.prox(part, step).flatten() for g, part in self._each(x)])
 
     def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:

@@ -12,11 +12,11 @@ import torch
 
 from ._adaama import AdaAMA
 from ._adapg import AdaPG
-from ._constants import count, single
 from ._core.run import Run
 from ._errors import AdaPGWarning
 from ._plotting import axes
 from ._progress import Progress
+from ._validation import count, single
 
 Reason = Literal["running", "converged", "max_steps", "callback", "infeasible", "unbounded"]
 RUNAWAYS = {

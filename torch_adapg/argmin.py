@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._constants import Dims, HoldsTensors, Scalar, as_tensor, finite, positive, single
-from .prox._base import over_slices
+from ._held_tensors import HoldsTensors
+from ._validation import Dims, Scalar, as_tensor, finite, positive, single
+from .prox._arithmetic import over_slices
 from .prox._foreign import as_operator
 
 __all__ = ["Distance", "NegativeEntropy", "Ridge"]

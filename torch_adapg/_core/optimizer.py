@@ -13,9 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._constants import positive, single
 from .._errors import AdaPGWarning
 from .._rule import Schedule, checked_pair
+from .._validation import positive, single
 from ..prox import Operator
 from ..prox._foreign import as_operator
 from . import checkpoint, lbfgs

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._rule import Schedule
 from ..prox import Joint, Operator
-from ..prox._base import split
+from ..prox._arithmetic import split
 from .run import Run
 from .sharding import Ranks, Totals, is_sharded, local, part_of, whole
 

@@ -205,7 +205,7 @@ def _update_in_place(group: Group, distance: float, scale: float) -> None:
                 _push_entries(block, roots, distance, group)
             if group.lr and not isinstance(group.g, Zero):
                 for x, u, lag in zip(block[1], block[5], roots):
-                    _settle(x, u, group.g._prox(x, lag), lag)
+                    _settle(x, u, group.g.compute_prox(x, lag), lag)
 
 
 def _staged_update(

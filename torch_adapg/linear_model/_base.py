@@ -14,8 +14,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from .._constants import checked, count, single
 from .._progress import Progress
+from .._validation import checked, count, single
 from ._data import Data, on_host, read_data, read_design
 from ._losses import Loss
 from ._path import RegularizationPath

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..operators._matrix import CompressedRows
-from ..prox._base import split
+from ..prox._arithmetic import split
 
 CHUNK = 2**20  # entries of a temporary
 

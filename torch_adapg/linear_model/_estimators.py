@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from .._constants import checked, count, positive, single
+from .._validation import checked, count, positive, single
 from ..prox._groups import group_labels
 from ._base import LinearModel
 from ._data import Data

@@ -56,8 +56,8 @@ class _SparesIntercept(Operator):
     def __init__(self, g: Operator) -> None:
         self.g, self.convex = g, g.convex
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         return self.g(x[:-1])
 
-    def _prox(self, x: Tensor, step: float) -> Tensor:
-        return torch.cat([self.g._prox(x[:-1], step), x[-1:]])
+    def compute_prox(self, x: Tensor, step: float) -> Tensor:
+        return torch.cat([self.g.compute_prox(x[:-1], step), x[-1:]])

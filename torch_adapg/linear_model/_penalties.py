@@ -120,10 +120,10 @@ class _ScaledGroups(prox.Operator):
     def _sums(self, terms: Tensor) -> Tensor:
         return torch.zeros_like(self.weights).index_add_(0, self.labels, terms)
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         return self.weights.dot(self._sums((x[:, 0] / self.scales).square()).sqrt())
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         # A group's new norm ρ solves Σ (vᵢ / (ρ + tᵢ))² = 1. Newton's method on the inverse square
         # root of that sum climbs to it from zero, and is exact at once if the tᵢ are equal.
         squares, thresholds = (x[:, 0] / self.scales).square(), step * self.unit_thresholds
@@ -164,12 +164,12 @@ class _Rescaled(prox.Operator):
         self.g, self.alpha, self.scales, self.convex = g, alpha, scales, g.convex
         self.metric = scales.square() if g.elementwise else scales[0].item() ** 2
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         rows = (x / self.scales).T
         rows = rows[0] if len(rows) == 1 else rows
         return self.alpha * self.g(self.g.prox(rows, 1e-200))
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         return _apply(self.g, x / self.scales, step * self.alpha / self.metric) * self.scales
 
 

@@ -11,7 +11,7 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.multiclass import check_classification_targets
 from torch import Tensor
 
-from .._constants import single
+from .._validation import single
 from ._base import LinearModel, Task
 from ._data import Data, on_host
 from ._losses import Logistic, Loss, Multinomial, Squared

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..prox._base import split
+from ..prox._arithmetic import split
 from ._base import Stack
 from ._matrix import Matrix
 from ._stencils import Convolution, Difference

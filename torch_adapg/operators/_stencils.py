@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._constants import HoldsTensors, count, finite, resolved_dims
+from .._held_tensors import HoldsTensors
+from .._validation import count, finite, resolved_dims
 
 
 class Difference(HoldsTensors):

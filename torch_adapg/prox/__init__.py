@@ -1,5 +1,6 @@
 """Prox operators: penalties, constraints, and rules that combine them."""
 
+from . import _sums  # noqa: F401 (it registers `*` and `+`)
 from ._base import Operator
 from ._calculus import (
     Conjugate,

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._constants import Scalar, checked, count, finite, nonnegative, positive, single
-from ._base import Operator, negligible, split
+from .._validation import Scalar, checked, count, finite, nonnegative, positive, single
+from ._arithmetic import negligible, split
+from ._base import Operator
 from ._foreign import as_operator
 from ._groups import squares
 
@@ -43,14 +44,14 @@ class Scaled(_Derived):
         self.outer = single("outer", outer, positive)
         self.inner = single("inner", checked("inner", inner, "nonzero", lambda v: v != 0), finite)
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         return self.outer * (self.g(x) if self.inner == 1 else self._value_near(self.inner * x, x))
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         return self.g.prox(self.inner * x, step * self.outer * self.inner**2) / self.inner
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
-        return self.outer * self.g._conjugate_value(y / (self.outer * self.inner))
+    def compute_conjugate_value(self, y: Tensor) -> Tensor:
+        return self.outer * self.g.compute_conjugate_value(y / (self.outer * self.inner))
 
 
 class Translated(_Derived):
@@ -60,15 +61,17 @@ class Translated(_Derived):
         super().__init__(g)
         self.center = finite("center", center)
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         return self._value_near(x - self._broadcast("center", x), x)
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         center = self._broadcast("center", x)
         return self.g.prox(x - center, step) + center
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
-        return self.g._conjugate_value(y) + (y.conj() * self._broadcast("center", y)).real.sum()
+    def compute_conjugate_value(self, y: Tensor) -> Tensor:
+        return (
+            self.g.compute_conjugate_value(y) + (y.conj() * self._broadcast("center", y)).real.sum()
+        )
 
 
 class PlusLinear(_Derived):
@@ -78,10 +81,10 @@ class PlusLinear(_Derived):
         super().__init__(g)
         self.slope = finite("slope", slope)
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         return self.g(x) + (x.conj() * self._broadcast("slope", x)).real.sum()
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         return self.g.prox(x - step * self._broadcast("slope", x), step)
 
 
@@ -93,11 +96,11 @@ class PlusQuadratic(_Derived):
         self.weight = (nonnegative if self.elementwise else single)("weight", weight)
         self.center = finite("center", center)
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         distance = squares(x - self._broadcast("center", x))
         return self.g(x) + (self._broadcast("weight", x) * distance).sum() / 2
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         pull = step * self._broadcast("weight", x)
         point = (x + pull * self._broadcast("center", x)) / (1 + pull)
         return self.g.prox(point, step / (1 + pull))
@@ -114,16 +117,16 @@ class Conjugate(_Derived):
         super().__init__(g)
         self._require_convex()
 
-    def _value(self, x: Tensor) -> Tensor:
-        return self.g._conjugate_value(x)
+    def compute_value(self, x: Tensor) -> Tensor:
+        return self.g.compute_conjugate_value(x)
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         self.g._check_input(x)
         if not isinstance(step, Tensor) and step == 0:
             step = torch.finfo(x.dtype).tiny ** 0.25  # Moreau's identity divides by it
         return self.g._conjugate_prox(x, step)
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return self.g(y)
 
 
@@ -135,11 +138,11 @@ class MoreauEnvelope(_Derived):
         self._require_convex()
         self.smoothing = single("smoothing", smoothing, positive)
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         nearest = self.g.prox(x, self.smoothing)
         return self.g(nearest) + squares(nearest - x).sum() / (2 * self.smoothing)
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         total = step + self.smoothing
         return x + step / total * (self.g.prox(x, total) - x)
 
@@ -168,11 +171,11 @@ class OrthogonalComposition(_Derived):
             raise TypeError(f"a complex matrix needs complex input, got {x.dtype}")
         return self._like("matrix", x).to(x.dtype)
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         image = x @ self._matrix(x).T
         return self._value_near(image, x.abs().amax().expand(image.shape))
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         matrix = self._matrix(x)
         image = x @ matrix.T
         moved = self.g.prox(image, step)
@@ -200,10 +203,10 @@ class SeparableSum(Operator):
             raise ValueError(f"sizes {self.sizes} do not add up to the length {x.shape[self.dim]}")
         return list(zip(self.terms, split(x, self.sizes, self.dim)))
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         return torch.stack([g(part) for g, part in self._parts(x)]).sum()
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         return torch.cat([g.prox(part, step) for g, part in self._parts(x)], self.dim)
 
 
@@ -217,8 +220,8 @@ class Joint(_Derived):
         super().__init__(g)
         self.elementwise = False
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         return self.g(x.flatten())
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         return self.g.prox(x.flatten(), step).reshape(x.shape)

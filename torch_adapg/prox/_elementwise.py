@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._constants import Scalar, checked, nonnegative, positive
-from ._base import Operator, clamp, indicator, limit_magnitude, representable, soft_threshold
+from .._validation import Scalar, checked, nonnegative, positive
+from ._arithmetic import clamp, indicator, limit_magnitude, representable, soft_threshold
+from ._base import Operator
 
 
 class Weighted(Operator):
@@ -29,10 +30,10 @@ class Weighted(Operator):
         """The prox of amount·h."""
         raise NotImplementedError
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         return (self._broadcast("weight", x) * self._terms(x)).sum()
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         return self._shrink(x, step * self._broadcast("weight", x))
 
 
@@ -63,7 +64,7 @@ class SquaredL2(Weighted):
     def _shrink(self, x: Tensor, amount: Any) -> Tensor:
         return x / (1 + amount)
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return _ridge_conjugate(y, self._broadcast("weight", y))
 
     def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
@@ -79,15 +80,15 @@ class ElasticNet(Operator):
         self.l1 = nonnegative("l1", l1)
         self.l2 = nonnegative("l2", l2)
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         size = x.abs()
         return (size * (self._broadcast("l1", x) + self._broadcast("l2", x) / 2 * size)).sum()
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         shrunk = soft_threshold(x, step * self._broadcast("l1", x))
         return shrunk.div_(1 + step * self._broadcast("l2", x))
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def compute_conjugate_value(self, y: Tensor) -> Tensor:
         excess = soft_threshold(y, self._broadcast("l1", y))
         return _ridge_conjugate(excess, self._broadcast("l2", y))
 

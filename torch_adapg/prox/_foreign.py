@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._base import Operator, indicator, negligible
+from ._arithmetic import indicator, negligible
+from ._base import Operator
 
 NO_SUM = (
     "The prox of a sum is not the two proxes in turn. Use AdaAMA, with "
@@ -30,10 +31,10 @@ class Zero(Operator):
     elementwise = True
     _homogeneous = True
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         return x.real.new_zeros(())
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         return x.clone()
 
     def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
@@ -62,7 +63,7 @@ class Foreign(Operator):
                 f"got {source!r}"
             )
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         function = getattr(self.source, "prox", self.source)
         copy = x.clone()  # it may work in place
         result = function(copy) if self._projects else function(copy, step)
@@ -74,7 +75,7 @@ class Foreign(Operator):
             )
         return result.detach().to(x)
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         if not self._projects:
             if not (hasattr(self.source, "prox") and callable(self.source)):
                 raise NotImplementedError(f"the prox {self.source!r} does not give its value")
@@ -82,7 +83,7 @@ class Foreign(Operator):
             if value.dtype != torch.bool:
                 return value.detach().sum().to(x.real.dtype)
         # A foreign membership test allows for no rounding, so ask the projection.
-        return indicator(negligible(x - self._prox(x, 1.0), x), x)
+        return indicator(negligible(x - self.compute_prox(x, 1.0), x), x)
 
 
 def _accepts(function: Callable[..., Any], arguments: int) -> bool:

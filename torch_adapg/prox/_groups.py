@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._constants import Dims, Scalar, nonnegative, resolved_dims, single
-from ._base import Operator, soft_threshold
+from .._validation import Dims, Scalar, nonnegative, resolved_dims, single
+from ._arithmetic import soft_threshold
+from ._base import Operator
 
 Groups = str | Tensor | Sequence[int] | Sequence[Sequence[int]] | None
 KEPT_DIMENSION = {"rows": 0, "filters": 0, "columns": 1, "channels": 1}
@@ -112,11 +113,11 @@ class GroupLasso(Operator):
             return norms, torch.nn.functional.pad(weight * norms.new_ones(count), (1, 0))
         return norms, weight.reshape(norms.shape) if isinstance(weight, Tensor) else weight
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         norms, weight = self._norms_and_weights(x)
         return (weight * norms).sum()
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         norms, weight = self._norms_and_weights(x)
         return x * self._spread(1 - shrink_factor(norms, step * weight), x)
 
@@ -146,11 +147,13 @@ class SparseGroupLasso(Operator):
         self.l1 = nonnegative("l1", l1)
         self.group_lasso = GroupLasso(weight, dim, groups=groups)
 
-    def _value(self, x: Tensor) -> Tensor:
-        return (self._broadcast("l1", x) * x.abs()).sum() + self.group_lasso._value(x)
+    def compute_value(self, x: Tensor) -> Tensor:
+        return (self._broadcast("l1", x) * x.abs()).sum() + self.group_lasso.compute_value(x)
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
-        return self.group_lasso._prox(soft_threshold(x, step * self._broadcast("l1", x)), step)
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
+        return self.group_lasso.compute_prox(
+            soft_threshold(x, step * self._broadcast("l1", x)), step
+        )
 
 
 class CubedL2(Operator):
@@ -160,10 +163,10 @@ class CubedL2(Operator):
         self.weight = single("weight", weight)
         self.dim = dim
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         return self.weight / 3 * slice_norms(x, resolved_dims(self.dim, x.ndim)).pow(3).sum()
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         norms = slice_norms(x, resolved_dims(self.dim, x.ndim))
         return x * (2 / (1 + (1 + 4 * step * self.weight * norms).sqrt()))
 

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._constants import Dims, Scalar, checked, count, nonnegative, positive, single
-from ._base import Constraint, Operator, as_rows, over_slices, representable
+from .._validation import Dims, Scalar, checked, count, nonnegative, positive, single
+from ._arithmetic import as_rows, over_slices, representable
+from ._base import Constraint, Operator
 from ._elementwise import Weighted
 
 
@@ -82,12 +83,12 @@ class MCP(Operator):
         self.weight = nonnegative("weight", weight)
         self.gamma = _above("gamma", gamma, 0)
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         weight = self._broadcast("weight", x)
         size = x.abs().clamp(max=self.gamma * weight)
         return (size * (weight - size / (2 * self.gamma))).sum()
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         weight = self._broadcast("weight", x)
 
         def firm() -> Tensor:
@@ -115,12 +116,12 @@ class SCAD(Operator):
         self.weight = nonnegative("weight", weight)
         self.gamma = _above("gamma", gamma, 1)
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         weight = self._broadcast("weight", x)
         size = x.abs().clamp(max=self.gamma * weight)
         return (weight * size - (size - weight).relu().square() / (2 * (self.gamma - 1))).sum()
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         weight, gamma, size = self._broadcast("weight", x), self.gamma, x.abs()
         soft = (size - step * weight).relu_()
 

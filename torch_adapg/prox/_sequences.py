@@ -6,8 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .._constants import single
-from ._base import Constraint, Operator, as_rows, over_slices, soft_threshold
+from .._validation import single
+from ._arithmetic import as_rows, over_slices, soft_threshold
+from ._base import Constraint, Operator
 from ._taut_string import isotonic, total_variation
 
 
@@ -22,10 +23,10 @@ class FusedLasso(Operator):
         self.weight = single("weight", weight)
         self.dim = dim
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         return self.l1 * x.abs().sum() + self.weight * as_rows(x, self.dim).diff().abs().sum()
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         flat = over_slices(x, self.dim, lambda rows: total_variation(rows, step * self.weight))
         return soft_threshold(flat, step * self.l1)
 

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._constants import (
+from .._validation import (
     Dims,
     Scalar,
     as_tensor,
@@ -17,7 +17,8 @@ from .._constants import (
     resolved_dims,
     single,
 )
-from ._base import Constraint, clamp, limit_magnitude, negligible, over_slices
+from ._arithmetic import clamp, limit_magnitude, negligible, over_slices
+from ._base import Constraint
 from ._groups import shrink_factor, slice_norms
 
 
@@ -51,7 +52,7 @@ class Box(Constraint):
     def _contains(self, x: Tensor) -> Tensor:
         return (x == self._project(x)).all()
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def compute_conjugate_value(self, y: Tensor) -> Tensor:
         terms = torch.where(y > 0, y * self._broadcast("upper", y), y * self._broadcast("lower", y))
         return terms.masked_fill(y == 0, 0).sum()
 
@@ -84,7 +85,7 @@ class LInfBall(Constraint):
     def _project(self, x: Tensor) -> Tensor:
         return limit_magnitude(x, self._broadcast("radius", x))
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return (self._broadcast("radius", y) * y.abs()).sum()
 
 
@@ -98,7 +99,7 @@ class L2Ball(Constraint):
     def _project(self, x: Tensor) -> Tensor:
         return x * shrink_factor(slice_norms(x, resolved_dims(self.dim, x.ndim)), self.radius)
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return self.radius * slice_norms(y, resolved_dims(self.dim, y.ndim)).sum()
 
 

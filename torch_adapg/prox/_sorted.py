@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._constants import Dims, nonnegative, single
-from ._base import Constraint, Operator, as_rows, limit_magnitude, over_slices, soft_threshold
+from .._validation import Dims, nonnegative, single
+from ._arithmetic import as_rows, limit_magnitude, over_slices, soft_threshold
+from ._base import Constraint, Operator
 from ._taut_string import isotonic
 
 
@@ -58,7 +59,7 @@ class Simplex(Constraint):
     def _project(self, x: Tensor) -> Tensor:
         return over_slices(x, self.dim, lambda rows: project_simplex(rows, self.total))
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return self.total * as_rows(y, self.dim).amax(-1).sum()
 
 
@@ -72,7 +73,7 @@ class L1Ball(Constraint):
     def _project(self, x: Tensor) -> Tensor:
         return over_slices(x, self.dim, lambda rows: project_l1_ball(rows, self.radius))
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return self.radius * as_rows(y, self.dim).abs().amax(-1).sum()
 
 
@@ -85,10 +86,10 @@ class LInf(Operator):
         self.weight = single("weight", weight)
         self.dim = dim
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         return self.weight * as_rows(x, self.dim).abs().amax(-1).sum()
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         def clip(rows: Tensor) -> Tensor:
             return limit_magnitude(rows, _water_level(rows.abs(), step * self.weight).relu())
 
@@ -105,10 +106,10 @@ class ExclusiveLasso(Operator):
         self.weight = single("weight", weight)
         self.dim = dim
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         return self.weight / 2 * as_rows(x, self.dim).abs().sum(-1).square().sum()
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         amount = step * self.weight
 
         def shrink(rows: Tensor) -> Tensor:
@@ -139,11 +140,11 @@ class Slope(Operator):
             raise ValueError(f"weights has {len(self.weights)} entries, x has {rows.shape[-1]}")
         return self._like("weights", rows)
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         rows = as_rows(x, self.dim)
         return (self._weights(rows) * rows.abs().sort(descending=True).values).sum()
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         def shrink(rows: Tensor) -> Tensor:
             sizes, order = rows.abs().sort(descending=True)
             sizes = (-isotonic(step * self._weights(rows) - sizes)).relu()

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._constants import count, single
+from .._validation import count, single
 from ._base import Constraint, Operator
 from ._sorted import project_l1_ball
 
@@ -49,10 +49,10 @@ class NuclearNorm(_Spectral, Operator):
         self.weight = single("weight", weight)
         self.flatten = flatten
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         return self.weight * self._singular_values(x).sum()
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         return self._map(x, lambda values: (values - step * self.weight).relu())
 
     def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
@@ -71,7 +71,7 @@ class SpectralBall(_SpectralBall):
     def _project(self, x: Tensor) -> Tensor:
         return self._map(x, lambda values: values.clamp(max=self.radius))
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return self.radius * self._singular_values(y).sum()
 
 
@@ -81,7 +81,7 @@ class NuclearBall(_SpectralBall):
     def _project(self, x: Tensor) -> Tensor:
         return self._map(x, lambda values: project_l1_ball(values, self.radius))
 
-    def _conjugate_value(self, y: Tensor) -> Tensor:
+    def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return self.radius * self._singular_values(y).amax(-1).sum()
 
 

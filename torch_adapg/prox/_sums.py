@@ -1,4 +1,4 @@
-"""The sums of two operators whose prox is known."""
+"""The rules behind `a * g`, and behind `g + h` where the prox of the sum is known."""
 
 from __future__ import annotations
 
@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ._base import Operator
-from ._calculus import PlusQuadratic
+from ._base import Operator, add, multiply
+from ._calculus import PlusQuadratic, Scaled
 from ._elementwise import L1, ElasticNet, Hinge, Huber, Pinball, SquaredL2
 from ._foreign import NO_SUM
 from ._groups import GroupLasso
@@ -23,13 +23,17 @@ class _InTurn(Operator):
         self.second = second
         self.elementwise = first.elementwise and second.elementwise
 
-    def _value(self, x: Tensor) -> Tensor:
+    def compute_value(self, x: Tensor) -> Tensor:
         return self.first(x) + self.second(x)
 
-    def _prox(self, x: Tensor, step: Any) -> Tensor:
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         return self.second.prox(self.first.prox(x, step), step)
 
 
+multiply.register(Operator, Scaled)
+
+
+@add.register(Operator)
 def known_sum(left: Any, right: Any) -> Operator:
     for g, h in ((left, right), (right, left)):
         if not isinstance(g, Operator):

@@ -1,0 +1,52 @@
+"""Tensor attributes of an operator, which follow the device and precision of its input."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class HoldsTensors:
+    """Gives attributes on the device and in the precision of an input, moving each once."""
+
+    def _like(self, name: str, x: Tensor) -> Any:
+        value = getattr(self, name)
+        if not isinstance(value, Tensor):
+            return value
+        dtype = value.dtype
+        if value.is_floating_point() or value.is_complex():
+            dtype = x.dtype.to_complex() if value.is_complex() else x.dtype.to_real()
+        if value.device == x.device and value.dtype == dtype:
+            return value
+        if type(x) not in (Tensor, torch.nn.Parameter) or value.is_inference():
+            return value.to(x.device, dtype)  # a traced or fake copy must not be kept
+        copies = self.__dict__.setdefault("_copies", {})
+        source, version, copy = copies.get((name, x.device, dtype), (None, None, None))
+        if source is not value or version != value._version:
+            copy = value.to(x.device, dtype)
+            copies[name, x.device, dtype] = value, value._version, copy
+        return copy
+
+    def _broadcast(self, name: str, x: Tensor) -> Any:
+        """The attribute as `_like` gives it, refused unless it broadcasts to the shape of x."""
+        value = self._like(name, x)
+        if isinstance(value, Tensor) and value.shape != x.shape:
+            sizes = zip(reversed(value.shape), reversed(x.shape))
+            if value.ndim > x.ndim or any(mine not in (1, theirs) for mine, theirs in sizes):
+                raise ValueError(
+                    f"{type(self).__name__}: {name} of shape {tuple(value.shape)} does not "
+                    f"broadcast to shape {tuple(x.shape)}"
+                )
+        return value
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in self.__dict__.items() if key != "_copies"}
+
+    def __repr__(self) -> str:
+        def show(value: Any) -> str:
+            return f"<tensor {tuple(value.shape)}>" if isinstance(value, Tensor) else repr(value)
+
+        shown = (f"{key}={show(value)}" for key, value in self.__dict__.items() if key[0] != "_")
+        return f"{type(self).__name__}({', '.join(shown)})"

@@ -1,0 +1,69 @@
+"""Tensor arithmetic that several families of operators share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from .._validation import Dims, Scalar, resolved_dims
+
+
+def negligible(error: Tensor, scale: Tensor) -> Tensor:
+    """Whether `error` is no more than rounding leaves in a computation on `scale`."""
+    return error.abs().amax() <= torch.finfo(scale.dtype).eps ** (2 / 3) * scale.abs().amax()
+
+
+def indicator(holds: Tensor, like: Tensor) -> Tensor:
+    return like.real.new_zeros(()).masked_fill(~holds, math.inf)
+
+
+def clamp(x: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
+    """`torch.clamp`, which itself refuses one number beside one tensor."""
+    if isinstance(lower, Tensor) or isinstance(upper, Tensor):
+        return x.clamp(min=lower).clamp(max=upper)  # type: ignore[arg-type]
+    return x.clamp(representable(lower, x), representable(upper, x))
+
+
+def representable(number: float, x: Tensor) -> float:
+    """The nearest number that the dtype of x can hold; kernels refuse others."""
+    if -1e4 < number < 1e4:
+        return number
+    largest = torch.finfo(x.dtype).max
+    return max(-largest, min(number, largest))
+
+
+def limit_magnitude(x: Tensor, limit: Scalar) -> Tensor:
+    if x.is_complex():
+        return torch.where(x.abs() > limit, x.sgn() * limit, x)
+    return clamp(x, -limit, limit)
+
+
+def soft_threshold(x: Tensor, threshold: Scalar) -> Tensor:
+    if isinstance(threshold, Tensor) or x.is_complex():
+        return x - limit_magnitude(x, threshold)
+    return torch.nn.functional.softshrink(x, representable(threshold, x))
+
+
+def split(x: Tensor, sizes: Sequence[int], dim: int = 0) -> list[Tensor]:
+    """`torch.split`, whose views on the lazy device claim to be on the CPU."""
+    return [x.narrow(dim, end - size, size) for size, end in zip(sizes, accumulate(sizes))]
+
+
+def over_slices(x: Tensor, dim: Dims, transform: Callable[[Tensor], Tensor]) -> Tensor:
+    """Apply a map of row vectors to each slice that spans the dimensions `dim`."""
+    dims = resolved_dims(dim, x.ndim)
+    last = tuple(range(x.ndim - len(dims), x.ndim))
+    rows = as_rows(x, dim)
+    return transform(rows).reshape(x.movedim(dims, last).shape).movedim(last, dims)
+
+
+def as_rows(x: Tensor, dim: Dims) -> Tensor:
+    """x with the dimensions `dim` moved last and merged into one."""
+    dims = resolved_dims(dim, x.ndim)
+    batch = x.ndim - len(dims)
+    moved = x.movedim(dims, tuple(range(batch, x.ndim)))
+    return moved.reshape(*moved.shape[:batch], -1)
