@@ -1,12 +1,16 @@
 """One small model, trained by each optimizer in each mode: the subjects of the contract tests."""
 
+from functools import cache
+
+import cvxpy as cp
+import numpy as np
 import torch
 from torch import nn
 
 from torch_adapg import AdaAMA, AdaPG, argmin, prox, weight_groups
 from torch_adapg.operators import Difference
 
-from .problems import soft
+from .problems import soft, solve
 
 GENERATOR = torch.Generator().manual_seed(1)
 INPUTS = torch.randn(48, 5, generator=GENERATOR).double() * torch.tensor([1, 2, 0.5, 1, 3])
@@ -80,3 +84,25 @@ def trained(mode, steps):
     optimizer = MODES[mode](model)
     train(mode, model, optimizer, range(steps))
     return model, optimizer
+
+
+@cache
+def optimum(mode):
+    """The weight and the bias that solve the problem of a mode, from cvxpy."""
+    inputs, targets = INPUTS.numpy(), TARGETS.numpy()
+    weight, bias = cp.Variable((3, 5)), cp.Variable(3)
+    loss = cp.sum_squares(inputs @ weight.T + cp.outer(np.ones(48), bias) - targets) / targets.size
+    if mode == "AdaAMA":
+        loss = (cp.sum_squares(weight - inputs[:3]) + cp.sum_squares(bias - targets[0])) / 2
+    if "AdaAMA" in mode:
+        penalty = cp.sum(cp.abs(cp.diff(weight, axis=1))) + cp.norm1(bias)
+        solve(loss + (0.5 if mode == "AdaAMA" else 0.05) * penalty)
+    else:
+        weights = WEIGHTS.numpy() if mode == "plain, found out" else np.full(5, 0.05)
+        solve(loss + cp.sum(cp.abs(weight) @ weights))
+    return torch.tensor(weight.value), torch.tensor(bias.value)
+
+
+def distance_to_optimum(mode, model):
+    pairs = zip(model.parameters(), optimum(mode))
+    return max((found - best).abs().max().item() for found, best in pairs)

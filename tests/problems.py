@@ -86,3 +86,7 @@ def snapshot(optimizer):
 def assert_same(first, second):
     torch.testing.assert_close(first[:2], second[:2], rtol=0, atol=0)
     assert first[2] == second[2]
+
+
+def assert_identical(first, second):
+    torch.testing.assert_close(list(first), list(second), rtol=0, atol=0)

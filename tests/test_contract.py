@@ -1,125 +1,19 @@
-"""What holds for every optimizer in every mode: checkpoints, devices and frameworks."""
+"""What holds for every optimizer in every mode: interrupts, devices and frameworks."""
 
 import copy
-import io
-import warnings
-from pathlib import Path
 
 import lightning
-import numpy as np
 import pytest
 import torch
-import torch.distributed.checkpoint as dcp
 from torch import nn
-from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.testing import assert_close
 
 from torch_adapg import AdaPG, prox
 
 from .models import INPUTS, MODES, TARGETS, loss_of, new_model, rows_of, train, trained
-from .problems import assert_same, closure_of, run, snapshot, variable
+from .problems import assert_identical, closure_of, run, variable
 
 each_mode = pytest.mark.parametrize("mode", MODES)
-CHECKPOINTS = Path(__file__).parent / "checkpoints"
-
-
-def assert_identical(first, second):
-    assert_close(list(first), list(second), rtol=0, atol=0)
-
-
-def through_torch_save(mode, model, optimizer, _):
-    file = io.BytesIO()
-    torch.save([model.state_dict(), optimizer.state_dict()], file)
-    file.seek(0)
-    weights, state = torch.load(file, weights_only=True)
-    optimizer = MODES[mode](model := new_model(1))
-    model.load_state_dict(weights)
-    optimizer.load_state_dict(state_dict=state)
-    return model, optimizer
-
-
-def through_deepcopy(mode, model, optimizer, _):
-    return copy.deepcopy((model, optimizer))
-
-
-def through_dcp(mode, model, optimizer, folder, flat=False):
-    options = StateDictOptions(flatten_optimizer_state_dict=flat)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # that there is one process only
-        dcp.save(
-            dict(zip("mo", get_state_dict(model, optimizer, options=options))), checkpoint_id=folder
-        )
-        optimizer = MODES[mode](model := new_model(1))
-        state = dict(zip("mo", get_state_dict(model, optimizer, options=options)))
-        dcp.load(state, checkpoint_id=folder)
-    set_state_dict(
-        model, optimizer, model_state_dict=state["m"], optim_state_dict=state["o"], options=options
-    )
-    return model, optimizer
-
-
-def through_flat_dcp(*arguments):
-    return through_dcp(*arguments, flat=True)
-
-
-@each_mode
-@pytest.mark.parametrize(
-    "route", [through_torch_save, through_deepcopy, through_dcp, through_flat_dcp]
-)
-def test_resumed_run_is_bit_identical(mode, route, tmp_path):
-    expected = list(trained(mode, 7)[0].parameters())
-    for stop in (0, 1, 2, 5):
-        model, optimizer = trained(mode, stop)
-        before = snapshot(optimizer)
-        resumed = route(mode, model, optimizer, tmp_path / str(stop))
-        assert_identical(train(mode, *resumed, range(stop, 7)), expected)
-        assert_same(before, snapshot(optimizer))
-
-
-@each_mode
-def test_checkpoint_of_format_1_loads_whole(mode):
-    saved = torch.load(CHECKPOINTS / "format_1.pt", weights_only=True)[mode]
-    optimizer = MODES[mode](model := new_model(1))
-    model.load_state_dict(saved["model"])
-    optimizer.load_state_dict(saved["optimizer"])
-    assert_close(optimizer.state_dict()["state"], saved["optimizer"]["state"], rtol=0, atol=0)
-    assert_close(
-        train(mode, model, optimizer, range(4, 6)), saved["two steps later"], rtol=0, atol=1e-6
-    )
-
-
-@each_mode
-def test_loading_shares_no_memory(mode):
-    state = copy.deepcopy(trained(mode, 3)[1].state_dict())
-    kept, (model, optimizer) = copy.deepcopy(state), trained(mode, 0)
-    optimizer.load_state_dict(state)
-    train(mode, model, optimizer, range(3, 5))
-    assert_close(state["state"], kept["state"], rtol=0, atol=0)
-
-
-@each_mode
-def test_foreign_checkpoints_are_refused_and_change_nothing(mode):
-    model, optimizer = trained(mode, 3)
-    newer, reshaped = (copy.deepcopy(trained(mode, 1)[1].state_dict()) for _ in range(2))
-    newer["param_groups"][0]["format"] += 1
-    reshaped["state"][1]["previous"] = torch.zeros(7)
-    before = snapshot(optimizer)
-    for state, message in [
-        (torch.optim.Adam(model.parameters()).state_dict(), "another optimizer"),
-        (trained("plain" if "AdaAMA" in mode else "AdaAMA", 0)[1].state_dict(), "cannot load"),
-        (newer, "format version 2"),
-        (reshaped, r"shape \(7,\)"),
-        (model.state_dict(), "param_groups"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            optimizer.load_state_dict(state)
-        assert_same(before, snapshot(optimizer))
-
-
-def test_numpy_scalars_from_a_scheduler_are_saved_as_plain_numbers():
-    optimizer = trained("plain", 2)[1]
-    torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: np.float64(0.5))
-    assert through_torch_save("plain", new_model(), optimizer, None)[1].param_groups[0]["lr"] == 0.5
 
 
 @pytest.mark.parametrize("mode", [mode for mode in MODES if mode != "AdaAMA"])

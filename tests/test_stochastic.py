@@ -154,3 +154,14 @@ def test_nan_batches_without_a_closure_are_skipped_then_refused():
         for _ in range(20):
             optimizer.step()
     assert x.isfinite().all()
+
+
+def test_one_warning_does_not_hide_another():
+    x = variable(3)
+    optimizer = AdaPG([x], accelerate=True, stochastic=False)
+    with pytest.warns(AdaPGWarning) as caught:
+        for _ in range(300):
+            x.grad = x.detach() - torch.randn_like(x)
+            optimizer.step()
+    assert ["closure" in str(each.message) for each in caught] == [True, False]
+    assert "collapsed" in str(caught[1].message)

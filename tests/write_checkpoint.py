@@ -5,9 +5,9 @@ from pathlib import Path
 
 import torch
 
-from torch_adapg._core.checkpoint import FORMAT
+from torch_adapg._core.checkpoints.keys import FORMAT
 
-from .models import MODES, train, trained
+from .models import MODES, trained
 
 if __name__ == "__main__":
     saved = {}
@@ -16,7 +16,6 @@ if __name__ == "__main__":
         saved[mode] = copy.deepcopy(
             {"model": model.state_dict(), "optimizer": optimizer.state_dict()}
         )
-        saved[mode]["two steps later"] = train(mode, model, optimizer, range(4, 6))
     # A released file is never rewritten.
     with (Path(__file__).parent / "checkpoints" / f"format_{FORMAT}.pt").open("xb") as file:
         torch.save(saved, file)

@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ._core.accelerated import accelerated_step
-from ._core.optimizer import DEFAULT_Q, DEFAULT_R, DTYPES, ProximalOptimizer, iteration_state
-from ._core.plain import plain_step
-from ._core.problem import dot
-from ._core.sharding import local
-from ._dual import DualProblem, Stacked, Term, smooth_value
+from ._core.checkpoints.keys import RUN, STATE_KEYS
+from ._core.checkpoints.state_dict import fresh_state
+from ._core.kernels.blocks import dot
+from ._core.optimizers.base import ProximalOptimizer
+from ._core.optimizers.dual import DualBuffers, DualProblem, Stacked, Term, smooth_value
+from ._core.optimizers.options import DEFAULT_Q, DEFAULT_R, DTYPES, check_dtype
+from ._core.problem.sharding import local
+from ._core.run import copy_record
 from ._rule import Schedule
+from ._subproblem import solve_subproblem
 from .operators import Stack
 from .operators._linear_map import LinearMap
 from .prox import Conjugate, Joint, Operator
@@ -86,12 +90,12 @@ class AdaAMA(ProximalOptimizer):
     @property
     def dual(self) -> list[Tensor]:
         """A copy of y for each parameter, shaped as Ax. For a `Stack` it is one joined vector."""
-        return [term.state["dual"].clone() for term in self._terms()]
+        return [term.dual.clone() for term in self._terms()]
 
     @property
     def primal_residual(self) -> float:
         """‖Ax − z‖ at the parameters: for a constraint, a bound on how far Ax is outside it."""
-        if not self._run.iteration:
+        if not self._run.method.readings.iteration:
             return math.inf
         gaps = (image - self._split_point(g, y, image) for g, y, image in self._pairs())
         return math.sqrt(sum(dot(gap, gap).real.item() for gap in gaps))
@@ -102,7 +106,7 @@ class AdaAMA(ProximalOptimizer):
 
         It is ψ2(Ax) + ψ2*(y) − ⟨y, Ax⟩, so it is infinite while Ax is outside a constraint.
         """
-        if not self._run.iteration:
+        if not self._run.method.readings.iteration:
             return math.inf
         try:
             gaps = [g(ax) + Conjugate(g)(y) - dot(y, ax).real for g, y, ax in self._pairs()]
@@ -117,47 +121,46 @@ class AdaAMA(ProximalOptimizer):
         The closure computes ψ1 and its gradient for the groups that have no `argmin`. If there are
         none, it is called once, after the step, for its value only.
         """
-        terms = self._terms()
-        problem = DualProblem(terms, closure, self._run.copy(), self._process_group)
+        terms, solver = self._terms(), partial(solve_subproblem, closure)
+        problem = DualProblem(terms, solver, copy_record(self._run), self._process_group)
         if problem.implicit and closure is None:
             raise ValueError("AdaAMA needs an argmin, or a closure that computes ψ1: got neither")
         if not terms:
             return None
         run, entry = problem.run, [local(term.parameter).clone() for term in problem.implicit]
         try:
-            if self.param_groups[0]["accelerate"]:
-                started, ended = accelerated_step(problem, self._settings())
-                here = ended or started
-            else:
-                here = plain_step(problem, self._settings())
+            report = run.method.step(problem, self._settings())
         except BaseException:
             for term, x in zip(problem.implicit, entry):
                 local(term.parameter).copy_(x)
             raise
-        for term, x in zip(terms, here.primal or []):
+        primal = problem.primal[report.end or report.start]
+        for term, x in zip(terms, primal.points):
             term.write(x)
-        run.inner_loss = problem.inner_losses[here]
+        run.subproblem.loss = primal.closure_loss
+        run.stopping.observe(report, run.method.readings)
         self._commit(run)
         if closure is None or problem.implicit:
-            return problem.psi1[here]
+            return primal.psi1
         with torch.enable_grad():
             return closure()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
         self._maps = {}
+        super().__setstate__(state)
 
     def _terms(self) -> list[Term]:
         terms = []
-        for group in self.param_groups:
+        for index, group in enumerate(self.param_groups):
             for p in filter(self._optimizes, group["params"]):
                 state, linear_map = self._state_of(group, p), self._map(group, p)
-                if state["dual"].shape != linear_map.image_shape:
+                psi2 = self._psi2(group, linear_map)
+                terms.append(term := Term(p, index, group["argmin"], state, linear_map, psi2))
+                if term.dual.shape != linear_map.image_shape:
                     raise ValueError(
                         f"the operator now gives shape {tuple(linear_map.image_shape)}, but the "
-                        f"dual has shape {tuple(state['dual'].shape)}: call reset()"
+                        f"dual has shape {tuple(term.dual.shape)}: call reset()"
                     )
-                terms.append(Term(p, group, state, linear_map, self._psi2(group, linear_map)))
         return terms
 
     def _map(self, group: dict[str, Any], p: Tensor) -> LinearMap:
@@ -179,14 +182,15 @@ class AdaAMA(ProximalOptimizer):
     def _pairs(self) -> Iterator[tuple[Operator, Tensor, Tensor]]:
         """ψ2, y and Ax, for the y from which the parameters were found."""
         terms = self._terms()
-        for group in self.param_groups:
-            members = [term for term in terms if term.options is group]
-            stored = [(t.g, t.state["previous"], -t.state["previous_grad"]) for t in members]
+        for index in range(len(self.param_groups)):
+            members = [term for term in terms if term.group_index == index]
+            duals = [term.stored.last_point for term in members]
+            images = [-term.stored.last_gradient for term in members]
             if members and isinstance(joint := members[0].g, Joint):
-                y = torch.cat([row[1].flatten() for row in stored])
-                image = torch.cat([row[2].flatten() for row in stored])
-                stored = [(joint.g, y, image)]
-            yield from stored
+                y, image = (torch.cat([t.flatten() for t in each]) for each in (duals, images))
+                yield joint.g, y, image
+            else:
+                yield from zip((term.g for term in members), duals, images)
 
     def _split_point(self, g: Operator, y: Tensor, image: Tensor) -> Tensor:
         return g.prox(y / self.step_size + image, 1 / self.step_size)
@@ -194,7 +198,7 @@ class AdaAMA(ProximalOptimizer):
     @torch.no_grad()
     def _objective(self, closure: Callable[[], Any] | None, *, final: bool) -> float:
         terms = self._terms()
-        psi1 = smooth_value(terms, [term.x() for term in terms], self._run.inner_loss)
+        psi1 = smooth_value(terms, [term.x() for term in terms], self._run.subproblem.loss)
         if psi1 is None and final and closure is not None:
             with torch.enable_grad():
                 psi1 = closure()
@@ -223,14 +227,14 @@ class AdaAMA(ProximalOptimizer):
                 raise ValueError(f"AdaAMA works on the dual, so it needs a convex prox: got {g!r}")
 
     def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
-        if parameter.dtype not in DTYPES:
-            return iteration_state(parameter, False)  # which refuses it, with the reason
+        check_dtype(parameter)
         bound = self._map(group, parameter)
         dual = torch.zeros(bound.image_shape, dtype=bound.image_dtype, device=parameter.device)
-        return {"dual": dual, **iteration_state(dual, group["accelerate"])}
+        return fresh_state(dual, DualBuffers) | fresh_state(dual, group[RUN].method.Buffers)
 
     def _restarted_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
-        state, dual = self._fresh_state(group, parameter), self.state[parameter]["dual"]
-        if dual.shape == state["dual"].shape:
-            state["dual"].copy_(dual)  # a warm start
+        state = self._fresh_state(group, parameter)
+        new, old = (DualBuffers(each, STATE_KEYS).dual for each in (state, self.state[parameter]))
+        if new.shape == old.shape:
+            new.copy_(old)  # a warm start
         return state

@@ -1,4 +1,4 @@
-"""AdaPG as a torch optimizer: it gathers the tensors, and picks the iteration."""
+"""AdaPG as a torch optimizer: it gathers the tensors, and picks the method."""
 
 from __future__ import annotations
 
@@ -11,13 +11,16 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from ._core import stochastic as minibatch
-from ._core.accelerated import accelerated_step
-from ._core.optimizer import DEFAULT_Q, DEFAULT_R, ProximalOptimizer, iteration_state
-from ._core.plain import plain_step
-from ._core.primal import PrimalProblem
-from ._core.run import Run
-from ._core.sharding import Totals
+from ._core.checkpoints.keys import RUN
+from ._core.checkpoints.state_dict import fresh_state
+from ._core.methods.accelerated import Accelerated
+from ._core.methods.minibatch import MiniBatch
+from ._core.methods.plain import Plain
+from ._core.optimizers.base import Closure, ProximalOptimizer
+from ._core.optimizers.options import DEFAULT_Q, DEFAULT_R, check_dtype
+from ._core.optimizers.primal import PrimalProblem
+from ._core.problem.totals import Totals
+from ._core.run import Run, copy_record
 from ._errors import AdaPGWarning
 from ._rule import Schedule
 
@@ -96,7 +99,7 @@ class AdaPG(ProximalOptimizer):
     @property
     def stochastic(self) -> bool:
         """Whether mini-batch steps are in use, as told or as found out."""
-        return bool(self.param_groups[0]["stochastic"]) or self._run.stochastic
+        return bool(self.param_groups[0]["stochastic"]) or isinstance(self._run.method, MiniBatch)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return the closure's loss at the point that it started from.
@@ -107,89 +110,85 @@ class AdaPG(ProximalOptimizer):
             NonFiniteError: If the loss or gradient is not finite, and backing off does not help.
         """
         with torch.set_grad_enabled(False):  # cheaper than the decorator
-            return self._step(PrimalProblem(self, closure, self._run.copy()))
+            problem = PrimalProblem(self, closure, copy_record(self._run))
+            if problem.run.closure_watch.needs_check:
+                self._check_closure(problem)
+            self._choose_method(problem)
+            if isinstance(problem.run.method, MiniBatch):
+                loss = problem.run.method.step(problem, self._settings()).start.loss
+            else:
+                loss = self._step_on_fixed_objective(problem)
+            self._commit(problem.run)
+            return loss
 
-    def _step(self, problem: PrimalProblem) -> Any:
-        options = self.param_groups[0]
-        run, told = problem.run, options["stochastic"]
-        if told is None and run.suspicious and not run.stochastic:
-            self._find_out(problem)
-            run = problem.run
-        elif told is False and run.suspicious:
-            self._warn_once(
-                run,
-                f"{CHANGING}, so the step size has collapsed to {run.step_size:.1e}. With "
-                f"mini-batches, dropout or a loss with kinks, pass stochastic=True.",
-            )
-        run.suspicious = False
+    def _choose_method(self, problem: PrimalProblem) -> None:
+        run, options = problem.run, self.param_groups[0]
+        if isinstance(run.method, MiniBatch):
+            return
+        if options["stochastic"]:
+            self._switch_to_mini_batches(problem)
+        elif options["accelerate"] and not problem.repeatable:
+            run.warn_once("no closure", "accelerate=True needs step(closure); taking plain steps")
+            if isinstance(run.method, Accelerated):
+                run.method = Plain(run.method.sizes)
+        elif options["accelerate"] and isinstance(run.method, Plain):
+            run.method = Accelerated(run.method.sizes)
 
-        if told or run.stochastic:
-            run.stochastic = True
-            loss = minibatch.stochastic_step(problem).loss
-        else:
-            loss = self._fixed_step(problem)
-        self._commit(run)
-        return loss
-
-    def _fixed_step(self, problem: PrimalProblem) -> Any:
-        run, settings, options = problem.run, self._settings(), self.param_groups[0]
-        first = run.iteration == 0 and problem.repeatable
+    def _step_on_fixed_objective(self, problem: PrimalProblem) -> Any:
+        run, settings = problem.run, self._settings()
+        first = problem.repeatable and not run.method.readings.iteration
         if first and settings.initial_step is None:
             problem.expect_probes()
-        if options["accelerate"] and problem.repeatable:
-            loss_before = run.loss
-            here, _ = accelerated_step(problem, settings)
-            if here.loss is None and not math.isnan(loss_before):  # known from the last step
-                here.loss = here.variables[0].x.real.new_full((), loss_before)
-        else:
-            if options["accelerate"]:
-                self._warn_once(run, "accelerate=True needs step(closure); taking plain steps")
-            here = plain_step(problem, settings)
-        if first and run.iteration:
-            run.suspicious = options["stochastic"] is None  # the next step compares closures
+        report = run.method.step(problem, settings)
+        readings = run.method.readings
+        run.stopping.observe(report, readings)
+        run.closure_watch.observe(report)
+        if first and readings.iteration:
+            run.closure_watch.needs_check = self.param_groups[0]["stochastic"] is None
             if settings.initial_step is None:
-                problem.restore_gradients(here)
-        return here.loss
+                problem.restore_gradients()
+        return report.start.loss
 
-    def _find_out(self, problem: PrimalProblem) -> None:
-        """Settle a doubt about whether the objective is fixed."""
-        run, routine = problem.run, problem.run.iteration == 1
+    def _check_closure(self, problem: PrimalProblem) -> None:
+        """Settle whether the objective is fixed: once after the first step, and on a collapse."""
+        run, options = problem.run, self.param_groups[0]
+        readings = run.method.readings
+        run.closure_watch.needs_check, collapsed = False, readings.iteration > 1
+        if options["stochastic"] is False:
+            run.warn_once(
+                "collapse",
+                f"{CHANGING}, so the step size has collapsed to {readings.step_size:.1e}. With "
+                f"mini-batches, dropout or a loss with kinks, pass stochastic=True.",
+            )
+            return
+        changed = collapsed
         if problem.repeatable:
             problem.expect_probes()
-            if not problem.closure_changed():
-                if not routine:
-                    self._warn_once(
-                        run,
-                        f"{CHANGING}, although the closure is fixed. The loss is probably not "
-                        f"smooth (ReLU, abs, max): move that term to a prox, or pass "
-                        f"stochastic=True.",
-                    )
-                return
-        elif routine:
-            return
-        if self.param_groups[0]["accelerate"]:
+            changed = run.closure_watch.closure_changed(problem, readings.step_size)
+        if changed and options["accelerate"]:
             raise ValueError(
                 "accelerate=True needs a fixed objective, but the closure changes between steps. "
                 "With mini-batches or dropout, leave it out; after changing the data, call reset()."
             )
-        if not routine:
+        if changed and collapsed:
             warnings.warn(
                 f"{CHANGING}, so the objective differs between steps. Switching to mini-batch "
                 f"steps: pass stochastic=True to use them from the start.",
                 AdaPGWarning,
                 stacklevel=2,
             )
-        problem.run = Run(stochastic=True, evaluations=run.evaluations)
-        self._commit(problem.run.copy())
-        for group in self.param_groups:
-            for parameter in filter(self.state.__contains__, group["params"]):
-                self.state[parameter] = self._fresh_state(group, parameter)
+        if changed:
+            self._switch_to_mini_batches(problem)
+        elif collapsed:
+            run.warn_once(
+                "kinks",
+                f"{CHANGING}, although the closure is fixed. The loss is probably not smooth "
+                f"(ReLU, abs, max): move that term to a prox, or pass stochastic=True.",
+            )
 
-    @staticmethod
-    def _warn_once(run: Run, message: str) -> None:
-        if not run.warned:
-            warnings.warn(message, AdaPGWarning, stacklevel=2)
-        run.warned = True
+    def _switch_to_mini_batches(self, problem: PrimalProblem) -> None:
+        problem.run = Run(MiniBatch(), evaluations=problem.run.evaluations)
+        self._restart(copy_record(problem.run))
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
@@ -198,32 +197,24 @@ class AdaPG(ProximalOptimizer):
             g._check_input(parameter)
 
     def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
-        state = iteration_state(parameter, group["accelerate"])
-        if group["stochastic"] is not False and not group["accelerate"]:
-            # Undecided runs hold a number in each buffer's place, so that their keys never change.
-            needed = group["stochastic"] or group["run"].stochastic
-            for name in minibatch.BUFFERS:
-                state[name] = torch.zeros_like(parameter) if needed else 0
-            state.update(batches=0, level=0.0)
-        return state
-
-    def _saved_state(self, state: dict[str, Any]) -> dict[str, Any]:
-        # torch.distributed.checkpoint loads into the tensors that a fresh optimizer offers.
-        unused = [name for name in minibatch.BUFFERS if isinstance(state.get(name), int)]
-        return {**state, **{name: torch.zeros_like(state["previous"]) for name in unused}}
+        check_dtype(parameter)
+        if group["accelerate"]:
+            return fresh_state(parameter, Accelerated.Buffers)
+        reserved = MiniBatch.Buffers if group["stochastic"] is None else None
+        return fresh_state(parameter, group[RUN].method.Buffers, reserved)
 
     @torch.no_grad()
-    def _objective(self, closure: Callable[[], Any] | None, *, final: bool) -> float:
-        problem = PrimalProblem(self, closure, self._run)
+    def _objective(self, closure: Closure | None, *, final: bool) -> float:
+        problem, readings = PrimalProblem(self, closure, self._run), self._run.method.readings
         totals = Totals(problem.ranks, 1, 1)
-        evaluate = final and not problem.run.anchored
+        evaluate = final and not readings.at_stored_point
         here = problem.probe() if evaluate else problem.recall()
         if not here.groups or (evaluate and not here.add_loss(totals, 0)):
             return math.nan
         try:
             for group in here.groups:
-                points = [v.x if evaluate else v["previous"] for v in group.variables]
+                points = [v.x if evaluate else v.buffers.last_point for v in group.variables]
                 group.add_value(totals, 0, points)
         except NotImplementedError:
             return math.nan
-        return totals.read()[0][0] + (0.0 if evaluate else problem.run.loss)
+        return totals.read()[0][0] + (0.0 if evaluate else readings.loss)

@@ -8,11 +8,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-import torch
-
 from ._adaama import AdaAMA
 from ._adapg import AdaPG
-from ._core.run import Run
+from ._core.judges.runaway import RunawayWatch
+from ._core.optimizers.monitor import Monitor
 from ._errors import AdaPGWarning
 from ._plotting import axes
 from ._progress import Progress
@@ -96,79 +95,53 @@ def minimize(
 
     columns = "objective", "residual", "step_size", "evaluations"
     result = Result(history={name: [] for name in columns})
-    spent, drift = optimizer._run.evaluations, _Drift()
+    monitor, drift = Monitor(optimizer, closure), RunawayWatch()
     runaway: Reason = "infeasible" if isinstance(optimizer, AdaAMA) else "unbounded"
     with Progress("minimize", None, progress) as bar:
         while result.reason == "running":
             optimizer.step(closure)
-            run = optimizer._run
-            if not run.iteration:
+            readings = monitor.readings
+            if not readings.iteration:
                 raise ValueError("nothing can move: no parameter got a gradient, or every lr is 0")
             if tol is None:  # only now is it known which tensors get a gradient
-                tol = _default_tolerance(optimizer)
+                tol = 1e-8 if monitor.in_double_precision else 1e-5
             result.steps += 1
-            result.evaluations = run.evaluations - spent
-            result.objective = optimizer._objective(closure, final=False)
-            row = result.objective, run.residual, run.step_size, result.evaluations
+            result.evaluations = monitor.evaluations
+            result.objective = monitor.objective(final=False)
+            row = result.objective, readings.residual, readings.step_size, result.evaluations
             for name, value in zip(columns, row):
                 result.history[name].append(value)
-            bar.advance(objective=result.objective, error=run.error)
-            drift.update(run)
+            bar.advance(objective=result.objective, error=monitor.error)
+            drift.observe(readings.residual, monitor.point_norm)
             stop = callback is not None and callback(result)
-            if run.error <= tol:
+            if monitor.error <= tol:
                 result.reason = "converged"
             elif stop:
                 result.reason = "callback"
             elif drift.explodes:
                 result.reason = runaway
             elif result.steps == max_steps:
-                result.reason = runaway if drift.creeps and not run.stochastic else "max_steps"
+                result.reason = runaway if drift.creeps else "max_steps"
 
-    result.objective = optimizer._objective(closure, final=True)
-    result.evaluations = optimizer._run.evaluations - spent
+    result.objective = monitor.objective(final=True)
+    result.evaluations = monitor.evaluations
     result.converged = result.reason == "converged"
-    result.message = _message(result, optimizer, tol)
+    result.message = _message(result, optimizer, monitor, tol)
     if result.reason not in ("converged", "callback"):
         warnings.warn(result.message, AdaPGWarning, stacklevel=2)
     return result
 
 
-class _Drift:
-    """Notices iterates that grow while the residual has stopped falling."""
-
-    def __init__(self) -> None:
-        self.residual, self.steps = math.inf, 0
-        self.first_norm = self.norm = 0.0
-
-    def update(self, run: Run) -> None:
-        self.steps, self.norm = self.steps + 1, run.norm
-        if run.residual < 0.99 * self.residual or not self.first_norm:
-            self.residual, self.steps, self.first_norm = run.residual, 0, run.norm
-
-    @property
-    def explodes(self) -> bool:
-        return self.norm > max(1e4 * self.first_norm, 1e12)
-
-    @property
-    def creeps(self) -> bool:
-        return self.steps >= 200 and self.norm > 3 * self.first_norm
-
-
-def _default_tolerance(optimizer: AdaPG | AdaAMA) -> float:
-    parameters = (p for group in optimizer.param_groups for p in group["params"])
-    dtypes = {p.dtype for p in parameters if optimizer._optimizes(p)}
-    return 1e-8 if dtypes <= {torch.float64, torch.complex128} else 1e-5
-
-
-def _message(result: Result, optimizer: AdaPG | AdaAMA, tol: float | None) -> str:
-    run, after = optimizer._run, f"after {result.steps} steps"
+def _message(result: Result, optimizer: AdaPG | AdaAMA, monitor: Monitor, tol: float | None) -> str:
+    after = f"after {result.steps} steps"
     if result.converged:
-        return f"converged {after}" + ("" if run.error else ", to the precision of the dtype")
+        return f"converged {after}" + ("" if monitor.error else ", to the precision of the dtype")
     if result.reason == "callback":
         return f"stopped by the callback {after}"
     if result.reason in RUNAWAYS:
-        return f"did not converge {after}: {RUNAWAYS[result.reason]} (residual {run.residual:.3g})"
-    if run.stochastic:
+        residual = f"residual {optimizer.residual:.3g}"
+        return f"did not converge {after}: {RUNAWAYS[result.reason]} ({residual})"
+    if monitor.on_mini_batches:
         return (
             f"did not converge {after}: the closure changes between steps, so there is no stopping "
             f"test. Call model.eval() and use all the data, or write your own loop."
@@ -176,6 +149,5 @@ def _message(result: Result, optimizer: AdaPG | AdaAMA, tol: float | None) -> st
     cures = "raise max_steps or tol, scale the features"
     if not optimizer.param_groups[0]["accelerate"]:
         cures += ", or pass accelerate=True"
-    return (
-        f"did not converge {after}: the relative error {run.error:.3g} exceeds tol={tol}; {cures}"
-    )
+    excess = f"the relative error {monitor.error:.3g} exceeds tol={tol}"
+    return f"did not converge {after}: {excess}; {cures}"

@@ -1,1 +1,1 @@
-"""The iterations that AdaPG and AdaAMA share. Nothing here is public."""
+"""The optimizers, in layers. `docs/architecture.md` has the map."""

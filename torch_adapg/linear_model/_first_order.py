@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._adapg import AdaPG
+from .._core.optimizers.monitor import Monitor
 from .._errors import AdaPGWarning
 from ..prox import Operator
 from ._block import Block
@@ -33,15 +34,15 @@ class FirstOrder:
 
     def improve(self, reduction: float) -> tuple[Tensor, Tensor, int]:
         """Step until the residual has fallen by this factor. Returns θ, scores and steps."""
-        optimizer, goal, steps = self.optimizer, 0.0, 0
+        optimizer, monitor, goal, steps = self.optimizer, Monitor(self.optimizer), 0.0, 0
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AdaPGWarning)  # the certificate has the last word
             while steps < STEPS_PER_ROUND:
-                if not goal and optimizer._run.anchored:
+                if not goal and monitor.readings.at_stored_point:
                     goal = reduction * optimizer.residual
                 optimizer.step(self._closure)
                 steps += 1
-                if optimizer._run.anchored and optimizer.residual <= goal:
+                if monitor.readings.at_stored_point and optimizer.residual <= goal:
                     break
         theta = self.theta.detach().clone()
         return theta, self.block.times(theta), steps

@@ -15,11 +15,12 @@ DEVICE_BLOCKS = 16
 Block = tuple[tuple[Tensor, ...], ...]
 
 
-def blocks(rows: Sequence[Sequence[Tensor]]) -> list[Block]:
-    """Regroup rows of equally shaped tensors into blocks of one device and dtype.
+def blocks(*columns: Sequence[Tensor]) -> list[Block]:
+    """Regroup lists of tensors, alike in their shapes, into blocks of one device and dtype.
 
-    A block has one tuple of views for each column.
+    A block has one tuple of views for each list.
     """
+    rows: list[Sequence[Tensor]] = list(zip(*columns))
     if len(rows) == 1 and rows[0][0].numel() <= CPU_BLOCK:
         return [tuple(zip(rows[0]))]
     device_block = max(DEVICE_BLOCK, sum(row[0].numel() for row in rows) // DEVICE_BLOCKS)
@@ -49,3 +50,10 @@ def flat(pieces: Sequence[Tensor]) -> Tensor:
     if len(pieces) > 1:
         return torch.cat([piece.reshape(-1) for piece in pieces])
     return pieces[0] if pieces[0].ndim == 1 else pieces[0].reshape(-1)
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """⟨a, b⟩, of which callers keep the real part."""
+    if a.ndim != 1:
+        a, b = a.reshape(-1), b.reshape(-1)
+    return torch.vdot(a, b) if a.is_complex() else torch.dot(a, b)

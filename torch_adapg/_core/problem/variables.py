@@ -1,46 +1,39 @@
-"""A problem f + g as the iterations see it: variables in groups, and a way to evaluate f."""
+"""Variables in groups, their evaluation, and the problem that evaluates them."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._rule import Schedule
-from ..prox import Joint, Operator
-from ..prox._arithmetic import split
-from .run import Run
-from .sharding import Ranks, Totals, is_sharded, local, part_of, whole
+from ...prox import Joint, Operator
+from ...prox._arithmetic import split
+from .sharding import is_sharded, part_of, whole
+from .totals import Ranks, Totals
 
-Row = tuple[Tensor, Tensor, Tensor, Tensor]  # x, its gradient, and the previous two
+SINGLE, DOUBLE = torch.finfo(torch.float32), torch.finfo(torch.float64)
 
 
 @dataclass(eq=False, slots=True)
 class Variable:
-    """One tensor that is being optimized, with its state and the gradient at one evaluation."""
+    """One tensor that is being optimized, with its gradient at one evaluation."""
 
     tensor: Tensor
-    state: dict[str, Any]
-    share: float
+    buffers: Any  # of the class that the method in use asks for
+    share: float  # one over the number of ranks that hold this part
     x: Tensor  # this rank's part of the tensor
     grad: Tensor
-
-    def __getitem__(self, name: str) -> Tensor:
-        return local(self.state[name])
-
-    def row(self) -> Row:
-        return self.x, self.grad, local(self.state["previous"]), local(self.state["previous_grad"])
 
 
 @dataclass(eq=False, slots=True)
 class Group:
     """Variables that share a prox and a multiplier on the step."""
 
-    options: dict[str, Any]
+    index: int  # among the optimizer's parameter groups
     g: Operator
     lr: float
     variables: list[Variable]
@@ -71,8 +64,12 @@ class Group:
         for point in [_joined(full)] if isinstance(self.g, Joint) else full:
             totals.add(row, 1 / totals.ranks.size, [self.g(point)])
 
+    def assign(self, points: Sequence[Tensor]) -> None:
+        for variable, point in zip(self.variables, points):
+            variable.x.copy_(point)
+
     def only(self, variables: list[Variable]) -> Group:
-        return Group(self.options, self.g, self.lr, variables)
+        return Group(self.index, self.g, self.lr, variables)
 
 
 @dataclass(eq=False, slots=True)
@@ -81,14 +78,32 @@ class Evaluation:
 
     loss: Any
     groups: list[Group]
-    primal: list[Tensor] | None = None  # what AdaAMA found on the way
 
     @property
     def variables(self) -> list[Variable]:
         return [variable for group in self.groups for variable in group.variables]
 
-    def pairs(self) -> Iterator[tuple[Group, Variable]]:
-        return ((group, variable) for group in self.groups for variable in group.variables)
+    @property
+    def precision(self) -> torch.finfo:
+        """The limits of the narrowest dtype among the variables."""
+        for group in self.groups:
+            for variable in group.variables:
+                if variable.x.dtype in (torch.float32, torch.complex64):
+                    return SINGLE
+        return DOUBLE
+
+    def copy_points(self) -> list[Tensor]:
+        return [variable.x.clone() for variable in self.variables]
+
+    def assign(self, points: Sequence[Tensor]) -> None:
+        for variable, point in zip(self.variables, points):
+            variable.x.copy_(point)
+
+    def go_back(self) -> None:
+        """Return to the stored point."""
+        for variable in self.variables:
+            if variable.buffers.has_last_point:
+                variable.x.copy_(variable.buffers.last_point)
 
     def add_loss(self, totals: Totals, row: int) -> bool:
         """Add the loss, averaged over ranks, to a row; say whether there was one."""
@@ -103,16 +118,9 @@ class Evaluation:
         return True
 
 
-class Settings(NamedTuple):
-    pair: tuple[float, float]
-    schedule: Schedule | None
-    initial_step: float | None
-
-
 class Problem(ABC):
     """Lives for one call of `step`."""
 
-    run: Run
     ranks: Ranks
     repeatable = True  # whether f can be evaluated at more than one point in a step
 
@@ -127,13 +135,6 @@ class Problem(ABC):
     def probe(self) -> Evaluation:
         """Evaluate f once more in this step, and leave as little trace as possible."""
         return self.evaluate()
-
-
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    """⟨a, b⟩, of which `Totals` keeps the real part."""
-    if a.ndim != 1:
-        a, b = a.reshape(-1), b.reshape(-1)
-    return torch.vdot(a, b) if a.is_complex() else torch.dot(a, b)
 
 
 def _joined(tensors: Sequence[Tensor]) -> Tensor:

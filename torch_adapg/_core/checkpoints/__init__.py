@@ -1,0 +1,1 @@
+"""The only code that knows the keys under which state is kept and saved."""

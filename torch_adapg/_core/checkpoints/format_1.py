@@ -1,0 +1,83 @@
+"""The migration from format 1, in which all methods and judges shared one record."""
+
+from __future__ import annotations
+
+from types import SimpleNamespace
+from typing import Any
+
+from ..judges.changing_closure import ClosureWatch
+from ..judges.stopping import StoppingTest
+from ..methods.accelerated import Accelerated
+from ..methods.lbfgs import History
+from ..methods.minibatch import MiniBatch
+from ..methods.plain import Plain
+from ..methods.shared.first_step import FirstStepSearch
+from ..methods.shared.step_sizes import StepSizes
+from ..run import Method, Run, Subproblem
+from .keys import RUN
+
+
+def migrated_run(groups: list[dict[str, Any]], convex: list[bool]) -> Run:
+    """`convex` says for each group whether its prox is."""
+    old = SimpleNamespace(**groups[0][RUN])
+    return Run(
+        method=_method(old, groups, convex),
+        stopping=StoppingTest(
+            old.error, old.first_residual, old.first_norm, old.norm, old.peak_norm, old.stiffness
+        ),
+        closure_watch=ClosureWatch(
+            needs_check=old.suspicious,
+            peak_step_size=old.peak_step_size,
+            peak_gradient=old.peak_gradient,
+            average_change=old.change,
+            first_step_size=old.watched_step_size,
+            steps=old.watched_steps,
+            strikes=old.strikes,
+            peak_change=old.peak_change,
+        ),
+        subproblem=Subproblem(old.inner_step_size, old.inner_loss),
+        evaluations=old.evaluations,
+        warned=(),  # its one flag does not say which warning was given, so each may come again
+    )
+
+
+def _method(old: SimpleNamespace, groups: list[dict[str, Any]], convex: list[bool]) -> Method:
+    if old.stochastic or groups[0].get("stochastic"):
+        return MiniBatch(
+            iteration=old.iteration,
+            length=old.step_size,
+            correlation=old.correlation,
+            distance=old.distance,
+            travel=old.travel,
+            sum_of_squared_lr=old.effort,
+            peak_gradient=old.peak_gradient,
+            failures=old.failures,
+            loss=old.loss,
+            subgradient_norm=old.residual,
+        )
+    sizes = StepSizes(
+        iteration=old.iteration,
+        current=old.step_size,
+        previous=old.previous_step_size,
+        q=old.q,
+        r=old.r,
+        curvature=old.curvature,
+        lipschitz=old.lipschitz,
+        multipliers=tuple(group["last_lr"] for group in groups),
+    )
+    if not groups[0]["accelerate"] or old.probes_left:  # probes left mean steps with no closure
+        search = FirstStepSearch(old.probes_left, left_domain=old.failures > 0)
+        return Plain(sizes, search, old.failures, old.loss, old.residual)
+    return Accelerated(
+        sizes=sizes,
+        history=History(tuple(old.slots), tuple(old.gram)),
+        anchored=old.anchored,
+        fraction=old.reach,
+        predicted_decrease=old.descent,
+        nonconvex_decrease=sum(
+            g["descent"] for g, is_convex in zip(groups, convex) if not is_convex
+        ),
+        first_loss=old.first_loss,
+        loss=old.loss,
+        residual=old.residual,
+    )

@@ -1,0 +1,1 @@
+"""Verdicts on a run, from the reports of its method."""

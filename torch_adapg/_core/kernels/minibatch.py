@@ -1,0 +1,96 @@
+"""The passes of a mini-batch step. u is a subgradient of g, and h = ∇f + u."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .blocks import blocks, dot, flat
+
+Tensors = tuple[Tensor, ...]
+
+
+def distance_sums(
+    *, point: Tensor, gradient: Tensor, subgradient: Tensor, start: Tensor, weighted_sum: Tensor
+) -> list[list[Tensor]]:
+    """For each block: ‖h‖², ⟨h, start − x⟩, ‖weighted sum‖₁, ‖x‖², ‖h‖₁ and ⟨|h|, |start − x|⟩."""
+    sums = []
+    for block in blocks([point], [gradient], [subgradient], [start], [weighted_sum]):
+        x, grad, u, origin, total = map(flat, block)
+        h, back = grad + u, origin - x
+        terms = [dot(h, h), dot(h, back), total.abs().sum(), dot(x, x)]
+        h = h.abs()
+        sums.append([*terms, h.sum(), dot(h, back.abs())])
+    return sums
+
+
+def update_averages_(
+    *,
+    gradients: Tensors,
+    subgradients: Tensors,
+    gradient_averages: Tensors,
+    mean_squares: Tensors,
+    weighted_sums: Tensors,
+    gradient_weight: float,
+    square_weight: float,
+    sum_decay: float,
+    sum_weight: float,
+    floor: float,
+) -> Tensors:
+    """Take in one batch, and return D: the root mean square of h, plus the floor."""
+    h = torch._foreach_add(gradients, subgradients)
+    torch._foreach_mul_(weighted_sums, sum_decay)
+    torch._foreach_add_(weighted_sums, h, alpha=sum_weight)
+    torch._foreach_lerp_(gradient_averages, gradients, gradient_weight)
+    if h[0].is_complex():
+        h, mean_squares = tuple(t.abs() for t in h), tuple(t.real for t in mean_squares)
+    torch._foreach_mul_(mean_squares, 1 - square_weight)
+    torch._foreach_addcmul_(mean_squares, h, h, value=square_weight)
+    roots = torch._foreach_sqrt(mean_squares)
+    torch._foreach_add_(roots, floor)
+    return tuple(roots)
+
+
+def to_prox_input_(
+    *,
+    points: Tensors,
+    gradient_averages: Tensors,
+    subgradients: Tensors,
+    roots: Tensors,
+    length: float,
+    lag: float,
+    lr: float,
+) -> Tensors:
+    """Turn x into z, and the roots D into the prox steps τ = lag·length / D, which it returns."""
+    torch._foreach_reciprocal_(roots)
+    torch._foreach_mul_(roots, lag * length)
+    torch._foreach_addcmul_(points, subgradients, roots, value=1 - lr / lag)
+    torch._foreach_addcmul_(points, gradient_averages, roots, value=-lr / lag)
+    return roots
+
+
+def to_prox_input_with_one_step_(
+    *,
+    point: Tensor,
+    gradient_average: Tensor,
+    subgradient: Tensor,
+    root: Tensor,
+    tensor_root: float,
+    length: float,
+    lag: float,
+    lr: float,
+) -> float:
+    """The same with one τ, from the whole tensor's root, which no entry's own step may exceed."""
+    root = root.clamp_(min=tensor_root / lag)
+    point.addcdiv_(gradient_average + subgradient, root, value=-length * lr)
+    prox_step = lag * length / tensor_root
+    point.add_(subgradient, alpha=prox_step)
+    return prox_step
+
+
+def take_prox_result_(
+    *, point: Tensor, subgradient: Tensor, result: Tensor, prox_step: Tensor | float
+) -> None:
+    """With z in `point` and its prox in `result`, write the new u and x."""
+    subgradient.copy_(point.sub_(result).div_(prox_step))
+    point.copy_(result)

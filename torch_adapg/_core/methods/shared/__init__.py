@@ -1,0 +1,1 @@
+"""The parts from which more than one method is built."""

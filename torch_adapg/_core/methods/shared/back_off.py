@@ -1,0 +1,42 @@
+"""Recovery from a move that ended at a non-finite loss or gradient."""
+
+from __future__ import annotations
+
+import math
+
+from ...._errors import NonFiniteError
+from ...problem.measure import Secant, measure
+from ...problem.variables import Evaluation, Problem
+from .moves import retake
+from .step_sizes import StepSizes
+
+BACK_OFFS = 24  # attempt k divides the step by 2^k, so together they span 90 decades
+ATTEMPT_THAT_CHECKS_THE_START = 4  # if the stored point is bad too, no shorter step can help
+
+
+def back_off(
+    problem: Problem, sizes: StepSizes, here: Evaluation, fault: Secant
+) -> tuple[Evaluation, Secant]:
+    """Shorten the last move until the evaluation after it is finite."""
+    entry = here.copy_points()
+    try:
+        for attempt in range(1, BACK_OFFS + 1):
+            if attempt == ATTEMPT_THAT_CHECKS_THE_START:
+                here.go_back()
+                if not measure(problem, problem.probe()).finite:
+                    break
+            sizes.restart_at(sizes.current / 2**attempt)
+            retake(here, sizes)
+            nearer = problem.probe()
+            if (secant := measure(problem, nearer)).finite:
+                return nearer, secant
+        raise NonFiniteError(
+            f"{fault.describe_fault()}, and a shorter step does not cure it. "
+            f"Check the closure and its data."
+        )
+    except BaseException:
+        if math.isfinite(fault.point_norm):
+            here.assign(entry)
+        else:
+            here.go_back()
+        raise

@@ -1,0 +1,1 @@
+"""What makes the methods torch optimizers: options, groups, closures."""

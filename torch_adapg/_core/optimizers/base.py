@@ -1,0 +1,255 @@
+"""What AdaPG and AdaAMA share as torch optimizers: groups, state, readings and checkpoints."""
+
+from __future__ import annotations
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._errors import AdaPGWarning
+from ..._rule import Schedule, checked_pair
+from ...prox import Operator
+from ...prox._foreign import as_operator
+from ..checkpoints import state_dict as checkpoints
+from ..checkpoints.keys import BOOKKEEPING_KEYS, CODE_OPTIONS, FORMAT, RUN, STATE_KEYS, bookkeeping
+from ..methods.accelerated import Accelerated
+from ..methods.minibatch import MiniBatch
+from ..methods.plain import Plain
+from ..methods.shared.step_sizes import Settings
+from ..problem.buffers import LastPoint
+from ..run import Method, Run
+from .options import SHARED_OPTIONS, check_keys, checked_defaults, multiplier
+
+Closure = Callable[[], Any]
+
+
+class ProximalOptimizer(torch.optim.Optimizer):
+    """Tensors live in `state`, allocated up front. Numbers live in one `Run` that all groups hold.
+
+    A step works on a copy of the `Run`, and commits it at its end.
+    """
+
+    _name: str
+
+    def __init__(
+        self, params: Any, defaults: dict[str, Any], schedule: Schedule | None, process_group: Any
+    ) -> None:
+        self._schedule = schedule
+        self._process_group = process_group
+        self._operators: dict[int, Operator] = {}
+        super().__init__(params, checked_defaults(defaults, schedule))
+
+    @property
+    def step_size(self) -> float:
+        """γ_k, the latest step size, before any group's `lr`."""
+        return self._run.method.readings.step_size or self.param_groups[0]["initial_step"] or 0.0
+
+    @property
+    def curvature(self) -> float:
+        """ℓ_k = ⟨d, s⟩ / ‖s‖², the latest measured curvature."""
+        return self._run.method.readings.curvature
+
+    @property
+    def lipschitz(self) -> float:
+        """L_k = ‖d‖ / ‖s‖, the latest local Lipschitz estimate."""
+        return self._run.method.readings.lipschitz
+
+    @property
+    def residual(self) -> float:
+        """The latest measure of how far the parameters are from a solution, where it is zero.
+
+        On a fixed objective it is ‖x − prox(x − γ∇f(x))‖ / γ at the last point that was kept. On
+        mini-batches it is the norm of the last batch's gradient plus a subgradient of g.
+        """
+        return self._run.method.readings.residual
+
+    def reset(self) -> None:
+        """Forget what was learnt about the objective. Call this after changing it."""
+        self._restart(Run(_first_method(self.param_groups[0])))
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group, also in mid-run. On a fixed objective, that restarts the step size."""
+        if not isinstance(param_group, dict):
+            raise TypeError(f"a parameter group must be a dict, got {type(param_group).__name__}")
+        shared = self.param_groups[0] if self.param_groups else self.defaults
+        check_keys(param_group, self.defaults, shared)
+        group = {key: value for key, value in param_group.items() if key not in BOOKKEEPING_KEYS}
+        group.update({key: shared[key] for key in SHARED_OPTIONS if key in self.defaults})
+        super().add_param_group(group)
+        self.param_groups.pop()  # until it has passed every check
+        run = self._run if self.param_groups else Run(_first_method(group))
+        group.update(bookkeeping(self._name, run))
+        self._check_group(group)
+        states = {p: self._fresh_state(group, p) for p in group["params"] if self._optimizes(p)}
+        self.param_groups.append(group)
+        self.state.update(states)
+        if run.method.readings.iteration and not isinstance(run.method, MiniBatch):
+            self.reset()
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain data only. A prox, schedule or operator stays with the optimizer."""
+        for group in self.param_groups:
+            for parameter in filter(self._optimizes, group["params"]):
+                self._state_of(group, parameter)
+        saved = super().state_dict()
+        saved["param_groups"] = [checkpoints.saved_group(group) for group in saved["param_groups"]]
+        saved["state"] = {
+            key: checkpoints.saved_state(each) for key, each in saved["state"].items()
+        }
+        return saved
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a checkpoint whole, or refuse it and change nothing."""
+        state_dict = dict(state_dict)
+        for hook in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = hook(self, state_dict) or state_dict
+        checkpoints.check_groups(state_dict, self.param_groups)
+        run = self._loaded_run(state_dict["param_groups"])
+        groups, states = [], {}
+        for live, saved in zip(self.param_groups, state_dict["param_groups"]):
+            group = {**live, **saved, "params": live["params"], **bookkeeping(self._name, run)}
+            for key in filter(live.__contains__, CODE_OPTIONS):
+                group[key] = live[key]
+                if saved.get(key) and live[key] is None:
+                    message = f"the checkpoint had {key}={saved[key]}; this optimizer has none"
+                    warnings.warn(message, AdaPGWarning, stacklevel=2)
+            groups.append(group)
+            for parameter, key in zip(live["params"], saved["params"]):
+                if key in state_dict["state"]:
+                    template = self._fresh_state(group, parameter)
+                    states[parameter] = checkpoints.filled(template, state_dict["state"][key], key)
+                elif self._optimizes(parameter):  # it was frozen when the checkpoint was taken
+                    states[parameter] = self._fresh_state(group, parameter)
+        for live, group in zip(self.param_groups, groups):
+            live.update(group)
+        self.state.clear()
+        self.state.update(states)
+        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
+            post_hook(self)
+
+    @staticmethod
+    def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
+        """Skips torch's wrapper when nothing listens: it is a fifth of a small model's step."""
+        hooked = torch.optim.Optimizer.profile_hook_step(func)
+
+        @functools.wraps(func)
+        def step(self: ProximalOptimizer, *args: Any, **kwargs: Any) -> Any:
+            return (hooked if _is_observed(self) else func)(self, *args, **kwargs)
+
+        return step
+
+    def __getstate__(self) -> dict[str, Any]:
+        run = checkpoints.saved_run(self._run)
+        return {
+            **super().__getstate__(),
+            "param_groups": [{**group, RUN: run} for group in self.param_groups],
+            "_schedule": self._schedule,
+            "_operators": {},
+            # A process group cannot be copied; the copy steps with all ranks.
+            "_process_group": self._process_group and None,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.defaults.pop("differentiable", None)  # torch adds it, and it is no option here
+        run = self._loaded_run(checkpoints.unpickled_groups(self.param_groups))
+        for group in self.param_groups:
+            outdated = group["format"] < FORMAT
+            group.update(bookkeeping(self._name, run))
+            for parameter in filter(self.state.get, group["params"] if outdated else ()):
+                template = self._fresh_state(group, parameter)
+                self.state[parameter] = checkpoints.filled(
+                    template, self.state[parameter], "copied"
+                )
+
+    @property
+    def _run(self) -> Run:
+        return self.param_groups[0][RUN]
+
+    def _commit(self, run: Run) -> None:
+        for group in self.param_groups:
+            group[RUN] = run
+
+    def _restart(self, run: Run) -> None:
+        self._commit(run)
+        for group in self.param_groups:
+            for parameter in filter(self.state.__contains__, group["params"]):
+                self.state[parameter] = self._restarted_state(group, parameter)
+
+    def _loaded_run(self, saved_groups: list[dict[str, Any]]) -> Run:
+        proxes = (group["prox"] for group in self.param_groups)
+        convex = [isinstance(g, (list, tuple)) or self._operator(g).convex for g in proxes]
+        return checkpoints.loaded_run(saved_groups, convex)
+
+    def _settings(self) -> Settings:
+        group = self.param_groups[0]
+        return Settings(
+            _checked_pair(group["q"], group["r"]), self._schedule, group["initial_step"]
+        )
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        multiplier(group)
+
+    def _optimizes(self, parameter: Tensor) -> bool:
+        if parameter.requires_grad or isinstance(parameter, torch.nn.Parameter):
+            return parameter.requires_grad
+        return parameter.grad is not None or parameter in self.state  # gradients written by hand
+
+    def _operator(self, prox: Any) -> Operator:
+        """The operator for a group's `prox`, which the user may replace between steps."""
+        if isinstance(prox, Operator):
+            return prox
+        if id(prox) not in self._operators:
+            if len(self._operators) > 2 * len(self.param_groups):
+                self._operators.clear()
+            self._operators[id(prox)] = as_operator(prox)  # which keeps `prox`, and its id, alive
+        return self._operators[id(prox)]
+
+    def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _restarted_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
+        return self._fresh_state(group, parameter)
+
+    def _objective(self, closure: Closure | None, *, final: bool) -> float:
+        """The objective at the parameters if `final`, else at the latest evaluated point."""
+        raise NotImplementedError
+
+    def _state_of(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
+        """The state of a parameter, which may have been unfrozen, moved or cast since last time."""
+        state = self.state[parameter]
+        if not state:
+            state.update(self._fresh_state(group, parameter))
+        stored = LastPoint(state, STATE_KEYS).last_point
+        cast = stored.dtype is not parameter.dtype and stored.real.dtype != parameter.real.dtype
+        if cast or stored.device != parameter.device:
+            state.update(checkpoints.filled(self._fresh_state(group, parameter), state, "moved"))
+        return state
+
+
+_checked_pair = functools.lru_cache(maxsize=8)(checked_pair)  # it runs at every step
+
+
+def _first_method(options: dict[str, Any]) -> Method:
+    if options.get("stochastic"):
+        return MiniBatch()
+    return Accelerated() if options["accelerate"] else Plain()
+
+
+def _is_observed(optimizer: torch.optim.Optimizer) -> bool:
+    module = sys.modules[torch.optim.Optimizer.__module__]
+    try:
+        return bool(
+            optimizer._optimizer_step_pre_hooks
+            or optimizer._optimizer_step_post_hooks
+            or module._global_optimizer_pre_hooks
+            or module._global_optimizer_post_hooks
+            or torch.autograd.profiler._is_profiler_enabled
+        )
+    except AttributeError:  # a torch that keeps these elsewhere
+        return True

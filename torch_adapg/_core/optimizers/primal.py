@@ -1,0 +1,103 @@
+"""AdaPG's problem: the parameters themselves, with f from a closure or from `.grad`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checkpoints.keys import STATE_KEYS
+from ..problem.buffers import LastEvaluation, LastPoint
+from ..problem.sharding import is_sharded, local
+from ..problem.totals import Ranks
+from ..problem.variables import Evaluation, Group, Problem, Variable
+from ..run import Run
+from .base import Closure, ProximalOptimizer
+from .options import multiplier
+from .replay import RandomState, replaying
+
+
+class PrimalProblem(Problem):
+    def __init__(self, optimizer: ProximalOptimizer, closure: Closure | None, run: Run) -> None:
+        self.optimizer, self.closure, self.run = optimizer, closure, run
+        self.ranks = Ranks(optimizer._process_group)
+        self.repeatable = closure is not None
+        self.called = False
+        self.accumulated: list[Tensor | None] | None = None
+        self.random_state: RandomState | None = None
+
+    def expect_probes(self) -> None:
+        """Note how things stand, so that each call of the closure can start from the same."""
+        parameters = self._parameters()
+        self.random_state = RandomState(p.device for p in parameters)
+        self.accumulated = [p.grad if p.grad is None else p.grad.clone() for p in parameters]
+
+    def evaluate(self) -> Evaluation:
+        loss = None
+        if self.closure is not None:
+            if self.called:
+                self._reset_gradients()
+            self.called = True
+            self.run.evaluations += 1
+            with torch.enable_grad():
+                loss = self.closure()
+        return Evaluation(loss, self._groups(_present_gradient))
+
+    def probe(self) -> Evaluation:
+        with replaying(self.random_state or RandomState(p.device for p in self._parameters())):
+            return self.evaluate()
+
+    def recall(self) -> Evaluation:
+        return Evaluation(None, self._groups(_stored_gradient))
+
+    def restore_gradients(self) -> None:
+        """After probes, put back the `.grad` of the stored point."""
+        for variable in self.recall().variables:
+            grad = variable.tensor.grad
+            if grad is not None and grad.layout is torch.strided:
+                local(grad).copy_(variable.grad)
+
+    def _parameters(self) -> list[Tensor]:
+        return [p for group in self.optimizer.param_groups for p in group["params"]]
+
+    def _groups(self, gradient: Callable[[Any, Any], Tensor | None]) -> list[Group]:
+        """The trainable parameters for which `gradient` gives one."""
+        optimizer, view, groups = self.optimizer, self.run.method.Buffers, []
+        for index, options in enumerate(optimizer.param_groups):
+            variables = []
+            for p in options["params"]:
+                if p.requires_grad or optimizer._optimizes(p):
+                    buffers = view(optimizer._state_of(options, p), STATE_KEYS)
+                    if (grad := gradient(p, buffers)) is not None:
+                        variables.append(Variable(p, buffers, self.ranks.share(p), local(p), grad))
+            if variables:
+                g = optimizer._operator(options["prox"])
+                groups.append(Group(index, g, multiplier(options), variables))
+        return groups
+
+    def _reset_gradients(self) -> None:
+        parameters = self._parameters()
+        for p, grad in zip(parameters, self.accumulated or [None] * len(parameters)):
+            p.grad = grad if grad is None else grad.clone()
+
+
+def _present_gradient(parameter: Any, buffers: LastPoint) -> Tensor | None:
+    grad = parameter.grad
+    if grad is None:
+        buffers.forget()
+        return None
+    if is_sharded(grad):
+        if grad.placements != parameter.placements:
+            grad = grad.redistribute(None, parameter.placements)
+        return local(grad)
+    return grad if grad.layout is torch.strided else grad.to_dense()
+
+
+def _stored_gradient(parameter: Tensor, buffers: LastPoint) -> Tensor | None:
+    if not buffers.has_last_point:
+        return None
+    if isinstance(buffers, LastEvaluation):
+        return buffers.last_gradient
+    return buffers.last_point.new_full((), torch.nan)  # mini-batch steps keep none

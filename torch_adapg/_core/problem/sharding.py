@@ -1,0 +1,54 @@
+"""Tensors that may be spread over ranks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def is_sharded(tensor: Any) -> bool:
+    return hasattr(tensor, "device_mesh")  # importing DTensor takes a second
+
+
+def local(tensor: Any) -> Tensor:
+    """This rank's part, which shares memory with the tensor."""
+    return tensor.to_local() if is_sharded(tensor) else tensor
+
+
+def whole(part: Tensor, like: Any) -> Tensor:
+    """The full tensor of which `part` is this rank's part, laid out as `like` is."""
+    return (
+        _wrap(part, like, like.placements, like.shape).full_tensor() if is_sharded(like) else part
+    )
+
+
+def part_of(full: Tensor, like: Any) -> Tensor:
+    if not is_sharded(like):
+        return full
+    from torch.distributed.tensor import Replicate
+
+    everywhere = [Replicate()] * like.device_mesh.ndim
+    return _wrap(full, like, everywhere, like.shape).redistribute(None, like.placements).to_local()
+
+
+def stacked_zeros(like: Any, count: int) -> Tensor:
+    """Room for `count` tensors such as `like`, along a new first dimension."""
+    zeros = local(like).new_zeros(count, *local(like).shape)
+    if not is_sharded(like):
+        return zeros
+    from torch.distributed.tensor import Shard
+
+    placements = [Shard(p.dim + 1) if hasattr(p, "dim") else p for p in like.placements]
+    return _wrap(zeros, like, placements, torch.Size((count, *like.shape)))
+
+
+def _wrap(part: Tensor, like: Any, placements: Sequence[Any], shape: torch.Size) -> Any:
+    from torch.distributed.tensor import DTensor
+
+    stride = torch.empty(shape, device="meta").stride()
+    return DTensor.from_local(
+        part.contiguous(), like.device_mesh, placements, shape=shape, stride=stride
+    )
