@@ -184,8 +184,9 @@ def test_duality_gap_bounds_the_error():
 @both_modes
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("inner", [None, prox.Box(-5, -4)])
-def test_infeasible_constraints_never_converge(inner, dtype, accelerate):
-    matrix, solver = torch.tensor([[1.0, 1.0], [-1.0, -1.0]]), argmin.Distance([3, 0], prox=inner)
+@pytest.mark.parametrize("center", [[3, 0], [3.01, -0.02], [2.97, 0.01]])
+def test_infeasible_constraints_never_converge(center, inner, dtype, accelerate):
+    matrix, solver = torch.tensor([[1.0, 1.0], [-1.0, -1.0]]), argmin.Distance(center, prox=inner)
     g = prox.Box(upper=torch.tensor([-1.0, -0.5]))
     optimizer = AdaAMA(
         [torch.zeros(2, dtype=dtype)], g, operator=matrix, argmin=solver, accelerate=accelerate

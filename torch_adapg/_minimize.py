@@ -8,6 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import torch
+
 from ._adaama import AdaAMA
 from ._adapg import AdaPG
 from ._core.judges.runaway import RunawayWatch
@@ -112,7 +114,9 @@ def minimize(
             for name, value in zip(columns, row):
                 result.history[name].append(value)
             bar.advance(objective=result.objective, error=monitor.error)
-            drift.observe(readings.residual, monitor.point_norm)
+            eps = torch.finfo(torch.float64 if monitor.in_double_precision else torch.float32).eps
+            resolution = eps * monitor.point_norm / readings.step_size
+            drift.observe(readings.residual, monitor.point_norm, resolution)
             stop = callback is not None and callback(result)
             if monitor.error <= tol:
                 result.reason = "converged"

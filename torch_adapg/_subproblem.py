@@ -38,6 +38,7 @@ def solve_subproblem(
     # Beyond this norm, the start has been rounded away.
     largest_norm = (1 + sum(float(whole(local(x), x).abs().sum()) for x in parameters)) / eps
     for _ in range(MOST_STEPS):
+        inner._run.closure_watch.needs_check = False  # its advice is about AdaPG's options
         try:
             inner.step(closure)
         except NonFiniteError:

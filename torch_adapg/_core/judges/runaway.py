@@ -16,7 +16,9 @@ class RunawayWatch:
         self.best_residual, self.steps = math.inf, 0
         self.norm_at_best = self.norm = 0.0
 
-    def observe(self, residual: float, norm: float) -> None:
+    def observe(self, residual: float, norm: float, resolution: float) -> None:
+        """A residual under `resolution` is lost in the rounding of x, and so it is no fall."""
+        residual = max(residual, resolution)
         self.steps, self.norm = self.steps + 1, norm
         if residual < PROGRESS * self.best_residual or not self.norm_at_best:
             self.best_residual, self.steps, self.norm_at_best = residual, 0, norm
