@@ -17,7 +17,7 @@ from torch.testing import assert_close
 
 from torch_adapg import AdaPG, NonFiniteError, minimize, prox
 
-from .models import INPUTS, MODES, TARGETS, adapg, loss_of, new_model, train
+from .models import INPUTS, MODES, TARGETS, adapg, loss_of, new_model, optimum, train
 from .problems import closure_of
 
 CUDA = torch.cuda.device_count() >= 2
@@ -30,6 +30,9 @@ BUILDERS = MODES | {
     "mini-batch, groups": adapg(prox.GroupLasso(0.1, groups="columns"), stochastic=True),
     "mini-batch, weights": adapg(prox.L1(INPUTS[:3].abs() / 9), stochastic=True),
 }
+# An inexact subproblem ends an iteration sooner or later by rounding. So with a closure, only the
+# first solve, which is exact, and the limit are the same in every run.
+STEPS = {"AdaAMA, closure": 1, "AdaAMA, accelerated closure": 30}
 
 
 def spread(kind, build):
@@ -46,14 +49,15 @@ def gathered(parameters):
 
 
 def steps_of(mode):
-    return range(4 if "closure" in mode else 20)
+    return range(STEPS.get(mode, 20))
 
 
 def check_matches_one_process(kind, mine, alone):
     for mode, build in BUILDERS.items():
         found = gathered(train(mode, *spread(kind, build), steps_of(mode), mine))
+        expected = list(optimum(mode)) if mode == "AdaAMA, accelerated closure" else alone[mode]
         tolerance = 1e-6 if "closure" in mode else 1e-9
-        assert_close(found, alone[mode], atol=tolerance, rtol=0, msg=lambda m, k=mode: f"{k}: {m}")
+        assert_close(found, expected, atol=tolerance, rtol=0, msg=lambda m, k=mode: f"{k}: {m}")
 
 
 def check_one_collective_per_plain_step(kind, mine):
