@@ -29,6 +29,8 @@ def main() -> None:
     error = (matrix - truth)[~seen].norm() / truth[~seen].norm()
     print(f"{result.message}; rank {torch.linalg.matrix_rank(matrix)} of {len(matrix)}")
     print(f"relative error on the hidden pixels: {error:.1%}")
+    flat = (truth[seen].mean() - truth)[~seen].norm() / truth[~seen].norm()
+    print(f"with the mean of the seen pixels in their place: {flat:.1%}")
 
     pictures = {"original": truth, "seen": truth * seen, "completed": matrix.detach()}
     figure, axes = pyplot.subplots(1, 3, figsize=(10, 2.7), layout="constrained")

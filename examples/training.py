@@ -60,6 +60,7 @@ def train_and_report(
             scheduler.step()
             bar.set_postfix(loss=losses[-1], step=optimizer.step_size, refresh=False)
 
+    print(f"training loss: {losses[0]:.3f} on the first batch, {losses[-1]:.3f} on the last")
     images, classes = load(args, train=False)
     with torch.no_grad():
         scores = torch.cat([model.eval()(chunk) for chunk in images.split(500)])

@@ -17,15 +17,34 @@ import torch_adapg
 
 from .programs import ROOT, torchrun
 
-SHORT = ["--digits", "--epochs=1"]
-# The arguments of each example, and what it has to print.
+# The arguments of each example, a pattern for the figures that it prints, and what they must meet.
 EXAMPLES = {
-    "logistic_regression": ([], r"converged after.*held-out accuracy: 9\d"),
-    "denoising": (["--size=48"], r"noisy: PSNR (19|20).*denoised: PSNR 2[2-9]"),
-    "trend_filtering": ([], r"^converged after.*kinks: \d\d? "),
-    "matrix_completion": ([], r"^converged after.*hidden pixels: [12]\d\.\d%"),
-    "sparse_cnn": (SHORT, r"test accuracy: [4-9]\d.*filters at zero"),
-    "channel_sparse_resnet": ([*SHORT, "--samples=64"], r"layer4.1.conv2.weight"),
+    "logistic_regression": (
+        [],
+        r"converged after.*nonzeros: (\d+) of 30.*held-out accuracy: (\S+)%",
+        lambda nonzeros, accuracy: 0 < nonzeros < 20 and accuracy > 90,
+    ),
+    "denoising": (
+        ["--size=48"],
+        r"^converged after.*noisy: PSNR (\S+).*denoised: PSNR (\S+)",
+        lambda noisy, denoised: denoised > noisy + 2,
+    ),
+    "trend_filtering": ([], r"^converged after.*kinks: (\d+) ", lambda kinks: 0 < kinks < 40),
+    "matrix_completion": (
+        [],
+        r"^converged after.*rank (\d+).*hidden pixels: (\S+)%.*place: (\S+)%",
+        lambda rank, error, error_of_the_mean: rank < 50 and error < 0.5 * error_of_the_mean,
+    ),
+    "sparse_cnn": (
+        ["--digits", "--epochs=4"],
+        r"test accuracy: (\S+)%.*8.weight +100,352 +(\S+)%",
+        lambda accuracy, zeros: accuracy > 80 and zeros > 20,
+    ),
+    "channel_sparse_resnet": (
+        ["--digits", "--epochs=8", "--samples=64"],
+        r"training loss: (\S+) on the first batch, (\S+) on",
+        lambda first, last: last < first / 2,
+    ),
 }
 GOOD = b"+1 1:1 3:0.5\n-1 2:1\n" * 10
 
@@ -53,8 +72,9 @@ def test_every_example_is_listed():
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example(name, example):
-    output = example(name, *EXAMPLES[name][0])
-    assert re.search(EXAMPLES[name][1], output, re.DOTALL), output
+    arguments, pattern, holds = EXAMPLES[name]
+    figures = re.search(pattern, output := example(name, *arguments), re.DOTALL)
+    assert figures and holds(*map(float, figures.groups())), output
 
 
 def test_distributed_example():

@@ -1,3 +1,7 @@
+import contextlib
+import warnings
+from unittest import SkipTest
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -11,7 +15,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils.estimator_checks import (
+    check_class_weight_classifiers,
+    estimator_checks_generator,
+)
 
 from torch_adapg import linear_model, prox
 from torch_adapg.linear_model import (
@@ -86,13 +93,16 @@ def relative_error(model, X, y):
 
 
 @pytest.mark.parametrize("name", [name for name in linear_model.__all__ if "Path" not in name])
-# Its class weights of 1e7 to 1 can keep a multinomial gap open, which rightly warns.
-@pytest.mark.filterwarnings("default::sklearn.exceptions.ConvergenceWarning")
 def test_scikit_learn_conformance(name):
     model = getattr(linear_model, name)(
         **({"alphas": 2, "eps": 0.02, "cv": 2} if "CV" in name else {})
     )
-    check_estimator(model, on_skip=None)
+    for estimator, check in estimator_checks_generator(model, mark=None):
+        with warnings.catch_warnings(), contextlib.suppress(SkipTest):
+            # Class weights of 1e7 to 1 can keep this multinomial gap open, which rightly warns.
+            if (name, check.func) == ("SparseLogisticRegressionCV", check_class_weight_classifiers):
+                warnings.simplefilter("default", ConvergenceWarning)
+            check(estimator)
 
 
 @each_model

@@ -17,6 +17,14 @@ from .prox_table import ALL, CONVEX, NONCONVEX
 STEPS = (0.01, 1.0, 30.0)
 # These loop until the data says stop, which a tensor without values cannot do.
 READS_FROM_THE_DEVICE = ("Slope", "TotalVariation1D", "FusedLasso", "Monotone", "variation")
+BY_MOREAUS_IDENTITY = prox.Operator._conjugate_prox
+# These need an order of the numbers, or are built on one that does.
+REAL_ONLY = {
+    *("Hinge", "Pinball", "LogBarrier", "NegativeEntropy", "TotalVariation1D", "FusedLasso", "Box"),
+    *("Box of numbers", "NonNegative", "Simplex", "HalfSpace", "SecondOrderCone", "Monotone"),
+    *("Monotone down", "Scaled", "Translated", "Conjugate of a set", "Conjugate of a box"),
+    *("SeparableSum", "OrthogonalComposition", "L1 + Box", "L1 + variation"),
+}
 
 
 def each(table):
@@ -53,17 +61,24 @@ def test_convex_operator_matches_cvxpy(case, device):
         assert_close(point.cpu(), expected, atol=1e-4, rtol=0)
         value = case.g(point).cpu() + (point.cpu() - v).square().sum() / (2 * step)
         assert value.item() == pytest.approx(least, rel=1e-7, abs=1e-7)
+        if not isinstance(case.g, prox.Joint):  # Moreau's identity, with cvxpy's side of it
+            dual = prox.Conjugate(case.g).prox(v.to(device) / step, 1 / step)
+            assert_close(step * dual.cpu(), v - expected, atol=1e-4, rtol=0)
 
 
 @each(CONVEX)
-def test_firm_nonexpansiveness_and_moreau_identity(case):
+def test_firm_nonexpansiveness(case):
     for step in STEPS * 5:
         x, y = draw(case), draw(case)
         gap = case.g.prox(x, step) - case.g.prox(y, step)
         assert gap.square().sum() <= (gap * (x - y)).sum() + 1e-10
-        if not isinstance(case.g, prox.Joint):
-            dual = prox.Conjugate(case.g).prox(x / step, 1 / step)
-            assert_close(case.g.prox(x, step) + step * dual, x)
+
+
+@each({n: c for n, c in CONVEX.items() if type(c.g)._conjugate_prox is not BY_MOREAUS_IDENTITY})
+def test_conjugate_prox_of_its_own_obeys_moreaus_identity(case):
+    for step in STEPS * 5:
+        dual = prox.Conjugate(case.g).prox((x := draw(case)) / step, 1 / step)
+        assert_close(case.g.prox(x, step) + step * dual, x)
 
 
 @each(NONCONVEX)
@@ -112,14 +127,16 @@ def test_a_projected_point_is_feasible_and_stays(case):
     assert any(case.g(5 * draw(case)) == math.inf for _ in range(5))
 
 
-@each(ALL)
-def test_complex_input_is_solved_or_refused(case):
+@each({name: ALL[name] for name in sorted(REAL_ONLY)})
+def test_complex_input_is_refused_where_it_has_no_meaning(case):
+    with pytest.raises(TypeError, match="complex"):
+        case.g.prox(draw(case, torch.complex128), 0.7)
+
+
+@each({name: case for name, case in ALL.items() if name not in REAL_ONLY})
+def test_complex_input_is_solved(case):
     x = draw(case, torch.complex128)
-    try:
-        point = case.g.prox(x, 0.7)
-    except TypeError as error:
-        assert "complex" in str(error)
-        return
+    point = case.g.prox(x, 0.7)
 
     def cost(p):
         return case.g(p) + (p - x).abs().square().sum() / 1.4
@@ -168,7 +185,7 @@ def test_drives_adapg(case, accelerate):
         assert_close(case.g.prox(x.detach() - 1e-3 * x.grad, 1e-3), x.detach())
 
 
-@each(ALL)
+@each(CONVEX)
 def test_drives_mini_batch_steps(case):
     target, x = draw(case), variable(*case.shape, value=0.1)
     optimizer = AdaPG([x], case.g, stochastic=True)
@@ -176,7 +193,23 @@ def test_drives_mini_batch_steps(case):
     best, found = (case.g(p) + (p - target).square().sum() / 2 for p in (case.g.prox(target, 1), x))
     start = case.g.prox(torch.full_like(x, 0.1), 1e-6)
     worst = case.g(start) + (start - target).square().sum() / 2
-    assert found - best <= (0.02 if case.g.convex else 0.8) * (worst - best) + 1e-6
+    assert found - best <= 0.02 * (worst - best) + 1e-6
+
+
+@each(NONCONVEX)
+def test_mini_batch_steps_reach_a_local_minimum(case):
+    target, x = draw(case), variable(*case.shape, value=0.1)
+    optimizer = AdaPG([x], case.g, stochastic=True)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 500)
+    for _ in range(500):
+        run(optimizer, lambda: (x - target - torch.randn_like(x)).square().sum() / 2, 1)
+        scheduler.step()
+    local = x.detach()
+    for _ in range(1000):  # short proximal gradient steps stay in the basin
+        local = case.g.prox(local - 0.01 * (local - target), 0.01)
+    start = case.g.prox(torch.full_like(x, 0.1), 1e-6)
+    found, least, worst = (case.g(p) + (p - target).square().sum() / 2 for p in (x, local, start))
+    assert found - least <= 0.02 * (worst - least)
 
 
 def test_kernels_by_filter_channel_and_as_a_matrix():
