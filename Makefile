@@ -3,13 +3,17 @@ BIN = $(VENV)/bin
 DATA ?= data
 BENCHMARKS = closure_calls step_cost estimators scaling denoising prox_speed paper networks
 
-.PHONY: demo test lint docs wheel-check benchmarks gpu
+.PHONY: demo test test-other-rounding lint docs wheel-check benchmarks gpu
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/logistic_regression.py
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2
+
+# Without vector instructions, sums round differently: as on another processor.
+test-other-rounding: $(VENV)/.test
+	ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE $(BIN)/python -m pytest -n 2 --ignore tests/test_examples.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
