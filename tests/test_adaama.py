@@ -269,6 +269,10 @@ def test_bad_input_is_named(options, message):
         AdaAMA([variable(5)], **{"argmin": argmin.Distance(0.0), **options}).step()
 
 
+def test_matrix_of_python_numbers_keeps_their_precision():
+    assert operators.Matrix([[0.1]])(torch.ones(1).double()).item() == 0.1
+
+
 def test_ridge_refuses_a_singular_problem():
     with pytest.raises(ValueError, match="strongly convex"):
         argmin.Ridge(DESIGN[:5], LABELS[:5])

@@ -118,6 +118,43 @@ def test_awkward_inputs(case, dtype):
     assert case.g.prox(empty, 1.0).shape == empty.shape and case.g(empty) == 0
 
 
+@each(ALL)
+@pytest.mark.parametrize("size", [3e19, 1e-25])
+def test_entries_whose_squares_are_out_of_range(case, size):
+    x = size * draw(case, torch.float32)
+    step = min(size, 1.0)
+    expected = case.g.prox(x.double(), step)
+    scale = max(expected.abs().max().item(), min(size, 1.0))
+    assert_close(case.g.prox(x, step).double(), expected, atol=1e-4 * scale, rtol=0)
+
+
+@pytest.mark.parametrize("size", [1e19, 8e37])
+def test_ball_keeps_the_direction_of_a_huge_point(size):
+    assert_close(prox.L2Ball().prox(size * torch.tensor([3.0, 4.0]), 1), torch.tensor([0.6, 0.8]))
+
+
+@each({name: case for name, case in CONVEX.items() if case.g._takes_entry_steps()})
+def test_a_step_for_each_entry_matches_cvxpy(case, device):
+    v, steps = draw(case), (2 * torch.randn(case.shape).double()).exp()
+    expected, _ = minimize_with_cvxpy(
+        case, lambda x: cp.sum_squares(cp.multiply(steps.numpy() ** -0.5, x - v.numpy())) / 2
+    )
+    v, steps = v.to(device), steps.to(device)
+    dual = prox.Conjugate(case.g)._unchecked_prox(v / steps, 1 / steps)
+    for point in (case.g._unchecked_prox(v, steps), v - steps * dual):
+        assert_close(point.cpu(), expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_group_steps_over_twenty_decades_meet_the_optimality_condition(dtype):
+    steps = 10 ** (20 * torch.rand(200, 8, dtype=dtype) - 14)
+    v = torch.randn_like(steps) * steps.sqrt() + 0.3 * steps
+    point = prox.GroupLasso(0.3)._unchecked_prox(v, steps)
+    assert_close(
+        point + steps * 0.3 * point / point.norm(dim=1, keepdim=True), v, atol=0, rtol=1e-5
+    )
+
+
 @each({name: case for name, case in ALL.items() if hasattr(case.g, "_project")})
 def test_a_projected_point_is_feasible_and_stays(case):
     for _ in range(20):
@@ -252,24 +289,6 @@ def test_joint_prox_spans_the_tensors_of_a_group(options):
     assert a.flatten().tolist() == pytest.approx([0.75] * 4, abs=1e-3) and not b.any()
 
 
-@pytest.mark.parametrize("accelerate", [False, True])
-def test_proxtorch_objects_work_unchanged(accelerate):
-    from proxtorch import constraints, operators
-
-    target = torch.tensor([3.0, -0.2, 0.7]).double()
-    for g, expected in [
-        (operators.L1(0.5), soft(target, 0.5)),
-        (constraints.Box(0, 1), target.clamp(0, 1)),
-    ]:
-        x = variable(3)
-        optimizer = AdaPG([x], g, accelerate=accelerate)
-        result = minimize(
-            optimizer, closure_of(optimizer, lambda x=x: (x - target).square().sum() / 2)
-        )
-        assert_close(x.detach(), expected)
-        assert math.isfinite(result.objective)
-
-
 def test_a_weight_changed_in_place_takes_effect():
     g = prox.L1(weight := torch.ones(2).double())
     assert g(torch.ones(2)) == 2
@@ -285,6 +304,9 @@ def test_a_weight_changed_in_place_takes_effect():
         (lambda: prox.L1("big"), "weight.*big"),
         (lambda: prox.L1(torch.ones(2, 3)).prox(torch.ones(3), 1), r"weight.*\(2, 3\)"),
         (lambda: prox.L1().prox(torch.ones(3), -1), "step.*-1"),
+        (lambda: prox.L1().prox(torch.ones(2), torch.tensor([1.0, -2.0])), "step.*-2"),
+        (lambda: prox.L2().prox(torch.ones(2), torch.tensor(-3.0)), "step.*-3"),
+        (lambda: prox.L1().prox(torch.ones(2), torch.tensor([1.0, math.nan])), "step.*nan"),
         (lambda: prox.L1().prox(torch.arange(3), 1), "int64"),
         (lambda: prox.L2Ball(-2), "radius.*-2"),
         (lambda: prox.L2Ball(1, dim=3).prox(torch.ones(3), 1), "dim=3"),

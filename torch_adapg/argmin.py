@@ -35,7 +35,7 @@ class Distance(HoldsTensors):
         center, step = self._broadcast("center", v), 1 / self._broadcast("weight", v)
         one_pass = isinstance(center, Tensor) and not isinstance(step, Tensor)
         x = center.sub(v, alpha=step) if one_pass else center - step * v
-        return x if self.prox is None else self.prox.prox(x, step)
+        return x if self.prox is None else self.prox._unchecked_prox(x, step)
 
     def value(self, x: Tensor) -> Tensor:
         """ψ1(x)."""

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._validation import as_tensor
+
 
 class Matrix:
     """A constant matrix for `matrix @ x`, with a fast backward pass when it is sparse.
@@ -29,7 +31,10 @@ class Matrix:
 
     def __init__(self, matrix: Any) -> None:
         if not hasattr(matrix, "tocsr") and not isinstance(matrix, Tensor):
-            matrix = torch.tensor(matrix)
+            # Python's numbers are double, and torch would round them to its default dtype.
+            matrix = (
+                torch.tensor(matrix) if hasattr(matrix, "dtype") else as_tensor("matrix", matrix)
+            )
         if matrix.ndim != 2:
             raise ValueError(f"matrix must have two dimensions, got shape {tuple(matrix.shape)}")
         self.shape = tuple(matrix.shape)

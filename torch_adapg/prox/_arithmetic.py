@@ -12,6 +12,21 @@ from torch import Tensor
 from .._validation import Dims, Scalar, resolved_dims
 
 
+def by_entry(step: Scalar) -> bool:
+    return isinstance(step, Tensor) and step.ndim > 0
+
+
+def readable(x: Tensor) -> bool:
+    """Whether Python may branch on the values of x: it is not traced, fake or under `vmap`."""
+    transformed = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return type(x) in (Tensor, torch.nn.Parameter) and not x.is_meta and not transformed
+
+
+def differentiated(*inputs: Scalar) -> bool:
+    """Whether autograd follows any of these."""
+    return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in inputs)
+
+
 def negligible(error: Tensor, scale: Tensor) -> Tensor:
     """Whether `error` is no more than rounding leaves in a computation on `scale`."""
     return error.abs().amax() <= torch.finfo(scale.dtype).eps ** (2 / 3) * scale.abs().amax()
@@ -23,6 +38,8 @@ def indicator(holds: Tensor, like: Tensor) -> Tensor:
 
 def clamp(x: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
     """`torch.clamp`, which itself refuses one number beside one tensor."""
+    if differentiated(x):  # torch gives a slope of 1 at a bound, even if that is the only value
+        x = torch.where(x.new_zeros(()) + upper > lower, x, x.detach())
     if isinstance(lower, Tensor) or isinstance(upper, Tensor):
         return x.clamp(min=lower).clamp(max=upper)  # type: ignore[arg-type]
     return x.clamp(representable(lower, x), representable(upper, x))
@@ -43,7 +60,7 @@ def limit_magnitude(x: Tensor, limit: Scalar) -> Tensor:
 
 
 def soft_threshold(x: Tensor, threshold: Scalar) -> Tensor:
-    if isinstance(threshold, Tensor) or x.is_complex():
+    if isinstance(threshold, Tensor) or x.is_complex() or threshold == 0:
         return x - limit_magnitude(x, threshold)
     return torch.nn.functional.softshrink(x, representable(threshold, x))
 

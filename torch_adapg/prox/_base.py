@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._held_tensors import HoldsTensors
 from .._validation import Scalar
-from ._arithmetic import indicator, negligible
+from ._arithmetic import indicator, negligible, readable
 
 # Subclasses written for release 0.1 define and call the hooks by these names.
 OLDER_HOOK_NAMES = {
@@ -49,8 +49,10 @@ class Operator(HoldsTensors, ABC):
                 setattr(cls, older, hook)
         if {"prox", "compute_prox"} & vars(cls).keys():
             # The parent's shortcuts are those of another function.
-            for name in {"_prox_pieces_", "_conjugate_prox"} - vars(cls).keys():
+            for name in {"_prox_pieces_", "_conjugate_prox", "_takes_entry_steps"} - set(vars(cls)):
                 setattr(cls, name, vars(Operator)[name])
+        if "prox" in vars(cls):
+            cls._unchecked_prox = cls.prox  # type: ignore[method-assign, assignment]
 
     def __call__(self, x: Tensor) -> Tensor:
         """g(x) as a real 0-D tensor, summed over any batch dimensions; ∞ off its domain."""
@@ -59,13 +61,12 @@ class Operator(HoldsTensors, ABC):
 
     def prox(self, x: Tensor, step: Scalar) -> Tensor:
         """The prox of step·g at x, as a new tensor. If g is elementwise, steps may be a tensor."""
-        self._check_input(x)
         if isinstance(step, Tensor):
             if step.ndim and not self.elementwise:
                 raise ValueError(f"{type(self).__name__} takes one step, got {tuple(step.shape)}")
-        elif not 0 <= step < math.inf:
-            raise ValueError(f"step must be finite and non-negative, got {step}")
-        return self.compute_prox(x, step) if x.numel() else x.clone()
+            if readable(step) and (bad := ~((step >= 0) & (step < math.inf))).any():
+                raise ValueError(f"step must be finite and non-negative, got {step[bad][0].item()}")
+        return Operator._unchecked_prox(self, x, step)
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         """The hook behind `prox`. It returns a new tensor, and leaves x as it is."""
@@ -83,8 +84,19 @@ class Operator(HoldsTensors, ABC):
 
     _value, _prox, _conjugate_value = compute_value, compute_prox, compute_conjugate_value
 
+    def _unchecked_prox(self, x: Tensor, step: Scalar) -> Tensor:
+        """`prox` for a tensor of steps that the package made, and that need not be read."""
+        self._check_input(x)
+        if not isinstance(step, Tensor) and not 0 <= step < math.inf:
+            raise ValueError(f"step must be finite and non-negative, got {step}")
+        return self.compute_prox(x, step) if x.numel() else x.clone()
+
+    def _takes_entry_steps(self) -> bool:
+        """Whether `_unchecked_prox` accepts a step for each entry: a diagonal metric."""
+        return self.elementwise
+
     def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
-        return y - step * self.prox(y / step, 1 / step)  # Moreau's identity
+        return y - step * self._unchecked_prox(y / step, 1 / step)  # Moreau's identity
 
     def _acts_on_pieces(self) -> bool:
         """Whether the prox of a tensor is the prox of any flat pieces of it."""

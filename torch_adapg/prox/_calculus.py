@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .._validation import Scalar, checked, count, finite, nonnegative, positive, single
-from ._arithmetic import negligible, split
+from ._arithmetic import by_entry, negligible, split
 from ._base import Operator
 from ._foreign import as_operator
-from ._groups import squares
+from ._norms import squares
 
 
 class _Derived(Operator):
@@ -31,9 +31,14 @@ class _Derived(Operator):
 
     def _value_near(self, point: Tensor, x: Tensor) -> Tensor:
         """g(point), forgiving the rounding of the map that made `point` from x."""
-        value, nearest = self.g(point), self.g.prox(point, torch.finfo(x.dtype).tiny)
+        value, nearest = self.g(point), self.g._unchecked_prox(point, torch.finfo(x.dtype).tiny)
         forgiven = value.isinf() & negligible(nearest - point, x.abs() + point.abs())
         return torch.where(forgiven, self.g(nearest), value)
+
+
+def _as_its_term(self: Any) -> bool:
+    """For the rules whose formula holds in any diagonal metric."""
+    return self.g._takes_entry_steps()
 
 
 class Scaled(_Derived):
@@ -44,11 +49,15 @@ class Scaled(_Derived):
         self.outer = single("outer", outer, positive)
         self.inner = single("inner", checked("inner", inner, "nonzero", lambda v: v != 0), finite)
 
+    _takes_entry_steps = _as_its_term
+
     def compute_value(self, x: Tensor) -> Tensor:
         return self.outer * (self.g(x) if self.inner == 1 else self._value_near(self.inner * x, x))
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
-        return self.g.prox(self.inner * x, step * self.outer * self.inner**2) / self.inner
+        return (
+            self.g._unchecked_prox(self.inner * x, step * self.outer * self.inner**2) / self.inner
+        )
 
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return self.outer * self.g.compute_conjugate_value(y / (self.outer * self.inner))
@@ -61,12 +70,14 @@ class Translated(_Derived):
         super().__init__(g)
         self.center = finite("center", center)
 
+    _takes_entry_steps = _as_its_term
+
     def compute_value(self, x: Tensor) -> Tensor:
         return self._value_near(x - self._broadcast("center", x), x)
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         center = self._broadcast("center", x)
-        return self.g.prox(x - center, step) + center
+        return self.g._unchecked_prox(x - center, step) + center
 
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return (
@@ -81,11 +92,13 @@ class PlusLinear(_Derived):
         super().__init__(g)
         self.slope = finite("slope", slope)
 
+    _takes_entry_steps = _as_its_term
+
     def compute_value(self, x: Tensor) -> Tensor:
         return self.g(x) + (x.conj() * self._broadcast("slope", x)).real.sum()
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
-        return self.g.prox(x - step * self._broadcast("slope", x), step)
+        return self.g._unchecked_prox(x - step * self._broadcast("slope", x), step)
 
 
 class PlusQuadratic(_Derived):
@@ -96,6 +109,8 @@ class PlusQuadratic(_Derived):
         self.weight = (nonnegative if self.elementwise else single)("weight", weight)
         self.center = finite("center", center)
 
+    _takes_entry_steps = _as_its_term
+
     def compute_value(self, x: Tensor) -> Tensor:
         distance = squares(x - self._broadcast("center", x))
         return self.g(x) + (self._broadcast("weight", x) * distance).sum() / 2
@@ -103,7 +118,7 @@ class PlusQuadratic(_Derived):
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         pull = step * self._broadcast("weight", x)
         point = (x + pull * self._broadcast("center", x)) / (1 + pull)
-        return self.g.prox(point, step / (1 + pull))
+        return self.g._unchecked_prox(point, step / (1 + pull))
 
 
 class Conjugate(_Derived):
@@ -116,6 +131,8 @@ class Conjugate(_Derived):
     def __init__(self, g: Any) -> None:
         super().__init__(g)
         self._require_convex()
+
+    _takes_entry_steps = _as_its_term
 
     def compute_value(self, x: Tensor) -> Tensor:
         return self.g.compute_conjugate_value(x)
@@ -138,13 +155,15 @@ class MoreauEnvelope(_Derived):
         self._require_convex()
         self.smoothing = single("smoothing", smoothing, positive)
 
+    _takes_entry_steps = _as_its_term
+
     def compute_value(self, x: Tensor) -> Tensor:
-        nearest = self.g.prox(x, self.smoothing)
+        nearest = self.g._unchecked_prox(x, self.smoothing)
         return self.g(nearest) + squares(nearest - x).sum() / (2 * self.smoothing)
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         total = step + self.smoothing
-        return x + step / total * (self.g.prox(x, total) - x)
+        return x + step / total * (self.g._unchecked_prox(x, total) - x)
 
 
 class OrthogonalComposition(_Derived):
@@ -178,7 +197,7 @@ class OrthogonalComposition(_Derived):
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         matrix = self._matrix(x)
         image = x @ matrix.T
-        moved = self.g.prox(image, step)
+        moved = self.g._unchecked_prox(image, step)
         if matrix.shape[0] == matrix.shape[1]:
             return moved @ matrix.conj()
         return x + (moved - image) @ matrix.conj()
@@ -207,7 +226,12 @@ class SeparableSum(Operator):
         return torch.stack([g(part) for g, part in self._parts(x)]).sum()
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
-        return torch.cat([g.prox(part, step) for g, part in self._parts(x)], self.dim)
+        parts = self._parts(x)
+        steps = split(step, self.sizes, self.dim) if by_entry(step) else [step] * len(parts)
+        return torch.cat([g._unchecked_prox(p, s) for (g, p), s in zip(parts, steps)], self.dim)
+
+    def _takes_entry_steps(self) -> bool:
+        return all(term._takes_entry_steps() for term in self.terms)
 
 
 class Joint(_Derived):
@@ -224,4 +248,4 @@ class Joint(_Derived):
         return self.g(x.flatten())
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
-        return self.g.prox(x.flatten(), step).reshape(x.shape)
+        return self.g._unchecked_prox(x.flatten(), step).reshape(x.shape)

@@ -86,7 +86,7 @@ class ElasticNet(Operator):
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         shrunk = soft_threshold(x, step * self._broadcast("l1", x))
-        return shrunk.div_(1 + step * self._broadcast("l2", x))
+        return shrunk / (1 + step * self._broadcast("l2", x))
 
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
         excess = soft_threshold(y, self._broadcast("l1", y))
@@ -156,7 +156,8 @@ class LogBarrier(Weighted):
 
     def _shrink(self, x: Tensor, amount: Any) -> Tensor:
         # The two roots multiply to −amount, which avoids cancellation for negative x.
-        larger = ((x.square() + 4 * amount).sqrt() + x.abs()) / 2
+        half = torch.where(x >= 0, x, -x) / 2  # unlike abs, it has a slope at zero
+        larger = half + half.hypot((amount + x.new_zeros(())).sqrt())
         return torch.where(x >= 0, larger, amount / larger)
 
 

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._arithmetic import indicator, negligible
+from ._arithmetic import differentiated, indicator, negligible
 from ._base import Operator
+from ._other_libraries import is_convex, native_form
 
 NO_SUM = (
     "The prox of a sum is not the two proxes in turn. Use AdaAMA, with "
@@ -22,7 +23,7 @@ def as_operator(prox: Any) -> Operator:
     """An operator for anything that `prox=` accepts."""
     if isinstance(prox, Operator):
         return prox
-    return Zero() if prox is None else Foreign(prox)
+    return Zero() if prox is None else native_form(prox) or Foreign(prox)
 
 
 class Zero(Operator):
@@ -53,8 +54,7 @@ class Foreign(Operator):
         if isinstance(source, (list, tuple)):
             raise TypeError(f"prox must be one operator, got {len(source)}. {NO_SUM}")
         self.source = source
-        # A nonconvex g is handled through its values, so the trait counts only if it has them.
-        self.convex = bool(getattr(source, "convex", True)) or not callable(source)
+        self.convex = is_convex(source)
         function = getattr(source, "prox", source)
         self._projects = function is not source and not _accepts(function, 2)
         if not _accepts(function, 1 if self._projects else 2):
@@ -73,7 +73,7 @@ class Foreign(Operator):
             raise ValueError(
                 f"prox returned shape {tuple(result.shape)} for an input of shape {tuple(x.shape)}"
             )
-        return result.detach().to(x)
+        return (result if differentiated(x, step) else result.detach()).to(x)
 
     def compute_value(self, x: Tensor) -> Tensor:
         if not self._projects:

@@ -9,36 +9,13 @@ import torch
 from torch import Tensor
 
 from .._validation import Dims, Scalar, nonnegative, resolved_dims, single
-from ._arithmetic import soft_threshold
+from ._arithmetic import by_entry, differentiated, readable, soft_threshold
 from ._base import Operator
+from ._norms import root, shrink_factor, slice_norms, unit_of
 
 Groups = str | Tensor | Sequence[int] | Sequence[Sequence[int]] | None
 KEPT_DIMENSION = {"rows": 0, "filters": 0, "columns": 1, "channels": 1}
-
-
-def squares(x: Tensor) -> Tensor:
-    return x.real.square() + x.imag.square() if x.is_complex() else x.square()
-
-
-def slice_norms(x: Tensor, dims: tuple[int, ...]) -> Tensor:
-    """Euclidean norms over `dims`, which are kept with size 1."""
-    if not dims:
-        return x.abs()
-    if len(dims) == x.ndim and not x.is_complex():
-        return x.flatten().dot(x.flatten()).sqrt().reshape([1] * x.ndim)
-    if len(dims) == 1 and x.shape[dims[0]] == 2 and not x.is_complex():  # an image's gradient
-        first, second = x.narrow(dims[0], 0, 1), x.narrow(dims[0], 1, 1)
-        return first.square().addcmul_(second, second).sqrt_()
-    if x.ndim - 1 in dims and x.shape[-1] > 16:
-        return torch.linalg.vector_norm(x, dim=dims, keepdim=True)
-    return squares(x).sum(dims, keepdim=True).sqrt()  # vector_norm is slow across strides
-
-
-def shrink_factor(norms: Tensor, limit: Scalar) -> Tensor:
-    """min(1, limit / norms), and 1 where both are zero."""
-    if isinstance(limit, float) and 1e-30 < limit < 1e30:  # half the passes
-        return norms.new_full((), limit) / norms.clamp(min=limit)
-    return (limit / norms).nan_to_num(nan=1.0).clamp(max=1)
+NEWTON_STEPS = 30  # at most. Steps that differ by twenty decades within a group take about ten.
 
 
 class GroupLasso(Operator):
@@ -91,10 +68,20 @@ class GroupLasso(Operator):
         return torch.nn.functional.pad(labels + 1, (0, size - len(labels)))
 
     def _sums(self, x: Tensor) -> Tensor:
-        """Sums over index groups, in the last dimension."""
+        """The sum over each group; for index groups, along the last dimension."""
+        if not isinstance(self.groups, Tensor):
+            return x.sum(dims, keepdim=True) if (dims := self._dims(x)) else x
         rows = x.movedim(self._axis, -1)
         totals = rows.new_zeros(*rows.shape[:-1], self._count + 1)
         return totals.index_add(-1, self._slots(x), rows)
+
+    def _largest(self, sizes: Tensor) -> Tensor:
+        """The largest of each group's non-negative entries, laid out as `_sums` are."""
+        if not isinstance(self.groups, Tensor):
+            return sizes.amax(dims, keepdim=True) if (dims := self._dims(sizes)) else sizes
+        rows = sizes.detach().movedim(self._axis, -1)
+        largest = rows.new_zeros(*rows.shape[:-1], self._count + 1)
+        return largest.scatter_reduce(-1, self._slots(sizes).expand(rows.shape), rows, "amax")
 
     def _spread(self, per_group: Tensor, x: Tensor) -> Tensor:
         if not isinstance(self.groups, Tensor):
@@ -104,7 +91,11 @@ class GroupLasso(Operator):
     def _norms_and_weights(self, x: Tensor) -> tuple[Tensor, Scalar]:
         weight = self._like("weight", x)
         indexed = isinstance(self.groups, Tensor)
-        norms = self._sums(squares(x)).sqrt() if indexed else slice_norms(x, self._dims(x))
+        if indexed:
+            unit = unit_of(self._largest(sizes := x.abs()))
+            norms = unit * root(self._sums((sizes / self._spread(unit, x)).square()))
+        else:
+            norms = slice_norms(x, self._dims(x))
         count = self._count if indexed else norms.numel()
         if isinstance(weight, Tensor) and weight.numel() != count:
             raise ValueError(f"weight has shape {tuple(weight.shape)}, for {count} groups")
@@ -119,10 +110,43 @@ class GroupLasso(Operator):
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         norms, weight = self._norms_and_weights(x)
-        return x * self._spread(1 - shrink_factor(norms, step * weight), x)
+        if by_entry(step):
+            pull = step * self._spread(weight * torch.ones_like(norms), x)
+            norm = self._secular_root(x.abs(), pull)  # that of the result
+            return x * torch.where(pull > 0, norm / (norm + pull), 1.0)
+        factor = 1 - shrink_factor(norms, threshold := step * weight)
+        if differentiated(x):  # an unpenalized group passes its gradient on at zero too
+            factor = factor.masked_fill(threshold + norms == 0, 1)
+        return x * self._spread(factor, x)
 
     def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
-        return y * self._spread(shrink_factor(*self._norms_and_weights(y)), y)
+        norms, weight = self._norms_and_weights(y)
+        if by_entry(step):
+            radius = self._spread(weight * torch.ones_like(norms), y)
+            multiplier = self._secular_root(y.abs() / step, radius / step)
+            y = y * torch.where(radius > 0, radius / (radius + multiplier * step), 0.0)
+            norms, _ = self._norms_and_weights(y)  # what rounding left outside is cut off below
+        return y * self._spread(shrink_factor(norms, weight), y)
+
+    def _secular_root(self, sizes: Tensor, offsets: Tensor) -> Tensor:
+        """For each entry, the least ρ ≥ 0 at which its group has ‖sizes / (ρ + offsets)‖ ≤ 1.
+
+        One over that norm is concave in ρ, so Newton's method rises to the root from below.
+        """
+        limits = torch.finfo(sizes.dtype)
+        rho = self._largest((sizes - offsets).relu())  # from here on, no ratio exceeds 1
+        for _ in range(NEWTON_STEPS):
+            denominators = (self._spread(rho, sizes) + offsets).clamp(min=limits.tiny)
+            squared = (sizes / denominators).square()
+            total, slope = self._sums(squared), self._sums(squared / denominators)
+            excess = (total.sqrt() - 1).relu()
+            rho = rho + excess * total / slope.clamp(min=limits.tiny)
+            if readable(excess) and excess.amax() <= 4 * limits.eps:
+                break
+        return self._spread(rho, sizes)
+
+    def _takes_entry_steps(self) -> bool:
+        return True
 
 
 class L2(GroupLasso):
@@ -154,6 +178,9 @@ class SparseGroupLasso(Operator):
         return self.group_lasso.compute_prox(
             soft_threshold(x, step * self._broadcast("l1", x)), step
         )
+
+    def _takes_entry_steps(self) -> bool:
+        return True
 
 
 class CubedL2(Operator):

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from .._validation import Dims, Scalar, checked, count, nonnegative, positive, single
-from ._arithmetic import as_rows, over_slices, representable
+from ._arithmetic import as_rows, differentiated, over_slices, representable
 from ._base import Constraint, Operator
 from ._elementwise import Weighted
+from ._norms import root
 
 
 def _choose(condition: Any, first: Callable[[], Tensor], second: Callable[[], Tensor]) -> Tensor:
@@ -21,8 +22,13 @@ def _choose(condition: Any, first: Callable[[], Tensor], second: Callable[[], Te
     return first() if condition else second()
 
 
+def _gap(divisor: Scalar) -> Scalar:
+    """On the side that `_choose` drops, a division by zero would still spoil the derivative."""
+    return divisor.where(divisor > 0, 1.0) if isinstance(divisor, Tensor) else divisor
+
+
 def _with_sizes(x: Tensor, sizes: Tensor) -> Tensor:
-    return x.sgn() * sizes if x.is_complex() else sizes.copysign_(x)
+    return x.sgn() * sizes if x.is_complex() else sizes.copysign(x)
 
 
 def _keep_above(x: Tensor, threshold: Scalar) -> Tensor:
@@ -58,15 +64,18 @@ class LogSum(Weighted):
         self.epsilon = single("epsilon", epsilon, positive)
 
     def _terms(self, x: Tensor) -> Tensor:
-        return (x.abs() / self.epsilon).log1p_()
+        return (x.abs() / self.epsilon).log1p()
 
     def _shrink(self, x: Tensor, amount: Any) -> Tensor:
         size = x.abs()
-        root = (size + self.epsilon).square_().sub_(4 * amount).relu_().sqrt_()
-        local = root.add_(size).sub_(self.epsilon).div_(2).relu_()
-        cost = (local / self.epsilon).log1p_().mul_(amount)
-        gain = size.sub_(local, alpha=0.5).mul_(local)
-        return _with_sizes(x, local.mul_(gain.sub_(cost).sign_().relu_()))
+        middle = (size + self.epsilon).div_(2)
+        spread = (1 - amount / middle / middle).relu_()
+        spread = root(spread) if differentiated(spread) else spread.sqrt_()
+        local = torch.addcmul((size - self.epsilon).div_(2), middle, spread).relu_()
+        with torch.no_grad():
+            cost = (local / self.epsilon).log1p_().mul_(amount)
+            wins = size.sub(local, alpha=0.5).mul_(local).sub_(cost).sign_().relu_()
+        return _with_sizes(x, local * wins)
 
 
 class MCP(Operator):
@@ -93,8 +102,8 @@ class MCP(Operator):
 
         def firm() -> Tensor:
             size = x.abs()
-            stretched = (size - step * weight).relu_().div_(1 - step / self.gamma)
-            return _with_sizes(x, stretched.clamp_(max=size))
+            stretched = (size - step * weight).relu_() / _gap(1 - step / self.gamma)
+            return _with_sizes(x, stretched.clamp(max=size))
 
         # From step = gamma on the subproblem is concave in between, so one of its ends wins.
         return _choose(
@@ -126,8 +135,8 @@ class SCAD(Operator):
         soft = (size - step * weight).relu_()
 
         def continuous() -> Tensor:
-            middle = (size * (gamma - 1)).sub_(step * gamma * weight).div_(gamma - 1 - step)
-            return middle.clamp_(min=soft, max=size)
+            middle = (size * (gamma - 1)).sub_(step * gamma * weight) / _gap(gamma - 1 - step)
+            return middle.clamp(min=soft).clamp(max=size)
 
         def better_end() -> Tensor:
             low, high = soft.clamp(max=weight), size.clamp(min=gamma * weight)
@@ -193,7 +202,7 @@ class Sphere(Constraint):
     def _project(self, x: Tensor) -> Tensor:
         def normalize(rows: Tensor) -> Tensor:
             # Dividing by the largest entry avoids underflow; from zero, any direction is nearest.
-            largest = rows.abs().amax(-1, keepdim=True)
+            largest = rows.detach().abs().amax(-1, keepdim=True)
             rows = torch.where(largest == 0, 1.0, rows / largest)
             return rows * (self.radius / torch.linalg.vector_norm(rows, dim=-1, keepdim=True))
 

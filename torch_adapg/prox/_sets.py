@@ -19,7 +19,7 @@ from .._validation import (
 )
 from ._arithmetic import clamp, limit_magnitude, negligible, over_slices
 from ._base import Constraint
-from ._groups import shrink_factor, slice_norms
+from ._norms import quick_norms, shrink_factor, slice_norms
 
 
 class Box(Constraint):
@@ -97,7 +97,13 @@ class L2Ball(Constraint):
         self.dim = dim
 
     def _project(self, x: Tensor) -> Tensor:
-        return x * shrink_factor(slice_norms(x, resolved_dims(self.dim, x.ndim)), self.radius)
+        dims = resolved_dims(self.dim, x.ndim)
+        if (norms := quick_norms(x, dims)) is None:
+            # The norm itself may overflow. Moving inward first leaves the projection the same.
+            largest = x.detach().abs().amax(dims, keepdim=True)
+            x = x * shrink_factor(largest, 2 * self.radius)
+            norms = slice_norms(x, dims)
+        return x * shrink_factor(norms, self.radius)
 
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return self.radius * slice_norms(y, resolved_dims(self.dim, y.ndim)).sum()
@@ -127,7 +133,7 @@ class HalfSpace(Constraint):
     def _project(self, x: Tensor) -> Tensor:
         once = torch.addcmul(x, *self._excess(x), value=-1)
         once = _without_residue(once, x, self.normal.ndim)
-        return once.addcmul_(*self._excess(once), value=-1)
+        return torch.addcmul(once, *self._excess(once), value=-1)
 
     def _contains(self, x: Tensor) -> Tensor:
         return negligible(torch.mul(*self._excess(x)), x)
@@ -182,7 +188,7 @@ class SecondOrderCone(Constraint):
     def _project(self, x: Tensor) -> Tensor:
         def project(rows: Tensor) -> Tensor:
             height, rest = rows[..., :1], rows[..., 1:]
-            radius = torch.linalg.vector_norm(rest, dim=-1, keepdim=True)
+            radius = slice_norms(rest, (rest.ndim - 1,))
             edge = ((height + radius) / 2).relu()
             return torch.cat([torch.maximum(height, edge), rest * shrink_factor(radius, edge)], -1)
 
@@ -193,4 +199,4 @@ def _without_residue(projected: Tensor, x: Tensor, ndim: int) -> Tensor:
     """Zero where a point cancelled to mere rounding, which a second projection would not cure."""
     dims = tuple(range(x.ndim - ndim, x.ndim))
     survives = slice_norms(projected, dims) > 16 * torch.finfo(x.dtype).eps * slice_norms(x, dims)
-    return projected.mul_(survives.to(projected.dtype))
+    return projected - projected.detach() * ~survives  # the derivative stays

@@ -13,8 +13,41 @@ import torch
 from torch import Tensor
 
 from .._validation import count, single
+from ._arithmetic import differentiated
 from ._base import Constraint, Operator
 from ._sorted import project_l1_ball
+
+SMALLEST_GAP = 1e-8  # relative: the root of float64's eps balances bias against rounding
+
+
+def _apart(ascending: Tensor) -> Tensor:
+    """The least rises that leave a gap between neighbours, and between any value and zero."""
+    gap = SMALLEST_GAP * ascending.abs().amax(-1, keepdim=True).clamp(min=1e-30)
+    ramp = gap * torch.arange(ascending.shape[-1], device=ascending.device)
+    lifted = ascending.where(ascending.abs() > gap, gap)
+    return (lifted - ramp).cummax(-1).values + ramp - ascending
+
+
+def _with_slope_of(value: Tensor, nearby: Tensor) -> Tensor:
+    """Autograd divides by the gaps in a spectrum, although these maps are smooth across ties."""
+    return value.detach() + (nearby - nearby.detach()).to(value.dtype)
+
+
+def _widened(x: Tensor) -> Tensor:
+    return x.to(torch.promote_types(x.dtype, torch.float64))
+
+
+def _map_singular_values(matrices: Tensor, transform: Callable[[Tensor], Tensor]) -> Tensor:
+    left, values, right = torch.linalg.svd(matrices, full_matrices=False)
+    values = transform(values)
+    kept = values.shape[-1]
+    return (left[..., :kept] * values[..., None, :]) @ right[..., :kept, :]
+
+
+def _positive_part(hermitian: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh(hermitian)
+    product = (vectors * values.relu()[..., None, :]) @ vectors.mH
+    return (product + product.mH) / 2
 
 
 class _Spectral:
@@ -30,11 +63,13 @@ class _Spectral:
 
     def _map(self, x: Tensor, transform: Callable[[Tensor], Tensor]) -> Tensor:
         """x with its singular values transformed."""
-        left, values, right = torch.linalg.svd(self._matrices(x), full_matrices=False)
-        values = transform(values)
-        kept = values.shape[-1]
-        product = (left[..., :kept] * values[..., None, :]) @ right[..., :kept, :]
-        return product.reshape(x.shape)
+        result = _map_singular_values(matrices := self._matrices(x), transform)
+        if differentiated(x):
+            wide = _widened(matrices)
+            left, values, right = torch.linalg.svd(wide.detach(), full_matrices=False)
+            nudge = (left * _apart(values.flip(-1)).flip(-1)[..., None, :]) @ right
+            result = _with_slope_of(result, _map_singular_values(wide + nudge, transform))
+        return result.reshape(x.shape)
 
 
 class NuclearNorm(_Spectral, Operator):
@@ -93,9 +128,13 @@ class PSDCone(Constraint):
     def _project(self, x: Tensor) -> Tensor:
         if x.ndim < 2 or x.shape[-1] != x.shape[-2]:
             raise ValueError(f"PSDCone needs a square matrix, got shape {tuple(x.shape)}")
-        values, vectors = torch.linalg.eigh((x + x.mH) / 2)
-        product = (vectors * values.relu()[..., None, :]) @ vectors.mH
-        return (product + product.mH) / 2
+        result = _positive_part(hermitian := (x + x.mH) / 2)
+        if differentiated(x):
+            wide = _widened(hermitian)
+            values, vectors = torch.linalg.eigh(wide.detach())
+            nudge = (vectors * _apart(values)[..., None, :]) @ vectors.mH
+            result = _with_slope_of(result, _positive_part(wide + nudge))
+        return result
 
 
 class Rank(_Spectral, Constraint):

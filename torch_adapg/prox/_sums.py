@@ -27,7 +27,10 @@ class _InTurn(Operator):
         return self.first(x) + self.second(x)
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
-        return self.second.prox(self.first.prox(x, step), step)
+        return self.second._unchecked_prox(self.first._unchecked_prox(x, step), step)
+
+    def _takes_entry_steps(self) -> bool:
+        return self.first._takes_entry_steps() and self.second._takes_entry_steps()
 
 
 multiply.register(Operator, Scaled)

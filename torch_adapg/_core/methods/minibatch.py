@@ -271,7 +271,7 @@ def _update_in_place(group: Group, length: float, scale: float) -> None:
             steps = _to_prox_input(block, roots, length, group)
             if not isinstance(group.g, Zero):
                 for z, u, step in zip(block.points, block.subgradients, steps):
-                    result = group.g.prox(z, step)
+                    result = group.g._unchecked_prox(z, step)
                     kernels.take_prox_result_(point=z, subgradient=u, result=result, prox_step=step)
 
 

@@ -41,7 +41,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
     ) -> None:
         self._schedule = schedule
         self._process_group = process_group
-        self._operators: dict[int, Operator] = {}
+        self._operators: dict[int, tuple[Operator, Any]] = {}
         super().__init__(params, checked_defaults(defaults, schedule))
 
     @property
@@ -207,8 +207,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
         if id(prox) not in self._operators:
             if len(self._operators) > 2 * len(self.param_groups):
                 self._operators.clear()
-            self._operators[id(prox)] = as_operator(prox)  # which keeps `prox`, and its id, alive
-        return self._operators[id(prox)]
+            self._operators[id(prox)] = as_operator(prox), prox  # which keeps its id in use
+        return self._operators[id(prox)][0]
 
     def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
         raise NotImplementedError

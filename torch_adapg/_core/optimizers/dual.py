@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...operators._linear_map import LinearMap
 from ...prox import Conjugate, Joint, Operator
+from ...prox._arithmetic import by_entry
 from ..checkpoints.keys import STATE_KEYS
 from ..kernels.blocks import dot
 from ..methods.accelerated import Accelerated
@@ -161,7 +162,15 @@ class Stacked(Operator):
         return torch.stack([Conjugate(g)(part) for g, part in self._each(y)]).sum()
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
-        return torch.cat([g.prox(part, step).flatten() for g, part in self._each(x)])
+        return self._each_prox(self.terms, x, step)
 
     def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
-        return torch.cat([Conjugate(g).prox(part, step).flatten() for g, part in self._each(y)])
+        return self._each_prox([Conjugate(g) for g in self.terms], y, step)
+
+    def _each_prox(self, terms: Sequence[Operator], x: Tensor, step: Any) -> Tensor:
+        steps = self._map.split(step) if by_entry(step) else [step] * len(terms)
+        parts = zip(terms, self._map.split(x), steps)
+        return torch.cat([g._unchecked_prox(part, step).flatten() for g, part, step in parts])
+
+    def _takes_entry_steps(self) -> bool:
+        return all(term._takes_entry_steps() for term in self.terms)

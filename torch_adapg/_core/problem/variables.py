@@ -50,8 +50,10 @@ class Group:
 
     def _prox_whole(self, points: Sequence[Tensor], steps: Sequence[Any]) -> list[Tensor]:
         if not isinstance(self.g, Joint):
-            return [self.g.prox(point, step) for point, step in zip(points, steps)]
-        parts = split(self.g.prox(_joined(points), steps[0]), [p.numel() for p in points])
+            return [self.g._unchecked_prox(point, step) for point, step in zip(points, steps)]
+        parts = split(
+            self.g._unchecked_prox(_joined(points), steps[0]), [p.numel() for p in points]
+        )
         return [part.reshape(point.shape).to(point) for part, point in zip(parts, points)]
 
     def add_value(self, totals: Totals, row: int, points: Sequence[Tensor]) -> None:
