@@ -13,17 +13,28 @@ from torch.optim.optimizer import ParamsT
 
 from ._core.checkpoints.keys import RUN, STATE_KEYS
 from ._core.checkpoints.state_dict import fresh_state
+from ._core.judges.examination import Allowance, Findings
 from ._core.kernels.blocks import dot
-from ._core.optimizers.base import ProximalOptimizer
-from ._core.optimizers.dual import DualBuffers, DualProblem, Stacked, Term, smooth_value
+from ._core.optimizers.base import Closure, ProximalOptimizer
+from ._core.optimizers.dual import (
+    DualBuffers,
+    DualProblem,
+    Stacked,
+    Term,
+    by_function,
+    smooth_value,
+)
+from ._core.optimizers.dual_examination import duality_gap, examine_dual
 from ._core.optimizers.options import DEFAULT_Q, DEFAULT_R, DTYPES, check_dtype
+from ._core.problem.measure import measure
+from ._core.problem.neighbourhood import Neighbourhood
 from ._core.problem.sharding import local
-from ._core.run import copy_record
+from ._core.run import Run, copy_record
 from ._rule import Schedule
 from ._subproblem import solve_subproblem
 from .operators import Stack
 from .operators._linear_map import LinearMap
-from .prox import Conjugate, Joint, Operator
+from .prox import Operator
 
 
 class AdaAMA(ProximalOptimizer):
@@ -97,7 +108,7 @@ class AdaAMA(ProximalOptimizer):
         """‖Ax − z‖ at the parameters: for a constraint, a bound on how far Ax is outside it."""
         if not self._run.method.readings.iteration:
             return math.inf
-        gaps = (image - self._split_point(g, y, image) for g, y, image in self._pairs())
+        gaps = (image - z for _, image, z in self._split_points())
         return math.sqrt(sum(dot(gap, gap).real.item() for gap in gaps))
 
     @property
@@ -108,11 +119,7 @@ class AdaAMA(ProximalOptimizer):
         """
         if not self._run.method.readings.iteration:
             return math.inf
-        try:
-            gaps = [g(ax) + Conjugate(g)(y) - dot(y, ax).real for g, y, ax in self._pairs()]
-        except NotImplementedError:
-            return None
-        return max(0.0, sum(gap.item() for gap in gaps))
+        return duality_gap(*self._stored())
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -121,8 +128,8 @@ class AdaAMA(ProximalOptimizer):
         The closure computes ψ1 and its gradient for the groups that have no `argmin`. If there are
         none, it is called once, after the step, for its value only.
         """
-        terms, solver = self._terms(), partial(solve_subproblem, closure)
-        problem = DualProblem(terms, solver, copy_record(self._run), self._process_group)
+        problem = self._problem(closure, copy_record(self._run))
+        terms = problem.terms
         if problem.implicit and closure is None:
             raise ValueError("AdaAMA needs an argmin, or a closure that computes ψ1: got neither")
         if not terms:
@@ -138,7 +145,7 @@ class AdaAMA(ProximalOptimizer):
         for term, x in zip(terms, primal.points):
             term.write(x)
         run.subproblem.loss = primal.closure_loss
-        run.stopping.observe(report, run.method.readings)
+        run.observe(report)
         self._commit(run)
         if closure is None or problem.implicit:
             return primal.psi1
@@ -179,21 +186,56 @@ class AdaAMA(ProximalOptimizer):
             raise ValueError(f"prox has {len(proxes)} entries, for a Stack of {parts} operators")
         return Stacked([self._operator(each) for each in proxes], linear_map)
 
-    def _pairs(self) -> Iterator[tuple[Operator, Tensor, Tensor]]:
-        """ψ2, y and Ax, for the y from which the parameters were found."""
+    def _stored(self) -> tuple[list[Term], list[Tensor], list[Tensor]]:
+        """The terms, with the y from which the parameters were found, and their Ax."""
         terms = self._terms()
-        for index in range(len(self.param_groups)):
-            members = [term for term in terms if term.group_index == index]
-            duals = [term.stored.last_point for term in members]
-            images = [-term.stored.last_gradient for term in members]
-            if members and isinstance(joint := members[0].g, Joint):
-                y, image = (torch.cat([t.flatten() for t in each]) for each in (duals, images))
-                yield joint.g, y, image
-            else:
-                yield from zip((term.g for term in members), duals, images)
+        duals = [term.stored.last_point for term in terms]
+        return terms, duals, [-term.stored.last_gradient for term in terms]
 
-    def _split_point(self, g: Operator, y: Tensor, image: Tensor) -> Tensor:
-        return g.prox(y / self.step_size + image, 1 / self.step_size)
+    def _split_points(self) -> Iterator[tuple[Operator, Tensor, Tensor]]:
+        """Each ψ2, with its Ax and its z."""
+        terms, duals, images = self._stored()
+        stored = self._in_metric(self._problem(None, self._run).recall())
+        scales = [v.scale for v in stored.variables] or [1.0] * len(terms)
+        steps = [self.step_size * d * d * torch.ones_like(y.real) for d, y in zip(scales, duals)]
+        pairs = zip(by_function(terms, duals, images), by_function(terms, steps, steps))
+        for (g, y, image), (_, step, _) in pairs:
+            inverse = 1 / step if g._takes_entry_steps() else 1 / step.mean().nan_to_num(1.0).item()
+            yield g, image, g._unchecked_prox(y * inverse + image, inverse)
+
+    def _problem(self, closure: Closure | None, run: Run, *, examined: bool = False) -> DualProblem:
+        solver = partial(solve_subproblem, closure, examined=examined)
+        return DualProblem(self._terms(), solver, run, self._process_group)
+
+    @torch.no_grad()
+    def _examine(self, closure: Closure | None, objective: float, allowance: Allowance) -> Findings:
+        run, readings = self._run, self._run.method.readings
+        problem = self._problem(closure, run, examined=True)
+        stored = problem.recall()
+        duals, points = stored.copy_points(), [term.x().clone() for term in problem.terms]
+        loss = run.subproblem.loss
+        try:
+            stored.go_back()
+            here = self._in_metric(problem.evaluate())
+            if not measure(problem, here, compare=False).finite:
+                return Findings(False, math.inf)
+            points, _, loss = problem.primal[here]
+            problem.solve_subproblem = partial(solve_subproblem, closure)
+            near = Neighbourhood(problem, here, readings.step_size, seed=readings.iteration)
+            return examine_dual(problem, here, near, objective, allowance)
+        finally:
+            stored.assign(duals)
+            for term, x in zip(problem.terms, points):
+                term.write(x)
+            run.subproblem.loss = loss
+
+    @torch.no_grad()
+    def _has_changed(self, closure: Closure | None) -> bool:
+        problem = self._problem(closure, self._run)
+        # Solving the subproblem again would move x. The examination will notice such a change.
+        return not problem.implicit and self._run.closure_watch.closure_changed(
+            problem, self.step_size
+        )
 
     @torch.no_grad()
     def _objective(self, closure: Callable[[], Any] | None, *, final: bool) -> float:
@@ -204,13 +246,13 @@ class AdaAMA(ProximalOptimizer):
                 psi1 = closure()
         total = math.nan if psi1 is None else float(psi1)
         try:
-            for g, y, image in self._pairs():
-                value = g(image).item()
-                # Ax meets a constraint only in the limit, so count it at z.
-                total += value if value < math.inf else g(self._split_point(g, y, image)).item()
+            values = [g(image).item() for g, _, image in by_function(*self._stored())]
+            if math.inf in values:  # Ax meets a constraint only in the limit, so count it at z
+                at_z = (g(z).item() for g, _, z in self._split_points())
+                values = [value if value < math.inf else z for value, z in zip(values, at_z)]
         except NotImplementedError:
             return math.nan
-        return total
+        return total + sum(values)
 
     def _optimizes(self, parameter: Tensor) -> bool:
         return parameter.requires_grad or not isinstance(parameter, torch.nn.Parameter)

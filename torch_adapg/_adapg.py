@@ -13,12 +13,15 @@ from torch.optim.optimizer import ParamsT
 
 from ._core.checkpoints.keys import RUN
 from ._core.checkpoints.state_dict import fresh_state
+from ._core.judges.examination import Allowance, Examination, Findings
 from ._core.methods.accelerated import Accelerated
 from ._core.methods.minibatch import MiniBatch
 from ._core.methods.plain import Plain
 from ._core.optimizers.base import Closure, ProximalOptimizer
 from ._core.optimizers.options import DEFAULT_Q, DEFAULT_R, check_dtype
 from ._core.optimizers.primal import PrimalProblem
+from ._core.problem.measure import measure
+from ._core.problem.neighbourhood import Neighbourhood
 from ._core.problem.totals import Totals
 from ._core.run import Run, copy_record
 from ._errors import AdaPGWarning
@@ -141,12 +144,12 @@ class AdaPG(ProximalOptimizer):
             problem.expect_probes()
         report = run.method.step(problem, settings)
         readings = run.method.readings
-        run.stopping.observe(report, readings)
+        run.observe(report)
         run.closure_watch.observe(report)
         if first and readings.iteration:
             run.closure_watch.needs_check = self.param_groups[0]["stochastic"] is None
-            if settings.initial_step is None:
-                problem.restore_gradients()
+        if problem.probed:
+            problem.restore_gradients()
         return report.start.loss
 
     def _check_closure(self, problem: PrimalProblem) -> None:
@@ -204,8 +207,27 @@ class AdaPG(ProximalOptimizer):
         return fresh_state(parameter, group[RUN].method.Buffers, reserved)
 
     @torch.no_grad()
+    def _examine(self, closure: Closure | None, objective: float, allowance: Allowance) -> Findings:
+        problem, readings = PrimalProblem.between_steps(self, closure), self._run.method.readings
+        try:
+            here = self._in_metric(problem.probe())
+            if not any(group.lr for group in here.groups):
+                return Findings(False, math.inf)
+            if not (secant := measure(problem, here, compare=False)).finite:
+                return Findings(False, math.inf)
+            near = Neighbourhood(problem, here, readings.step_size, seed=readings.iteration)
+            return Examination(near, secant.known_loss, objective).findings(allowance)
+        finally:
+            problem.restore_gradients()
+
+    @torch.no_grad()
+    def _has_changed(self, closure: Closure | None) -> bool:
+        problem = PrimalProblem.between_steps(self, closure)
+        return self._run.closure_watch.closure_changed(problem, self.step_size)
+
+    @torch.no_grad()
     def _objective(self, closure: Closure | None, *, final: bool) -> float:
-        problem, readings = PrimalProblem(self, closure, self._run), self._run.method.readings
+        problem, readings = PrimalProblem.between_steps(self, closure), self._run.method.readings
         totals = Totals(problem.ranks, 1, 1)
         evaluate = final and not readings.at_stored_point
         here = problem.probe() if evaluate else problem.recall()

@@ -8,18 +8,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-import torch
-
 from ._adaama import AdaAMA
 from ._adapg import AdaPG
 from ._core.judges.runaway import RunawayWatch
+from ._core.judges.stopping import Tolerance
 from ._core.optimizers.monitor import Monitor
 from ._errors import AdaPGWarning
 from ._plotting import axes
 from ._progress import Progress
 from ._validation import count, single
 
-Reason = Literal["running", "converged", "max_steps", "callback", "infeasible", "unbounded"]
+Reason = Literal[
+    "running", "converged", "stalled", "max_steps", "callback", "infeasible", "unbounded"
+]
 RUNAWAYS = {
     "infeasible": "the dual grows while Ax comes no nearer: the constraints look infeasible",
     "unbounded": "the parameters grow while the residual stays: f + g looks unbounded below",
@@ -32,8 +33,9 @@ class Result:
 
     Attributes:
         converged: Whether the stopping test was met.
-        reason: "converged", "max_steps", "callback", "infeasible" or "unbounded";
-            "running" in a callback.
+        reason: "converged", "stalled" (steps no longer help, and the point could not be shown to
+            be optimal), "max_steps", "callback", "infeasible" or "unbounded"; "running" in a
+            callback.
         message: The reason in words, with what to try.
         steps: The number of steps taken.
         evaluations: Calls of the closure, or of AdaAMA's `argmin` if it has no closure.
@@ -75,9 +77,10 @@ def minimize(
 ) -> Result:
     """Step an optimizer to convergence. Warns with `AdaPGWarning` if it stops short.
 
-    It has converged when the residual is under `tol` times the optimizer's first residual and the
-    step is under `tol` times the size of the iterates, or when the residual is mere rounding.
-    Neither test depends on the scale of the objective.
+    When a step moves x by less than `tol` of its size, or no step helps any more, the point is
+    examined with a few fresh evaluations. It has converged if they show that the objective is
+    within `tol` of its least value, relative to that value, and that each entry is settled at its
+    own scale. A run that can go no further may be off by ten times the default `tol`.
 
     Args:
         optimizer: An `AdaPG` or an `AdaAMA`. It goes on from its present state.
@@ -98,48 +101,58 @@ def minimize(
     columns = "objective", "residual", "step_size", "evaluations"
     result = Result(history={name: [] for name in columns})
     monitor, drift = Monitor(optimizer, closure), RunawayWatch()
-    runaway: Reason = "infeasible" if isinstance(optimizer, AdaAMA) else "unbounded"
+    is_dual = isinstance(optimizer, AdaAMA)
+    runaway: Reason = "infeasible" if is_dual else "unbounded"
+    monitor.take_up()
     with Progress("minimize", None, progress) as bar:
         while result.reason == "running":
             optimizer.step(closure)
             readings = monitor.readings
             if not readings.iteration:
                 raise ValueError("nothing can move: no parameter got a gradient, or every lr is 0")
-            if tol is None:  # only now is it known which tensors get a gradient
-                tol = 1e-8 if monitor.in_double_precision else 1e-5
+            if not result.steps:  # only now is it known which tensors get a gradient
+                tolerance = monitor.tolerance(tol)
             result.steps += 1
-            result.evaluations = monitor.evaluations
             result.objective = monitor.objective(final=False)
+            verdict = monitor.judge(result.objective, tolerance)
+            result.evaluations = monitor.evaluations
             row = result.objective, readings.residual, readings.step_size, result.evaluations
             for name, value in zip(columns, row):
                 result.history[name].append(value)
-            bar.advance(objective=result.objective, error=monitor.error)
-            eps = torch.finfo(torch.float64 if monitor.in_double_precision else torch.float32).eps
-            resolution = eps * monitor.point_norm / readings.step_size
-            drift.observe(readings.residual, monitor.point_norm, resolution)
+            bar.advance(objective=result.objective, move=monitor.relative_move)
+            drift.observe(readings, tolerance.eps, math.nan if is_dual else result.objective)
             stop = callback is not None and callback(result)
-            if monitor.error <= tol:
-                result.reason = "converged"
+            if verdict == "converged":
+                result.reason = verdict
             elif stop:
                 result.reason = "callback"
             elif drift.explodes:
                 result.reason = runaway
+            elif verdict == "stalled":
+                result.reason = runaway if drift.creeps else verdict
             elif result.steps == max_steps:
                 result.reason = runaway if drift.creeps else "max_steps"
 
     result.objective = monitor.objective(final=True)
     result.evaluations = monitor.evaluations
     result.converged = result.reason == "converged"
-    result.message = _message(result, optimizer, monitor, tol)
+    result.message = _message(result, optimizer, monitor, tolerance)
     if result.reason not in ("converged", "callback"):
         warnings.warn(result.message, AdaPGWarning, stacklevel=2)
     return result
 
 
-def _message(result: Result, optimizer: AdaPG | AdaAMA, monitor: Monitor, tol: float | None) -> str:
-    after = f"after {result.steps} steps"
+def _message(
+    result: Result, optimizer: AdaPG | AdaAMA, monitor: Monitor, tolerance: Tolerance
+) -> str:
+    after, findings = f"after {result.steps} steps", monitor.findings
+    noise = findings and findings.noise
+    noisy = f"the gradient is about {noise or 0:.0f} times noisier than its dtype"
     if result.converged:
-        return f"converged {after}" + ("" if monitor.error else ", to the precision of the dtype")
+        if noise:
+            return f"converged {after}, to within noise: {noisy}"
+        exact = findings and findings.at_precision
+        return f"converged {after}" + (", to the precision of the dtype" if exact else "")
     if result.reason == "callback":
         return f"stopped by the callback {after}"
     if result.reason in RUNAWAYS:
@@ -150,8 +163,18 @@ def _message(result: Result, optimizer: AdaPG | AdaAMA, monitor: Monitor, tol: f
             f"did not converge {after}: the closure changes between steps, so there is no stopping "
             f"test. Call model.eval() and use all the data, or write your own loop."
         )
-    cures = "raise max_steps or tol, scale the features"
-    if not optimizer.param_groups[0]["accelerate"]:
-        cures += ", or pass accelerate=True"
-    excess = f"the relative error {monitor.error:.3g} exceeds tol={tol}"
-    return f"did not converge {after}: {excess}; {cures}"
+    cures = [] if optimizer.param_groups[0]["accelerate"] else ["pass accelerate=True"]
+    cures.append("center and scale the data")
+    if result.reason == "max_steps" or findings is None:
+        moving = f"a step still moves x by {monitor.relative_move:.3g} of its size"
+        advice = ", ".join([*cures, "or raise max_steps or tol"])
+        return f"did not converge {after}: {moving}, with tol={tolerance.tol}; {advice}"
+    fault = f"the objective may be {findings.gap:.3g} or more above its least value"
+    if findings.violation:
+        fault = f"a constraint is off by {findings.violation:.3g} of its terms, if it can be met"
+    if noise:
+        fault, cures = f"{fault}, and {noisy}", ["turn off TF32 and autocast"]
+    if tolerance.eps > torch.finfo(torch.float64).eps:
+        cures.append("use float64")
+    advice = ", ".join([*cures, "or check that the loss is smooth and has a minimum"])
+    return f"stalled {after}: steps no longer help, but {fault}; {advice}"

@@ -8,10 +8,12 @@ from typing import Any, TypeVar
 
 from .._errors import AdaPGWarning
 from .judges.changing_closure import ClosureWatch
+from .judges.motion import Motion
 from .judges.stopping import StoppingTest
 from .methods.accelerated import Accelerated
 from .methods.minibatch import MiniBatch
 from .methods.plain import Plain
+from .problem.report import Report
 
 Method = Plain | Accelerated | MiniBatch
 Record = TypeVar("Record")
@@ -23,6 +25,7 @@ class Subproblem:
 
     step_size: float = 0.0
     loss: float = 0.0
+    is_hard: bool = False  # whether a solve has looked done before it was
 
 
 @dataclass
@@ -30,11 +33,18 @@ class Run:
     """Plain Python data, shared by all groups. Optimizers pickled in format 1 name this class."""
 
     method: Method
+    motion: Motion = field(default_factory=Motion)
     stopping: StoppingTest = field(default_factory=StoppingTest)
     closure_watch: ClosureWatch = field(default_factory=ClosureWatch)
     subproblem: Subproblem = field(default_factory=Subproblem)
     evaluations: int = 0
+    closure_zeroes_in_place: bool = False  # once shown, so that it is not tested again
     warned: tuple[str, ...] = ()
+
+    def observe(self, report: Report) -> None:
+        if report.rescaled:
+            self.motion, self.closure_watch = Motion(), ClosureWatch()
+        self.motion.observe(report, self.method.readings)
 
     def warn_once(self, topic: str, message: str) -> None:
         if topic not in self.warned:
@@ -43,7 +53,7 @@ class Run:
 
 
 def copy_record(record: Record) -> Record:
-    """A deep copy of nested dataclasses with immutable fields, at a twentieth of `deepcopy`."""
+    """A deep copy of nested dataclasses with immutable fields. `deepcopy` is too slow."""
     twin: Any = object.__new__(type(record))
     fields = twin.__dict__ = record.__dict__.copy()
     for name, value in fields.items():

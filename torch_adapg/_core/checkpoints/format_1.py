@@ -6,9 +6,10 @@ from types import SimpleNamespace
 from typing import Any
 
 from ..judges.changing_closure import ClosureWatch
-from ..judges.stopping import StoppingTest
+from ..judges.motion import Motion
 from ..methods.accelerated import Accelerated
 from ..methods.lbfgs import History
+from ..methods.metric import Metric
 from ..methods.minibatch import MiniBatch
 from ..methods.plain import Plain
 from ..methods.shared.first_step import FirstStepSearch
@@ -22,9 +23,8 @@ def migrated_run(groups: list[dict[str, Any]], convex: list[bool]) -> Run:
     old = SimpleNamespace(**groups[0][RUN])
     return Run(
         method=_method(old, groups, convex),
-        stopping=StoppingTest(
-            old.error, old.first_residual, old.first_norm, old.norm, old.peak_norm, old.stiffness
-        ),
+        # The rest of its stopping test was a verdict, and those are now always found afresh.
+        motion=Motion(peak_norm=old.peak_norm, local_lipschitz=old.stiffness),
         closure_watch=ClosureWatch(
             needs_check=old.suspicious,
             peak_step_size=old.peak_step_size,
@@ -67,12 +67,11 @@ def _method(old: SimpleNamespace, groups: list[dict[str, Any]], convex: list[boo
     )
     if not groups[0]["accelerate"] or old.probes_left:  # probes left mean steps with no closure
         search = FirstStepSearch(old.probes_left, left_domain=old.failures > 0)
-        return Plain(sizes, search, old.failures, old.loss, old.residual)
+        return Plain(sizes, search, old.failures, old.loss, old.residual, old.norm)
     return Accelerated(
         sizes=sizes,
-        history=History(tuple(old.slots), tuple(old.gram)),
+        history=History(tuple(old.slots)),  # its products are now taken from the rows
         anchored=old.anchored,
-        fraction=old.reach,
         predicted_decrease=old.descent,
         nonconvex_decrease=sum(
             g["descent"] for g, is_convex in zip(groups, convex) if not is_convex
@@ -80,4 +79,6 @@ def _method(old: SimpleNamespace, groups: list[dict[str, Any]], convex: list[boo
         first_loss=old.first_loss,
         loss=old.loss,
         residual=old.residual,
+        point_norm=old.norm,
+        metric=Metric.starting_at(old.iteration),
     )

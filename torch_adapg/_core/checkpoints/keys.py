@@ -20,7 +20,7 @@ STATE_KEYS: Mapping[str, str] = {
     "last_gradient": "previous_grad",
     # Accelerated
     "anchor_residual": "residual",
-    "correction": "correction",
+    "scale": "correction",  # format 1's correction stays unread until a metric replaces it
     "history": "history",
     # Mini-batch
     "gradient_average": "previous_grad",

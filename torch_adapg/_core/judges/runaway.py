@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+from ..problem.report import Readings
+
 PROGRESS = 0.99  # a residual under this share of the best one counts as a fall
 EXPLOSION = 1e4  # growth of ‖x‖ since the last fall
 HUGE = 1e12  # an explosion counts from here, which no solution of a sane problem reaches
@@ -15,13 +17,18 @@ class RunawayWatch:
     def __init__(self) -> None:
         self.best_residual, self.steps = math.inf, 0
         self.norm_at_best = self.norm = 0.0
+        self.objective_at_best, self.bounded = math.nan, False
 
-    def observe(self, residual: float, norm: float, resolution: float) -> None:
-        """A residual under `resolution` is lost in the rounding of x, and so it is no fall."""
-        residual = max(residual, resolution)
+    def observe(self, readings: Readings, eps: float, objective: float = math.nan) -> None:
+        """A residual that is lost in the rounding of x is no fall."""
+        norm = readings.point_norm
+        residual = max(readings.residual, eps * norm / (readings.step_size or math.inf))
         self.steps, self.norm = self.steps + 1, norm
         if residual < PROGRESS * self.best_residual or not self.norm_at_best:
             self.best_residual, self.steps, self.norm_at_best = residual, 0, norm
+            self.objective_at_best = objective
+        # Along a valley with a floor, x grows too, but the objective hardly falls.
+        self.bounded = objective > self.objective_at_best - abs(self.objective_at_best)
 
     @property
     def explodes(self) -> bool:
@@ -29,4 +36,5 @@ class RunawayWatch:
 
     @property
     def creeps(self) -> bool:
-        return self.steps >= CREEP_STEPS and self.norm > CREEP * self.norm_at_best
+        grown = self.steps >= CREEP_STEPS and self.norm > CREEP * self.norm_at_best
+        return grown and not self.bounded

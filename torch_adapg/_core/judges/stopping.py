@@ -1,57 +1,97 @@
-"""The stopping test: how near a run on a fixed objective is to done."""
+"""The stopping test: when to examine a run on a fixed objective, and what to make of the result."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
-from ..problem.report import Readings, Report
+from ..problem.report import Readings
+from .examination import Allowance, Findings
+from .motion import Motion
 
-SIZE_OF_ZERO = 1e-7  # relative to the largest iterate, for a solution that is zero
-SHORT_MOVE = 1e-2  # relative to ‖x‖: what a longer move measured says little about where it ended
-ROUNDINGS = 4.0  # the error of a gradient, in units of eps times its terms
-MOST_GROWTH = 100.0  # iterates that ran off to infinity would make any residual look like rounding
-SHORTEST_USEFUL_STEP = 0.1  # in units of 1/L: a shorter one would hide the distance to go
+PATIENCE = 30  # steps without progress before a run counts as stuck, at least
+PATIENCE_SHARE = 0.25  # of the steps so far: a slow run also has long plateaus
+PAUSE = 5  # steps after a failed examination before the next, at least
+PAUSE_SHARE = 0.1
+PROGRESS = 0.9  # a residual or gap under this share of the best one counts as a fall
+OBJECTIVE_ROUNDINGS = 4.0
+ZERO_OBJECTIVE = 1e-2  # of tol: the error of x that passes where the objective's cannot be relative
+LAST_RESORT = 10.0  # times the dtype's usual tol: what passes once a run can go no further
+
+Verdict = Literal["converged", "stalled", "running"]
+
+
+class Tolerance(NamedTuple):
+    tol: float
+    usual: float  # for the dtype
+    eps: float
 
 
 @dataclass
 class StoppingTest:
-    error: float = math.inf  # what `minimize` compares with `tol`
-    first_residual: float = 0.0
-    first_norm: float = 0.0
+    """It never holds a verdict: each one comes from a fresh examination."""
+
+    iteration: int = 0  # with `objective`, tells whether the run is still the one that was watched
+    objective: float = math.nan
+    steps: int = 0
+    quiet_steps: int = 0  # since the last progress
+    next_examination: int = 0
+    last_gap: float = math.inf  # of an examination when the run was stuck
+    # At the last progress:
+    best_objective: float = math.inf
+    best_residual: float = math.inf
+    longest_step: float = 0.0
     norm: float = 0.0
     peak_norm: float = 0.0
-    local_lipschitz: float = 0.0  # 0 while unknown
 
-    def observe(self, report: Report, readings: Readings) -> None:
-        if report.probed_lipschitz is not None:
-            self.local_lipschitz = report.probed_lipschitz
-        if (secant := report.secant) is None:
-            return
-        # A residual from where the move began is off by up to the change of the gradient.
-        step, slack = report.secant_step_size, secant.d_norm
-        if report.end is not None:
-            step, slack = readings.step_size, 0.0
-        residual, eps, norm = readings.residual, secant.eps, secant.point_norm
-        self.norm, self.peak_norm = norm, max(self.peak_norm, norm)
-        size = max(norm, SIZE_OF_ZERO * self.peak_norm)
-        if secant.s_norm > SHORT_MOVE * size:
-            self.local_lipschitz = 0.0
-        elif secant.s_norm:
-            self.local_lipschitz = max(secant.lipschitz, self.local_lipschitz / 2)
-        self.error = math.inf
-        if residual == math.inf or not secant.complete:
-            return
-        if not self.first_residual:
-            self.first_residual, self.first_norm = residual, norm
+    def observe(self, readings: Readings, objective: float, eps: float) -> None:
+        self.iteration, self.objective = readings.iteration, objective
+        self.peak_norm = max(self.peak_norm, readings.point_norm)
+        self.steps, self.quiet_steps = self.steps + 1, self.quiet_steps + 1
+        if objective + OBJECTIVE_ROUNDINGS * eps * abs(objective) < self.best_objective:
+            self.best_objective, self.quiet_steps = objective, 0
+        if readings.residual < PROGRESS * self.best_residual:
+            self.best_residual, self.quiet_steps = readings.residual, 0
+        if readings.step_size > 2 * self.longest_step:  # it is on its way up from a timid start
+            self.longest_step, self.quiet_steps = readings.step_size, 0
+        if abs(readings.point_norm - self.norm) > eps**0.5 * self.norm:
+            self.norm, self.quiet_steps = readings.point_norm, 0
 
-        # A step that is too short to change x proves nothing.
-        bound = max(residual, eps * norm / (2 * step), slack)
-        progress = bound / self.first_residual if self.first_residual else math.inf
-        rounding = ROUNDINGS * eps * (secant.gradient_norm + self.local_lipschitz * norm)
-        bounded = progress <= eps**0.5 or self.peak_norm <= MOST_GROWTH * self.first_norm
-        if (bound <= rounding and bounded) or (residual == 0 and secant.gradient_norm == 0):
-            self.error = 0.0
-        elif self.local_lipschitz:
-            useful_step = max(step, SHORTEST_USEFUL_STEP / self.local_lipschitz)
-            self.error = max(progress, bound * useful_step / size)
+    def has_watched(self, readings: Readings, objective: float) -> bool:
+        same = objective == self.objective or (math.isnan(objective) and math.isnan(self.objective))
+        return same and readings.iteration == self.iteration
+
+    @property
+    def stuck(self) -> bool:
+        return self.quiet_steps >= max(PATIENCE, PATIENCE_SHARE * (self.steps - self.quiet_steps))
+
+    def is_due(self, motion: Motion, size: float, tol: float) -> bool:
+        """Whether the run looks done, for an objective of this size."""
+        scale = max(size, ZERO_OBJECTIVE**2 * motion.energy)
+        slow = motion.relative_move <= tol and motion.decrease <= tol * tol * scale
+        return self.is_ready(slow or motion.at_rounding)
+
+    def is_ready(self, looks_done: bool) -> bool:
+        return self.stuck or (looks_done and self.steps >= self.next_examination)
+
+    def allowance(self, tolerance: Tolerance) -> Allowance:
+        tol = max(tolerance.tol, tolerance.usual) if self.stuck else tolerance.tol
+        zero = tol * min(self.peak_norm, 1.0)
+        if not self.stuck:
+            return Allowance(tol, ZERO_OBJECTIVE * tol, tol**0.5, zero)
+        return Allowance(
+            max(tol, LAST_RESORT * tolerance.usual), tol, (LAST_RESORT * tol) ** 0.5, zero
+        )
+
+    def conclude(self, findings: Findings) -> Verdict:
+        """A stuck run gets one more chance, and another for as long as the gap falls."""
+        if findings.passed:
+            return "converged"
+        self.next_examination = self.steps + max(PAUSE, int(PAUSE_SHARE * self.steps))
+        if self.stuck:
+            if self.last_gap < math.inf and not findings.gap < PROGRESS * self.last_gap:
+                self.last_gap, self.quiet_steps = math.inf, 0  # if it goes on, it starts anew
+                return "stalled"
+            self.last_gap, self.quiet_steps = min(findings.gap, 1e300), 0
+        return "running"

@@ -3,13 +3,15 @@
 At the anchor x, the AdaPG step is e = prox(x − γ∇f) − x, with the residual r = −e/γ. L-BFGS on r
 gives a correction δ to that step, and the trial is prox(x − γ∇f + tδ). The trial is kept if a
 bound on the change of f + g shows enough descent. Else t shrinks, down to the AdaPG step at t = 0.
+When progress is slow, each entry gets a step of its own: see `metric`.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -18,41 +20,39 @@ from ..._errors import NonFiniteError
 from ...prox._foreign import Zero
 from ..kernels import quasi_newton as kernels
 from ..kernels.blocks import dot
-from ..kernels.proximal_gradient import squared_distance
+from ..kernels.proximal_gradient import plus, squared_distance, times
 from ..problem.buffers import Buffer, LastEvaluation
 from ..problem.measure import Secant, measure
 from ..problem.report import Readings, Report
 from ..problem.sharding import stacked_zeros
 from ..problem.totals import Totals
 from ..problem.variables import Evaluation, Group, Problem
-from .lbfgs import MEMORY, ROWS, History
+from .lbfgs import MEMORY, PRODUCTS, ROWS, History
+from .metric import Metric
 from .shared.back_off import BACK_OFFS, back_off
 from .shared.first_step import FirstStepSearch, first_step
-from .shared.moves import advance, proximal_point
+from .shared.moves import advance
 from .shared.step_sizes import Settings, StepSizes, step_ceiling
+from .trial import Correction, Trial, make_trial
 
 SUFFICIENT = 1e-4  # of the decrease that the AdaPG step predicts
-TRIALS = 2  # evaluations that may fail before the AdaPG step is taken
-SHRINK = 0.3  # of t, after a failed trial
-SMALLEST_FRACTION = 1e-3  # a t under this is not worth a trial
-FRACTION_AFTER_FAILURE = 1e-2  # at least, so that t recovers within a few steps
+TRIALS = 3  # evaluations that may fail before the AdaPG step is taken
+SHRINK = 0.3  # of t, when nothing tells by how much
+SHRINK_RANGE = 0.01, 0.5  # of t, when it moves to the least point of a parabola
+SMALLEST_FRACTION = 1e-6  # a t under this is not worth a trial
 MOST_SHRINK = 100.0  # of γ at once, since a long move may overstate L
 LOSS_ROUNDINGS = 16.0  # the error of a loss, in units of eps times its terms
 
+Residuals = tuple[Sequence[Tensor], Sequence[kernels.Mask]]  # of a group, with its free entries
+
 
 class AnchorBuffers(LastEvaluation):
-    """The last point is the anchor."""
+    """The last point is the anchor. δ waits in the history's row for the next s."""
 
     __slots__ = ()
     anchor_residual = Buffer()
-    correction = Buffer()
+    scale = Buffer()
     history = Buffer(lambda like: stacked_zeros(like.detach(), ROWS))
-
-
-class Trial(NamedTuple):
-    points: list[Tensor]
-    predicted_change: float  # an upper bound on ⟨∇f, s⟩ + g(x + s) − g(x)
-    slope: float  # ⟨∇f, s⟩
 
 
 @dataclass
@@ -61,23 +61,32 @@ class Accelerated:
 
     sizes: StepSizes = field(default_factory=StepSizes)
     history: History = field(default_factory=History)
+    metric: Metric = field(default_factory=Metric)
     anchored: bool = False  # whether the buffers describe the point that the variables hold
-    fraction: float = 1.0  # the t to try first
+    has_correction: bool = False
+    precise: bool = False  # whether the AdaPG step is so short that its rounding matters
     predicted_decrease: float = 0.0  # γ‖r‖², of the AdaPG step from the anchor
     nonconvex_decrease: float = 0.0  # the part of it that is due to groups with a nonconvex g
     first_loss: float = 0.0  # since the history began
     loss: float = math.nan
     residual: float = math.inf
+    point_norm: float = 0.0
 
     def step(self, problem: Problem, settings: Settings) -> Report:
-        anchor = problem.recall()
-        if not (self.anchored and anchor.groups and _still_at(problem, anchor)):
-            return self._find_anchor(problem, settings)
+        anchor = self.metric.attach(problem.recall())
+        intact = self.anchored and anchor.groups and self.metric.fits(anchor)
+        if not (intact and _still_at(problem, anchor)):
+            rescaled = bool(self.metric.scales)
+            if rescaled:
+                self.metric = Metric.starting_at(self.sizes.iteration)
+            report = self._find_anchor(problem, settings)
+            report.rescaled |= rescaled
+            return report
         if not math.isnan(self.loss):
             anchor.loss = anchor.variables[0].x.real.new_full((), self.loss)
         try:
             here, secant = self._search(problem, anchor)
-            if [id(v.tensor) for v in here.variables] != [id(v.tensor) for v in anchor.variables]:
+            if not _same_variables(here, anchor):
                 self.anchored = False  # the closure now reaches other parameters
                 return Report(anchor)
             return self._move_anchor(problem, settings, anchor, here, secant)
@@ -93,6 +102,7 @@ class Accelerated:
         if not sizes.iteration:
             start, probed = first_step(problem, settings, here, sizes, FirstStepSearch())
             self.loss, self.residual = start.known_loss, start.gradient_norm
+            self.point_norm = start.point_norm
             return Report(here, probed_lipschitz=probed)
         secant = measure(problem, here)
         if not secant.finite:
@@ -103,6 +113,7 @@ class Accelerated:
         # The variables were written by hand, perhaps to a point outside the feasible set.
         report = Report(here, secant_step_size=sizes.current)
         self.loss, self.residual = secant.known_loss, sizes.residual(secant)
+        self.point_norm = secant.point_norm
         if self.residual < math.inf:
             report.secant, convex = secant, all(group.g.convex for group in here.groups)
             sizes.adapt(secant, settings, step_ceiling(secant, sizes.current, convex=convex))
@@ -114,24 +125,25 @@ class Accelerated:
     def _search(self, problem: Problem, anchor: Evaluation) -> tuple[Evaluation, Secant]:
         """Move the variables to the first acceptable point."""
         needed = -SUFFICIENT * self.predicted_decrease
-        fraction, trials = self.fraction, TRIALS if self.history.slots else 0
+        fraction, trials = 1.0, TRIALS if self.has_correction else 0
         while trials and fraction > SMALLEST_FRACTION:
-            trial = self._trial(problem, anchor, fraction)
+            trial, shrink = self._trial(problem, anchor, fraction), SHRINK
             if trial.predicted_change < needed:  # else f, if convex, cannot make up for it
                 trials -= 1
-                here, secant = _evaluate_at(problem, anchor, trial)
-                if secant.finite and trial.predicted_change + self._excess(secant, trial) <= needed:
-                    self.fraction = min(1.0, fraction / SHRINK)
-                    return here, secant
-            fraction *= SHRINK
-        self.fraction = min(1.0, max(fraction, FRACTION_AFTER_FAILURE) / SHRINK)
+                here, secant = self._evaluate_at(problem, anchor, trial)
+                if secant.finite:
+                    if trial.predicted_change + (excess := self._excess(secant, trial)) <= needed:
+                        return here, secant
+                    least, most = SHRINK_RANGE
+                    shrink = min(max(-trial.predicted_change / excess / 2, least), most)
+            fraction *= shrink
         return self._backtrack(problem, anchor)
 
     def _backtrack(self, problem: Problem, anchor: Evaluation) -> tuple[Evaluation, Secant]:
         """The AdaPG step, with γ cut until it descends."""
         for attempt in range(1, BACK_OFFS + 1):
             trial = self._trial(problem, anchor, 0.0)
-            here, secant = _evaluate_at(problem, anchor, trial)
+            here, secant = self._evaluate_at(problem, anchor, trial)
             # For a convex f, ⟨s, d⟩ bounds the excess with no help from a noisy loss.
             bound = secant.s_dot_d if secant.s_dot_d > 0 else math.inf
             excess = min(self._excess(secant, trial), bound)
@@ -144,52 +156,23 @@ class Accelerated:
             self.sizes.restart_at(shorter)
         if secant.finite:
             return here, secant
-        raise NonFiniteError(f"{secant.describe_fault()}, and a shorter step does not cure it")
+        fault = f"{secant.describe_fault()}, and a shorter step does not cure it"
+        raise here.error or NonFiniteError(fault)
 
     def _trial(self, problem: Problem, anchor: Evaluation, fraction: float) -> Trial:
-        """The bound needs no value of a convex g: each prox gives a subgradient at its result."""
-        count = len(anchor.groups)
-        totals = Totals(problem.ranks, 3 * count, 2)  # the sums, then g after, then g before
         steps = [self.sizes.current * self.sizes.last_lr(group.index) for group in anchor.groups]
-        points: list[Tensor] = []
-        for row, (group, step) in enumerate(zip(anchor.groups, steps)):
-            starts = [v.buffers.last_point for v in group.variables]
-            inputs = [
-                kernels.trial_input(
-                    anchor=x,
-                    gradient=v.grad,
-                    correction=v.buffers.correction,
-                    step=step,
-                    fraction=fraction,
-                )
-                for v, x in zip(group.variables, starts)
-            ]
-            results = group.prox(inputs, step) if step else starts
-            points += results
-            for v, x, result in zip(group.variables, starts, results):
-                sums = kernels.trial_sums(
-                    trial=result,
-                    anchor=x,
-                    gradient=v.grad,
-                    residual=v.buffers.anchor_residual,
-                    correction=v.buffers.correction,
-                    step=step,
-                    fraction=fraction,
-                )
-                totals.add(row, v.share, sums)
-            if not group.g.convex:
-                group.add_value(totals, count + row, results)
-                group.add_value(totals, 2 * count + row, starts)
+        decrease = self.predicted_decrease - self.nonconvex_decrease
+        correction = Correction(fraction, self.history.next_slot(), decrease, self.precise)
+        return make_trial(problem, anchor, steps, correction if fraction else None)
 
-        table = totals.read()
-        change = self.nonconvex_decrease - self.predicted_decrease if fraction else 0.0
-        for row, (group, step) in enumerate(zip(anchor.groups, steps)):
-            (slope, fall), (after, _), (before, _) = table[row::count]
-            if not group.g.convex:
-                change += slope + after - before
-            elif step:
-                change -= fall / step
-        return Trial(points, change, sum(slope for slope, _ in table[:count]))
+    def _evaluate_at(
+        self, problem: Problem, anchor: Evaluation, trial: Trial
+    ) -> tuple[Evaluation, Secant]:
+        anchor.assign(trial.points)
+        here = problem.evaluate()
+        if _same_variables(here, anchor):
+            self.metric.attach(here)
+        return here, measure(problem, here)
 
     def _excess(self, secant: Secant, trial: Trial) -> float:
         """f(x + s) − f(x) − ⟨∇f, s⟩: from the losses, or within their noise from the gradients."""
@@ -198,6 +181,8 @@ class Accelerated:
             return trapezoid
         excess = secant.loss - self.loss - trial.slope
         size = abs(secant.loss) + abs(self.loss) + secant.gradient_norm * secant.point_norm
+        # Terms of f may cancel, as with columns of large means, and then x's rounding counts too.
+        size += secant.point_norm * math.sqrt(abs(self.loss) / self.sizes.current)
         if not 0 <= excess <= secant.s_dot_d:  # impossible for a convex f: the loss has cancelled
             size += abs(self.first_loss)
         return (
@@ -218,61 +203,95 @@ class Accelerated:
         if sizes.residual(secant) < math.inf:
             report.secant = secant
             sizes.adapt(secant, settings, step_ceiling(secant, sizes.current))
-        found = [_residuals(group, sizes.current) for group in here.groups]
+        move = math.sqrt(self.predicted_decrease * sizes.current)
+        self.precise = move <= secant.eps**0.5 * secant.point_norm
+        if continues and self.metric.is_due(sizes.iteration, self.predicted_decrease):
+            loss, seed = secant.known_loss, sizes.iteration
+            old_scales = [v.scale for v in here.variables]
+            if step_size := self.metric.review(problem, here, loss, sizes.current, seed):
+                sizes.restart_at(step_size)
+                report.secant, report.rescaled = None, True
+        found = [_residuals(group, sizes.current, self.precise) for group in here.groups]
 
         # No user code runs from here on, so the buffers change as a whole.
+        if report.rescaled:
+            for v, old in zip(here.variables, old_scales):
+                kernels.rescale_(history=v.buffers.history, ratio=v.scale / old)
+            self.metric.store(here)
         if not continues:
-            self.history, self.fraction, self.first_loss = History(), 1.0, secant.loss or 0.0
-        slot = self.history.next_slot()
-        totals = Totals(problem.ranks, 2 + len(here.groups), ROWS + 1)
-        for row, (group, (residuals, masks)) in enumerate(zip(here.groups, found), 2):
-            for v, residual, free in zip(group.variables, residuals, masks):
-                if continues:
-                    products = kernels.record_pair_(
-                        history=v.buffers.history,
-                        s_row=slot,
-                        y_row=MEMORY + slot,
-                        point=v.x,
-                        anchor=v.buffers.last_point,
-                        residual=residual,
-                        anchor_residual=v.buffers.anchor_residual,
-                        free=free,
-                    )
-                    totals.add(0, v.share, products[0])
-                    totals.add(1, v.share, products[1])
-                totals.add(row, v.share, [dot(residual, residual)])
-                v.buffers.store(v.x, v.grad)
-                v.buffers.anchor_residual.copy_(residual)
-        with_y, with_residual, *rest = totals.read()
-        squares = [row[0] for row in rest]
-
-        if continues:
-            self.history.record(slot, with_y)
-        if self.history.slots:
-            scale, weights = self.history.inverse_hessian_times(with_residual)
-            for group, (residuals, masks) in zip(here.groups, found):
-                for v, residual, free in zip(group.variables, residuals, masks):
-                    kernels.write_correction_(
-                        correction=v.buffers.correction,
-                        history=v.buffers.history,
-                        row_weights=weights,
-                        residual=residual,
-                        residual_weight=scale - sizes.current * group.lr,
-                        free=free,
-                    )
-        decreases = {g: square * sizes.current * g.lr for g, square in zip(here.groups, squares)}
+            self.history, self.first_loss = History(), secant.loss or 0.0
+        products, sums = self._store_anchor(problem, here, found, continues)
+        model = self.history.inverse_hessian_times(products)
+        self.has_correction = model is not None
+        if model is not None:
+            self._write_correction(here, found, *model)
+        decreases = {g: row[0] * sizes.current * g.lr for g, row in zip(here.groups, sums)}
         self.predicted_decrease = sum(decreases.values())
         self.nonconvex_decrease = sum(d for group, d in decreases.items() if not group.g.convex)
-        self.residual = math.sqrt(sum(squares)) if any(g.lr for g in here.groups) else math.inf
+        scaled, self.residual, self.point_norm = (math.sqrt(sum(column)) for column in zip(*sums))
+        if any(group.lr for group in here.groups):
+            report.scaled_residual = scaled
+        else:
+            self.residual = math.inf
         self.loss, self.anchored = secant.known_loss, True
         sizes.count_step(here)
         return report
+
+    def _store_anchor(
+        self, problem: Problem, here: Evaluation, found: list[Residuals], continues: bool
+    ) -> tuple[list[float], list[list[float]]]:
+        """Returns the products of the history, and each group's ‖d·r‖², ‖r‖² and ‖x‖²."""
+        slot, products = self.history.next_slot(), []
+        totals = Totals(problem.ranks, 1 + len(here.groups), PRODUCTS)
+        for row, (group, (residuals, masks)) in enumerate(zip(here.groups, found), 1):
+            for v, residual, free in zip(group.variables, residuals, masks):
+                own, scaled = v.buffers, times(residual, v.scale)
+                if continues:
+                    kernels.record_pair_(
+                        s=own.history[slot],
+                        y=own.history[MEMORY + slot],
+                        point=v.x,
+                        anchor=own.last_point,
+                        gradient_change=v.grad - own.last_gradient,
+                        residual_change=residual - own.anchor_residual,
+                        free=free,
+                        scale=v.scale,
+                    )
+                    part = kernels.history_products(history=own.history, residual=scaled, free=free)
+                    products.append(times(part, v.share))
+                else:
+                    own.history.zero_()
+                totals.add(row, v.share, [dot(each, each) for each in (scaled, residual, v.x)])
+                own.store(v.x, v.grad)
+                own.anchor_residual.copy_(residual)
+        if continues:
+            totals.add(0, 1.0, sum((p.to(products[0].device) for p in products[1:]), products[0]))
+        table, *sums = totals.read()
+        if continues:
+            self.history.record(slot, table)
+        return table, [row[:3] for row in sums]
+
+    def _write_correction(
+        self, here: Evaluation, found: list[Residuals], scale: float, weights: list[float]
+    ) -> None:
+        for group, (residuals, masks) in zip(here.groups, found):
+            for v, residual, free in zip(group.variables, residuals, masks):
+                kernels.write_correction_(
+                    history=v.buffers.history,
+                    row=self.history.next_slot(),
+                    row_weights=weights,
+                    residual=residual,
+                    residual_weight=scale - self.sizes.current * group.lr,
+                    free=free,
+                    scale=v.scale,
+                )
 
     @property
     def readings(self) -> Readings:
         sizes = self.sizes
         estimates = sizes.current, sizes.curvature, sizes.lipschitz
-        return Readings(sizes.iteration, self.loss, self.residual, *estimates, self.anchored)
+        where = self.point_norm, self.anchored
+        return Readings(sizes.iteration, self.loss, self.residual, *estimates, *where)
 
 
 def _still_at(problem: Problem, anchor: Evaluation) -> bool:
@@ -283,25 +302,19 @@ def _still_at(problem: Problem, anchor: Evaluation) -> bool:
     return totals.read()[0][0] == 0
 
 
-def _evaluate_at(problem: Problem, anchor: Evaluation, trial: Trial) -> tuple[Evaluation, Secant]:
-    anchor.assign(trial.points)
-    here = problem.evaluate()
-    return here, measure(problem, here)
+def _same_variables(first: Evaluation, second: Evaluation) -> bool:
+    return [id(v.tensor) for v in first.variables] == [id(v.tensor) for v in second.variables]
 
 
-def _residuals(group: Group, step_size: float) -> tuple[list[Tensor], list[kernels.Mask]]:
-    """The residual of each variable, and its free entries.
-
-    An entry is pinned, at zero or at a bound, if a step twice as long leaves it in the same place.
-    """
-    step, variables = step_size * group.lr, group.variables
-    if step == 0:
-        return [torch.zeros_like(v.x) for v in variables], [0] * len(variables)
+def _residuals(group: Group, step_size: float, precise: bool) -> Residuals:
+    """An entry is pinned, at zero or at a bound, if a longer step leaves it in the same place."""
+    variables, steps = group.variables, group.steps(step_size * group.lr)
+    points, gradients = [v.x for v in variables], [v.grad for v in variables]
+    if not group.lr:
+        return [torch.zeros_like(x) for x in points], [0] * len(variables)
     if isinstance(group.g, Zero):
-        return [v.grad for v in variables], [1] * len(variables)
-    nears, fars = proximal_point(group, step_size), proximal_point(group, 2 * step_size)
-    residuals = [
-        kernels.fixed_point_residual(point=v.x, stepped=near, step=step)
-        for v, near in zip(variables, nears)
-    ]
+        return gradients, [1] * len(variables)
+    nears, residuals = group.forward_backward(points, gradients, steps, precise=precise)
+    longer = group.long_steps(steps) if precise and group.g.convex else [2 * t for t in steps]
+    fars = group.prox([plus(x, grad, -t) for x, grad, t in zip(points, gradients, longer)], longer)
     return residuals, [kernels.free_entries(near=near, far=far) for near, far in zip(nears, fars)]

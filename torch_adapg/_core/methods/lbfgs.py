@@ -1,19 +1,28 @@
-"""The L-BFGS two-loop recursion, run on inner products so that it needs no tensors."""
+"""L-BFGS on the free entries, from inner products alone.
+
+The Hessian model is built from whole pairs, and then cut down to the entries that are free now, as
+in L-BFGS-B (Byrd, Lu, Nocedal and Zhu). So what it knows of a stiff direction stays right when an
+entry reaches zero or a bound.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
+
 MEMORY = 10
 ROWS = 2 * MEMORY  # of the history buffer: s_j is in row j, and y_j in row MEMORY + j
+# Times each row: each row on the free entries, each s on the pinned ones, and the residual.
+PRODUCTS = (ROWS + MEMORY + 1) * ROWS
 SMALLEST_COSINE = 1e-8  # between s and y; a flatter pair would blow up the inverse Hessian
 
 
 @dataclass
 class History:
     slots: tuple[int, ...] = ()  # of the pairs in use, oldest first
-    gram: tuple[float, ...] = ()  # y_j times row i, at j·ROWS + i
 
     def next_slot(self) -> int:
         """A free slot, or else that of the oldest pair."""
@@ -21,33 +30,43 @@ class History:
         return min(free) if free else self.slots[0]
 
     def record(self, slot: int, products: Sequence[float]) -> None:
-        """Take in the pair in `slot`, given its y times every row, and then ‖s‖²."""
-        gram = list(self.gram) or [0.0] * (MEMORY * ROWS)
-        gram[slot * ROWS : (slot + 1) * ROWS] = products[:ROWS]
-        for other in range(MEMORY):
-            gram[other * ROWS + MEMORY + slot] = products[MEMORY + other]
-        sy, yy, ss = products[slot], products[MEMORY + slot], products[ROWS]
-        curved = yy > 0 and sy > SMALLEST_COSINE * ss**0.5 * yy**0.5
+        """Take in the pair in `slot`, if it shows curvature."""
+        ss, sy, yy = _pair_products(slot, products)
+        curved = sy > SMALLEST_COSINE * math.sqrt(ss) * math.sqrt(yy) > 0
         self.slots = (*(j for j in self.slots if j != slot), *([slot] if curved else []))
-        self.gram = tuple(gram)
 
-    def inverse_hessian_times(self, products: Sequence[float]) -> tuple[float, list[float]]:
-        """H·r as scale·r + Σ weightsᵢ·rowᵢ, given r times every row."""
-        slots, gram = self.slots, self.gram
+    def inverse_hessian_times(self, products: Sequence[float]) -> tuple[float, list[float]] | None:
+        """H·r as scale·r + Σ weightsᵢ·rowᵢ, on the free entries. `None` if there is no model."""
+        if not self.slots:
+            return None
+        ss, _, yy = _pair_products(self.slots[-1], products)
+        if not yy:
+            return None
+        # Between the two usual choices: ⟨s, y⟩/‖y‖² sees only the stiffest direction.
+        scale, count = math.sqrt(ss / yy), len(self.slots)
+        rows = [*self.slots, *(MEMORY + j for j in self.slots)]
+        # In units in which that scale and each ⟨s, y⟩ are 1.
+        sizes = [_pair_products(j, products)[1] ** -0.5 for j in self.slots]
+        units = [size * scale**power for power in (-0.5, 0.5) for size in sizes]
+        table = torch.tensor(products, dtype=torch.float64, device="cpu").view(-1, ROWS)
+        unit = table.new_tensor(units)
+        table = table[:, rows] * unit
+        free = table[rows] * unit[:, None]
+        pinned = table[[ROWS + j for j in self.slots]] * unit[:count, None]
+        cross = pinned[:, count:].tril(-1) - free[:count, count:].triu()
+        corner = -free[count:, count:] - torch.eye(count, dtype=table.dtype, device="cpu")
+        middle = torch.cat(
+            [torch.cat([pinned[:, :count], cross], 1), torch.cat([cross.T, corner], 1)]
+        )
+        solution = (torch.linalg.solve_ex(middle, table[-1]).result * unit * scale).tolist()
+        if not math.isfinite(sum(solution)):
+            return None
+        weights = dict(zip(rows, solution))
+        return scale, [weights.get(row, 0.0) for row in range(ROWS)]
 
-        def s_y(i: int, j: int) -> float:  # only needed, and only kept, for i no newer than j
-            return gram[j * ROWS + i]
 
-        def y_y(i: int, j: int) -> float:
-            return gram[i * ROWS + MEMORY + j]
-
-        alpha: dict[int, float] = {}
-        for i in reversed(slots):
-            alpha[i] = (products[i] - sum(a * s_y(i, j) for j, a in alpha.items())) / s_y(i, i)
-        scale = s_y(slots[-1], slots[-1]) / y_y(slots[-1], slots[-1])
-        weights = [0.0] * ROWS
-        for position, i in enumerate(slots):
-            y_q = products[MEMORY + i] - sum(a * y_y(i, j) for j, a in alpha.items())
-            beta = (scale * y_q + sum(weights[j] * s_y(j, i) for j in slots[:position])) / s_y(i, i)
-            weights[i], weights[MEMORY + i] = alpha[i] - beta, -scale * alpha[i]
-        return scale, weights
+def _pair_products(slot: int, products: Sequence[float]) -> tuple[float, float, float]:
+    """‖s‖² and ⟨s, y⟩ over all entries, and ‖y‖² over the free ones."""
+    s, y, pinned_s = slot, MEMORY + slot, ROWS + slot
+    ss, sy = (products[s * ROWS + row] + products[pinned_s * ROWS + row] for row in (s, y))
+    return ss, sy, products[y * ROWS + y]

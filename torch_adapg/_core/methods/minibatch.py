@@ -164,7 +164,7 @@ class MiniBatch:
         """Undo the last step and halve the length. With a closure, retry this batch from there."""
         fault = measure(problem, here, compare=False).describe_fault()
         if self.iteration == 0 or self.failures >= BACK_OFFS:
-            raise NonFiniteError(f"{fault}, and no shorter step can cure it")
+            raise here.error or NonFiniteError(f"{fault}, and no shorter step can cure it")
         self.failures, self.length, self.correlation = self.failures + 1, self.length / 2, 0.0
         self.distance = self.length / DISTANCE_MULTIPLE
         if not problem.repeatable:
@@ -176,7 +176,8 @@ class MiniBatch:
         try:
             here.go_back()
             if not self._advance(problem, before := problem.probe()):
-                raise NonFiniteError(f"{fault}, before the last step too. Check this batch.")
+                message = f"{fault}, before the last step too. Check this batch."
+                raise before.error or NonFiniteError(message)
         except BaseException:
             here.assign(entry)
             raise

@@ -26,6 +26,7 @@ class Plain:
     failures: int = 0  # non-finite gradients in a row, in a run with no closure
     loss: float = math.nan
     residual: float = math.inf
+    point_norm: float = 0.0
 
     def step(self, problem: Problem, settings: Settings) -> Report:
         here = problem.evaluate()  # ∇f(x^k)
@@ -39,6 +40,7 @@ class Plain:
     def _iterate(self, settings: Settings, here: Evaluation, secant: Secant) -> Report:
         sizes, step_size = self.sizes, self.sizes.current
         self.loss, self.residual = secant.known_loss, sizes.residual(secant)
+        self.point_norm = secant.point_norm
         moved = self.residual < math.inf  # with every lr at 0 there is nothing to learn from
         if moved:
             convex = all(group.g.convex for group in here.groups)
@@ -55,6 +57,7 @@ class Plain:
             return Report(here)
         start, probed = first_step(problem, settings, here, self.sizes, self.search)
         self.loss, self.residual = start.known_loss, start.gradient_norm
+        self.point_norm = start.point_norm
         return Report(here, probed_lipschitz=probed)
 
     def _recover(
@@ -84,4 +87,4 @@ class Plain:
     def readings(self) -> Readings:
         sizes = self.sizes
         estimates = sizes.current, sizes.curvature, sizes.lipschitz
-        return Readings(sizes.iteration, self.loss, self.residual, *estimates)
+        return Readings(sizes.iteration, self.loss, self.residual, *estimates, self.point_norm)

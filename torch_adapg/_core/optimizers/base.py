@@ -17,11 +17,13 @@ from ...prox import Operator
 from ...prox._foreign import as_operator
 from ..checkpoints import state_dict as checkpoints
 from ..checkpoints.keys import BOOKKEEPING_KEYS, CODE_OPTIONS, FORMAT, RUN, STATE_KEYS, bookkeeping
+from ..judges.examination import Allowance, Findings
 from ..methods.accelerated import Accelerated
 from ..methods.minibatch import MiniBatch
 from ..methods.plain import Plain
 from ..methods.shared.step_sizes import Settings
 from ..problem.buffers import LastPoint
+from ..problem.variables import Evaluation
 from ..run import Method, Run
 from .options import SHARED_OPTIONS, check_keys, checked_defaults, multiplier
 
@@ -219,6 +221,18 @@ class ProximalOptimizer(torch.optim.Optimizer):
     def _objective(self, closure: Closure | None, *, final: bool) -> float:
         """The objective at the parameters if `final`, else at the latest evaluated point."""
         raise NotImplementedError
+
+    def _examine(self, closure: Closure | None, objective: float, allowance: Allowance) -> Findings:
+        """Whether the parameters solve the problem, from fresh evaluations."""
+        raise NotImplementedError
+
+    def _has_changed(self, closure: Closure | None) -> bool:
+        """Whether f is no longer what it was at the stored point."""
+        raise NotImplementedError
+
+    def _in_metric(self, evaluation: Evaluation) -> Evaluation:
+        method = self._run.method
+        return method.metric.attach(evaluation) if isinstance(method, Accelerated) else evaluation
 
     def _state_of(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
         """The state of a parameter, which may have been unfrozen, moved or cast since last time."""

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import torch
@@ -75,7 +76,7 @@ class DualProblem(Problem):
         self.implicit = [term for term in terms if term.argmin is None]
         self.primal: dict[Evaluation, Primal] = {}
 
-    def evaluate(self) -> Evaluation:
+    def _evaluate(self) -> Evaluation:
         slopes = [term.map.adjoint(term.dual) for term in self.terms]
         closure_loss = 0.0
         if self.implicit:
@@ -114,6 +115,19 @@ class DualProblem(Problem):
                 conjugate = Joint(Conjugate(g.g)) if isinstance(g, Joint) else Conjugate(g)
                 groups.append(Group(term.group_index, conjugate, 1.0, [variable]))
         return groups
+
+
+def by_function(
+    terms: list[Term], first: list[Tensor], second: list[Tensor]
+) -> Iterator[tuple[Operator, Tensor, Tensor]]:
+    """Each ψ2, with its part of two lists that have a tensor for each term."""
+    for _, rows in groupby(zip(terms, first, second), lambda row: row[0].group_index):
+        members, *columns = zip(*rows)
+        if isinstance(joint := members[0].g, Joint):
+            left, right = (torch.cat([t.flatten() for t in column]) for column in columns)
+            yield joint.g, left, right
+        else:
+            yield from zip((term.g for term in members), *columns)
 
 
 def smooth_value(terms: list[Term], primal: list[Tensor], closure_loss: float) -> Tensor | None:

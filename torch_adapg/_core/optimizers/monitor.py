@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 
+from ..judges.examination import Findings
+from ..judges.stopping import StoppingTest, Tolerance, Verdict
+from ..methods.accelerated import Accelerated
 from ..methods.minibatch import MiniBatch
 from ..problem.report import Readings
 from .base import Closure, ProximalOptimizer
@@ -13,6 +18,7 @@ class Monitor:
     def __init__(self, optimizer: ProximalOptimizer, closure: Closure | None = None) -> None:
         self._optimizer, self._closure = optimizer, closure
         self._evaluations_before = optimizer._run.evaluations
+        self.findings: Findings | None = None  # of the last examination
 
     @property
     def readings(self) -> Readings:
@@ -24,24 +30,52 @@ class Monitor:
         return self._optimizer._run.evaluations - self._evaluations_before
 
     @property
-    def error(self) -> float:
-        return self._optimizer._run.stopping.error
-
-    @property
-    def point_norm(self) -> float:
-        return self._optimizer._run.stopping.norm
+    def relative_move(self) -> float:
+        return self._optimizer._run.motion.relative_move
 
     @property
     def on_mini_batches(self) -> bool:
         return isinstance(self._optimizer._run.method, MiniBatch)
 
-    @property
-    def in_double_precision(self) -> bool:
-        """Whether all the tensors that move are."""
+    def tolerance(self, tol: float | None) -> Tolerance:
+        """For the narrowest dtype among the tensors that move."""
         parameters = (p for group in self._optimizer.param_groups for p in group["params"])
         dtypes = {p.dtype for p in parameters if self._optimizer._optimizes(p)}
-        return dtypes <= {torch.float64, torch.complex128}
+        double = dtypes <= {torch.float64, torch.complex128}
+        usual, dtype = (1e-8, torch.float64) if double else (1e-5, torch.float32)
+        return Tolerance(usual if tol is None else tol, usual, torch.finfo(dtype).eps)
 
     def objective(self, *, final: bool) -> float:
         """At the parameters if `final`, which may take an evaluation; else at the stored point."""
         return self._optimizer._objective(self._closure, final=final)
+
+    def take_up(self) -> None:
+        """Go on watching a run only if it is still the same one, on the same objective."""
+        optimizer, run = self._optimizer, self._optimizer._run
+        if not self.readings.iteration or self.on_mini_batches:
+            return
+        if optimizer._has_changed(self._closure):
+            evaluations = run.evaluations
+            optimizer.reset()
+            optimizer._run.evaluations = evaluations
+        elif not run.stopping.has_watched(self.readings, self.objective(final=False)):
+            run.stopping = StoppingTest()
+
+    def judge(self, objective: float, tolerance: Tolerance) -> Verdict:
+        """Call it after each step. It examines the point if the run looks done or stuck."""
+        run, readings = self._optimizer._run, self.readings
+        if self.on_mini_batches:
+            return "running"
+        run.stopping.observe(readings, objective, tolerance.eps)
+        known = [abs(value) for value in (objective, readings.loss) if math.isfinite(value)]
+        if not run.stopping.is_due(run.motion, known[0] if known else math.inf, tolerance.tol):
+            return "running"
+        return self.examine(objective, tolerance)
+
+    def examine(self, objective: float, tolerance: Tolerance) -> Verdict:
+        run = self._optimizer._run
+        allowance = run.stopping.allowance(tolerance)
+        self.findings = self._optimizer._examine(self._closure, objective, allowance)
+        if not self.findings.passed and isinstance(run.method, Accelerated):
+            run.method.metric.ask_for_review()
+        return run.stopping.conclude(self.findings)

@@ -3,20 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..checkpoints.keys import STATE_KEYS
+from ..methods.accelerated import Accelerated
 from ..problem.buffers import LastEvaluation, LastPoint
 from ..problem.sharding import is_sharded, local
 from ..problem.totals import Ranks
 from ..problem.variables import Evaluation, Group, Problem, Variable
 from ..run import Run
+from .accumulation import EarlierGradients
 from .base import Closure, ProximalOptimizer
 from .options import multiplier
 from .replay import RandomState, replaying
+
+ACCUMULATION = (
+    "accelerate=True needs a closure that computes the whole gradient, but this one adds to "
+    "gradients from outside it. Zero them in the closure; with gradient accumulation (Lightning's "
+    "accumulate_grad_batches), loop over the batches inside it, or leave accelerate out."
+)
 
 
 class PrimalProblem(Problem):
@@ -24,9 +33,16 @@ class PrimalProblem(Problem):
         self.optimizer, self.closure, self.run = optimizer, closure, run
         self.ranks = Ranks(optimizer._process_group)
         self.repeatable = closure is not None
-        self.called = False
+        self.called = self.probed = False
         self.accumulated: list[Tensor | None] | None = None
         self.random_state: RandomState | None = None
+
+    @classmethod
+    def between_steps(cls, optimizer: ProximalOptimizer, closure: Closure | None) -> PrimalProblem:
+        """For evaluations that must not add to the gradients that the last step left."""
+        problem = cls(optimizer, closure, optimizer._run)
+        problem.called = True
+        return problem
 
     def expect_probes(self) -> None:
         """Note how things stand, so that each call of the closure can start from the same."""
@@ -34,18 +50,28 @@ class PrimalProblem(Problem):
         self.random_state = RandomState(p.device for p in parameters)
         self.accumulated = [p.grad if p.grad is None else p.grad.clone() for p in parameters]
 
-    def evaluate(self) -> Evaluation:
+    def _evaluate(self) -> Evaluation:
         loss = None
         if self.closure is not None:
             if self.called:
                 self._reset_gradients()
+            checks = isinstance(self.run.method, Accelerated) and not self.called
+            earlier = EarlierGradients(self._parameters(), self.ranks) if checks else None
             self.called = True
-            self.run.evaluations += 1
-            with torch.enable_grad():
-                loss = self.closure()
+            loss = self._call(self.closure)
+            if earlier and not self.run.closure_zeroes_in_place and earlier.may_remain():
+                if earlier.do_remain(partial(self._call, self.closure)):
+                    raise ValueError(ACCUMULATION)
+                self.run.closure_zeroes_in_place = True
         return Evaluation(loss, self._groups(_present_gradient))
 
+    def _call(self, closure: Closure) -> Any:
+        self.run.evaluations += 1
+        with torch.enable_grad():
+            return closure()
+
     def probe(self) -> Evaluation:
+        self.probed = True
         with replaying(self.random_state or RandomState(p.device for p in self._parameters())):
             return self.evaluate()
 

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..kernels.proximal_gradient import SECANT_SUMS, secant_sums
+from ..kernels.proximal_gradient import SECANT_SUMS, scaled_secant_sums, secant_sums
 from .totals import Totals
 from .variables import Evaluation, Problem, Variable
 
 
 @dataclass(slots=True)
 class Secant:
-    """Norms over all variables and ranks, with s = x − last x and d = ∇f − last ∇f."""
+    """Norms in the metric, over all ranks, with s = x − last x and d = ∇f − last ∇f."""
 
     loss: float | None
     point_norm: float
@@ -79,6 +79,17 @@ def measure(problem: Problem, evaluation: Evaluation, *, compare: bool = True) -
                     compared += 1
                 else:
                     uncompared += 1
+            if evaluation.scaled:
+                for v, last_x, last_grad in zip(variables, last_points, last_gradients):
+                    terms = scaled_secant_sums(
+                        point=v.x,
+                        gradient=v.grad,
+                        last_point=last_x,
+                        last_gradient=last_grad,
+                        scale=v.scale,
+                    )
+                    totals.add(row, share, terms)
+                continue
             sums = secant_sums(
                 points=points,
                 gradients=gradients,

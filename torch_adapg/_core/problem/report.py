@@ -19,6 +19,7 @@ class Readings(NamedTuple):
     step_size: float = 0.0
     curvature: float = 0.0
     lipschitz: float = 0.0
+    point_norm: float = 0.0
     at_stored_point: bool = False  # whether the variables hold the point that these describe
 
 
@@ -31,3 +32,5 @@ class Report:
     secant: Secant | None = None  # over the latest move, if there is something to learn from it
     secant_step_size: float = 0.0  # the step size that made that move
     probed_lipschitz: float | None = None  # L over a short move, from the search for γ_0
+    scaled_residual: float = math.inf  # at the end, in the metric of the secant
+    rescaled: bool = False  # whether the metric changed, so that earlier lengths no longer compare

@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...prox import Joint, Operator
 from ...prox._arithmetic import split
+from ...prox._foreign import Zero
+from ..kernels.proximal_gradient import (
+    Scale,
+    fixed_point_residual,
+    gradient_step,
+    plus,
+    refined_residual,
+)
 from .sharding import is_sharded, part_of, whole
 from .totals import Ranks, Totals
 
@@ -27,6 +36,14 @@ class Variable:
     share: float  # one over the number of ranks that hold this part
     x: Tensor  # this rank's part of the tensor
     grad: Tensor
+    scale: Scale = 1.0  # d, in a diagonal metric
+
+
+class Stepped(NamedTuple):
+    """The end of a proximal gradient step, for each variable of a group."""
+
+    points: Sequence[Tensor]
+    residuals: Sequence[Tensor]  # ∇f at its start, plus a subgradient of g at its end
 
 
 @dataclass(eq=False, slots=True)
@@ -47,6 +64,58 @@ class Group:
         steps = [whole(s, t) if isinstance(s, Tensor) else s for s, t in zip(steps, tensors)]
         results = self._prox_whole(list(map(whole, points, tensors)), steps)
         return list(map(part_of, results, tensors))
+
+    def steps(self, step: float) -> list[Scale]:
+        """The step of each variable in the metric."""
+        return [step * v.scale * v.scale for v in self.variables]
+
+    def forward_backward(
+        self,
+        points: Sequence[Tensor],
+        gradients: Sequence[Tensor],
+        steps: Sequence[Scale],
+        *,
+        precise: bool,
+    ) -> Stepped:
+        """A step from these points.
+
+        Its residual carries the rounding of x over the step, which can drown the gradient along
+        flat directions. `precise` removes most of that with a second prox: for a convex g and a
+        subgradient u at p, prox(p + long·u) is p at any step, however long.
+        """
+        inputs = [
+            gradient_step(point=x, gradient=grad, step=step)
+            for x, grad, step in zip(points, gradients, steps)
+        ]
+        if isinstance(self.g, Zero):
+            return Stepped(inputs, gradients)
+        ends = self.prox(inputs, steps)
+        residuals = [
+            fixed_point_residual(point=x, stepped=end, step=step)
+            for x, end, step in zip(points, ends, steps)
+        ]
+        if not (precise and self.g.convex):
+            return Stepped(ends, residuals)
+        longs = self.long_steps(steps)
+        inputs = [plus(p, r - grad, t) for p, r, grad, t in zip(ends, residuals, gradients, longs)]
+        refined = [
+            refined_residual(residual=r, stepped=end, again=again, step=step, long_step=long)
+            for r, end, again, step, long in zip(
+                residuals, ends, self.prox(inputs, longs), steps, longs
+            )
+        ]
+        return Stepped(ends, refined)
+
+    def long_steps(self, steps: Sequence[Scale]) -> list[Scale]:
+        """Steps that turn a move of one rounding into one that is still small beside x."""
+        limits = Evaluation(None, [self]).precision
+        factor, longest = limits.eps**-0.75, limits.max**0.9
+        return [
+            (step * factor).clamp(max=longest)
+            if isinstance(step, Tensor)
+            else min(step * factor, longest)
+            for step in steps
+        ]
 
     def _prox_whole(self, points: Sequence[Tensor], steps: Sequence[Any]) -> list[Tensor]:
         if not isinstance(self.g, Joint):
@@ -80,6 +149,8 @@ class Evaluation:
 
     loss: Any
     groups: list[Group]
+    error: Exception | None = None  # what f raised to say that the point is outside its domain
+    scaled: bool = False  # whether the variables have scales
 
     @property
     def variables(self) -> list[Variable]:
@@ -126,9 +197,20 @@ class Problem(ABC):
     ranks: Ranks
     repeatable = True  # whether f can be evaluated at more than one point in a step
 
-    @abstractmethod
     def evaluate(self) -> Evaluation:
-        """Evaluate f at the values that the variables hold now."""
+        """Evaluate f at the values that the variables hold now.
+
+        A failed factorization counts as a loss of NaN, if there is a point to go back to.
+        """
+        try:
+            return self._evaluate()
+        except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
+            if not (stored := self.recall()).groups:
+                raise
+            return Evaluation(math.nan, stored.groups, error)
+
+    @abstractmethod
+    def _evaluate(self) -> Evaluation: ...
 
     @abstractmethod
     def recall(self) -> Evaluation:

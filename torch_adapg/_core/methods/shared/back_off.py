@@ -1,11 +1,13 @@
-"""Recovery from a move that ended at a non-finite loss or gradient."""
+"""Recovery from a move that ended outside the domain of f."""
 
 from __future__ import annotations
 
 import math
 
 from ...._errors import NonFiniteError
+from ...kernels.proximal_gradient import squared_distance
 from ...problem.measure import Secant, measure
+from ...problem.totals import Totals
 from ...problem.variables import Evaluation, Problem
 from .moves import retake
 from .step_sizes import StepSizes
@@ -20,10 +22,14 @@ def back_off(
     """Shorten the last move until the evaluation after it is finite."""
     entry = here.copy_points()
     try:
+        if here.error and not _was_our_move(problem, sizes, here, fault):
+            raise here.error
         for attempt in range(1, BACK_OFFS + 1):
             if attempt == ATTEMPT_THAT_CHECKS_THE_START:
                 here.go_back()
-                if not measure(problem, problem.probe()).finite:
+                if not measure(problem, stored := problem.probe()).finite:
+                    if stored.error:
+                        raise stored.error
                     break
             sizes.restart_at(sizes.current / 2**attempt)
             retake(here, sizes)
@@ -40,3 +46,12 @@ def back_off(
         else:
             here.go_back()
         raise
+
+
+def _was_our_move(problem: Problem, sizes: StepSizes, here: Evaluation, fault: Secant) -> bool:
+    """Whether the variables are where the last step put them, and not where the user did."""
+    entry, totals = here.copy_points(), Totals(problem.ranks, 1, 1)
+    retake(here, sizes)
+    for variable, point in zip(here.variables, entry):
+        totals.add(0, variable.share, [squared_distance(variable.x, point)])
+    return totals.read()[0][0] <= fault.eps * (fault.point_norm + fault.s_norm) ** 2

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ...._errors import NonFiniteError
+from ...kernels.blocks import dot
 from ...kernels.proximal_gradient import squared_distance
 from ...problem.measure import Secant, measure
 from ...problem.totals import Totals
 from ...problem.variables import Evaluation, Problem
+from .back_off import BACK_OFFS
 from .moves import advance, proximal_point, retake
 from .step_sizes import Settings, StepSizes, at_rest, longest_step, step_ceiling
 
@@ -25,6 +27,8 @@ LONG_PROBE = 100 * PROBE_LENGTH
 WILD_CURVATURE = 1e6
 MOST_SHRINK = 100.0
 SHORT_PROBE = 1e-2  # relative to ‖x‖: L over such a move describes the point where it ends
+UNTESTED_GROWTH = 1.5  # beyond this multiple of a probed step, γ_0 is probed itself
+LOSS_NOISE = 1e-2  # a relative rise that half precision in the closure could explain
 
 
 @dataclass
@@ -82,16 +86,54 @@ def first_step(
     advance(here, sizes.current)
     sizes.count_step(here)
     try:
-        while search.probes_left and problem.repeatable:
-            found = search.refine(sizes, measure(problem, problem.probe()))
-            probed = probed if found is None else found
-            retake(here, sizes)
+        if search.probes_left and problem.repeatable:
+            probed = _search(problem, here, start, sizes, search)
     except BaseException:
         here.go_back()
         for variable in here.variables:
             variable.buffers.clear()
         raise
     return start, probed
+
+
+def _search(
+    problem: Problem, here: Evaluation, start: Secant, sizes: StepSizes, search: FirstStepSearch
+) -> float | None:
+    probed, longest_sound = None, 0.0
+    while search.probes_left:
+        secant, excess = _probe(problem, here, start)
+        if _descends(secant, excess, sizes.current):
+            longest_sound = max(longest_sound, sizes.current)
+        elif excess > secant.s_dot_d:
+            # Impossible for a convex f. Over a hill, the gradients tell nothing of what lay between.
+            secant = replace(secant, loss=math.inf)
+        found = search.refine(sizes, secant)
+        probed = probed if found is None else found
+        retake(here, sizes)
+    for _ in range(BACK_OFFS):
+        if sizes.current <= UNTESTED_GROWTH * longest_sound:
+            break
+        if _descends(*_probe(problem, here, start), sizes.current):
+            break
+        sizes.restart_at(max(sizes.current / SHRINK_OUTSIDE_DOMAIN, longest_sound))
+        retake(here, sizes)
+    return probed
+
+
+def _probe(problem: Problem, here: Evaluation, start: Secant) -> tuple[Secant, float]:
+    """Also returns f(x + s) − f(x) − ⟨∇f, s⟩, less what noise explains, or 0 if it is unknown."""
+    secant = measure(problem, problem.probe())
+    if start.loss is None or secant.loss is None or not secant.finite or not secant.s_norm:
+        return secant, 0.0
+    totals = Totals(problem.ranks, 1, 1)
+    for v in here.variables:
+        totals.add(0, v.share, [dot(v.buffers.last_gradient, v.x - v.buffers.last_point)])
+    return secant, secant.loss - start.loss - totals.read()[0][0] - LOSS_NOISE * abs(start.loss)
+
+
+def _descends(secant: Secant, excess: float, step: float) -> bool:
+    """The test of the descent lemma: f + g has not risen, for a convex g."""
+    return secant.finite and excess <= secant.s_norm * secant.s_norm / step
 
 
 def _first_probe(problem: Problem, here: Evaluation, start: Secant) -> float:

@@ -1,0 +1,108 @@
+"""Finds each coordinate's own scale d, from gradients alone.
+
+With H the Hessian and z random signs, the mean of (d·H(d·z))² is the squared norm of each row of
+the scaled Hessian. Dividing d by its fourth root drives those norms to 1: Ruiz's equilibration,
+made matrix-free as by Bradley and Murray. Then d² is a fair step for each entry.
+
+Entries that a sparse penalty holds at zero are not probed. They are often nearly all, and would
+drown the curvature among the few that matter.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .neighbourhood import Neighbourhood
+
+PROBES = 3  # in a round
+ROUNDS = 7  # each halves the decades between the scales, or better
+MOST_GROWTH = (
+    16.0  # in a round: an entry that shows no curvature may only have been lost to rounding
+)
+MOST_SHRINK = 1e3
+LENGTH_CHANGE = 30.0  # of the probes, from one round to the next
+EVEN = 3.0  # scales within this factor of their mean are as good as equal
+SETTLED = 8.0  # a common factor under this is taken out in one round
+PROBE_ENERGY = 1e-2  # sᵀHs, as a share of the size of f
+PROBE_ROUNDINGS = 100.0  # the least length of a probe
+
+
+class Equilibrium(NamedTuple):
+    scales: Tensor
+    curved: Tensor  # whether f's response has set each entry's scale
+    was_even: bool  # whether the scales it began with needed no more than a common factor
+    is_sound: bool  # whether most scales have settled
+
+
+def equilibrate(near: Neighbourhood, loss: float) -> Equilibrium:
+    scales, limits = near.flat(near.own_scales), near.precision
+    found = Equilibrium(scales, torch.zeros_like(near.active), was_even=True, is_sound=False)
+    active, slope = near.sums(near.active, (scales * near.gradient * near.active).abs().square())
+    if not active:
+        return found._replace(is_sound=True)
+    energy = PROBE_ENERGY * max(slope, 0.0 if math.isnan(loss) else abs(loss))
+    # At first the scales may be far off, and with them the largest entry of x over them.
+    longest = max(math.sqrt(energy / active), _typical_rounding(near, scales))
+    for _ in range(ROUNDS):
+        (size,) = near.sums((near.point / scales).abs().square())
+        length = math.sqrt(max(energy, (PROBE_ROUNDINGS * limits.eps) ** 2 * size) / active)
+        if not 0 < (length := min(length, longest)) < math.inf:
+            break
+        measured = _row_norms(near, scales, length)
+        if measured is None:
+            longest = length / LENGTH_CHANGE
+            continue
+        rows, blocked = measured
+        factors = rows.rsqrt().clamp(1 / MOST_SHRINK, MOST_GROWTH).masked_fill(blocked, 1)
+        typical, spread = _summary(near, factors, (rows > 0) & near.active)
+        factors = factors.where(near.active, factors.clamp(max=typical))
+        scales = (scales * factors).clamp(limits.tiny**0.45, limits.max**0.45)
+        settled = 1 / SETTLED < typical < SETTLED
+        found = Equilibrium(
+            scales=scales,
+            curved=(rows > 0) & (factors < MOST_GROWTH),
+            was_even=found.was_even and not spread,
+            is_sound=settled or not near.sums((rows > 0) & near.active)[0],
+        )
+        if settled and not spread:
+            break
+        # A response that was far too strong may be that of an exponential: no longer probes then.
+        longest = length * (LENGTH_CHANGE if typical > 1 / SETTLED else 1)
+    return found
+
+
+def _typical_rounding(near: Neighbourhood, scales: Tensor) -> float:
+    """A length that most entries of x can resolve."""
+    nonzero = near.point != 0
+    count, total = near.sums(nonzero, (near.point.abs() / scales).log().nan_to_num() * nonzero)
+    return PROBE_ROUNDINGS * near.precision.eps * math.exp(total / count) if count else 0.0
+
+
+def _row_norms(near: Neighbourhood, scales: Tensor, length: float) -> tuple[Tensor, Tensor] | None:
+    """Also returns the entries that a constraint kept from moving. `None` outside the domain."""
+    squares, moves = torch.zeros_like(scales), length * scales * near.active
+    blocked = moves > PROBE_ROUNDINGS * near.precision.eps * near.point.abs()
+    for _ in range(PROBES):
+        point = near.feasible(moves * near.random_signs())
+        if (gradient := near.gradient_at(point)) is None:
+            return None
+        squares += ((gradient - near.gradient).abs() * (scales / length)).square()
+        blocked &= point == near.point
+    return (squares / PROBES).sqrt(), blocked & (squares == 0)
+
+
+def _summary(near: Neighbourhood, factors: Tensor, curved: Tensor) -> tuple[float, bool]:
+    """The geometric mean of the factors, and whether any stands out from it."""
+    logs = factors.log()
+    count, total = near.sums(curved, logs * curved)
+    if not count:
+        return MOST_GROWTH, False
+    mean = total / count
+    # Among many entries, some get a small response from all their probes by chance.
+    chance = math.log(count) / (2 * PROBES)
+    apart = (logs < mean - math.log(EVEN)) | (logs > mean + math.log(EVEN) + chance)
+    return math.exp(mean), bool(near.sums(apart & curved)[0])
