@@ -13,6 +13,7 @@ import cvxpy as cp
 import numpy as np
 import torch
 from scipy.special import expit
+from sklearn import datasets
 from torch.nn import functional
 
 from torch_adapg import AdaAMA, AdaPG, Result, argmin, minimize, prox
@@ -21,6 +22,7 @@ LOSSES = ("squared", "logistic", "Poisson", "Huber")
 PENALTIES = ("none", "L1", "group lasso", "bounds")
 STARTS = ("zero", "near", "far", "unscaled")
 GROUP_SIZE = 3
+ALLOWED_ERROR = {torch.float32: 1e-3, torch.float64: 1e-6}
 TORCH_LOSSES = {
     "squared": lambda z, y: (z - y).square().mean() / 2,
     "logistic": functional.binary_cross_entropy_with_logits,
@@ -119,10 +121,13 @@ class Regression:
         excess = self.model(weights, intercept)[0].value - self.optimum
         return excess / max(abs(self.optimum), self.null - self.optimum)
 
-    def fit(self, dtype: torch.dtype, accelerate: bool, **options: Any) -> tuple[Result, float]:
+    def fit(
+        self, dtype: torch.dtype, accelerate: bool, device: Any = "cpu", **options: Any
+    ) -> tuple[Result, float]:
         """The result, and its true relative error."""
         features, targets, start = (
-            torch.tensor(array, dtype=dtype) for array in (self.features, self.targets, self.start)
+            torch.tensor(array).to(device, dtype)
+            for array in (self.features, self.targets, self.start)
         )
         weights, intercept = start[:-1].clone().requires_grad_(), start[-1].clone().requires_grad_()
         g = {
@@ -140,7 +145,7 @@ class Regression:
             return loss
 
         result = minimize(optimizer, closure, **options)
-        return result, self.error(np.r_[weights.detach().double(), intercept.item()])
+        return result, self.error(np.r_[weights.tolist(), intercept.item()])
 
 
 class Projection:
@@ -180,18 +185,31 @@ class Projection:
         excess = value.value - self.optimum
         return max(excess / max(self.optimum, 1e-3), violation / np.linalg.norm(x))
 
-    def fit(self, dtype: torch.dtype, accelerate: bool, **options: Any) -> tuple[Result, float]:
+    def fit(
+        self, dtype: torch.dtype, accelerate: bool, device: Any = "cpu", **options: Any
+    ) -> tuple[Result, float]:
         labels = torch.arange(len(self.scales)) // GROUP_SIZE
         g = {
             "bounds": prox.Box(self.lower, self.upper),
             "L1": prox.L1(self.weights),
             "group lasso": prox.GroupLasso(self.group_weights, groups=labels),
         }[self.penalty]
-        x, near = torch.zeros(len(self.center), dtype=dtype), argmin.Distance(self.center)
+        x, near = torch.zeros(len(self.center)).to(device, dtype), argmin.Distance(self.center)
         optimizer = AdaAMA([x], g, operator=self.matrix, argmin=near, accelerate=accelerate)
-        return minimize(optimizer, **options), self.error(x.double().numpy())
+        return minimize(optimizer, **options), self.error(np.array(x.tolist()))
 
 
 def draw(seed: int) -> Regression | Projection:
     """Every fifth problem is for AdaAMA."""
     return Projection(seed // 5) if seed % 5 == 4 else Regression.draw(seed - seed // 5)
+
+
+def real_problems() -> dict[str, Regression]:
+    """L1 fits to three tables that ship with scikit-learn, with their columns as measured."""
+    cancer, wine = datasets.load_breast_cancer(), datasets.load_wine()
+    diabetes = datasets.load_diabetes(scaled=False)
+    return {
+        "breast cancer": Regression(cancer.data, cancer.target, "logistic", "L1", 0.01),
+        "wine": Regression(wine.data, wine.target == 1, "logistic", "L1", 0.01),
+        "diabetes": Regression(diabetes.data, diabetes.target, "squared", "L1", 1.0),
+    }

@@ -82,6 +82,17 @@ def check_minimize_agrees(kind, mine):
     assert result.objective == pytest.approx(loss_of(model, INPUTS, TARGETS).item())
 
 
+def check_raw_columns_converge(kind, mine):
+    """The probes of the metric and of the stopping test must agree across ranks."""
+    raw = (INPUTS + 3) * torch.logspace(-3, 4, 5)
+    model, optimizer = spread(kind, lambda model: AdaPG(model.parameters(), accelerate=True))
+    closure = closure_of(optimizer, lambda: loss_of(model, raw[mine], TARGETS[mine]))
+    result = minimize(optimizer, closure, max_steps=400)
+    design = torch.cat([INPUTS, torch.ones(len(INPUTS), 1)], 1)
+    least = (design @ torch.linalg.lstsq(design, TARGETS).solution - TARGETS).square().mean()
+    assert result.converged and result.objective == pytest.approx(least.item(), rel=1e-6)
+
+
 def check_nan_on_one_rank_hangs_no_other(kind, mine):
     for mode in ("plain", "accelerated", "mini-batch"):
         model, optimizer = spread(kind, BUILDERS[mode])
@@ -138,6 +149,7 @@ def main(folder):
         check_matches_one_process(kind, mine, alone)
         check_one_collective_per_plain_step(kind, mine)
         check_minimize_agrees(kind, mine)
+        check_raw_columns_converge(kind, mine)
         check_nan_on_one_rank_hangs_no_other(kind, mine)
         check_sharded_checkpoint(kind, mine, folder)
         print(f"{kind} passed", flush=True)

@@ -1,11 +1,14 @@
 """Small problems, and their solutions from cvxpy."""
 
 import copy
+import warnings
 from functools import cache
 
 import cvxpy as cp
 import numpy as np
 import torch
+
+from torch_adapg import AdaPGWarning
 
 
 def solve(objective, constraints=()):
@@ -28,6 +31,16 @@ def closure_of(optimizer, function):
 def run(optimizer, function, steps):
     closure = closure_of(optimizer, function)
     return [optimizer.step(closure) for _ in range(steps)]
+
+
+def outcome(work):
+    """The result of a `minimize` that may give up, if it warns exactly when it does."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AdaPGWarning)
+        result = work()
+    said = [str(each.message) for each in caught if each.category is AdaPGWarning]
+    assert said == ([] if result.converged else [result.message])
+    return result
 
 
 def variable(*shape, value=0.0, dtype=torch.float64, device="cpu"):

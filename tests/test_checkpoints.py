@@ -21,6 +21,8 @@ from .problems import assert_identical, assert_same, snapshot
 
 each_mode = pytest.mark.parametrize("mode", MODES)
 CHECKPOINTS = Path(__file__).parent / "checkpoints"
+# Of format 1: a stopping verdict that could be false, and numbers that follow from saved tensors.
+FOUND_AFRESH = ("error", "first_residual", "first_norm", "gram", "reach")
 
 
 def through_torch_save(mode, model, optimizer, _):
@@ -84,7 +86,8 @@ def saved_numbers(state_dict):
     """Those of the run and of the groups, in any format."""
     groups = state_dict["param_groups"]
     if groups[0]["format"] == 1:  # of each group's descent, a convex run reads only the run's total
-        return numbers_in([{**group, "descent": 0} for group in groups])
+        run = {key: value for key, value in groups[0]["run"].items() if key not in FOUND_AFRESH}
+        return numbers_in([{**group, "descent": 0, "run": run} for group in groups])
     return numbers_in([groups, json.loads(groups[0]["run"]["gram"])])
 
 

@@ -125,6 +125,29 @@ def test_gradient_accumulation_in_lightning(mode):
     assert_close(found, list(trained(mode, 6)[0].parameters()))
 
 
+def test_accelerated_steps_refuse_gradient_accumulation():
+    halves = list(zip(INPUTS.chunk(2), TARGETS.chunk(2))) * 3
+    with pytest.raises(ValueError, match="accumulation"):
+        fit_with_lightning("accelerated", halves, accumulate_grad_batches=2)
+
+
+@pytest.mark.parametrize("inside", [False, True])
+def test_accelerated_steps_accept_gradients_that_are_zeroed_in_place(inside):
+    model, optimizer = trained("accelerated", 0)
+
+    def closure():
+        if inside:
+            optimizer.zero_grad(set_to_none=False)
+        (loss := loss_of(model, INPUTS, TARGETS)).backward()
+        return loss
+
+    for _ in range(6):
+        if not inside:
+            optimizer.zero_grad(set_to_none=False)
+        optimizer.step(closure)
+    assert_identical(model.parameters(), trained("accelerated", 6)[0].parameters())
+
+
 @pytest.mark.parametrize("mode", ["plain", "plain, found out", "mini-batch"])
 def test_autocast_scaler_and_clipping(mode, device):
     model = new_model().to(device, torch.float32)

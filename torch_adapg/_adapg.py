@@ -13,6 +13,7 @@ from torch.optim.optimizer import ParamsT
 
 from ._core.checkpoints.keys import RUN
 from ._core.checkpoints.state_dict import fresh_state
+from ._core.judges.changing_closure import KINKS
 from ._core.judges.examination import Allowance, Examination, Findings
 from ._core.methods.accelerated import Accelerated
 from ._core.methods.minibatch import MiniBatch
@@ -184,7 +185,7 @@ class AdaPG(ProximalOptimizer):
             self._switch_to_mini_batches(problem)
         elif collapsed:
             run.warn_once(
-                "kinks",
+                KINKS,
                 f"{CHANGING}, although the closure is fixed. The loss is probably not smooth "
                 f"(ReLU, abs, max): move that term to a prox, or pass stochastic=True.",
             )

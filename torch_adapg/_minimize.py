@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -114,7 +115,7 @@ def minimize(
                 tolerance = monitor.tolerance(tol)
             result.steps += 1
             result.objective = monitor.objective(final=False)
-            verdict = monitor.judge(result.objective, tolerance)
+            verdict = monitor.judge(result.objective, tolerance, last=result.steps == max_steps)
             result.evaluations = monitor.evaluations
             row = result.objective, readings.residual, readings.step_size, result.evaluations
             for name, value in zip(columns, row):
@@ -165,16 +166,18 @@ def _message(
         )
     cures = [] if optimizer.param_groups[0]["accelerate"] else ["pass accelerate=True"]
     cures.append("center and scale the data")
-    if result.reason == "max_steps" or findings is None:
-        moving = f"a step still moves x by {monitor.relative_move:.3g} of its size"
-        advice = ", ".join([*cures, "or raise max_steps or tol"])
-        return f"did not converge {after}: {moving}, with tol={tolerance.tol}; {advice}"
-    fault = f"the objective may be {findings.gap:.3g} or more above its least value"
-    if findings.violation:
-        fault = f"a constraint is off by {findings.violation:.3g} of its terms, if it can be met"
+    fault = f"a step still moves x by {monitor.relative_move:.3g} of its size"
+    if findings and (result.reason == "stalled" or monitor.relative_move <= tolerance.tol):
+        fault = f"the objective may be {findings.gap:.3g} or more above its least value"
+        if findings.violation:
+            fault = f"a constraint is off by {findings.violation:.3g} of its terms, or infeasible"
     if noise:
         fault, cures = f"{fault}, and {noisy}", ["turn off TF32 and autocast"]
-    if tolerance.eps > torch.finfo(torch.float64).eps:
+    if result.reason == "max_steps":
+        cures.append(f"raise max_steps or tol={tolerance.tol}")
+    elif tolerance.eps > sys.float_info.epsilon:
         cures.append("use float64")
     advice = ", ".join([*cures, "or check that the loss is smooth and has a minimum"])
-    return f"stalled {after}: steps no longer help, but {fault}; {advice}"
+    if result.reason == "stalled":
+        return f"stalled {after}: steps no longer help, but {fault}; {advice}"
+    return f"did not converge {after}: {fault}; {advice}"

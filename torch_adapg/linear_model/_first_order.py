@@ -33,7 +33,7 @@ class FirstOrder:
         )
 
     def improve(self, reduction: float) -> tuple[Tensor, Tensor, int]:
-        """Step until the residual has fallen by this factor. Returns θ, scores and steps."""
+        """Step until the residual has fallen by this factor, if it can. Gives θ, scores, steps."""
         optimizer, monitor, goal, steps = self.optimizer, Monitor(self.optimizer), 0.0, 0
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AdaPGWarning)  # the certificate has the last word
@@ -42,7 +42,8 @@ class FirstOrder:
                     goal = reduction * optimizer.residual
                 optimizer.step(self._closure)
                 steps += 1
-                if monitor.readings.at_stored_point and optimizer.residual <= goal:
+                done = optimizer.residual <= goal or monitor.at_rounding
+                if monitor.readings.at_stored_point and done:
                     break
         theta = self.theta.detach().clone()
         return theta, self.block.times(theta), steps

@@ -8,6 +8,7 @@ from ..problem.measure import measure
 from ..problem.report import Report
 from ..problem.variables import Problem
 
+KINKS = "kinks"  # the topic of the warning that a fixed closure does not look smooth
 CHANGE_WEIGHT = 0.25  # of the newest ‖d‖ in its running average
 GRADIENT_ROUNDINGS = 1e3  # a change of ∇f under this many roundings of its peak is no evidence
 POINT_ROUNDINGS = 100.0  # nor is one that this many roundings of x would explain
@@ -75,4 +76,6 @@ class ClosureWatch:
             stored.assign(entry)
         longest_step = max(self.peak_step_size, step_size)
         rounding = POINT_ROUNDINGS * secant.eps * secant.point_norm / longest_step
-        return secant.finite and secant.d_norm > REAL_CHANGE * secant.gradient_norm + rounding
+        # Near a solution the gradient vanishes, but the noise of its sums does not.
+        size = max(secant.gradient_norm, self.peak_gradient)
+        return secant.finite and secant.d_norm > REAL_CHANGE * size + rounding

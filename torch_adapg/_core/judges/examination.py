@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..problem.equilibration import equilibrate
+from ..problem.equilibration import SHORTEST_PROBE, equilibrate
 from ..problem.neighbourhood import Neighbourhood
 from ..problem.variables import Scale
 from .decrement import Model, newton_decrement
@@ -59,29 +59,30 @@ class Examination:
             (near.gradient * self.roots * (found.curved & near.active)).abs().square(),
         )
         self.terms = slope + max(known, default=0.0)  # the squared size of those in the gradient
+        self.rounding = self.eps**2 * (self.size + self.terms)  # its cost in the objective
 
     def findings(self, allowance: Allowance) -> Findings:
         by_objective = allowance.objective * self.objective
         enough = max(by_objective, allowance.point**2 * self.size)
-        gap = self._decrease_of_one_step()
-        rounding = self.eps**2 * (self.size + self.terms)
-        energy = max(enough, CLEAR_OF_NOISE * ROUNDINGS**2 * rounding)
-        noise = self._noise(energy) if energy else 0.0
-        curving = CURVING * energy * energy / (self.terms or math.inf)
-        noisy = noise > NOISE_ROUNDINGS**2 * rounding + curving
-        distance, worst = 0.0, gap
+        energy = max(enough, CLEAR_OF_NOISE * ROUNDINGS**2 * self.rounding)
+        noise = self._noise(energy, self.terms)
+        gap = worst = self._decrease_of_one_step()
+        distance = 0.0
         if gap <= enough:
             model = self._model(max(energy, CLEAR_OF_NOISE * noise))
             decrease, bound, distance = newton_decrement(model, enough)
-            gap, worst = (max(gap, each) + noisy * noise for each in (decrease, bound))
-        near_enough = distance**2 <= allowance.entry**2 * self.size
-        passed = worst <= by_objective or (worst <= enough and near_enough)
+            gap, worst = max(gap, decrease), max(gap, bound)
+        passed = worst + noise <= by_objective
+        if not passed and enough > by_objective:
+            # So close a look may have missed rounding that is coarser than the dtype's.
+            noise = max(noise, self._noise(self.eps ** (2 * SHORTEST_PROBE) * self.size, self.size))
+            passed = worst + noise <= enough and distance**2 <= allowance.entry**2 * self.size
         passed = passed and self.is_scaled and self._each_entry_is_settled(allowance.entry)
         return Findings(
             passed=passed or self._stands_for_zero(allowance.zero),
-            gap=gap,
-            at_precision=not noisy and gap <= NOISE_ROUNDINGS**2 * rounding,
-            noise=math.sqrt(noise / rounding) if noisy and rounding else 0.0,
+            gap=gap + noise,
+            at_precision=gap + noise <= NOISE_ROUNDINGS**2 * self.rounding,
+            noise=math.sqrt(noise / self.rounding) if noise else 0.0,
         )
 
     def _decrease_of_one_step(self) -> float:
@@ -89,16 +90,24 @@ class Examination:
         near, move = self.near, self.roots.square() * self.residual
         return max(near.sums(move.conj() * near.own_residual, move.conj() * self.residual)) / 2
 
-    def _noise(self, energy: float) -> float:
-        """The squared error of the scaled gradient, from its second difference along a line."""
+    def _noise(self, energy: float, reach: float) -> float:
+        """The squared error of the scaled gradient, or 0 if its dtype explains that.
+
+        It shows in the second difference along a probe of this energy. So does the bend of a
+        smooth f, which is taken to be near a quadratic up to an energy of `reach`.
+        """
         near, free = self.near, self.near.active
+        if not (energy and reach and self.rounding):
+            return 0.0
         length = math.sqrt(energy / max(near.sums(free)[0], 1))
         end = near.feasible(length * self.roots * free * near.random_signs())
         middle = (near.point + end) / 2
         if (far := near.gradient_at(end)) is None or (halfway := near.gradient_at(middle)) is None:
             return 0.0
         bend = ((far - halfway) - (halfway - near.gradient)) * self.roots * free
-        return near.dot(bend, bend) / 6
+        noise = near.dot(bend, bend) / 6
+        explained = NOISE_ROUNDINGS**2 * self.rounding + CURVING * energy * energy / reach
+        return noise if noise > explained else 0.0
 
     def _change_of_residual(self, point: Tensor) -> Tensor | None:
         if (gradient := self.near.gradient_at(point)) is None:

@@ -6,6 +6,7 @@ import math
 
 import torch
 
+from ..judges.changing_closure import KINKS
 from ..judges.examination import Findings
 from ..judges.stopping import StoppingTest, Tolerance, Verdict
 from ..methods.accelerated import Accelerated
@@ -34,6 +35,10 @@ class Monitor:
         return self._optimizer._run.motion.relative_move
 
     @property
+    def at_rounding(self) -> bool:
+        return self._optimizer._run.motion.at_rounding
+
+    @property
     def on_mini_batches(self) -> bool:
         return isinstance(self._optimizer._run.method, MiniBatch)
 
@@ -52,25 +57,30 @@ class Monitor:
     def take_up(self) -> None:
         """Go on watching a run only if it is still the same one, on the same objective."""
         optimizer, run = self._optimizer, self._optimizer._run
-        if not self.readings.iteration or self.on_mini_batches:
-            return
-        if optimizer._has_changed(self._closure):
+        under_way = self.readings.iteration and not self.on_mini_batches
+        if under_way and optimizer._has_changed(self._closure):
             evaluations = run.evaluations
             optimizer.reset()
             optimizer._run.evaluations = evaluations
-        elif not run.stopping.has_watched(self.readings, self.objective(final=False)):
+        elif under_way and not run.stopping.has_watched(self.readings, self.objective(final=False)):
             run.stopping = StoppingTest()
+        # That warning is a guess, and an examination can tell noise and stiffness from kinks.
+        optimizer._run.warned = tuple(sorted({*optimizer._run.warned, KINKS}))
 
-    def judge(self, objective: float, tolerance: Tolerance) -> Verdict:
+    def judge(self, objective: float, tolerance: Tolerance, *, last: bool) -> Verdict:
         """Call it after each step. It examines the point if the run looks done or stuck."""
         run, readings = self._optimizer._run, self.readings
         if self.on_mini_batches:
             return "running"
         run.stopping.observe(readings, objective, tolerance.eps)
         known = [abs(value) for value in (objective, readings.loss) if math.isfinite(value)]
-        if not run.stopping.is_due(run.motion, known[0] if known else math.inf, tolerance.tol):
-            return "running"
-        return self.examine(objective, tolerance)
+        if run.stopping.is_due(run.motion, known[0] if known else math.inf, tolerance.tol):
+            return self.examine(objective, tolerance)
+        if last and self.relative_move <= tolerance.tol:  # a look that a resumed run must not feel
+            allowance = run.stopping.allowance(tolerance)
+            self.findings = self._optimizer._examine(self._closure, objective, allowance)
+            return "converged" if self.findings.passed else "running"
+        return "running"
 
     def examine(self, objective: float, tolerance: Tolerance) -> Verdict:
         run = self._optimizer._run

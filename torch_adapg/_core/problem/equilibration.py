@@ -28,7 +28,7 @@ LENGTH_CHANGE = 30.0  # of the probes, from one round to the next
 EVEN = 3.0  # scales within this factor of their mean are as good as equal
 SETTLED = 8.0  # a common factor under this is taken out in one round
 PROBE_ENERGY = 1e-2  # sᵀHs, as a share of the size of f
-PROBE_ROUNDINGS = 100.0  # the least length of a probe
+SHORTEST_PROBE = 0.4  # as a power of eps, relative to x: in float32, clear of TF32's rounding
 
 
 class Equilibrium(NamedTuple):
@@ -49,7 +49,7 @@ def equilibrate(near: Neighbourhood, loss: float) -> Equilibrium:
     longest = max(math.sqrt(energy / active), _typical_rounding(near, scales))
     for _ in range(ROUNDS):
         (size,) = near.sums((near.point / scales).abs().square())
-        length = math.sqrt(max(energy, (PROBE_ROUNDINGS * limits.eps) ** 2 * size) / active)
+        length = math.sqrt(max(energy, limits.eps ** (2 * SHORTEST_PROBE) * size) / active)
         if not 0 < (length := min(length, longest)) < math.inf:
             break
         measured = _row_norms(near, scales, length)
@@ -79,13 +79,13 @@ def _typical_rounding(near: Neighbourhood, scales: Tensor) -> float:
     """A length that most entries of x can resolve."""
     nonzero = near.point != 0
     count, total = near.sums(nonzero, (near.point.abs() / scales).log().nan_to_num() * nonzero)
-    return PROBE_ROUNDINGS * near.precision.eps * math.exp(total / count) if count else 0.0
+    return near.precision.eps**SHORTEST_PROBE * math.exp(total / count) if count else 0.0
 
 
 def _row_norms(near: Neighbourhood, scales: Tensor, length: float) -> tuple[Tensor, Tensor] | None:
     """Also returns the entries that a constraint kept from moving. `None` outside the domain."""
     squares, moves = torch.zeros_like(scales), length * scales * near.active
-    blocked = moves > PROBE_ROUNDINGS * near.precision.eps * near.point.abs()
+    blocked = moves > 2 * near.precision.eps * near.point.abs()
     for _ in range(PROBES):
         point = near.feasible(moves * near.random_signs())
         if (gradient := near.gradient_at(point)) is None:

@@ -9,6 +9,8 @@ from ..kernels.proximal_gradient import SECANT_SUMS, scaled_secant_sums, secant_
 from .totals import Totals
 from .variables import Evaluation, Problem, Variable
 
+FAINT = 0.4  # as a power of the least number: the squares of such gradients begin to underflow
+
 
 @dataclass(slots=True)
 class Secant:
@@ -62,6 +64,14 @@ def measure(problem: Problem, evaluation: Evaluation, *, compare: bool = True) -
 
     With `compare=False`, the buffers are not read, and s and d are zero.
     """
+    secant, tiny = _measure(problem, evaluation, compare, 1.0), evaluation.precision.tiny
+    if secant.loss and max(secant.gradient_norm, secant.d_norm, abs(secant.loss)) < tiny**FAINT:
+        return _measure(problem, evaluation, compare, 2.0 ** -math.frexp(tiny**0.6)[1])
+    return secant
+
+
+def _measure(problem: Problem, evaluation: Evaluation, compare: bool, gain: float) -> Secant:
+    """Gradients are multiplied by the gain before they are squared."""
     groups = evaluation.groups
     totals = Totals(problem.ranks, len(groups) + 1, SECANT_SUMS)
     compared = uncompared = 0
@@ -79,11 +89,17 @@ def measure(problem: Problem, evaluation: Evaluation, *, compare: bool = True) -
                     compared += 1
                 else:
                     uncompared += 1
+            if gain != 1:
+                gradients, last_gradients = (
+                    [gain * g for g in each] for each in (gradients, last_gradients)
+                )
             if evaluation.scaled:
-                for v, last_x, last_grad in zip(variables, last_points, last_gradients):
+                for v, grad, last_x, last_grad in zip(
+                    variables, gradients, last_points, last_gradients
+                ):
                     terms = scaled_secant_sums(
                         point=v.x,
-                        gradient=v.grad,
+                        gradient=grad,
                         last_point=last_x,
                         last_gradient=last_grad,
                         scale=v.scale,
@@ -115,10 +131,10 @@ def measure(problem: Problem, evaluation: Evaluation, *, compare: bool = True) -
     return Secant(
         loss=loss if has_loss else None,
         point_norm=xx**0.5,
-        gradient_norm=gg**0.5,
+        gradient_norm=gg**0.5 / gain,
         s_norm=ss**0.5,
-        d_norm=dd**0.5,
-        s_dot_d=sd,
+        d_norm=dd**0.5 / gain,
+        s_dot_d=sd / gain,
         squared_moves=squared_moves if compared else [],
         complete=not uncompared,
         eps=precision.eps,

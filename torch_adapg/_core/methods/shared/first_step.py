@@ -105,7 +105,7 @@ def _search(
         if _descends(secant, excess, sizes.current):
             longest_sound = max(longest_sound, sizes.current)
         elif excess > secant.s_dot_d:
-            # Impossible for a convex f. Over a hill, the gradients tell nothing of what lay between.
+            # Impossible for a convex f. The gradients tell nothing of a hill between them.
             secant = replace(secant, loss=math.inf)
         found = search.refine(sizes, secant)
         probed = probed if found is None else found
