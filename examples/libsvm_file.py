@@ -78,7 +78,7 @@ def _label(field: str, number: int) -> float | str:
 
 
 def _parse(text: str) -> csr_matrix:
-    features = load_svmlight_file(io.BytesIO(text.encode()))[0]
+    features = load_svmlight_file(io.BytesIO(text.encode()), dtype=np.float32)[0]
     if not np.isfinite(features.data).all():
-        raise ValueError("a value is NaN or infinite")
+        raise ValueError("a value is NaN, or infinite in float32")
     return features

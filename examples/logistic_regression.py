@@ -12,40 +12,38 @@ from common import arguments, save
 from libsvm_file import read_libsvm
 from sklearn.datasets import load_breast_cancer
 from sklearn.model_selection import train_test_split
-from sklearn.preprocessing import MaxAbsScaler, StandardScaler
 from torch.nn.functional import binary_cross_entropy_with_logits
 
 from torch_adapg import AdaPG, minimize, operators, prox
 
 
 def load(path: Path | None) -> list[Any]:
-    """Scaled training and held-out features, then their labels."""
+    """Training and held-out features, as measured and in float32, then their labels."""
     features, labels = read_libsvm(path) if path else load_breast_cancer(return_X_y=True)
     if (rarest := min(labels.sum(), len(labels) - labels.sum())) < 2:
         raise ValueError(f"each label needs two samples to hold one out, but one has {rarest:.0f}")
     held_out = max(2, len(labels) // 5)
-    parts = train_test_split(features, labels, test_size=held_out, random_state=0, stratify=labels)
-    scaler = (MaxAbsScaler() if path else StandardScaler()).fit(parts[0])
-    return [scaler.transform(parts[0]), scaler.transform(parts[1]), *parts[2:]]
+    return train_test_split(
+        features.astype(np.float32), labels, test_size=held_out, random_state=0, stratify=labels
+    )
 
 
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("path", nargs="?", type=Path, help="a LIBSVM file with two labels")
-    parser.add_argument("--alpha", type=float, help="default: 1%% of the value that zeroes all")
+    parser.add_argument("--alpha", type=float, default=0.01, help="the weight of the L1 penalty")
     args = parser.parse_args()
     try:
         train, test, train_labels, test_labels = load(args.path)
     except ValueError as error:
         raise SystemExit(f"{args.path}: {error}") from None
-    alpha_max = np.abs(train.T @ (train_labels - train_labels.mean())).max() / len(train_labels)
     try:
-        penalty = prox.L1(alpha_max / 100 if args.alpha is None else args.alpha)
+        penalty = prox.L1(args.alpha)
     except ValueError as error:
         parser.error(f"--alpha: {error}")
 
     features = operators.Matrix(train)
-    labels = torch.tensor(train_labels, dtype=torch.float64, device=args.device)
+    labels = torch.tensor(train_labels, dtype=torch.float32, device=args.device)
     weights = labels.new_zeros(train.shape[1], requires_grad=True)
     intercept = labels.new_zeros((), requires_grad=True)
     groups = [{"params": [weights], "prox": penalty}, {"params": [intercept]}]
@@ -62,8 +60,8 @@ def main() -> None:
     seconds = time.perf_counter() - start
 
     predictions = (operators.Matrix(test) @ weights + intercept > 0).cpu().numpy()
-    print(f"{train.shape[0]} samples on {args.device}: {result.message}")
-    print(f"objective: {result.objective:.8f} at alpha = {penalty.weight:.3g}")
+    print(f"{train.shape[0]} raw float32 samples on {args.device}: {result.message}")
+    print(f"objective: {result.objective:.6f} at alpha = {penalty.weight:.3g}")
     print(f"nonzeros: {weights.count_nonzero()} of {len(weights)}")
     print(f"held-out accuracy: {(predictions == test_labels).mean():.1%}")
     print(f"time: {seconds:.2f} s for {result.evaluations} gradients")

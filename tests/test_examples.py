@@ -99,7 +99,9 @@ def test_main_example_on_real_files(name, example, data_folder):
 )
 def test_libsvm_files_as_people_save_them(content, example, tmp_path):
     (path := tmp_path / "data").write_bytes(content)
-    assert re.search(r"16 samples.*of 3.*100.0%", example("logistic_regression", path), re.DOTALL)
+    assert re.search(
+        r"16 raw float32 samples.*of 3.*100.0%", example("logistic_regression", path), re.DOTALL
+    )
 
 
 @pytest.mark.parametrize(
@@ -109,11 +111,12 @@ def test_libsvm_files_as_people_save_them(content, example, tmp_path):
         (b"", "no samples"),
         (GOOD + b"1 2:x\n", "line 21"),
         (GOOD + b"1 2:nan\n", "line 21.*NaN"),
+        (GOOD + b"1 2:1e60\n", "line 21.*float32"),
         (GOOD + b"2 1:1\n", "found 3"),
         (b"1,0.5,2\n", "line 1.*label"),
         (gzip.compress(GOOD)[:20], "cannot read"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_bad_libsvm_files_are_explained(content, message, example, tmp_path):
     if content is not None:
