@@ -135,7 +135,8 @@ def test_objects_pickled_in_format_1_load_and_go_on():
     saved = torch.load(CHECKPOINTS / "format_1.pt", weights_only=True)
     X, y = INPUTS.numpy(), TARGETS[:, 0].numpy()
     for (estimator, predictions), labels in zip(pickled.pop("estimators"), (y, y > 0)):
-        assert_close(torch.tensor(estimator.predict(X)), predictions)
+        # X comes from float32 draws, whose last bits depend on the processor.
+        assert_close(torch.tensor(estimator.predict(X)), predictions, atol=1e-5, rtol=0)
         assert_close(
             torch.tensor(estimator.fit(X, labels).predict(X)), predictions, atol=1e-2, rtol=0
         )
