@@ -52,6 +52,24 @@ def test_sweep_finds_no_false_convergence(accelerate, dtype):
     assert not accelerate or np.mean(converged) > 0.75
 
 
+@pytest.mark.parametrize(
+    ("seed", "accelerate", "steps"),
+    [(67, False, 300), (76, True, 250), (24, False, 1000)],
+    ids=["probes meet an exponential", "bounds bend a flat valley", "a slow dual is feasible"],
+)
+def test_hard_problems_of_the_sweep_end_honestly(seed, accelerate, steps):
+    errors = []
+
+    def work():
+        result, error = draw(seed).fit(torch.float32, accelerate, max_steps=steps)
+        errors.append(error)
+        return result
+
+    result = outcome(work)
+    assert result.reason != "infeasible"
+    assert not result.converged or errors[0] < ALLOWED_ERROR[torch.float32]
+
+
 def raw_run(g):
     generator = torch.Generator().manual_seed(0)
     scales = torch.logspace(-2, 4, 6).double()

@@ -129,10 +129,10 @@ def minimize(
                 result.reason = "callback"
             elif drift.explodes:
                 result.reason = runaway
-            elif verdict == "stalled":
-                result.reason = runaway if drift.creeps else verdict
-            elif result.steps == max_steps:
-                result.reason = runaway if drift.creeps else "max_steps"
+            elif verdict == "stalled" or result.steps == max_steps:
+                result.reason = "stalled" if verdict == "stalled" else "max_steps"
+                if drift.creeps and not _is_shown_feasible(optimizer):
+                    result.reason = runaway
 
     result.objective = monitor.objective(final=True)
     result.evaluations = monitor.evaluations
@@ -141,6 +141,11 @@ def minimize(
     if result.reason not in ("converged", "callback"):
         warnings.warn(result.message, AdaPGWarning, stacklevel=2)
     return result
+
+
+def _is_shown_feasible(optimizer: AdaPG | AdaAMA) -> bool:
+    gap = optimizer.duality_gap if isinstance(optimizer, AdaAMA) else None
+    return gap is not None and gap < math.inf
 
 
 def _message(

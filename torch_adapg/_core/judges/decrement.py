@@ -80,7 +80,10 @@ def newton_decrement(model: Model, enough: float) -> Decrement:
             decrease -= multiple * slope / 2
             pairs.append(pair)
         elif squared_length < (model.radius / RADIUS_SHORTFALL) ** 2:
-            break  # kinks of g have bent the probe, so it fits no quadratic
+            # Kinks of g have bent the probe, so it fits no quadratic. Still, it met little rise.
+            rise = max(abs(pair.s_dot_y), model.energy / ENERGY_RANGE**2)
+            flattest = min(flattest, rise / squared_length)
+            break
         else:  # flat as far as it was followed
             multiple = -math.copysign(1.0, slope)
             residual = residual - slope / squared_length * pair.s

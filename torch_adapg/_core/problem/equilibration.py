@@ -28,6 +28,8 @@ LENGTH_CHANGE = 30.0  # of the probes, from one round to the next
 EVEN = 3.0  # scales within this factor of their mean are as good as equal
 SETTLED = 8.0  # a common factor under this is taken out in one round
 PROBE_ENERGY = 1e-2  # sᵀHs, as a share of the size of f
+SHORTENING = 8.0  # of a long probe, to see whether the response falls in proportion
+NONLINEAR = 4.0  # if it falls by this much more, the probe has met an exponential
 SHORTEST_PROBE = 0.4  # as a power of eps, relative to x: in float32, clear of TF32's rounding
 
 
@@ -52,7 +54,8 @@ def equilibrate(near: Neighbourhood, loss: float) -> Equilibrium:
         length = math.sqrt(max(energy, limits.eps ** (2 * SHORTEST_PROBE) * size) / active)
         if not 0 < (length := min(length, longest)) < math.inf:
             break
-        measured = _row_norms(near, scales, length)
+        is_long = PROBE_ENERGY * length * length * active > energy
+        measured = _row_norms(near, scales, length, is_long)
         if measured is None:
             longest = length / LENGTH_CHANGE
             continue
@@ -82,16 +85,34 @@ def _typical_rounding(near: Neighbourhood, scales: Tensor) -> float:
     return near.precision.eps**SHORTEST_PROBE * math.exp(total / count) if count else 0.0
 
 
-def _row_norms(near: Neighbourhood, scales: Tensor, length: float) -> tuple[Tensor, Tensor] | None:
-    """Also returns the entries that a constraint kept from moving. `None` outside the domain."""
+def _row_norms(
+    near: Neighbourhood, scales: Tensor, length: float, is_long: bool
+) -> tuple[Tensor, Tensor] | None:
+    """Also returns the entries that a constraint kept from moving.
+
+    `None` outside the domain, or if probes that `is_long` beside f show it far from a quadratic.
+    """
     squares, moves = torch.zeros_like(scales), length * scales * near.active
     blocked = moves > 2 * near.precision.eps * near.point.abs()
-    for _ in range(PROBES):
-        point = near.feasible(moves * near.random_signs())
+    strongest, its_point = 0.0, near.point
+
+    def squared_response(point: Tensor) -> Tensor | None:
         if (gradient := near.gradient_at(point)) is None:
             return None
-        squares += ((gradient - near.gradient).abs() * (scales / length)).square()
+        return ((gradient - near.gradient).abs() * (scales / length)).square()
+
+    for _ in range(PROBES):
+        point = near.feasible(moves * near.random_signs())
+        if (response := squared_response(point)) is None:
+            return None
+        squares += response
         blocked &= point == near.point
+        if is_long and (strength := near.sums(response)[0]) > strongest:
+            strongest, its_point = strength, point
+    if strongest:
+        response = squared_response(near.feasible((its_point - near.point) / SHORTENING))
+        if response is None or near.sums(response)[0] * (NONLINEAR * SHORTENING) ** 2 < strongest:
+            return None
     return (squares / PROBES).sqrt(), blocked & (squares == 0)
 
 
