@@ -1,0 +1,133 @@
+"""Whether "converged" is true on raw, badly scaled data, and what it costs. Fails if it is not."""
+
+from __future__ import annotations
+
+import collections
+import itertools
+import multiprocessing
+import statistics
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+import torch
+
+from torch_adapg import AdaPGWarning
+
+from .raw_problems import ALLOWED_ERROR, TORCH_LOSSES, Projection, Regression, draw, real_problems
+from .report import arguments, print_machine, print_table
+
+DTYPES = {"float32": torch.float32, "float64": torch.float64}
+PEER_CALLS = 20_000
+
+
+class Outcome(NamedTuple):
+    mode: str
+    dtype: str
+    problem: str
+    reason: str
+    calls: int
+    error: float
+
+    @property
+    def is_false(self) -> bool:
+        return self.reason == "converged" and not self.error <= ALLOWED_ERROR[DTYPES[self.dtype]]
+
+
+def solve_in_every_mode(job: tuple[int, str, dict[bool, int]]) -> list[Outcome]:
+    seed, device, max_steps = job
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", AdaPGWarning)  # the table counts them
+    problem, outcomes = draw(seed), []
+    for (accelerate, steps), dtype in itertools.product(max_steps.items(), DTYPES):
+        result, error = problem.fit(DTYPES[dtype], accelerate, device, max_steps=steps)
+        mode = "AdaAMA" if isinstance(problem, Projection) else "AdaPG"
+        mode += ", accelerated" * accelerate
+        name = f"seed {seed}: {problem.name}"
+        outcomes.append(Outcome(mode, dtype, name, result.reason, result.evaluations, error))
+    return outcomes
+
+
+def summary(outcomes: list[Outcome]) -> Iterator[list[object]]:
+    for key, group in itertools.groupby(sorted(outcomes), lambda each: each[:2]):
+        runs = list(group)
+        done = [run for run in runs if run.reason == "converged"]
+        others = collections.Counter(run.reason for run in runs if run.reason != "converged")
+        yield [
+            *key,
+            f"{len(done)} of {len(runs)}",
+            sum(run.is_false for run in runs),
+            f"{max(run.error for run in done):.0e}" if done else "–",
+            round(statistics.median(run.calls for run in done)) if done else "–",
+            ", ".join(f"{count} {reason}" for reason, count in others.most_common()) or "–",
+        ]
+
+
+def lbfgsb(problem: Regression, dtype: torch.dtype, **options: float) -> str:
+    """SciPy's calls and error, with the weights split into positive and negative parts."""
+    features, targets = (torch.tensor(a, dtype=dtype) for a in (problem.features, problem.targets))
+    count = features.shape[1]
+
+    def joined(parts: np.ndarray) -> np.ndarray:
+        return np.r_[parts[:count] - parts[count:-1], parts[-1]]
+
+    def value_and_gradient(parts: np.ndarray) -> tuple[float, np.ndarray]:
+        point = torch.tensor(joined(parts), dtype=dtype, requires_grad=True)
+        loss = TORCH_LOSSES[problem.loss](features @ point[:-1] + point[-1], targets)
+        *slopes, last = torch.autograd.grad(loss, point)[0].tolist()
+        gradient = np.r_[problem.alpha + np.r_[slopes, np.negative(slopes)], last]
+        return loss.item() + problem.alpha * parts[:-1].sum(), gradient
+
+    found = scipy.optimize.minimize(
+        value_and_gradient,
+        np.zeros(2 * count + 1),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=[(0, None)] * (2 * count) + [(None, None)],
+        options={"maxfun": PEER_CALLS, "maxiter": PEER_CALLS, **options},
+    )
+    return described(found.nfev, problem.error(joined(found.x)), found.success)
+
+
+def described(calls: int, error: float, converged: bool) -> str:
+    return f"{calls:,} ({max(error, 0):.0e}{'' if converged else ', gave up'})"
+
+
+def real_rows(device: str) -> Iterator[list[object]]:
+    for (name, problem), dtype in itertools.product(real_problems().items(), DTYPES):
+        result, error = problem.fit(DTYPES[dtype], True, device)
+        peers = lbfgsb(problem, DTYPES[dtype]), lbfgsb(problem, DTYPES[dtype], ftol=0, gtol=1e-7)
+        yield [name, dtype, described(result.evaluations, error, result.converged), *peers]
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--problems", type=int, default=300)
+    parser.add_argument("--first-seed", type=int, default=200, help="lower ones were tuned on")
+    parser.add_argument("--plain-steps", type=int, default=1000)
+    parser.add_argument("--accelerated-steps", type=int, default=2000)
+    parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--list", action="store_true", help="name each run that did not converge")
+    args = parser.parse_args()
+    print_machine(args.device)
+    header = ["calls (error)", "", "AdaPG, accelerated", "L-BFGS-B", "L-BFGS-B, tight"]
+    print_table(header, real_rows(args.device))
+
+    max_steps = {False: args.plain_steps, True: args.accelerated_steps}
+    jobs = [(args.first_seed + index, args.device, max_steps) for index in range(args.problems)]
+    outcomes = []
+    with multiprocessing.get_context("spawn").Pool(args.workers) as pool:
+        for run in itertools.chain.from_iterable(pool.imap(solve_in_every_mode, jobs)):
+            outcomes.append(run)
+            if run.is_false or (args.list and run.reason != "converged"):
+                print(*run, sep=" | ", flush=True)
+    header = ["", "", "converged", "falsely", "worst error", "median calls", "other endings"]
+    print_table(header, summary(outcomes))
+    if false := sum(run.is_false for run in outcomes):
+        raise SystemExit(f"{false} runs reported convergence too far from the optimum")
+
+
+if __name__ == "__main__":
+    main()
