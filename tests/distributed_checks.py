@@ -4,6 +4,7 @@ import math
 import sys
 import warnings
 from datetime import timedelta
+from functools import partial
 
 import pytest
 import torch
@@ -17,7 +18,7 @@ from torch.testing import assert_close
 
 from torch_adapg import AdaPG, NonFiniteError, minimize, prox
 
-from .models import INPUTS, MODES, TARGETS, adapg, loss_of, new_model, optimum, train
+from .models import INPUTS, MODES, TARGETS, adapg, loss_of, new_model, optimum, pruning_run, train
 from .problems import closure_of
 
 CUDA = torch.cuda.device_count() >= 2
@@ -93,6 +94,24 @@ def check_raw_columns_converge(kind, mine):
     assert result.converged and result.objective == pytest.approx(least.item(), rel=1e-6)
 
 
+def check_pruning_matches_one_process(kind, mine, alone):
+    for rows in (False, True):
+        model, _, sparsify = pruning_run(range(20), (), mine, partial(spread, kind), rows)
+        assert_close(gathered(model.parameters()), list(alone[rows][0].parameters()))
+        assert_close(*(gathered(s.state_dict()["masks"]) for s in (sparsify, alone[rows][2])))
+
+
+def check_the_bare_line_decides_alike(kind):
+    for changes in (False, True):
+        model, optimizer = spread(kind, lambda model: AdaPG(model.parameters()))
+        for step in range(4):
+            rows = slice(step * changes * dist.get_rank(), None, 4)  # on one rank alone
+            optimizer.zero_grad()
+            loss_of(model, INPUTS[rows], TARGETS[rows]).backward()
+            optimizer.step()
+        assert optimizer.stochastic == changes
+
+
 def check_nan_on_one_rank_hangs_no_other(kind, mine):
     for mode in ("plain", "accelerated", "mini-batch"):
         model, optimizer = spread(kind, BUILDERS[mode])
@@ -141,6 +160,7 @@ def main(folder):
     alone = {}
     for mode, build in BUILDERS.items():
         alone[mode] = train(mode, model := new_model(), build(model), steps_of(mode))
+    pruned_alone = [pruning_run(range(20), rows=rows) for rows in (False, True)]
     dist.init_process_group("nccl" if CUDA else "gloo", timeout=timedelta(seconds=60))
     if CUDA:
         torch.cuda.set_device(dist.get_rank())
@@ -150,6 +170,8 @@ def main(folder):
         check_one_collective_per_plain_step(kind, mine)
         check_minimize_agrees(kind, mine)
         check_raw_columns_converge(kind, mine)
+        check_pruning_matches_one_process(kind, mine, pruned_alone)
+        check_the_bare_line_decides_alike(kind)
         check_nan_on_one_rank_hangs_no_other(kind, mine)
         check_sharded_checkpoint(kind, mine, folder)
         print(f"{kind} passed", flush=True)

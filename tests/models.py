@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from torch_adapg import AdaAMA, AdaPG, argmin, prox, weight_groups
+from torch_adapg import AdaAMA, AdaPG, SparsityScheduler, argmin, prox, weight_groups
 from torch_adapg.operators import Difference
 
 from .problems import soft, solve
@@ -84,6 +84,23 @@ def trained(mode, steps):
     optimizer = MODES[mode](model)
     train(mode, model, optimizer, range(steps))
     return model, optimizer
+
+
+def pruning_run(steps, saved=(), share=slice(None), spread=None, rows=False):
+    """The model, optimizer and scheduler after these steps toward 60% zeros."""
+
+    def build(model):
+        optimizer = AdaPG(model.parameters(), weight_decay=0.01)
+        options = {"pattern": "filters", "params": [model.weight], "model": model} if rows else {}
+        return optimizer, SparsityScheduler(optimizer, 0.6, 30, **options)
+
+    model, (optimizer, sparsify) = spread(build) if spread else (m := new_model(), build(m))
+    for each, state in zip((model, optimizer, sparsify), saved):
+        each.load_state_dict(state)
+    for step in steps:
+        train("mini-batch", model, optimizer, [step], share)
+        sparsify.step()
+    return model, optimizer, sparsify
 
 
 @cache

@@ -226,7 +226,8 @@ def test_bad_options_are_named(options, message):
     ("group", "message"),
     [
         ({"porx": None}, "'porx'.*'prox'"),
-        ({"weight_decay": 0.1}, "SquaredL2"),
+        ({"weight_decay": -0.1}, "weight_decay.*-0.1"),
+        ({"momentum": 1.0}, "momentum.*1.0"),
         ({"q": 2.0}, "shared"),
         ({"lr": -1.0}, "lr"),
         ({"params": [variable(2, dtype=torch.bfloat16)]}, "bfloat16.*rounding"),
@@ -299,7 +300,7 @@ class Recorder(TorchDispatchMode):
 
 def record_step(shapes, monkeypatch):
     xs = [torch.randn(shape, requires_grad=True) for shape in shapes]
-    optimizer, reads = AdaPG(xs, prox.SquaredL2(0.1), initial_step=0.1), []
+    optimizer, reads = AdaPG(xs, prox.SquaredL2(0.1), initial_step=0.1, stochastic=False), []
     for x in xs:
         x.grad = torch.randn_like(x)
     optimizer.step()

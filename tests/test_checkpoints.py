@@ -93,7 +93,11 @@ def saved_numbers(state_dict):
 
 def assert_loaded_whole(model, optimizer, saved):
     loaded = optimizer.state_dict()
-    assert_close(loaded["state"], saved["optimizer"]["state"], rtol=0, atol=0)
+    expected = {  # the step rule now derives that sum from the other buffers
+        index: {key: value for key, value in state.items() if key != "weighted_sum"}
+        for index, state in saved["optimizer"]["state"].items()
+    }
+    assert_close(loaded["state"], expected, rtol=0, atol=0)
     assert set(saved_numbers(saved["optimizer"])) <= set(saved_numbers(loaded))
     assert_identical(model.state_dict().values(), saved["model"].values())
 

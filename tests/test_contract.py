@@ -103,7 +103,7 @@ def fit_with_lightning(mode, batches, **options):
     quiet = dict.fromkeys(
         ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
     )
-    trainer = lightning.Trainer(max_epochs=1, accelerator="cpu", **quiet, **options)
+    trainer = lightning.Trainer(max_epochs=1, accelerator="cpu", **quiet | options)
     trainer.fit(module := Module(mode), torch.utils.data.DataLoader(batches, batch_size=None))
     return list(module.model.parameters())
 

@@ -2,17 +2,14 @@ import math
 
 import pytest
 import torch
-from sklearn.datasets import load_digits
 from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss
 from torch.testing import assert_close
 
 from torch_adapg import AdaPG, AdaPGWarning, NonFiniteError, minimize, prox, weight_groups
 
+from .digits import DIGITS, PIXELS, held_out_accuracy
 from .problems import Lasso, closure_of, run, variable
-
-PIXELS, DIGITS = map(torch.tensor, load_digits(return_X_y=True))
-PIXELS = PIXELS.float() / 16
 
 
 def network(*middle):
@@ -34,7 +31,7 @@ def train(model, optimizer, steps=600, *, decay=True, use_closure=True, scale=1.
         optimizer.step(closure if use_closure else None)
         if decay:
             scheduler.step()
-    return (model.eval()(pixels[1500:]).argmax(1) == digits[1500:]).float().mean()
+    return held_out_accuracy(model)
 
 
 @pytest.mark.parametrize("decay", [True, False])
@@ -65,27 +62,29 @@ def test_regression_finds_the_support_in_any_unit(unit):
     assert torch.equal(w == 0, truth == 0)
 
 
-def test_loop_with_no_closure_is_warned_and_still_trains():
+def test_the_bare_line_trains_a_sparse_network_with_five_tensors_of_state():
     model = network()
-    with pytest.warns(AdaPGWarning, match="stochastic=True"):
-        assert train(model, AdaPG(weight_groups(model, prox.L1(1e-3))), use_closure=False) > 0.86
+    optimizer = AdaPG(model.parameters(), prox=prox.L1(1e-3))
+    assert train(model, optimizer, use_closure=False) > 0.86
+    assert (model[0].weight == 0).float().mean() > 0.5
+    assert {sum(map(torch.is_tensor, state.values())) for state in optimizer.state.values()} == {5}
+
+
+def test_with_no_scheduler_the_step_anneals_and_the_weights_come_to_rest():
+    model = network()
+    optimizer = AdaPG(model.parameters())
+    train(model, optimizer, 300, decay=False)
+    early = optimizer.step_size
+    train(model, optimizer, 1000, decay=False)
+    before = model[0].weight.detach().clone()
+    assert train(model, optimizer, 200, decay=False) > 0.86 and optimizer.step_size < early / 4
+    assert (model[0].weight - before).norm() < 0.2 * before.norm()
 
 
 def test_mini_batches_declared_fixed_get_a_warning():
     model = network()
     with pytest.warns(AdaPGWarning, match="collapsed.*stochastic=True"):
         train(model, AdaPG(model.parameters(), stochastic=False), 150, decay=False)
-
-
-@pytest.mark.parametrize("fixed_steps", [10, 1000])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_change_that_starts_late_is_noticed(fixed_steps, dtype):
-    problem, x = Lasso(dtype=dtype), variable(20, dtype=dtype)
-    optimizer = AdaPG([x], prox.L1(2.0))
-    run(optimizer, lambda: problem.f(x), fixed_steps)
-    with pytest.warns(AdaPGWarning, match="stochastic=True"):
-        run(optimizer, lambda: problem.f(x) + torch.randn_like(x) @ x, 150)
-    assert optimizer.stochastic
 
 
 def test_fixed_objective_stays_on_the_papers_iteration_for_one_extra_call():

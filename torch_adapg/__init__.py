@@ -6,6 +6,7 @@ from ._adapg import AdaPG
 from ._errors import AdaPGWarning, NonFiniteError
 from ._minimize import Result, minimize
 from ._rule import PRESETS, ScheduleInput
+from ._sparsity.scheduler import SparsityScheduler
 from ._weight_groups import weight_groups
 
 __version__ = "0.1.0"
@@ -18,6 +19,7 @@ __all__ = [
     "NonFiniteError",
     "Result",
     "ScheduleInput",
+    "SparsityScheduler",
     "argmin",
     "minimize",
     "operators",

@@ -134,6 +134,8 @@ class AdaAMA(ProximalOptimizer):
             raise ValueError("AdaAMA needs an argmin, or a closure that computes ψ1: got neither")
         if not terms:
             return None
+        if any(group["lr"] != 1 for group in self.param_groups):
+            problem.run.warn_once("lr", "AdaAMA has no lr, so a scheduler has no effect on it")
         run, entry = problem.run, [local(term.parameter).clone() for term in problem.implicit]
         try:
             report = run.method.step(problem, self._settings())

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,22 +12,20 @@ from torch.optim.optimizer import ParamsT
 
 from ._core.checkpoints.keys import RUN
 from ._core.checkpoints.state_dict import fresh_state
-from ._core.judges.changing_closure import KINKS
 from ._core.judges.examination import Allowance, Examination, Findings
 from ._core.methods.accelerated import Accelerated
 from ._core.methods.minibatch import MiniBatch
 from ._core.methods.plain import Plain
+from ._core.optimizers.advice import check_closure, check_for_empty_weights, check_lr
 from ._core.optimizers.base import Closure, ProximalOptimizer
-from ._core.optimizers.options import DEFAULT_Q, DEFAULT_R, check_dtype
-from ._core.optimizers.primal import PrimalProblem
+from ._core.optimizers.options import DEFAULT_Q, DEFAULT_R, IMPLIED, check_dtype
+from ._core.optimizers.primal import PrimalProblem, decay_terms
 from ._core.problem.measure import measure
 from ._core.problem.neighbourhood import Neighbourhood
+from ._core.problem.sharding import local
 from ._core.problem.totals import Totals
 from ._core.run import Run, copy_record
-from ._errors import AdaPGWarning
 from ._rule import Schedule
-
-CHANGING = "the gradient keeps changing however short the steps become"
 
 
 class AdaPG(ProximalOptimizer):
@@ -47,19 +44,23 @@ class AdaPG(ProximalOptimizer):
     if g is nonconvex.
 
     Args:
-        params: Parameters, or groups of them. A group may set its own `prox` and `lr`.
+        params: Parameters, or groups of them. A group may set its own `prox`, `lr` and
+            `weight_decay`, and the `momentum` of mini-batch steps, 0.9, which schedulers may cycle.
         prox: g, applied to each tensor: `None`, an object with `.prox(x, step)`, or a function
             `(x, step) -> Tensor`. The closure computes f only.
         q: The paper's q, with q > r. `PRESETS` has the pairs of its Table 1.
         r: The paper's r, at least 1/2.
         initial_step: γ_0. `None` finds it, with a few more calls of the closure in the first step.
         lr: A multiplier on the adaptive step, for schedulers. 1 is the paper.
+        weight_decay: On a fixed objective it adds weight_decay/2·‖x‖² to f, as in SGD. On
+            mini-batches x shrinks by lr·step size·weight_decay of itself, as in AdamW.
         schedule: Maps a `ScheduleInput` to (q_{k+1}, r_{k+1}): the paper's general framework.
         accelerate: Safeguarded quasi-Newton steps, for a fixed objective. Needs a closure, and
             24 tensors of state for each parameter instead of 2.
-        stochastic: Whether f changes between steps (mini-batches, dropout). `None` finds out.
-            `True` uses another rule, beyond the paper's theorem, which ignores `q`, `r`,
-            `schedule` and `initial_step`.
+        stochastic: Whether f changes between steps (mini-batches, dropout). `None` finds out
+            in the first steps, of which one or two move nothing if there is no closure. `True` uses
+            another rule, beyond the paper's theorem, which ignores `q`, `r`, `schedule` and
+            `initial_step`.
         process_group: The ranks that step together once `torch.distributed` is initialized:
             all by default. `False` keeps this optimizer to its own process.
 
@@ -87,6 +88,7 @@ class AdaPG(ProximalOptimizer):
         r: float = DEFAULT_R,
         initial_step: float | None = None,
         lr: float = 1.0,
+        weight_decay: float = 0.0,
         schedule: Schedule | None = None,
         accelerate: bool = False,
         stochastic: bool | None = None,
@@ -98,6 +100,7 @@ class AdaPG(ProximalOptimizer):
             raise ValueError("accelerate=True needs a fixed objective, but got stochastic=True")
         defaults = {"prox": prox, "lr": lr, "q": q, "r": r, "initial_step": initial_step}
         defaults.update(accelerate=accelerate, stochastic=stochastic)
+        defaults.update(weight_decay=weight_decay, momentum=IMPLIED["momentum"])
         super().__init__(params, defaults, schedule, process_group)
 
     @property
@@ -115,15 +118,33 @@ class AdaPG(ProximalOptimizer):
         """
         with torch.set_grad_enabled(False):  # cheaper than the decorator
             problem = PrimalProblem(self, closure, copy_record(self._run))
-            if problem.run.closure_watch.needs_check:
-                self._check_closure(problem)
-            self._choose_method(problem)
-            if isinstance(problem.run.method, MiniBatch):
-                loss = problem.run.method.step(problem, self._settings()).start.loss
-            else:
-                loss = self._step_on_fixed_objective(problem)
-            self._commit(problem.run)
+            if not problem.run.lr_watch.is_settled:
+                check_lr(problem)
+            loss = self._take_step(problem)
+            for parameter, mask in self._pruned.items():
+                local(parameter).masked_fill_(mask.to(parameter.device), 0)
+            self._commit(run := problem.run)
+            iteration = run.method.readings.iteration
+            if iteration.bit_count() == 1 and not run.closure_watch.needs_check:  # ever more rarely
+                check_for_empty_weights(problem)
             return loss
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.defaults = IMPLIED | self.defaults
+
+    def _take_step(self, problem: PrimalProblem) -> Any:
+        if problem.run.closure_watch.needs_check:
+            if (finding := check_closure(problem)) is None:
+                return None
+            if finding == "changed" and self._must_start_over(problem):
+                return self._start_over_on_mini_batches(problem)
+            if finding == "changed":
+                self._switch_to_mini_batches(problem)
+        self._choose_method(problem)
+        if isinstance(problem.run.method, MiniBatch):
+            return problem.run.method.step(problem, self._settings()).start.loss
+        return self._step_on_fixed_objective(problem)
 
     def _choose_method(self, problem: PrimalProblem) -> None:
         run, options = problem.run, self.param_groups[0]
@@ -140,9 +161,10 @@ class AdaPG(ProximalOptimizer):
 
     def _step_on_fixed_objective(self, problem: PrimalProblem) -> Any:
         run, settings = problem.run, self._settings()
-        first = problem.repeatable and not run.method.readings.iteration
-        if first and settings.initial_step is None:
+        first = not run.method.readings.iteration
+        if first and problem.repeatable and settings.initial_step is None:
             problem.expect_probes()
+        decay = self._decay_at_anchor(problem)
         report = run.method.step(problem, settings)
         readings = run.method.readings
         run.observe(report)
@@ -151,47 +173,37 @@ class AdaPG(ProximalOptimizer):
             run.closure_watch.needs_check = self.param_groups[0]["stochastic"] is None
         if problem.probed:
             problem.restore_gradients()
-        return report.start.loss
+        loss = report.start.loss
+        return loss - decay if decay and loss is not None and not report.start.decay else loss
 
-    def _check_closure(self, problem: PrimalProblem) -> None:
-        """Settle whether the objective is fixed: once after the first step, and on a collapse."""
-        run, options = problem.run, self.param_groups[0]
-        readings = run.method.readings
-        run.closure_watch.needs_check, collapsed = False, readings.iteration > 1
-        if options["stochastic"] is False:
-            run.warn_once(
-                "collapse",
-                f"{CHANGING}, so the step size has collapsed to {readings.step_size:.1e}. With "
-                f"mini-batches, dropout or a loss with kinks, pass stochastic=True.",
-            )
-            return
-        changed = collapsed
-        if problem.repeatable:
-            problem.expect_probes()
-            changed = run.closure_watch.closure_changed(problem, readings.step_size)
-        if changed and options["accelerate"]:
-            raise ValueError(
-                "accelerate=True needs a fixed objective, but the closure changes between steps. "
-                "With mini-batches or dropout, leave it out; after changing the data, call reset()."
-            )
-        if changed and collapsed:
-            warnings.warn(
-                f"{CHANGING}, so the objective differs between steps. Switching to mini-batch "
-                f"steps: pass stochastic=True to use them from the start.",
-                AdaPGWarning,
-                stacklevel=2,
-            )
-        if changed:
-            self._switch_to_mini_batches(problem)
-        elif collapsed:
-            run.warn_once(
-                KINKS,
-                f"{CHANGING}, although the closure is fixed. The loss is probably not smooth "
-                f"(ReLU, abs, max): move that term to a prox, or pass stochastic=True.",
-            )
+    def _decay_at_anchor(self, problem: PrimalProblem) -> float:
+        """An accelerated step recalls its loss with weight decay in it, unlike the closure's."""
+        decays = any(group["weight_decay"] for group in self.param_groups)
+        if not (decays and isinstance(problem.run.method, Accelerated)):
+            return 0.0
+        totals = Totals(problem.ranks, 1, 1)
+        for share, term in decay_terms(problem.recall()):
+            totals.add(0, share, [term])
+        return totals.read()[0][0]
+
+    def _must_start_over(self, problem: PrimalProblem) -> bool:
+        """The first step picked the entries to keep by size alone, and that is hard to undo."""
+        selects = any(group.g._selects_entries() for group in problem.recall().groups)
+        return selects and problem.run.method.readings.iteration == 1
+
+    def _start_over_on_mini_batches(self, problem: PrimalProblem) -> Any:
+        """Take the first step again, as a mini-batch step from its stored point and gradient."""
+        loss, stored = problem.evaluate().loss, problem.recall()
+        stored.go_back()
+        self._switch_to_mini_batches(problem)
+        assert isinstance(problem.run.method, MiniBatch)
+        start = problem.with_gradients({v.tensor: v.grad for v in stored.variables})
+        problem.run.method.advance(problem, start)
+        return loss
 
     def _switch_to_mini_batches(self, problem: PrimalProblem) -> None:
-        problem.run = Run(MiniBatch(), evaluations=problem.run.evaluations)
+        run = problem.run
+        problem.run = Run(MiniBatch(), lr_watch=run.lr_watch, evaluations=run.evaluations)
         self._restart(copy_record(problem.run))
 
     def _check_group(self, group: dict[str, Any]) -> None:

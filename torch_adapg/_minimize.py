@@ -163,7 +163,9 @@ def _message(
         return f"stopped by the callback {after}"
     if result.reason in RUNAWAYS:
         residual = f"residual {optimizer.residual:.3g}"
-        return f"did not converge {after}: {RUNAWAYS[result.reason]} ({residual})"
+        plain = not optimizer.param_groups[0]["accelerate"]
+        doubt = ". Badly scaled data can look the same: pass accelerate=True" * plain
+        return f"did not converge {after}: {RUNAWAYS[result.reason]} ({residual}){doubt}"
     if monitor.on_mini_batches:
         return (
             f"did not converge {after}: the closure changes between steps, so there is no stopping "

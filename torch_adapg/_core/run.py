@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from .._errors import AdaPGWarning
 from .judges.changing_closure import ClosureWatch
+from .judges.habits import LrWatch
 from .judges.motion import Motion
 from .judges.stopping import StoppingTest
 from .methods.accelerated import Accelerated
@@ -36,6 +37,7 @@ class Run:
     motion: Motion = field(default_factory=Motion)
     stopping: StoppingTest = field(default_factory=StoppingTest)
     closure_watch: ClosureWatch = field(default_factory=ClosureWatch)
+    lr_watch: LrWatch = field(default_factory=LrWatch)
     subproblem: Subproblem = field(default_factory=Subproblem)
     evaluations: int = 0
     closure_zeroes_in_place: bool = False  # once shown, so that it is not tested again

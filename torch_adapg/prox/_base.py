@@ -13,6 +13,7 @@ from .._held_tensors import HoldsTensors
 from .._validation import Scalar
 from ._arithmetic import indicator, negligible, readable
 
+SHORTCUTS = {"_prox_pieces_", "_conjugate_prox", "_takes_entry_steps", "_selects_entries"}
 # Subclasses written for release 0.1 define and call the hooks by these names.
 OLDER_HOOK_NAMES = {
     "compute_value": "_value",
@@ -49,7 +50,7 @@ class Operator(HoldsTensors, ABC):
                 setattr(cls, older, hook)
         if {"prox", "compute_prox"} & vars(cls).keys():
             # The parent's shortcuts are those of another function.
-            for name in {"_prox_pieces_", "_conjugate_prox", "_takes_entry_steps"} - set(vars(cls)):
+            for name in SHORTCUTS - set(vars(cls)):
                 setattr(cls, name, vars(Operator)[name])
         if "prox" in vars(cls):
             cls._unchecked_prox = cls.prox  # type: ignore[method-assign, assignment]
@@ -94,6 +95,10 @@ class Operator(HoldsTensors, ABC):
     def _takes_entry_steps(self) -> bool:
         """Whether `_unchecked_prox` accepts a step for each entry: a diagonal metric."""
         return self.elementwise
+
+    def _selects_entries(self) -> bool:
+        """Whether g only limits which entries may be nonzero, so that scaling them leaves it be."""
+        return False
 
     def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
         return y - step * self._unchecked_prox(y / step, 1 / step)  # Moreau's identity

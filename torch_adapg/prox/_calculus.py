@@ -249,3 +249,6 @@ class Joint(_Derived):
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         return self.g._unchecked_prox(x.flatten(), step).reshape(x.shape)
+
+    def _selects_entries(self) -> bool:
+        return self.g._selects_entries()

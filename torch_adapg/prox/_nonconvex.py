@@ -167,6 +167,9 @@ class TopK(Constraint):
     def _contains(self, x: Tensor) -> Tensor:
         return ((as_rows(x, self.dim) != 0).sum(-1) <= self.k).all()
 
+    def _selects_entries(self) -> bool:
+        return True
+
 
 class NMSparsity(Constraint):
     """Nonconvex. At most n nonzero entries in each run of m along `dim`: 2:4 by default."""
@@ -188,6 +191,9 @@ class NMSparsity(Constraint):
 
     def _contains(self, x: Tensor) -> Tensor:
         return ((self._runs(as_rows(x, self.dim)) != 0).sum(-1) <= self.n).all()
+
+    def _selects_entries(self) -> bool:
+        return True
 
 
 class Sphere(Constraint):

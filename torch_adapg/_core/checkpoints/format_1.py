@@ -6,6 +6,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from ..judges.changing_closure import ClosureWatch
+from ..judges.habits import LrWatch
 from ..judges.motion import Motion
 from ..methods.accelerated import Accelerated
 from ..methods.lbfgs import History
@@ -14,6 +15,7 @@ from ..methods.minibatch import MiniBatch
 from ..methods.plain import Plain
 from ..methods.shared.first_step import FirstStepSearch
 from ..methods.shared.step_sizes import StepSizes
+from ..methods.step_length import StepLength
 from ..run import Method, Run, Subproblem
 from .keys import RUN
 
@@ -27,6 +29,7 @@ def migrated_run(groups: list[dict[str, Any]], convex: list[bool]) -> Run:
         motion=Motion(peak_norm=old.peak_norm, local_lipschitz=old.stiffness),
         closure_watch=ClosureWatch(
             needs_check=old.suspicious,
+            collapsed=old.suspicious and old.iteration > 1,
             peak_step_size=old.peak_step_size,
             peak_gradient=old.peak_gradient,
             average_change=old.change,
@@ -35,6 +38,7 @@ def migrated_run(groups: list[dict[str, Any]], convex: list[bool]) -> Run:
             strikes=old.strikes,
             peak_change=old.peak_change,
         ),
+        lr_watch=LrWatch(given=1.0),  # a low lr may be the end of a decay by hand
         subproblem=Subproblem(old.inner_step_size, old.inner_loss),
         evaluations=old.evaluations,
         warned=(),  # its one flag does not say which warning was given, so each may come again
@@ -45,11 +49,7 @@ def _method(old: SimpleNamespace, groups: list[dict[str, Any]], convex: list[boo
     if old.stochastic or groups[0].get("stochastic"):
         return MiniBatch(
             iteration=old.iteration,
-            length=old.step_size,
-            correlation=old.correlation,
-            distance=old.distance,
-            travel=old.travel,
-            sum_of_squared_lr=old.effort,
+            length=StepLength(old.step_size, old.correlation, old.distance, old.travel, old.effort),
             peak_gradient=old.peak_gradient,
             failures=old.failures,
             loss=old.loss,

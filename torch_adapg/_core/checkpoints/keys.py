@@ -22,14 +22,13 @@ STATE_KEYS: Mapping[str, str] = {
     "anchor_residual": "residual",
     "scale": "correction",  # format 1's correction stays unread until a metric replaces it
     "history": "history",
-    # Mini-batch
+    # Mini-batch. Format 1 also had "weighted_sum", which now follows from the other buffers.
     "gradient_average": "previous_grad",
     "start": "start",
     "subgradient": "subgradient",
     "mean_square": "mean_square",
-    "weighted_sum": "weighted_sum",
     "batches": "batches",
-    "tensor_mean_square": "level",
+    "typical_square": "level",  # format 1's mean square of h is of that order, and starts it off
     # AdaAMA
     "dual": "dual",
 }

@@ -49,6 +49,14 @@ def _plain(value: Any) -> Any:
     return value
 
 
+def check_format(version: Any) -> None:
+    if version not in range(1, FORMAT + 1):
+        raise ValueError(
+            f"the checkpoint has format version {version}, and this release reads versions up to "
+            f"{FORMAT}: upgrade torch_adapg"
+        )
+
+
 def check_groups(saved: Any, live: list[dict[str, Any]]) -> None:
     name = live[0]["optimizer"]
     if not isinstance(saved, dict) or not {"state", "param_groups"} <= saved.keys():
@@ -58,11 +66,7 @@ def check_groups(saved: Any, live: list[dict[str, Any]]) -> None:
         if group.get("optimizer") != name:
             found = group.get("optimizer", f"another optimizer, with the options {list(group)}")
             raise ValueError(f"{name} cannot load a checkpoint of {found}")
-        if group.get("format") not in range(1, FORMAT + 1):
-            raise ValueError(
-                f"the checkpoint has format version {group.get('format')}, and this release reads "
-                f"versions up to {FORMAT}: upgrade torch_adapg"
-            )
+        check_format(group.get("format"))
         if missing := set(SAVED_RUN_KEYS) - set(group.get(RUN, ())):
             raise ValueError(f"the checkpoint is damaged: it lacks {sorted(missing)}")
     sizes = [[len(group["params"]) for group in groups] for groups in (saved["param_groups"], live)]

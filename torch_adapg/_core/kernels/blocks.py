@@ -20,13 +20,18 @@ def blocks(*columns: Sequence[Tensor]) -> list[Block]:
 
     A block has one tuple of views for each list.
     """
+    return [block for _, block in blocks_with_sources(*columns)]
+
+
+def blocks_with_sources(*columns: Sequence[Tensor]) -> list[tuple[Sequence[int], Block]]:
+    """With each block, the position in the lists from which each of its views came."""
     rows: list[Sequence[Tensor]] = list(zip(*columns))
     if len(rows) == 1 and rows[0][0].numel() <= CPU_BLOCK:
-        return [tuple(zip(rows[0]))]
+        return [((0,), tuple(zip(rows[0])))]
     device_block = max(DEVICE_BLOCK, sum(row[0].numel() for row in rows) // DEVICE_BLOCKS)
-    finished: list[list[Sequence[Tensor]]] = []
-    filling: dict[tuple[torch.device, torch.dtype], tuple[int, list[Sequence[Tensor]]]] = {}
-    for row in rows:
+    finished: list[dict[int, Sequence[Tensor]]] = []
+    filling: dict[tuple[torch.device, torch.dtype], tuple[int, dict[int, Sequence[Tensor]]]] = {}
+    for source, row in enumerate(rows):
         first = row[0]
         size, limit = first.numel(), CPU_BLOCK if first.is_cpu else device_block
         if size > (CPU_JOIN if first.is_cpu else limit):
@@ -34,15 +39,15 @@ def blocks(*columns: Sequence[Tensor]) -> list[Block]:
                 row = [tensor.view(-1) for tensor in row]
             dim = next(d for d, length in enumerate(row[0].shape) if length > 1)
             count = -(-size // limit)
-            finished += [[pieces] for pieces in zip(*(t.chunk(count, dim) for t in row))]
+            finished += [{source: pieces} for pieces in zip(*(t.chunk(count, dim) for t in row))]
             continue
-        filled, members = filling.get((first.device, first.dtype), (limit + 1, []))
+        filled, members = filling.get((first.device, first.dtype), (limit + 1, {}))
         if filled + size > limit:
-            filled, members = 0, []
+            filled, members = 0, {}
             finished.append(members)
-        members.append(row)
+        members[source] = row
         filling[first.device, first.dtype] = filled + size, members
-    return [tuple(zip(*members)) for members in finished]
+    return [(tuple(members), tuple(zip(*members.values()))) for members in finished]
 
 
 def flat(pieces: Sequence[Tensor]) -> Tensor:

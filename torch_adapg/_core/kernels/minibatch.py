@@ -11,16 +11,25 @@ Tensors = tuple[Tensor, ...]
 
 
 def distance_sums(
-    *, point: Tensor, gradient: Tensor, subgradient: Tensor, start: Tensor, weighted_sum: Tensor
+    *,
+    point: Tensor,
+    gradient: Tensor,
+    subgradient: Tensor,
+    start: Tensor,
+    mean_square: Tensor,
+    floor: float,
 ) -> list[list[Tensor]]:
-    """For each block: ‖h‖², ⟨h, start − x⟩, ‖weighted sum‖₁, ‖x‖², ‖h‖₁ and ⟨|h|, |start − x|⟩."""
+    """For each block, with b = start − x and v the mean square of h:
+
+    ‖h‖², ⟨h, b⟩, ‖x‖², Σv, ‖h‖₁, ⟨|h|, |b|⟩ and ⟨max(√v, floor), |b|⟩.
+    """
     sums = []
-    for block in blocks([point], [gradient], [subgradient], [start], [weighted_sum]):
-        x, grad, u, origin, total = map(flat, block)
-        h, back = grad + u, origin - x
-        terms = [dot(h, h), dot(h, back), total.abs().sum(), dot(x, x)]
-        h = h.abs()
-        sums.append([*terms, h.sum(), dot(h, back.abs())])
+    for block in blocks([point], [gradient], [subgradient], [start], [mean_square]):
+        x, grad, u, origin, v = map(flat, block)
+        h, back, v = grad + u, origin - x, v.real
+        terms = [dot(h, h), dot(h, back), dot(x, x), v.sum()]
+        h, back = h.abs(), back.abs()
+        sums.append([*terms, h.sum(), dot(h, back), dot(v.sqrt().clamp_(min=floor), back)])
     return sums
 
 
@@ -30,24 +39,19 @@ def update_averages_(
     subgradients: Tensors,
     gradient_averages: Tensors,
     mean_squares: Tensors,
-    weighted_sums: Tensors,
     gradient_weight: float,
     square_weight: float,
-    sum_decay: float,
-    sum_weight: float,
-    floor: float,
+    floors: list[float],
 ) -> Tensors:
-    """Take in one batch, and return D: the root mean square of h, plus the floor."""
+    """Take in one batch, and return D: the root mean square of h, but at least the floor."""
     h = torch._foreach_add(gradients, subgradients)
-    torch._foreach_mul_(weighted_sums, sum_decay)
-    torch._foreach_add_(weighted_sums, h, alpha=sum_weight)
     torch._foreach_lerp_(gradient_averages, gradients, gradient_weight)
     if h[0].is_complex():
         h, mean_squares = tuple(t.abs() for t in h), tuple(t.real for t in mean_squares)
     torch._foreach_mul_(mean_squares, 1 - square_weight)
     torch._foreach_addcmul_(mean_squares, h, h, value=square_weight)
     roots = torch._foreach_sqrt(mean_squares)
-    torch._foreach_add_(roots, floor)
+    torch._foreach_clamp_min_(roots, floors)
     return tuple(roots)
 
 

@@ -6,16 +6,14 @@ of h, entry by entry:
     z = x + τ·u − (lr·η / D)·(m + u),    x⁺ = prox_{τg}(z),    u⁺ = (z − x⁺) / τ,    τ = LAG·η / D
 
 An entry at zero leaves it only when its gradient outweighs the penalty over about LAG steps, so
-noise does not undo sparsity. η, the length of a step in one entry, is the smaller of two
-bounds: a lower estimate of the distance from the start to a solution, after Prodigy (Mishchenko and
-Defazio), and the distance travelled over the root of the steps taken, after DoG (Ivgi et al.).
+noise does not undo sparsity. η, the length of a step in one entry, comes from `step_length`.
 """
 
 from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -25,23 +23,21 @@ from ..._errors import AdaPGWarning, NonFiniteError
 from ...prox import Joint
 from ...prox._foreign import Zero
 from ..kernels import minibatch as kernels
-from ..kernels.blocks import blocks
+from ..kernels.blocks import blocks_with_sources
 from ..problem.buffers import Buffer, LastPoint, Number
 from ..problem.measure import measure
 from ..problem.report import Readings, Report
 from ..problem.totals import Totals
 from ..problem.variables import Evaluation, Group, Problem, Variable
 from .shared.step_sizes import Settings
+from .step_length import StepLength, Sums
 
-GRADIENT_DECAY = 0.9
 SQUARE_DECAY = 0.99
-DISTANCE_DECAY = SQUARE_DECAY**0.5
-DISTANCE_MULTIPLE = 4.0
-PACE_MULTIPLE = 2.0
 LAG = 30.0
-FIRST_STEP = 1e-3  # relative to the root mean square of x
-SIZE_OF_ZERO = 1e-2  # stands in for that root mean square when x starts at zero
-SMALLEST_FLOOR = 1e-8  # of D, relative to the largest gradient so far
+# D is at least this share of its tensor's typical h. Without that, an entry with next to no
+# gradient takes full steps: a tiny penalty erases it, and a fitted model drifts for ever.
+FLOOR = 1 / 30
+SMALLEST_FLOOR = 1e-8  # relative to the largest gradient so far
 BACK_OFFS = 10
 
 
@@ -51,20 +47,16 @@ class MiniBatchBuffers(LastPoint):
     start = Buffer()
     subgradient = Buffer()  # u
     mean_square = Buffer()  # of h
-    weighted_sum = Buffer()  # of h, weighted by the step lengths
     batches = Number(0)
-    tensor_mean_square = Number(0.0)  # of h, over all the entries
+    typical_square = Number(0.0)  # (‖h‖² / ‖h‖₁)², which idle entries do not dilute, over all steps
 
 
-class Sums(NamedTuple):
-    """Over one variable."""
+class Scales(NamedTuple):
+    """Of one variable's h, with this batch taken in."""
 
-    squares: float  # ‖h‖²
-    correlation: float  # ⟨h, start − x⟩
-    weighted_sum: float  # its L1 norm
-    point_squares: float  # ‖x‖²
-    magnitudes: float  # ‖h‖₁
-    weighted_travel: float  # ⟨|h|, |start − x|⟩
+    typical_square: float
+    floor: float  # of D
+    root_mean_square: float
 
 
 class Operands(NamedTuple):
@@ -76,12 +68,11 @@ class Operands(NamedTuple):
     gradient_averages: kernels.Tensors
     mean_squares: kernels.Tensors
     subgradients: kernels.Tensors
-    weighted_sums: kernels.Tensors
 
     @classmethod
     def of(cls, variables: list[Variable]) -> Operands:
         def row(v: Variable, own: MiniBatchBuffers) -> tuple[Tensor, ...]:
-            averages = own.gradient_average, own.mean_square, own.subgradient, own.weighted_sum
+            averages = own.gradient_average, own.mean_square, own.subgradient
             return v.grad, v.x, own.last_point, *averages
 
         return cls(*zip(*(row(v, v.buffers) for v in variables)))
@@ -95,11 +86,7 @@ class MiniBatch:
     Buffers: ClassVar = MiniBatchBuffers
 
     iteration: int = 0
-    length: float = 0.0  # η
-    correlation: float = 0.0  # of h with start − x, weighted as `weighted_sum` is
-    distance: float = 0.0  # to a solution, estimated from below
-    travel: float = 0.0  # the farthest from the start so far
-    sum_of_squared_lr: float = 0.0
+    length: StepLength = field(default_factory=StepLength)
     peak_gradient: float = 0.0  # the largest root mean square of h
     failures: int = 0  # non-finite batches in a row
     loss: float = math.nan
@@ -108,65 +95,55 @@ class MiniBatch:
     def step(self, problem: Problem, settings: Settings) -> Report:
         """One evaluation; a second one only to recover from a non-finite first."""
         here = problem.evaluate()
-        if here.groups and not self._advance(problem, here):
+        if here.groups and not self.advance(problem, here):
             return Report(self._recover(problem, here))
         return Report(here)
 
-    def _advance(self, problem: Problem, here: Evaluation) -> bool:
+    def advance(self, problem: Problem, here: Evaluation) -> bool:
         """Take the step, unless anything is not finite."""
         if (measured := _measure(problem, here)) is None:
             return False
         sums, self.loss = measured
-        self._choose_length(here, Sums(*map(sum, zip(*sums.values()))))
-        scale = max(self.peak_gradient, here.precision.tiny**0.5 / SMALLEST_FLOOR)
-        mean_squares = {v: _tensor_mean_square(v, sums[v]) for v in sums}
+        total = Sums(*map(sum, zip(*sums.values())))
+        entries = sum(variable.tensor.numel() for variable in here.variables) or 1
+        length = self.length.choose(total, entries, max(group.lr for group in here.groups))
+        self.peak_gradient = max(self.peak_gradient, math.sqrt(total.squares / entries))
+        self.subgradient_norm = math.sqrt(total.squares)
+        peak = max(self.peak_gradient, here.precision.tiny**0.5 / SMALLEST_FLOOR)
+        scales = {v: _scales(v, sums[v], peak) for v in sums}
 
         # A prox that may raise works on copies, so that an error changes nothing.
         staged = {
-            group: _updated_copies(group, self.length, scale, mean_squares)
+            group: _updated_copies(group, length, scales)
             for group in here.groups
             if not group.g._acts_on_pieces()
         }
-        self.correlation *= DISTANCE_DECAY
         for group in here.groups:
             if group in staged:
                 for v, updated in zip(group.variables, staged[group]):
                     torch._foreach_copy_(sum(Operands.of([v])[1:], ()), sum(updated[1:], ()))
             else:
-                _update_in_place(group, self.length, scale)
+                _update_in_place(group, length, scales)
             for v in group.variables:
                 own: MiniBatchBuffers = v.buffers
                 if not own.batches:  # a jump into the feasible set is no travel, and no force
                     own.start.copy_(v.x)
                     own.subgradient.zero_()
-                self.correlation += self.length * group.lr * sums[v].correlation
-                own.tensor_mean_square, own.batches = mean_squares[v], own.batches + 1
+                own.typical_square, own.batches = scales[v].typical_square, own.batches + 1
                 own.mark_stored()
+        self.length.record(
+            sum(group.lr * sums[v].correlation for group in here.groups for v in group.variables)
+        )
         self.iteration, self.failures = self.iteration + 1, 0
         return True
-
-    def _choose_length(self, here: Evaluation, total: Sums) -> None:
-        entries = sum(variable.tensor.numel() for variable in here.variables) or 1
-        if not self.distance:
-            size = math.sqrt(total.point_squares / entries) or SIZE_OF_ZERO
-            self.distance = self.travel = FIRST_STEP * size
-        if total.weighted_sum:
-            self.distance = max(self.distance, self.correlation / total.weighted_sum)
-        if total.magnitudes:
-            self.travel = max(self.travel, total.weighted_travel / total.magnitudes)
-        self.sum_of_squared_lr += max(group.lr for group in here.groups) ** 2
-        pace = self.travel / math.sqrt(max(self.sum_of_squared_lr, 1.0))
-        self.length = min(DISTANCE_MULTIPLE * self.distance, PACE_MULTIPLE * pace)
-        self.peak_gradient = max(self.peak_gradient, math.sqrt(total.squares / entries))
-        self.subgradient_norm = math.sqrt(total.squares)
 
     def _recover(self, problem: Problem, here: Evaluation) -> Evaluation:
         """Undo the last step and halve the length. With a closure, retry this batch from there."""
         fault = measure(problem, here, compare=False).describe_fault()
         if self.iteration == 0 or self.failures >= BACK_OFFS:
             raise here.error or NonFiniteError(f"{fault}, and no shorter step can cure it")
-        self.failures, self.length, self.correlation = self.failures + 1, self.length / 2, 0.0
-        self.distance = self.length / DISTANCE_MULTIPLE
+        self.failures += 1
+        self.length.halve()
         if not problem.repeatable:
             message = f"{fault}: skipped this batch, undid the last step and halved the step size"
             warnings.warn(message, AdaPGWarning, stacklevel=2)
@@ -175,7 +152,7 @@ class MiniBatch:
         entry = here.copy_points()
         try:
             here.go_back()
-            if not self._advance(problem, before := problem.probe()):
+            if not self.advance(problem, before := problem.probe()):
                 message = f"{fault}, before the last step too. Check this batch."
                 raise before.error or NonFiniteError(message)
         except BaseException:
@@ -185,7 +162,7 @@ class MiniBatch:
 
     @property
     def readings(self) -> Readings:
-        return Readings(self.iteration, self.loss, self.subgradient_norm, self.length)
+        return Readings(self.iteration, self.loss, self.subgradient_norm, self.length.current)
 
 
 def _measure(problem: Problem, here: Evaluation) -> tuple[dict[Variable, Sums], float] | None:
@@ -199,7 +176,8 @@ def _measure(problem: Problem, here: Evaluation) -> tuple[dict[Variable, Sums], 
             gradient=v.grad,
             subgradient=own.subgradient,
             start=own.start if own.batches else v.x,
-            weighted_sum=own.weighted_sum,
+            mean_square=own.mean_square,
+            floor=FLOOR * math.sqrt(own.typical_square),
         ):
             totals.add(row, v.share, terms)
     has_loss = here.add_loss(totals, len(variables))
@@ -215,15 +193,19 @@ def _newest_weight(decay: float, batches: int) -> float:
     return (1 - decay) / (1 - decay ** (batches + 1))
 
 
-def _tensor_mean_square(variable: Variable, sums: Sums) -> float:
+def _scales(variable: Variable, sums: Sums, peak_gradient: float) -> Scales:
     own: MiniBatchBuffers = variable.buffers
-    newest, mean = sums.squares / (variable.tensor.numel() or 1), own.tensor_mean_square
-    return mean + _newest_weight(SQUARE_DECAY, own.batches) * (newest - mean)
-
-
-def _floor(scale: float, batches: int) -> float:
-    """Added to D. Until u has settled, an entry with no gradient must not get an endless step."""
-    return scale * max((batches + 1) ** -3, SMALLEST_FLOOR)
+    newest = (sums.squares / sums.magnitudes) ** 2 if sums.magnitudes else 0.0
+    typical_square = own.typical_square + (newest - own.typical_square) / (own.batches + 1)
+    # Until u has settled, an entry with no gradient must not get a long step either.
+    at_first = peak_gradient * max((own.batches + 1) ** -3, SMALLEST_FLOOR)
+    weight = _newest_weight(SQUARE_DECAY, own.batches)
+    squares = sums.mean_squares + weight * (sums.squares - sums.mean_squares)
+    return Scales(
+        typical_square=typical_square,
+        floor=FLOOR * math.sqrt(typical_square) + at_first,
+        root_mean_square=math.sqrt(squares / (variable.tensor.numel() or 1)) + at_first,
+    )
 
 
 def _lag(group: Group) -> float:
@@ -231,20 +213,21 @@ def _lag(group: Group) -> float:
     return LAG if group.g.convex else 1.0
 
 
-def _take_in_batch(block: Operands, batches: int, step: float, scale: float) -> kernels.Tensors:
-    """Store x, update the averages, and return D."""
+def _take_in_batch(
+    block: Operands, group: Group, batches: int, length: float, floors: list[float]
+) -> kernels.Tensors:
+    """Store x, decay it, update the averages, and return D."""
     torch._foreach_copy_(block.last_points, block.points)
+    if group.weight_decay:
+        torch._foreach_mul_(block.points, max(1 - group.lr * length * group.weight_decay, 0.0))
     return kernels.update_averages_(
         gradients=block.gradients,
         subgradients=block.subgradients,
         gradient_averages=block.gradient_averages,
         mean_squares=block.mean_squares,
-        weighted_sums=block.weighted_sums,
-        gradient_weight=_newest_weight(GRADIENT_DECAY, batches),
+        gradient_weight=_newest_weight(group.momentum, batches),
         square_weight=_newest_weight(SQUARE_DECAY, batches),
-        sum_decay=DISTANCE_DECAY,
-        sum_weight=step,
-        floor=_floor(scale, batches),
+        floors=floors,
     )
 
 
@@ -262,11 +245,12 @@ def _to_prox_input(
     )
 
 
-def _update_in_place(group: Group, length: float, scale: float) -> None:
+def _update_in_place(group: Group, length: float, scales: dict[Variable, Scales]) -> None:
     for batches in {v.buffers.batches for v in group.variables}:
-        alike = Operands.of([v for v in group.variables if v.buffers.batches == batches])
-        for block in map(Operands._make, blocks(*alike)):
-            roots = _take_in_batch(block, batches, length * group.lr, scale)
+        alike = [v for v in group.variables if v.buffers.batches == batches]
+        for sources, columns in blocks_with_sources(*Operands.of(alike)):
+            block, floors = Operands._make(columns), [scales[alike[i]].floor for i in sources]
+            roots = _take_in_batch(block, group, batches, length, floors)
             if not group.lr:
                 continue
             steps = _to_prox_input(block, roots, length, group)
@@ -276,20 +260,16 @@ def _update_in_place(group: Group, length: float, scale: float) -> None:
                     kernels.take_prox_result_(point=z, subgradient=u, result=result, prox_step=step)
 
 
-def _updated_copies(
-    group: Group, length: float, scale: float, mean_squares: dict[Variable, float]
-) -> list[Operands]:
-    variables = group.variables
+def _updated_copies(group: Group, length: float, scales: dict[Variable, Scales]) -> list[Operands]:
+    variables, selects = group.variables, group.g._selects_entries()
     copies = [Operands.of([v]).copy() for v in variables]
-    tensor_roots = [
-        math.sqrt(mean_squares[v]) + _floor(scale, v.buffers.batches) for v in variables
-    ]
+    tensor_roots = [scales[v].root_mean_square for v in variables]
     if isinstance(group.g, Joint):
         tensor_roots = [sum(tensor_roots) / len(variables)] * len(variables)
     steps: list[Tensor | float] = []
     for v, copy, tensor_root in zip(variables, copies, tensor_roots):
-        roots = _take_in_batch(copy, v.buffers.batches, length * group.lr, scale)
-        if group.lr and group.g.elementwise:
+        roots = _take_in_batch(copy, group, v.buffers.batches, length, [scales[v].floor])
+        if group.lr and (group.g.elementwise or selects):
             steps += _to_prox_input(copy, roots, length, group)
         elif group.lr:
             step = kernels.to_prox_input_with_one_step_(
@@ -303,9 +283,19 @@ def _updated_copies(
                 lr=group.lr,
             )
             steps.append(step)
-    if group.lr:
-        results = group.prox([copy.points[0] for copy in copies], steps)
-        for copy, result, prox_step in zip(copies, results, steps):
-            z, u = copy.points[0], copy.subgradients[0]
-            kernels.take_prox_result_(point=z, subgradient=u, result=result, prox_step=prox_step)
+    if not group.lr:
+        return copies
+    inputs = [copy.points[0] for copy in copies]
+    if selects:
+        # The projection in the metric keeps the largest z²·D. The floor of the first steps would
+        # flatten D just when most entries go.
+        squares = [copy.mean_squares[0].real for copy in copies]
+        metrics = [v.sqrt() + torch.finfo(v.dtype).tiny ** 0.5 for v in squares]
+        kept = group.prox([z * metric.sqrt() for z, metric in zip(inputs, metrics)], 1.0)
+        results = [z.where(each != 0, 0) for z, each in zip(inputs, kept)]
+    else:
+        results = group.prox(inputs, steps)
+    for z, copy, result, prox_step in zip(inputs, copies, results, steps):
+        u = copy.subgradients[0]
+        kernels.take_prox_result_(point=z, subgradient=u, result=result, prox_step=prox_step)
     return copies

@@ -25,9 +25,10 @@ from ..methods.shared.step_sizes import Settings
 from ..problem.buffers import LastPoint
 from ..problem.variables import Evaluation
 from ..run import Method, Run
-from .options import SHARED_OPTIONS, check_keys, checked_defaults, multiplier
+from .options import IMPLIED, SHARED_OPTIONS, Options, check_keys, checked_defaults, number
 
 Closure = Callable[[], Any]
+LATER_OPTIONS = ("weight_decay", "momentum")  # than format 1
 
 
 class ProximalOptimizer(torch.optim.Optimizer):
@@ -41,6 +42,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
     def __init__(
         self, params: Any, defaults: dict[str, Any], schedule: Schedule | None, process_group: Any
     ) -> None:
+        self._pruned: dict[Tensor, Tensor] = {}  # masks of the entries that are held at zero
         self._schedule = schedule
         self._process_group = process_group
         self._operators: dict[int, tuple[Operator, Any]] = {}
@@ -72,7 +74,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
 
     def reset(self) -> None:
         """Forget what was learnt about the objective. Call this after changing it."""
-        self._restart(Run(_first_method(self.param_groups[0])))
+        self._restart(Run(_first_method(self.param_groups[0]), lr_watch=self._run.lr_watch))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, also in mid-run. On a fixed objective, that restarts the step size."""
@@ -80,16 +82,20 @@ class ProximalOptimizer(torch.optim.Optimizer):
             raise TypeError(f"a parameter group must be a dict, got {type(param_group).__name__}")
         shared = self.param_groups[0] if self.param_groups else self.defaults
         check_keys(param_group, self.defaults, shared)
-        group = {key: value for key, value in param_group.items() if key not in BOOKKEEPING_KEYS}
+        group = Options({k: v for k, v in param_group.items() if k not in BOOKKEEPING_KEYS})
         group.update({key: shared[key] for key in SHARED_OPTIONS if key in self.defaults})
         super().add_param_group(group)
         self.param_groups.pop()  # until it has passed every check
+        for key in LATER_OPTIONS:
+            if key in group and key not in param_group and number(group, key) == IMPLIED[key]:
+                del group[key]
         run = self._run if self.param_groups else Run(_first_method(group))
         group.update(bookkeeping(self._name, run))
         self._check_group(group)
         states = {p: self._fresh_state(group, p) for p in group["params"] if self._optimizes(p)}
         self.param_groups.append(group)
         self.state.update(states)
+        run.lr_watch.note_given(number(group, "lr"))
         if run.method.readings.iteration and not isinstance(run.method, MiniBatch):
             self.reset()
 
@@ -129,6 +135,9 @@ class ProximalOptimizer(torch.optim.Optimizer):
                     states[parameter] = self._fresh_state(group, parameter)
         for live, group in zip(self.param_groups, groups):
             live.update(group)
+        for live, saved in zip(self.param_groups, state_dict["param_groups"]):
+            if "weight_decay" not in saved:
+                live.pop("weight_decay", None)
         self.state.clear()
         self.state.update(states)
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
@@ -152,12 +161,14 @@ class ProximalOptimizer(torch.optim.Optimizer):
             "param_groups": [{**group, RUN: run} for group in self.param_groups],
             "_schedule": self._schedule,
             "_operators": {},
+            "_pruned": self._pruned,
             # A process group cannot be copied; the copy steps with all ranks.
             "_process_group": self._process_group and None,
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"_pruned": {}, **state})
+        self.param_groups = list(map(Options, self.param_groups))
         self.defaults.pop("differentiable", None)  # torch adds it, and it is no option here
         run = self._loaded_run(checkpoints.unpickled_groups(self.param_groups))
         for group in self.param_groups:
@@ -195,7 +206,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
         )
 
     def _check_group(self, group: dict[str, Any]) -> None:
-        multiplier(group)
+        for key in IMPLIED:
+            number(group, key)
 
     def _optimizes(self, parameter: Tensor) -> bool:
         if parameter.requires_grad or isinstance(parameter, torch.nn.Parameter):

@@ -16,8 +16,26 @@ from ..checkpoints.keys import BOOKKEEPING_KEYS
 DEFAULT_Q, DEFAULT_R = 3 / 2, 3 / 4
 SHARED_OPTIONS = ("q", "r", "initial_step", "accelerate", "stochastic")
 # Keys that torch, its schedulers and Lightning put in groups.
-TOLERATED_KEYS = {"params", "param_names", "name", "initial_lr", "max_lr", "min_lr", "swa_lr"}
+TOLERATED_KEYS = {
+    *("params", "param_names", "name", "initial_lr", "max_lr", "min_lr", "swa_lr"),
+    *("base_momentum", "max_momentum"),
+}
+IMPLIED = {"lr": 1.0, "weight_decay": 0.0, "momentum": 0.9}
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+class Options(dict[str, Any]):
+    """A parameter group. It answers for options that it does not hold.
+
+    Frameworks read those keys, yet a group that held them could not load older checkpoints through
+    `torch.distributed.checkpoint`: see `checkpoints.keys`.
+    """
+
+    def __missing__(self, key: str) -> Any:
+        return IMPLIED[key]
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return super().get(key, IMPLIED.get(key, default))
 
 
 def checked_defaults(defaults: dict[str, Any], schedule: Schedule | None) -> dict[str, Any]:
@@ -37,7 +55,7 @@ def check_keys(group: dict[str, Any], defaults: dict[str, Any], shared: dict[str
             close = difflib.get_close_matches(str(key), list(defaults), n=1)
             hint = f"Did you mean {close[0]!r}?" if close else f"Use {list(defaults)}."
             if key == "weight_decay":
-                hint = "Use prox=prox.SquaredL2(weight)."
+                hint = "Put that term in the closure, or in the argmin."
             raise ValueError(f"unknown parameter group key {key!r}. {hint}")
         if key in SHARED_OPTIONS and value != shared[key]:
             raise ValueError(
@@ -55,7 +73,11 @@ def check_dtype(parameter: Tensor) -> None:
         )
 
 
-def multiplier(group: dict[str, Any]) -> float:
-    """The group's `lr`, which a scheduler may have changed."""
-    lr = group.get("lr", 1.0)
-    return lr if type(lr) is float and 0 <= lr < math.inf else single("lr", lr)
+def number(group: dict[str, Any], key: str) -> float:
+    """The group's `lr`, `weight_decay` or `momentum`, which a scheduler may have changed."""
+    value = group[key]
+    if type(value) is not float or not 0 <= value < math.inf:
+        value = single(key, value)
+    if key == "momentum" and value >= 1:
+        raise ValueError(f"momentum must be under 1, got {value}")
+    return value

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from ..checkpoints.keys import STATE_KEYS
+from ..kernels.blocks import dot
 from ..methods.accelerated import Accelerated
+from ..methods.minibatch import MiniBatch
 from ..problem.buffers import LastEvaluation, LastPoint
 from ..problem.sharding import is_sharded, local
 from ..problem.totals import Ranks
@@ -18,7 +20,7 @@ from ..problem.variables import Evaluation, Group, Problem, Variable
 from ..run import Run
 from .accumulation import EarlierGradients
 from .base import Closure, ProximalOptimizer
-from .options import multiplier
+from .options import IMPLIED, number
 from .replay import RandomState, replaying
 
 ACCUMULATION = (
@@ -63,7 +65,16 @@ class PrimalProblem(Problem):
                 if earlier.do_remain(partial(self._call, self.closure)):
                     raise ValueError(ACCUMULATION)
                 self.run.closure_zeroes_in_place = True
-        return Evaluation(loss, self._groups(_present_gradient))
+        here = Evaluation(loss, self._groups(_present_gradient))
+        if not isinstance(self.run.method, MiniBatch):
+            here.decay = decay_terms(here)
+            for group in filter(lambda group: group.weight_decay, here.groups):
+                for v in group.variables:
+                    v.grad = v.grad.add(v.x, alpha=group.weight_decay)
+        for v in here.variables if self.optimizer._pruned else ():
+            if (mask := self.optimizer._pruned.get(v.tensor)) is not None:
+                v.grad = v.grad.masked_fill(mask.to(v.x.device), 0)
+        return here
 
     def _call(self, closure: Closure) -> Any:
         self.run.evaluations += 1
@@ -80,10 +91,13 @@ class PrimalProblem(Problem):
 
     def restore_gradients(self) -> None:
         """After probes, put back the `.grad` of the stored point."""
-        for variable in self.recall().variables:
-            grad = variable.tensor.grad
-            if grad is not None and grad.layout is torch.strided:
-                local(grad).copy_(variable.grad)
+        for group in self.recall().groups:
+            for v in group.variables:
+                if (grad := v.tensor.grad) is not None and grad.layout is torch.strided:
+                    local(grad).copy_(v.grad).sub_(v.buffers.last_point, alpha=group.weight_decay)
+
+    def with_gradients(self, gradients: dict[Tensor, Tensor]) -> Evaluation:
+        return Evaluation(None, self._groups(lambda parameter, _: gradients.get(parameter)))
 
     def _parameters(self) -> list[Tensor]:
         return [p for group in self.optimizer.param_groups for p in group["params"]]
@@ -100,13 +114,20 @@ class PrimalProblem(Problem):
                         variables.append(Variable(p, buffers, self.ranks.share(p), local(p), grad))
             if variables:
                 g = optimizer._operator(options["prox"])
-                groups.append(Group(index, g, multiplier(options), variables))
+                lr, weight_decay, momentum = (number(options, key) for key in IMPLIED)
+                groups.append(Group(index, g, lr, variables, weight_decay, momentum))
         return groups
 
     def _reset_gradients(self) -> None:
         parameters = self._parameters()
         for p, grad in zip(parameters, self.accumulated or [None] * len(parameters)):
             p.grad = grad if grad is None else grad.clone()
+
+
+def decay_terms(here: Evaluation) -> list[tuple[float, Tensor]]:
+    """weight_decay/2·‖x‖² of each variable, with its share."""
+    decayed = [group for group in here.groups if group.weight_decay]
+    return [(v.share, g.weight_decay / 2 * dot(v.x, v.x)) for g in decayed for v in g.variables]
 
 
 def _present_gradient(parameter: Any, buffers: LastPoint) -> Tensor | None:

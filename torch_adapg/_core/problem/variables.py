@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -54,6 +54,8 @@ class Group:
     g: Operator
     lr: float
     variables: list[Variable]
+    weight_decay: float = 0.0
+    momentum: float = 0.0  # of mini-batch steps
 
     def prox(self, points: Sequence[Tensor], step: float | Sequence[Any]) -> list[Tensor]:
         """The prox at this rank's parts of one point for each variable; steps may differ."""
@@ -140,7 +142,7 @@ class Group:
             variable.x.copy_(point)
 
     def only(self, variables: list[Variable]) -> Group:
-        return Group(self.index, self.g, self.lr, variables)
+        return replace(self, variables=variables)
 
 
 @dataclass(eq=False, slots=True)
@@ -151,6 +153,7 @@ class Evaluation:
     groups: list[Group]
     error: Exception | None = None  # what f raised to say that the point is outside its domain
     scaled: bool = False  # whether the variables have scales
+    decay: Sequence[tuple[float, Tensor]] = ()  # terms of f beyond the loss, with their shares
 
     @property
     def variables(self) -> list[Variable]:
@@ -188,6 +191,8 @@ class Evaluation:
         else:
             return False
         totals.add(row, 1 / totals.ranks.size, loss.reshape(1))
+        for share, term in self.decay:
+            totals.add(row, share, [term])
         return True
 
 

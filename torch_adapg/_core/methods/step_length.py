@@ -1,0 +1,75 @@
+"""η, the length of a mini-batch step in one entry. It is the smaller of two bounds.
+
+One is a multiple of a lower estimate of the distance from the start to a solution, after Prodigy
+(Mishchenko and Defazio). That estimate is Σ η⟨h, start − x⟩ over ‖Σ ηh‖₁, and since the steps are
+ηh/D, D·(start − x) stands in for the second sum and saves a buffer. The other bound is the distance
+travelled over the root of the steps taken, after DoG (Ivgi, Hinder and Carmon).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+DISTANCE_MULTIPLE = 5.0
+CORRELATION_DECAY = 0.995
+PACE_MULTIPLE = 2.0
+HEAD_START = 4.0  # over the root of the steps, it adds to that multiple: short runs have no time
+FIRST_DISTANCE = 5e-4  # relative to the root mean square of x
+SIZE_OF_ZERO = 1e-2  # stands in for that root mean square when x starts at zero
+# Steps this long keep a model noisy, and count on a scheduler to end that. If none lowers lr, the
+# length falls by itself.
+STEPS_BEFORE_ANNEALING = 300
+MOST_ANNEALING = 0.1
+
+
+class Sums(NamedTuple):
+    """Over one variable, or over all."""
+
+    squares: float  # ‖h‖²
+    correlation: float  # ⟨h, start − x⟩
+    point_squares: float  # ‖x‖²
+    mean_squares: float  # ‖D‖², before this batch
+    magnitudes: float  # ‖h‖₁
+    weighted_travel: float  # ⟨|h|, |start − x|⟩
+    summed_gradients: float  # ⟨D, |start − x|⟩
+
+
+@dataclass
+class StepLength:
+    current: float = 0.0
+    correlation: float = 0.0  # Σ η⟨h, start − x⟩
+    distance: float = 0.0  # to a solution, estimated from below
+    travel: float = 0.0  # the farthest from the start so far
+    sum_of_squared_lr: float = 0.0
+    peak_lr: float = 0.0
+    steps_at_peak_lr: int = 0
+
+    def choose(self, total: Sums, entries: int, lr: float) -> float:
+        if not self.distance:
+            size = math.sqrt(total.point_squares / entries) or SIZE_OF_ZERO
+            self.distance = self.travel = FIRST_DISTANCE * size
+        if total.summed_gradients:
+            self.distance = max(self.distance, self.correlation / total.summed_gradients)
+        if total.magnitudes:
+            self.travel = max(self.travel, total.weighted_travel / total.magnitudes)
+        self.sum_of_squared_lr += lr * lr
+        self.steps_at_peak_lr += 0 < lr == self.peak_lr
+        self.peak_lr = max(self.peak_lr, lr)
+        root = math.sqrt(max(self.sum_of_squared_lr, 1.0))
+        by_pace = (PACE_MULTIPLE + HEAD_START / root) * self.travel / root
+        self.current = self._annealing() * min(DISTANCE_MULTIPLE * self.distance, by_pace)
+        return self.current
+
+    def record(self, correlation: float) -> None:
+        """Take in ⟨h, start − x⟩ of the step just made, weighted by each group's lr."""
+        self.correlation = CORRELATION_DECAY * self.correlation + self.current * correlation
+
+    def halve(self) -> None:
+        self.current, self.correlation = self.current / 2, 0.0
+        self.distance = self.current / self._annealing() / DISTANCE_MULTIPLE
+
+    def _annealing(self) -> float:
+        annealing = STEPS_BEFORE_ANNEALING / max(self.steps_at_peak_lr, STEPS_BEFORE_ANNEALING)
+        return max(annealing, MOST_ANNEALING)

@@ -1,0 +1,1 @@
+"""Gradual pruning: when, which entries, and what else makes up a channel."""
