@@ -10,7 +10,7 @@ from torch_adapg import AdaPG, prox, weight_groups
 
 
 def main() -> None:
-    args = training_arguments(__doc__, samples=60_000, epochs=2)
+    args = training_arguments(__doc__, samples=60_000, epochs=2).parse_args()
     torch.manual_seed(0)
     model = nn.Sequential(
         *(nn.Conv2d(1, 16, 3, stride=2, padding=1), nn.BatchNorm2d(16), nn.ReLU()),

@@ -16,16 +16,18 @@ from torch.utils.data import DataLoader, TensorDataset
 from torchvision.datasets import FashionMNIST
 from tqdm import tqdm
 
-from torch_adapg import AdaPG
+from torch_adapg import AdaPG, SparsityScheduler
 
 
-def training_arguments(description: str | None, samples: int, epochs: int) -> argparse.Namespace:
+def training_arguments(
+    description: str | None, samples: int, epochs: int
+) -> argparse.ArgumentParser:
     parser = arguments(description)
     parser.add_argument("--data", type=Path, default=Path("data"), help="for Fashion-MNIST")
     parser.add_argument("--digits", action="store_true", help="scikit-learn's digits: no download")
     parser.add_argument("--samples", type=int, default=samples)
     parser.add_argument("--epochs", type=int, default=epochs)
-    return parser.parse_args()
+    return parser
 
 
 def load(args: argparse.Namespace, train: bool) -> tuple[Tensor, Tensor]:
@@ -41,11 +43,16 @@ def load(args: argparse.Namespace, train: bool) -> tuple[Tensor, Tensor]:
 
 
 def train_and_report(
-    name: str, model: nn.Module, optimizer: AdaPG, args: argparse.Namespace
+    name: str, model: nn.Module, optimizer: AdaPG, args: argparse.Namespace, dead_filters: float = 0
 ) -> None:
     data = TensorDataset(*load(args, train=True))
     loader = DataLoader(data, min(64, len(data)), shuffle=True, drop_last=True)
-    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.epochs * len(loader))
+    steps = args.epochs * len(loader)
+    schedulers = [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)]
+    if dead_filters:
+        schedulers.append(
+            SparsityScheduler(optimizer, dead_filters, steps, pattern="filters", model=model)
+        )
 
     def closure(images: Tensor, classes: Tensor) -> Tensor:
         optimizer.zero_grad()
@@ -57,7 +64,8 @@ def train_and_report(
     for epoch in range(args.epochs):
         for batch in (bar := tqdm(loader, f"epoch {epoch + 1}/{args.epochs}")):
             losses.append(optimizer.step(partial(closure, *batch)).item())
-            scheduler.step()
+            for scheduler in schedulers:
+                scheduler.step()
             bar.set_postfix(loss=losses[-1], step=optimizer.step_size, refresh=False)
 
     print(f"training loss: {losses[0]:.3f} on the first batch, {losses[-1]:.3f} on the last")
@@ -73,6 +81,8 @@ def train_and_report(
             zeros[layer] = (weight == 0).float().mean().item()
             dead = (weight.flatten(1) == 0).all(1).sum()
             print(f"{layer:30} {weight.numel():9,} {zeros[layer]:7.1%}  {dead} of {len(weight)}")
+    filters = [(w.flatten(1) == 0).all(1) for w in model.parameters() if w.ndim == 4]
+    print(f"filters at zero in all convolutions: {torch.cat(filters).float().mean():.1%}")
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 5), layout="constrained")
     left.plot(losses)
     left.set(xlabel="step", ylabel="loss")

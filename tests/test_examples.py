@@ -40,11 +40,6 @@ EXAMPLES = {
         r"test accuracy: (\S+)%.*8.weight +100,352 +(\S+)%",
         lambda accuracy, zeros: accuracy > 80 and zeros > 20,
     ),
-    "channel_sparse_resnet": (
-        ["--digits", "--epochs=8", "--samples=64"],
-        r"training loss: (\S+) on the first batch, (\S+) on",
-        lambda first, last: last < first / 2,
-    ),
 }
 GOOD = b"+1 1:1 3:0.5\n-1 2:1\n" * 10
 
@@ -67,7 +62,7 @@ def test_every_example_is_listed():
     programs = {
         p.stem for p in (ROOT / "examples").glob("*.py") if "__main__" in p.read_text("utf-8")
     }
-    assert programs == {*EXAMPLES, "distributed_logistic_regression"}
+    assert programs == {*EXAMPLES, "channel_sparse_resnet", "distributed_logistic_regression"}
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
@@ -75,6 +70,15 @@ def test_example(name, example):
     arguments, pattern, holds = EXAMPLES[name]
     figures = re.search(pattern, output := example(name, *arguments), re.DOTALL)
     assert figures and holds(*map(float, figures.groups())), output
+
+
+def test_resnet_loses_half_its_filters_and_little_accuracy(example):
+    short = "channel_sparse_resnet", "--digits", "--stages=1", "--epochs=4"
+    (dense, none), (sparse, dead) = (
+        map(float, re.findall(r"(?:accuracy|convolutions): (\S+)%", example(*short, *options)))
+        for options in (["--sparsity=0"], [])
+    )
+    assert (none, dead) == (0, 50) and dense > 90 and sparse > dense - 4  # of 297 images
 
 
 def test_distributed_example():
