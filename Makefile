@@ -1,7 +1,7 @@
 VENV ?= .venv
 BIN = $(VENV)/bin
 DATA ?= data
-BENCHMARKS = closure_calls convergence step_cost estimators scaling denoising prox_speed paper networks
+BENCHMARKS = closure_calls convergence step_cost estimators scaling denoising prox_speed paper networks sparsity training_loops
 
 .PHONY: demo test test-other-rounding lint docs wheel-check benchmarks gpu
 

@@ -24,6 +24,7 @@ from torch.nn.functional import cross_entropy
 from torch_adapg import AdaPG, prox, weight_groups
 
 from .network_tasks import L1_WEIGHT, TASKS, load_images
+from .network_training import accuracy, batches, begin, mean_and_range, percent_of_zeros, weights
 from .report import arguments, print_machine, print_table
 
 SEEDS = 3
@@ -65,7 +66,7 @@ def build_optimizer(method: str, model: nn.Module, rate: float) -> torch.optim.O
 
     @torch.no_grad()
     def shrink(*_: Any) -> None:
-        for weight in penalized(model):
+        for weight in weights(model):
             threshold = L1_WEIGHT * step_of(optimizer.param_groups[0], optimizer.state[weight])
             weight.sub_(weight.clamp(-threshold, threshold))
 
@@ -73,19 +74,13 @@ def build_optimizer(method: str, model: nn.Module, rate: float) -> torch.optim.O
     return optimizer
 
 
-def penalized(model: nn.Module) -> list[nn.Parameter]:
-    return [parameter for parameter in model.parameters() if parameter.ndim > 1]
-
-
 def train(data: Path, device: str, task: str, batch: int, job: tuple[str, float, int]) -> Outcome:
     method, rate, seed = job
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
-    torch.manual_seed(seed)
+    begin(seed)
     images, classes = load_images(data, "train", device)
     model, epochs = TASKS[task].build().to(device), TASKS[task].epochs[batch]
-    optimizer, batches = build_optimizer(method, model, rate), len(images) // batch
-    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs * batches)
+    optimizer, steps = build_optimizer(method, model, rate), epochs * (len(images) // batch)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
 
     def closure(rows: torch.Tensor) -> torch.Tensor:
         optimizer.zero_grad()
@@ -94,21 +89,17 @@ def train(data: Path, device: str, task: str, batch: int, job: tuple[str, float,
         return loss
 
     start = time.perf_counter()
-    for _ in range(epochs):
-        for rows in torch.randperm(len(images))[: batches * batch].view(-1, batch):
-            optimizer.step(partial(closure, rows))
-            if "no scheduler" not in method:
-                scheduler.step()
+    for rows in batches(len(images), batch, steps):
+        optimizer.step(partial(closure, rows))
+        if "no scheduler" not in method:
+            scheduler.step()
     elapsed = time.perf_counter() - start
 
-    model.eval()
     with torch.no_grad():
-        weights = torch.cat([weight.flatten() for weight in penalized(model)])
-        loss = cross_entropy(model(images[:10_000]), classes[:10_000])
-        test_images, test_classes = load_images(data, "t10k", device)
-        accuracy = (model(test_images).argmax(1) == test_classes).float().mean()
-        objective, zeros = loss + L1_WEIGHT * weights.abs().sum(), (weights == 0).float().mean()
-    return Outcome(objective.item(), 100 * accuracy.item(), 100 * zeros.item(), elapsed)
+        loss = cross_entropy(model.eval()(images[:10_000]), classes[:10_000])
+        objective = loss + L1_WEIGHT * sum(weight.abs().sum() for weight in weights(model))
+    test = load_images(data, "t10k", device)
+    return Outcome(objective.item(), accuracy(model, test), percent_of_zeros(model), elapsed)
 
 
 def compare(pool: ProcessPoolExecutor, args: Any, task: str, batch: int) -> Iterator[list[str]]:
@@ -117,10 +108,10 @@ def compare(pool: ProcessPoolExecutor, args: Any, task: str, batch: int) -> Iter
     def run_all(jobs: list[tuple[str, float, int]]) -> dict[tuple[str, float, int], Outcome]:
         return dict(zip(jobs, pool.map(run, jobs)))
 
-    grids = GRIDS[batch]
+    grids = {} if args.ours_only else GRIDS[batch]
     done = run_all([(method, rate, 0) for method, grid in grids.items() for rate in grid])
     rates = {m: max(grid, key=lambda r, m=m: done[m, r, 0].accuracy) for m, grid in grids.items()}
-    rates |= {"proximal Prodigy": 0.0, "AdaPG": 0.0}
+    rates |= dict.fromkeys(["AdaPG"] if args.ours_only else ["proximal Prodigy", "AdaPG"], 0.0)
     if (task, batch) == ("mlp", 256):
         rates["AdaPG, no scheduler"] = 0.0
     jobs = [(method, rate, seed) for method, rate in rates.items() for seed in range(SEEDS)]
@@ -128,11 +119,10 @@ def compare(pool: ProcessPoolExecutor, args: Any, task: str, batch: int) -> Iter
     for method, rate in rates.items():
         outcomes = [done[method, rate, seed] for seed in range(SEEDS)]
         mean = Outcome(*map(statistics.fmean, zip(*outcomes)))
-        accuracies = [outcome.accuracy for outcome in outcomes]
         yield [
             f"{method} ({rate:g})" if rate else method,
             f"{mean.objective:.3f}" if math.isfinite(mean.objective) else "diverged",
-            f"{mean.accuracy:.2f} ({min(accuracies):.1f}–{max(accuracies):.1f})",
+            mean_and_range([outcome.accuracy for outcome in outcomes]),
             f"{mean.zeros:.0f}",
             f"{mean.seconds:.1f}",
         ]
@@ -142,6 +132,7 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--workers", type=int, default=2, help="runs at once, one thread each")
+    parser.add_argument("--ours-only", action="store_true", help="skip the peers")
     args = parser.parse_args()
     print_machine(args.device)
     with ProcessPoolExecutor(args.workers, get_context("spawn")) as pool:
