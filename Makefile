@@ -3,13 +3,16 @@ BIN = $(VENV)/bin
 DATA ?= data
 BENCHMARKS = closure_calls convergence step_cost estimators scaling denoising prox_speed paper networks sparsity training_loops
 
-.PHONY: demo test test-other-rounding lint docs wheel-check benchmarks gpu
+.PHONY: demo test test-slow test-other-rounding lint docs wheel-check benchmarks gpu
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/logistic_regression.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(BIN)/python -m pytest -n 2 -m slow
 
 # Without vector instructions, sums round differently: as on another processor.
 test-other-rounding: $(VENV)/.test
@@ -33,7 +36,7 @@ benchmarks: $(VENV)/.benchmarks
 # Tests and benchmarks use CUDA wherever it exists, so this only makes sure that it does.
 gpu: $(VENV)/.test
 	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'no CUDA device'"
-	$(MAKE) test benchmarks
+	$(MAKE) test test-slow benchmarks
 
 $(BIN)/python:
 	python3 -m venv $(VENV)

@@ -130,6 +130,7 @@ def test_weight_groups_spare_biases_and_norm_layers():
     "case", ["converges", "starts at the optimum", "all zero", "flat", "linear"]
 )
 @both_modes
+@pytest.mark.slow
 def test_stays_put_past_convergence(case, dtype, accelerate):
     problem = Lasso(dtype=dtype)
     x, g, function = variable(20, dtype=dtype), prox.L1(2.0), problem.f

@@ -1,7 +1,10 @@
 from .distributed_checks import KINDS
+import pytest
+
 from .programs import torchrun
 
 
+@pytest.mark.slow
 def test_two_ranks_under_ddp_and_fsdp2(tmp_path):
     output = torchrun("-m", "tests.distributed_checks", tmp_path)
     assert all(output.count(f"{kind} passed") == 2 for kind in KINDS)

@@ -81,6 +81,7 @@ def test_resnet_loses_half_its_filters_and_little_accuracy(example):
     assert (none, dead) == (0, 50) and dense > 90 and sparse > dense - 4  # of 297 images
 
 
+@pytest.mark.slow
 def test_distributed_example():
     assert "2 ranks: converged" in torchrun("examples/distributed_logistic_regression.py")
 

@@ -35,6 +35,7 @@ def test_income_column(dtype):
     assert not outcome(lambda: problem.fit(dtype, accelerate=False, max_steps=300)[0]).converged
 
 
+@pytest.mark.slow
 @both_dtypes
 @pytest.mark.parametrize("accelerate", [False, True])
 def test_sweep_finds_no_false_convergence(accelerate, dtype):
@@ -52,6 +53,7 @@ def test_sweep_finds_no_false_convergence(accelerate, dtype):
     assert not accelerate or np.mean(converged) > 0.75
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "accelerate", "steps"),
     [(67, False, 300), (76, True, 250), (24, False, 1000)],
