@@ -1,6 +1,6 @@
-from .distributed_checks import KINDS
 import pytest
 
+from .distributed_checks import KINDS
 from .programs import torchrun
 
 
