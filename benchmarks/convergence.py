@@ -105,7 +105,7 @@ def real_rows(device: str) -> Iterator[list[object]]:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--problems", type=int, default=300)
-    parser.add_argument("--first-seed", type=int, default=200, help="lower ones were tuned on")
+    parser.add_argument("--first-seed", type=int, default=200)
     parser.add_argument("--plain-steps", type=int, default=1000)
     parser.add_argument("--accelerated-steps", type=int, default=2000)
     parser.add_argument("--workers", type=int, default=2)

@@ -56,8 +56,13 @@ def test_sweep_finds_no_false_convergence(accelerate, dtype):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "accelerate", "steps"),
-    [(67, False, 300), (76, True, 250), (24, False, 1000)],
-    ids=["probes meet an exponential", "bounds bend a flat valley", "a slow dual is feasible"],
+    [(67, False, 300), (397, False, 100), (76, True, 250), (24, False, 1000)],
+    ids=[
+        "probes meet an exponential",
+        "the rounds run out",
+        "bounds bend a flat valley",
+        "a slow dual is feasible",
+    ],
 )
 def test_hard_problems_of_the_sweep_end_honestly(seed, accelerate, steps):
     errors = []

@@ -37,7 +37,7 @@ class Equilibrium(NamedTuple):
     scales: Tensor
     curved: Tensor  # whether f's response has set each entry's scale
     was_even: bool  # whether the scales it began with needed no more than a common factor
-    is_sound: bool  # whether most scales have settled
+    is_sound: bool  # whether most scales have settled, and none was cut by much without a check
 
 
 def equilibrate(near: Neighbourhood, loss: float) -> Equilibrium:
@@ -65,11 +65,14 @@ def equilibrate(near: Neighbourhood, loss: float) -> Equilibrium:
         factors = factors.where(near.active, factors.clamp(max=typical))
         scales = (scales * factors).clamp(limits.tiny**0.45, limits.max**0.45)
         settled = 1 / SETTLED < typical < SETTLED
+        responding, too_strong = near.sums(
+            (rows > 0) & near.active, (rows > SETTLED**2) & near.active
+        )
         found = Equilibrium(
             scales=scales,
             curved=(rows > 0) & (factors < MOST_GROWTH),
             was_even=found.was_even and not spread,
-            is_sound=settled or not near.sums((rows > 0) & near.active)[0],
+            is_sound=(settled and not too_strong) or not responding,
         )
         if settled and not spread:
             break
