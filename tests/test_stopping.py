@@ -264,3 +264,18 @@ def test_an_ill_conditioned_subproblem_is_not_asked_for_a_ridge(monkeypatch):
     with pytest.raises(RuntimeError, match="too ill-conditioned") as raised:
         optimizer.step(closure)
     assert "ridge" not in str(raised.value)
+
+
+def test_a_slope_that_rounding_hides_from_a_bare_function_is_not_taken_for_zero():
+    scales = torch.tensor([1e4, 1e-2])
+    x = torch.tensor([1e-4, 96.0], requires_grad=True)  # the second entry belongs at 99
+
+    def g(x, step):
+        return soft(x, 1e-4 * step)
+
+    def loss():
+        return (scales * x - 1).square().sum() / 2
+
+    optimizer = AdaPG([x], g, initial_step=1e-8)
+    result = outcome(lambda: minimize(optimizer, closure_of(optimizer, loss), max_steps=100))
+    assert not result.converged or x[1].item() == pytest.approx(99, rel=1e-3)

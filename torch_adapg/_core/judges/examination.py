@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..problem.equilibration import SHORTEST_PROBE, equilibrate
 from ..problem.neighbourhood import Neighbourhood
-from ..problem.variables import Scale
+from ..problem.variables import LONG_STEP, Scale
 from .decrement import Model, newton_decrement
 
 ROUNDINGS = 4.0  # the error of a sum, in units of eps times its terms
@@ -66,12 +66,13 @@ class Examination:
         enough = max(by_objective, allowance.point**2 * self.size)
         energy = max(enough, CLEAR_OF_NOISE * ROUNDINGS**2 * self.rounding)
         noise = self._noise(energy, self.terms)
-        gap = worst = self._decrease_of_one_step()
+        gap = self._decrease_of_one_step()
+        worst = gap + self._unresolved()
         distance = 0.0
         if gap <= enough:
             model = self._model(max(energy, CLEAR_OF_NOISE * noise))
             decrease, bound, distance = newton_decrement(model, enough)
-            gap, worst = max(gap, decrease), max(gap, bound)
+            gap, worst = max(gap, decrease), max(worst, bound)
         passed = worst + noise <= by_objective
         if not passed and enough > by_objective:
             # So close a look may have missed rounding that is coarser than the dtype's.
@@ -89,6 +90,11 @@ class Examination:
         """An entry that the step takes to a kink of g gains in proportion to its distance."""
         near, move = self.near, self.roots.square() * self.residual
         return max(near.sums(move.conj() * near.own_residual, move.conj() * self.residual)) / 2
+
+    def _unresolved(self) -> float:
+        """What rounding may hide where the prox has one step, far too short for some entries."""
+        moves = self.eps ** (1 + LONG_STEP) * self.near.point.abs() / self.roots
+        return self.near.sums((moves * self.weights).square())[0] / 2
 
     def _noise(self, energy: float, reach: float) -> float:
         """The squared error of the scaled gradient, or 0 if its dtype explains that.

@@ -25,6 +25,7 @@ from .sharding import is_sharded, part_of, whole
 from .totals import Ranks, Totals
 
 SINGLE, DOUBLE = torch.finfo(torch.float32), torch.finfo(torch.float64)
+LONG_STEP = 0.75  # as a power of 1/eps, in units of the usual step
 
 
 @dataclass(eq=False, slots=True)
@@ -111,7 +112,7 @@ class Group:
     def long_steps(self, steps: Sequence[Scale]) -> list[Scale]:
         """Steps that turn a move of one rounding into one that is still small beside x."""
         limits = Evaluation(None, [self]).precision
-        factor, longest = limits.eps**-0.75, limits.max**0.9
+        factor, longest = limits.eps**-LONG_STEP, limits.max**0.9
         return [
             (step * factor).clamp(max=longest)
             if isinstance(step, Tensor)
