@@ -133,9 +133,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
                     states[parameter] = checkpoints.filled(template, state_dict["state"][key], key)
                 elif self._optimizes(parameter):  # it was frozen when the checkpoint was taken
                     states[parameter] = self._fresh_state(group, parameter)
-        for live, group in zip(self.param_groups, groups):
+        for live, group, saved in zip(self.param_groups, groups, state_dict["param_groups"]):
             live.update(group)
-        for live, saved in zip(self.param_groups, state_dict["param_groups"]):
             if "weight_decay" not in saved:
                 live.pop("weight_decay", None)
         self.state.clear()

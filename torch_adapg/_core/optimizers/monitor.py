@@ -77,15 +77,16 @@ class Monitor:
         if run.stopping.is_due(run.motion, known[0] if known else math.inf, tolerance.tol):
             return self.examine(objective, tolerance)
         if last and self.relative_move <= tolerance.tol:  # a look that a resumed run must not feel
-            allowance = run.stopping.allowance(tolerance)
-            self.findings = self._optimizer._examine(self._closure, objective, allowance)
-            return "converged" if self.findings.passed else "running"
+            return "converged" if self._look(objective, tolerance).passed else "running"
         return "running"
 
     def examine(self, objective: float, tolerance: Tolerance) -> Verdict:
-        run = self._optimizer._run
-        allowance = run.stopping.allowance(tolerance)
-        self.findings = self._optimizer._examine(self._closure, objective, allowance)
-        if not self.findings.passed and isinstance(run.method, Accelerated):
+        run, findings = self._optimizer._run, self._look(objective, tolerance)
+        if not findings.passed and isinstance(run.method, Accelerated):
             run.method.metric.ask_for_review()
-        return run.stopping.conclude(self.findings)
+        return run.stopping.conclude(findings)
+
+    def _look(self, objective: float, tolerance: Tolerance) -> Findings:
+        allowance = self._optimizer._run.stopping.allowance(tolerance)
+        self.findings = self._optimizer._examine(self._closure, objective, allowance)
+        return self.findings

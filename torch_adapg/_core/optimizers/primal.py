@@ -57,11 +57,12 @@ class PrimalProblem(Problem):
         if self.closure is not None:
             if self.called:
                 self._reset_gradients()
-            checks = isinstance(self.run.method, Accelerated) and not self.called
+            settled = self.called or self.run.closure_zeroes_in_place
+            checks = isinstance(self.run.method, Accelerated) and not settled
             earlier = EarlierGradients(self._parameters(), self.ranks) if checks else None
             self.called = True
             loss = self._call(self.closure)
-            if earlier and not self.run.closure_zeroes_in_place and earlier.may_remain():
+            if earlier and earlier.may_remain():
                 if earlier.do_remain(partial(self._call, self.closure)):
                     raise ValueError(ACCUMULATION)
                 self.run.closure_zeroes_in_place = True
