@@ -4,24 +4,25 @@ from __future__ import annotations
 
 import itertools
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import timm
 import torch
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_breast_cancer, load_digits
 from torch import nn
 
 from torch_adapg import AdaPG, prox
 
 from .network_tasks import L1_WEIGHT, load_images, perceptron
-from .network_training import accuracy, begin, mean_and_range, percent_of_zeros, train, tuned
+from .network_training import Data, accuracy, begin, mean_and_range, percent_of_zeros, train, tuned
 from .report import arguments, print_machine, print_table
 
 SEEDS = 3
 BARE_STEPS = {16: 1500, 128: 900, 1024: 300, 2048: 200}  # by batch size
 LONG_STEPS, SETTLED, CHECK_EVERY = 20_000, 2000, 100
+PRETRAINED = "resnet18.a1_in1k", "resnet50.a1_in1k"
 
 
 def bare_line(args: Any, batch: int, stochastic: bool | None, seed: int) -> tuple[float, ...]:
@@ -46,10 +47,10 @@ def bare_rows(args: Any) -> Iterator[list[object]]:
         yield [batch, max(bare[2]), mean_and_range(bare[0]), mean_and_range(told[0]), zeros]
 
 
-def fine_tune(args: Any, rate: float | None, seed: int) -> float:
+def fine_tune(args: Any, name: str, rate: float | None, seed: int) -> float:
     """100 steps of 64 images, padded to 32 pixels."""
     begin(seed)
-    model = timm.create_model("resnet18.a1_in1k", pretrained=True, num_classes=10).to(args.device)
+    model = timm.create_model(name, pretrained=True, num_classes=10).to(args.device)
     data, test = (
         (nn.functional.pad(images, [2] * 4, "replicate").expand(-1, 3, -1, -1), classes)
         for images, classes in (load_images(args.data, s, args.device) for s in ("train", "t10k"))
@@ -60,27 +61,42 @@ def fine_tune(args: Any, rate: float | None, seed: int) -> float:
     return accuracy(model, (test[0][:4000], test[1][:4000]))
 
 
-def fine_tune_rows(args: Any) -> Iterator[list[str]]:
-    yield ["AdaPG", mean_and_range([fine_tune(args, None, seed) for seed in range(2)])]
-    rate, accuracies = tuned(partial(fine_tune, args), 2)
-    yield [f"AdamW ({rate:g})", mean_and_range(accuracies)]
+def fine_tune_row(args: Any, name: str) -> list[str]:
+    ours = [fine_tune(args, name, None, seed) for seed in range(2)]
+    rate, theirs = tuned(partial(fine_tune, args, name), 2)
+    return [name, mean_and_range(ours), mean_and_range(theirs), f"{rate:g}"]
 
 
-def long_run(args: Any, seed: int) -> list[object]:
-    """A 64-64-10 network on scikit-learn's digits, with no scheduler and no prox."""
+def digits() -> tuple[nn.Module, Data, int]:
+    """A model, the data, and how many rows of it are for training."""
+    pixels, classes = map(torch.tensor, load_digits(return_X_y=True))
+    model = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10))
+    return model, (pixels.float() / 16, classes), 1500
+
+
+def breast_cancer() -> tuple[nn.Module, Data, int]:
+    table, classes = map(torch.tensor, load_breast_cancer(return_X_y=True))
+    table = (table - table[:400].mean(0)) / table[:400].std(0)
+    hidden = nn.Linear(30, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh()
+    return nn.Sequential(*hidden, nn.Linear(32, 2)), (table.float(), classes), 400
+
+
+def long_run(args: Any, task: Callable[[], tuple[nn.Module, Data, int]], seed: int) -> list[object]:
+    """With no scheduler and no prox."""
     begin(seed)
-    pixels, digits = (torch.tensor(a, device=args.device) for a in load_digits(return_X_y=True))
-    pixels, steps, accuracies = pixels.float() / 16, itertools.count(1), []
-    model = nn.Sequential(nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 10)).to(args.device)
+    model, data, rows = task()
+    model, (inputs, classes) = model.to(args.device), (each.to(args.device) for each in data)
+    steps, accuracies = itertools.count(1), []
 
     def check() -> None:
         if (step := next(steps)) >= SETTLED and step % CHECK_EVERY == 0:
-            accuracies.append(accuracy(model, (pixels[1500:], digits[1500:])))
+            accuracies.append(accuracy(model, (inputs[rows:], classes[rows:])))
 
-    data = pixels[:1500], digits[:1500]
-    train(model, AdaPG(model.parameters()), data, 32, LONG_STEPS, check, decay=False)
+    optimizer = AdaPG(model.parameters())
+    train(model, optimizer, (inputs[:rows], classes[:rows]), 32, LONG_STEPS, check, decay=False)
     largest = max(parameter.abs().max().item() for parameter in model.parameters())
-    return [seed, *(f"{value:.1f}" for value in (max(accuracies), min(accuracies), largest))]
+    figures = (f"{value:.1f}" for value in (max(accuracies), min(accuracies), largest))
+    return [f"{task.__name__.replace('_', ' ')}, {seed}", *figures]
 
 
 def main() -> None:
@@ -92,10 +108,12 @@ def main() -> None:
         header = ["batch", "decided at step", "bare line", "`stochastic=True`", "zeros, %"]
         print_table(header, bare_rows(args))
     if "long" in args.parts:
-        header = ["seed", "best accuracy", "worst accuracy", "largest weight"]
-        print_table(header, (long_run(args, seed) for seed in range(SEEDS)))
+        header = ["data, seed", "best accuracy", "worst accuracy", "largest weight"]
+        runs = itertools.product((digits, breast_cancer), range(SEEDS))
+        print_table(header, (long_run(args, *run) for run in runs))
     if "fine-tune" in args.parts:
-        print_table(["ResNet-18", "test accuracy, %"], fine_tune_rows(args))
+        header = ["test accuracy, %", "AdaPG", "AdamW", "its rate"]
+        print_table(header, (fine_tune_row(args, name) for name in PRETRAINED))
 
 
 if __name__ == "__main__":
