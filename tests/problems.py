@@ -14,6 +14,15 @@ from torch_adapg import AdaPGWarning
 def solve(objective, constraints=()):
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
     problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    if problem.status == cp.OPTIMAL_INACCURATE and sum(v.size for v in problem.variables()) < 100:
+        # On some processors, Clarabel stops with a point that is off by 4e-4.
+        polished = cp.Problem(problem.objective, problem.constraints)
+        found = [(v, v.value) for v in problem.variables()]
+        polished.solve(solver=cp.SCS, eps=1e-11, max_iters=5000)
+        if polished.status == cp.OPTIMAL:
+            return polished.solution.opt_val
+        for variable, value in found:
+            variable.save_value(value)
     assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
     return problem.solution.opt_val
 
