@@ -107,9 +107,9 @@ def test_a_bare_function_on_raw_columns_is_not_called_converged(accelerate):
     scales = torch.tensor([1e4, 1.0, 1e-2])
     matrix = torch.randn(50, 3) * scales
     target, x = matrix @ (1 / scales), variable(3, dtype=torch.float32)
-    least = ReferenceLasso(1e-4, fit_intercept=False, tol=1e-12).fit(
-        matrix.double(), target.double()
-    )
+    best, units = cp.Variable(3), 1 / scales.double().numpy()
+    misfit = (matrix.double().numpy() * units) @ best - target.double().numpy()
+    solve(cp.sum_squares(misfit) / 100 + 1e-4 * units @ cp.abs(best))
 
     def g(x, step):
         return soft(x, 1e-4 * step)
@@ -117,7 +117,7 @@ def test_a_bare_function_on_raw_columns_is_not_called_converged(accelerate):
     result = attempt(
         x, g, lambda: (matrix @ x - target).square().mean() / 2, accelerate, max_steps=300
     )
-    assert not result.converged or x.tolist() == pytest.approx(least.coef_, rel=1e-2)
+    assert not result.converged or x.tolist() == pytest.approx(best.value * units, rel=1e-2)
 
 
 def test_a_run_that_cannot_go_on_stalls_promptly_with_advice():
