@@ -2,8 +2,9 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 DATA ?= data
 BENCHMARKS = closure_calls convergence step_cost estimators scaling denoising prox_speed paper networks sparsity training_loops
+KERNELS = $(wildcard torch_adapg/_compiled/csrc/*)
 
-.PHONY: demo test test-slow test-other-rounding lint docs wheel-check benchmarks gpu
+.PHONY: demo test test-slow test-other-rounding sanitize lint docs wheel-check benchmarks gpu
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/logistic_regression.py
@@ -14,13 +15,18 @@ test: $(VENV)/.test
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -n 2 -m slow
 
-# Without vector instructions, sums round differently: as on another processor.
+# Without vector instructions, sums round differently: as on another processor. The kernels
+# round alike everywhere, so this run is also the one that tests the torch path.
 test-other-rounding: $(VENV)/.test
-	ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE $(BIN)/python -m pytest -n 2 --ignore tests/test_examples.py
+	ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE $(BIN)/python -m pytest -n 2 --torch-path --ignore tests/test_examples.py
+
+sanitize: $(VENV)/.dev
+	.ci/sanitize $(BIN)/python
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(KERNELS)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
@@ -41,7 +47,7 @@ gpu: $(VENV)/.test
 $(BIN)/python:
 	python3 -m venv $(VENV)
 
-# One stamp for each extra of setup.cfg.
-$(VENV)/.%: setup.cfg | $(BIN)/python
+# One stamp for each extra of setup.cfg. Installing also builds the kernels.
+$(VENV)/.%: setup.cfg setup.py $(KERNELS) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

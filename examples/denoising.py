@@ -26,7 +26,7 @@ def main() -> None:
         prox.L2(0.12, dim=(0, 1)),  # one norm for each pixel, over both directions and the colours
         operator=operators.Difference(dim=(-2, -1)),
         argmin=argmin.Distance(noisy),
-        accelerate=True,
+        accelerate="momentum",
     )
     result = minimize(optimizer, tol=1e-3)
     print(f"{result.message}; duality gap {optimizer.duality_gap:.2g} of {result.objective:.5g}")

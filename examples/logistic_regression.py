@@ -64,7 +64,8 @@ def main() -> None:
     print(f"objective: {result.objective:.6f} at alpha = {penalty.weight:.3g}")
     print(f"nonzeros: {weights.count_nonzero()} of {len(weights)}")
     print(f"held-out accuracy: {(predictions == test_labels).mean():.1%}")
-    print(f"time: {seconds:.2f} s for {result.evaluations} gradients")
+    path = "the compiled kernels" if optimizer.fused else "the torch path"
+    print(f"time: {seconds:.2f} s for {result.evaluations} gradients, on {path}")
     save(result.plot().figure, args.output, "logistic_regression")
 
 

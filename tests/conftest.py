@@ -4,10 +4,21 @@ from pathlib import Path
 import pytest
 import torch
 
+from torch_adapg import _compiled
+
 os.environ["MPLBACKEND"] = "Agg"
 torch.set_num_threads(1)
 
 CUDA = ["cuda"] if torch.cuda.is_available() else []
+
+
+def pytest_addoption(parser):
+    parser.addoption("--torch-path", action="store_true", help="as if there were no kernels")
+
+
+def pytest_configure(config):
+    if config.getoption("--torch-path"):
+        _compiled.LOAD_ERROR = "turned off by --torch-path"
 
 
 @pytest.fixture(autouse=True)

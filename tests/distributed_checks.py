@@ -25,6 +25,7 @@ CUDA = torch.cuda.device_count() >= 2
 KINDS = ("DDP", "FSDP2") if CUDA or torch.__version__ >= "2.14" else ("DDP",)  # old FSDP2: GPU only
 BUILDERS = MODES | {
     "in pieces": adapg(prox.L1(0.05), stochastic=False),
+    "momentum, whole tensor": adapg(prox.L2Ball(0.3, dim=0), accelerate="momentum"),
     "whole tensor": adapg(prox.NuclearNorm(0.1)),
     "accelerated, joint": adapg(prox.Joint(prox.L1Ball(1.0)), accelerate=True),
     "accelerated, nonconvex": adapg(prox.MCP(0.05), accelerate=True),

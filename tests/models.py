@@ -37,6 +37,7 @@ def adaama(closed_form=False, **options):
 MODES = {
     "plain": adapg(stochastic=False, initial_step=0.01),
     "plain, found out": adapg(prox.L1(WEIGHTS)),
+    "momentum": adapg(prox.L1(0.05), accelerate="momentum"),
     "accelerated": adapg(accelerate=True),
     "mini-batch": adapg(prox.L1(0.05), stochastic=True),
     "mini-batch, found out": adapg(),

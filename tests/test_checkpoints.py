@@ -20,6 +20,7 @@ from .models import INPUTS, MODES, TARGETS, distance_to_optimum, new_model, trai
 from .problems import assert_identical, assert_same, snapshot
 
 each_mode = pytest.mark.parametrize("mode", MODES)
+FIRST_FORMAT = {"momentum": 2}  # of the modes that format 1 lacks
 CHECKPOINTS = Path(__file__).parent / "checkpoints"
 # Of format 1: a stopping verdict that could be false, and numbers that follow from saved tensors.
 FOUND_AFRESH = ("error", "first_residual", "first_norm", "gram", "reach")
@@ -121,8 +122,10 @@ class Replay(torch.optim.Optimizer):
         self.state_dict = lambda: copy.deepcopy(saved)
 
 
-@each_mode
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+@pytest.mark.parametrize(
+    ("mode", "version"),
+    [(m, version) for m in MODES for version in range(FIRST_FORMAT.get(m, 1), FORMAT + 1)],
+)
 @pytest.mark.parametrize("route", [through_torch_save, through_dcp, through_flat_dcp])
 def test_checkpoint_of_each_format_loads_whole_and_goes_on(mode, version, route, tmp_path):
     saved = torch.load(CHECKPOINTS / f"format_{version}.pt", weights_only=True)[mode]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -25,6 +25,7 @@ from ._core.optimizers.dual import (
     smooth_value,
 )
 from ._core.optimizers.dual_examination import duality_gap, examine_dual
+from ._core.optimizers.fusing import on_chosen_path
 from ._core.optimizers.options import DEFAULT_Q, DEFAULT_R, DTYPES, check_dtype
 from ._core.problem.measure import measure
 from ._core.problem.neighbourhood import Neighbourhood
@@ -64,6 +65,7 @@ class AdaAMA(ProximalOptimizer):
         schedule: As in `AdaPG`.
         accelerate: As in `AdaPG`.
         process_group: As in `AdaPG`.
+        fused: As in `AdaPG`.
 
     Examples:
         >>> import torch
@@ -90,13 +92,14 @@ class AdaAMA(ProximalOptimizer):
         r: float = DEFAULT_R,
         initial_step: float | None = None,
         schedule: Schedule | None = None,
-        accelerate: bool = False,
+        accelerate: bool | Literal["momentum"] = False,
         process_group: Any = None,
+        fused: bool | None = None,
     ) -> None:
         self._maps: dict[Tensor, LinearMap] = {}
         defaults = {"prox": prox, "operator": operator, "argmin": argmin, "q": q, "r": r}
         defaults.update(initial_step=initial_step, accelerate=accelerate)
-        super().__init__(params, defaults, schedule, process_group)
+        super().__init__(params, defaults, schedule, process_group, fused)
 
     @property
     def dual(self) -> list[Tensor]:
@@ -104,6 +107,7 @@ class AdaAMA(ProximalOptimizer):
         return [term.dual.clone() for term in self._terms()]
 
     @property
+    @on_chosen_path
     def primal_residual(self) -> float:
         """‖Ax − z‖ at the parameters: for a constraint, a bound on how far Ax is outside it."""
         if not self._run.method.readings.iteration:
@@ -112,6 +116,7 @@ class AdaAMA(ProximalOptimizer):
         return math.sqrt(sum(dot(gap, gap).real.item() for gap in gaps))
 
     @property
+    @on_chosen_path
     def duality_gap(self) -> float | None:
         """A bound on the objective's error, or `None` if ψ2 or its conjugate has no known value.
 
@@ -121,6 +126,7 @@ class AdaAMA(ProximalOptimizer):
             return math.inf
         return duality_gap(*self._stored())
 
+    @on_chosen_path
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return ψ1 at the new parameters, or `None` if it is not known.
@@ -209,6 +215,7 @@ class AdaAMA(ProximalOptimizer):
         solver = partial(solve_subproblem, closure, examined=examined)
         return DualProblem(self._terms(), solver, run, self._process_group)
 
+    @on_chosen_path
     @torch.no_grad()
     def _examine(self, closure: Closure | None, objective: float, allowance: Allowance) -> Findings:
         run, readings = self._run, self._run.method.readings
@@ -231,6 +238,7 @@ class AdaAMA(ProximalOptimizer):
                 term.write(x)
             run.subproblem.loss = loss
 
+    @on_chosen_path
     @torch.no_grad()
     def _has_changed(self, closure: Closure | None) -> bool:
         problem = self._problem(closure, self._run)
@@ -239,6 +247,7 @@ class AdaAMA(ProximalOptimizer):
             problem, self.step_size
         )
 
+    @on_chosen_path
     @torch.no_grad()
     def _objective(self, closure: Callable[[], Any] | None, *, final: bool) -> float:
         terms = self._terms()
@@ -258,6 +267,9 @@ class AdaAMA(ProximalOptimizer):
 
     def _optimizes(self, parameter: Tensor) -> bool:
         return parameter.requires_grad or not isinstance(parameter, torch.nn.Parameter)
+
+    def _stepped_tensor(self, parameter: Tensor, state: dict[str, Any]) -> Tensor:
+        return DualBuffers(state, STATE_KEYS).dual
 
     def _check_group(self, group: dict[str, Any]) -> None:
         if isinstance(group["operator"], (list, tuple)):

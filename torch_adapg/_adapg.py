@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ from ._core.methods.minibatch import MiniBatch
 from ._core.methods.plain import Plain
 from ._core.optimizers.advice import check_closure, check_for_empty_weights, check_lr
 from ._core.optimizers.base import Closure, ProximalOptimizer
+from ._core.optimizers.fusing import on_chosen_path
 from ._core.optimizers.options import DEFAULT_Q, DEFAULT_R, IMPLIED, check_dtype
 from ._core.optimizers.primal import PrimalProblem, decay_terms
 from ._core.problem.measure import measure
@@ -55,14 +56,18 @@ class AdaPG(ProximalOptimizer):
         weight_decay: On a fixed objective it adds weight_decay/2·‖x‖² to f, as in SGD. On
             mini-batches x shrinks by lr·step size·weight_decay of itself, as in AdamW.
         schedule: Maps a `ScheduleInput` to (q_{k+1}, r_{k+1}): the paper's general framework.
-        accelerate: Safeguarded quasi-Newton steps, for a fixed objective. Needs a closure, and
-            24 tensors of state for each parameter instead of 2.
+        accelerate: For a fixed objective. `True` takes safeguarded quasi-Newton steps, which need
+            a closure, and 24 tensors of state for each parameter instead of 2. `"momentum"` takes
+            restarted momentum steps at the cost of plain ones, for cheap gradients and well-scaled
+            data; it ignores `q`, `r` and `schedule`.
         stochastic: Whether f changes between steps (mini-batches, dropout). `None` finds out
             in the first steps, of which one or two move nothing if there is no closure. `True` uses
             another rule, beyond the paper's theorem, which ignores `q`, `r`, `schedule` and
             `initial_step`.
         process_group: The ranks that step together once `torch.distributed` is initialized:
             all by default. `False` keeps this optimizer to its own process.
+        fused: `None` uses the compiled kernels where they apply: for real tensors on the CPU.
+            `False` uses torch operations only. `True` raises for a parameter that has no kernel.
 
     Examples:
         >>> import torch
@@ -90,24 +95,26 @@ class AdaPG(ProximalOptimizer):
         lr: float = 1.0,
         weight_decay: float = 0.0,
         schedule: Schedule | None = None,
-        accelerate: bool = False,
+        accelerate: bool | Literal["momentum"] = False,
         stochastic: bool | None = None,
         process_group: Any = None,
+        fused: bool | None = None,
     ) -> None:
         if stochastic is not None and not isinstance(stochastic, bool):
             raise TypeError(f"stochastic must be True, False or None, got {stochastic!r}")
         if stochastic and accelerate:
-            raise ValueError("accelerate=True needs a fixed objective, but got stochastic=True")
+            raise ValueError(f"{accelerate=} needs a fixed objective, but got stochastic=True")
         defaults = {"prox": prox, "lr": lr, "q": q, "r": r, "initial_step": initial_step}
         defaults.update(accelerate=accelerate, stochastic=stochastic)
         defaults.update(weight_decay=weight_decay, momentum=IMPLIED["momentum"])
-        super().__init__(params, defaults, schedule, process_group)
+        super().__init__(params, defaults, schedule, process_group, fused)
 
     @property
     def stochastic(self) -> bool:
         """Whether mini-batch steps are in use, as told or as found out."""
         return bool(self.param_groups[0]["stochastic"]) or isinstance(self._run.method, MiniBatch)
 
+    @on_chosen_path
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return the closure's loss at the point that it started from.
 
@@ -152,11 +159,11 @@ class AdaPG(ProximalOptimizer):
             return
         if options["stochastic"]:
             self._switch_to_mini_batches(problem)
-        elif options["accelerate"] and not problem.repeatable:
+        elif options["accelerate"] is True and not problem.repeatable:
             run.warn_once("no closure", "accelerate=True needs step(closure); taking plain steps")
             if isinstance(run.method, Accelerated):
                 run.method = Plain(run.method.sizes)
-        elif options["accelerate"] and isinstance(run.method, Plain):
+        elif options["accelerate"] is True and isinstance(run.method, Plain):
             run.method = Accelerated(run.method.sizes)
 
     def _step_on_fixed_objective(self, problem: PrimalProblem) -> Any:
@@ -214,11 +221,13 @@ class AdaPG(ProximalOptimizer):
 
     def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
         check_dtype(parameter)
-        if group["accelerate"]:
+        if group["accelerate"] is True:
             return fresh_state(parameter, Accelerated.Buffers)
-        reserved = MiniBatch.Buffers if group["stochastic"] is None else None
+        may_switch = group["stochastic"] is None and not group["accelerate"]
+        reserved = MiniBatch.Buffers if may_switch else None
         return fresh_state(parameter, group[RUN].method.Buffers, reserved)
 
+    @on_chosen_path
     @torch.no_grad()
     def _examine(self, closure: Closure | None, objective: float, allowance: Allowance) -> Findings:
         problem, readings = PrimalProblem.between_steps(self, closure), self._run.method.readings
@@ -233,11 +242,13 @@ class AdaPG(ProximalOptimizer):
         finally:
             problem.restore_gradients()
 
+    @on_chosen_path
     @torch.no_grad()
     def _has_changed(self, closure: Closure | None) -> bool:
         problem = PrimalProblem.between_steps(self, closure)
         return self._run.closure_watch.closure_changed(problem, self.step_size)
 
+    @on_chosen_path
     @torch.no_grad()
     def _objective(self, closure: Closure | None, *, final: bool) -> float:
         problem, readings = PrimalProblem.between_steps(self, closure), self._run.method.readings

@@ -163,15 +163,15 @@ def _message(
         return f"stopped by the callback {after}"
     if result.reason in RUNAWAYS:
         residual = f"residual {optimizer.residual:.3g}"
-        plain = not optimizer.param_groups[0]["accelerate"]
-        doubt = ". Badly scaled data can look the same: pass accelerate=True" * plain
+        no_metric = optimizer.param_groups[0]["accelerate"] is not True
+        doubt = ". Badly scaled data can look the same: pass accelerate=True" * no_metric
         return f"did not converge {after}: {RUNAWAYS[result.reason]} ({residual}){doubt}"
     if monitor.on_mini_batches:
         return (
             f"did not converge {after}: the closure changes between steps, so there is no stopping "
             f"test. Call model.eval() and use all the data, or write your own loop."
         )
-    cures = [] if optimizer.param_groups[0]["accelerate"] else ["pass accelerate=True"]
+    cures = [] if optimizer.param_groups[0]["accelerate"] is True else ["pass accelerate=True"]
     cures.append("center and scale the data")
     fault = f"a step still moves x by {monitor.relative_move:.3g} of its size"
     if findings and (result.reason == "stalled" or monitor.relative_move <= tolerance.tol):

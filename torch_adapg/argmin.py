@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from . import _compiled as compiled
 from ._held_tensors import HoldsTensors
 from ._validation import Dims, Scalar, as_tensor, finite, positive, single
 from .prox._arithmetic import over_slices
@@ -39,11 +40,13 @@ class Distance(HoldsTensors):
 
     def value(self, x: Tensor) -> Tensor:
         """ψ1(x)."""
-        gap, weight = x - self._broadcast("center", x), self._broadcast("weight", x)
+        center, weight = self._broadcast("center", x), self._broadcast("weight", x)
         if isinstance(weight, Tensor):
-            total = (weight * gap.conj() * gap).real.sum() / 2
+            total = (weight * (gap := x - center).conj() * gap).real.sum() / 2
+        elif isinstance(center, Tensor) and compiled.takes(x, center):
+            total = x.new_tensor(compiled.loops.squared_distance(x, center) * weight / 2)
         else:
-            total = gap.flatten().vdot(gap.flatten()).real * (weight / 2)
+            total = (gap := (x - center).flatten()).vdot(gap).real * (weight / 2)
         return total if self.prox is None else total + self.prox(x)
 
 

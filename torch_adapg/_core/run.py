@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass
 from typing import Any, TypeVar
 
 from .._errors import AdaPGWarning
@@ -13,11 +13,13 @@ from .judges.motion import Motion
 from .judges.stopping import StoppingTest
 from .methods.accelerated import Accelerated
 from .methods.minibatch import MiniBatch
+from .methods.momentum import Momentum
 from .methods.plain import Plain
 from .problem.report import Report
 
-Method = Plain | Accelerated | MiniBatch
+Method = Plain | Momentum | Accelerated | MiniBatch
 Record = TypeVar("Record")
+_NESTED: dict[type, list[str]] = {}  # the fields of each kind of record that are records too
 
 
 @dataclass
@@ -58,7 +60,8 @@ def copy_record(record: Record) -> Record:
     """A deep copy of nested dataclasses with immutable fields. `deepcopy` is too slow."""
     twin: Any = object.__new__(type(record))
     fields = twin.__dict__ = record.__dict__.copy()
-    for name, value in fields.items():
-        if hasattr(value, "__dict__"):
-            fields[name] = copy_record(value)
+    if (nested := _NESTED.get(type(record))) is None:
+        nested = _NESTED[type(record)] = [name for name in fields if is_dataclass(fields[name])]
+    for name in nested:
+        fields[name] = copy_record(fields[name])
     return twin

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .. import _compiled as compiled
 from .._held_tensors import HoldsTensors
 from .._validation import count, finite, resolved_dims
 
@@ -40,6 +41,10 @@ class Difference(HoldsTensors):
         dims = self._dims(x.shape)
         if not isinstance(self.dim, Sequence):
             return x.diff(self.order, dims[0])
+        if self.order == 1 and compiled.reads(x):
+            result = x.new_empty(len(dims), *x.shape)
+            compiled.loops.differences(result, x.contiguous(), dims)
+            return result
         if self.order == 1 and x.is_cpu and not x.requires_grad:  # one pass over memory, not three
             result = x.new_empty(len(dims), *x.shape)
             for part, d in zip(result, dims):
@@ -56,6 +61,10 @@ class Difference(HoldsTensors):
     def adjoint(self, y: Tensor) -> Tensor:
         """The transpose times y."""
         if isinstance(self.dim, Sequence):
+            if self.order == 1 and compiled.reads(y) and len(y) == len(self.dim):
+                result = y.new_empty(y.shape[1:])
+                compiled.loops.differences_adjoint(result, y.contiguous(), self._dims(result.shape))
+                return result
             parts, shape = [y[index] for index in range(len(y))], list(y.shape[1:])
         else:
             parts, shape = [y], list(y.shape)

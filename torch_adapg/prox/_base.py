@@ -12,8 +12,12 @@ from torch import Tensor
 from .._held_tensors import HoldsTensors
 from .._validation import Scalar
 from ._arithmetic import indicator, negligible, readable
+from ._forms import Form
 
-SHORTCUTS = {"_prox_pieces_", "_conjugate_prox", "_takes_entry_steps", "_selects_entries"}
+SHORTCUTS = {
+    *("_prox_pieces_", "_conjugate_prox", "_takes_entry_steps", "_selects_entries"),
+    *("_form", "_conjugate_form"),
+}
 # Subclasses written for release 0.1 define and call the hooks by these names.
 OLDER_HOOK_NAMES = {
     "compute_value": "_value",
@@ -102,6 +106,13 @@ class Operator(HoldsTensors, ABC):
 
     def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
         return y - step * self._unchecked_prox(y / step, 1 / step)  # Moreau's identity
+
+    def _form(self) -> Form:
+        """g as a compiled step can apply it, or `None`."""
+        return None
+
+    def _conjugate_form(self) -> Form:
+        return None
 
     def _acts_on_pieces(self) -> bool:
         """Whether the prox of a tensor is the prox of any flat pieces of it."""

@@ -12,6 +12,7 @@ from .._validation import Scalar, checked, count, finite, nonnegative, positive,
 from ._arithmetic import by_entry, negligible, split
 from ._base import Operator
 from ._foreign import as_operator
+from ._forms import Form, Shrinkage, shrinkage, sum_of
 from ._norms import squares
 
 
@@ -61,6 +62,11 @@ class Scaled(_Derived):
 
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return self.outer * self.g.compute_conjugate_value(y / (self.outer * self.inner))
+
+    def _form(self) -> Form:
+        if self.inner != 1 or not isinstance(form := self.g._form(), Shrinkage):
+            return None
+        return shrinkage(self.outer * form.l1, self.outer * form.l2, form.lower, form.upper)
 
 
 class Translated(_Derived):
@@ -120,6 +126,11 @@ class PlusQuadratic(_Derived):
         point = (x + pull * self._broadcast("center", x)) / (1 + pull)
         return self.g._unchecked_prox(point, step / (1 + pull))
 
+    def _form(self) -> Form:
+        if isinstance(self.center, Tensor) or self.center:
+            return None
+        return sum_of(self.g._form(), shrinkage(l2=self.weight))
+
 
 class Conjugate(_Derived):
     """g*(x) = sup_p ⟨x, p⟩ − g(p), for a convex g.
@@ -145,6 +156,9 @@ class Conjugate(_Derived):
 
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return self.g(y)
+
+    def _form(self) -> Form:
+        return self.g._conjugate_form()
 
 
 class MoreauEnvelope(_Derived):

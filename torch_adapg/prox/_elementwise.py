@@ -13,6 +13,7 @@ from torch import Tensor
 from .._validation import Scalar, checked, nonnegative, positive
 from ._arithmetic import clamp, indicator, limit_magnitude, representable, soft_threshold
 from ._base import Operator
+from ._forms import Form, shrinkage
 
 
 class Weighted(Operator):
@@ -54,6 +55,12 @@ class L1(Weighted):
     def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
         _soft_threshold_(pieces, step * float(self.weight))
 
+    def _form(self) -> Form:
+        return shrinkage(l1=self.weight)
+
+    def _conjugate_form(self) -> Form:
+        return shrinkage(lower=-self.weight, upper=self.weight)
+
 
 class SquaredL2(Weighted):
     """g(x) = ½ Σ weightᵢ·|xᵢ|², entry by entry: ridge, or weight decay."""
@@ -69,6 +76,9 @@ class SquaredL2(Weighted):
 
     def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
         torch._foreach_div_(pieces, 1 + step * float(self.weight))
+
+    def _form(self) -> Form:
+        return shrinkage(l2=self.weight)
 
 
 class ElasticNet(Operator):
@@ -95,6 +105,9 @@ class ElasticNet(Operator):
     def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
         _soft_threshold_(pieces, step * float(self.l1))
         torch._foreach_div_(pieces, 1 + step * float(self.l2))
+
+    def _form(self) -> Form:
+        return shrinkage(self.l1, self.l2)
 
 
 class Huber(Weighted):

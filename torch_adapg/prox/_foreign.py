@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ._arithmetic import differentiated, indicator, negligible
 from ._base import Operator
+from ._forms import Form, shrinkage
 from ._other_libraries import is_convex, native_form
 
 NO_SUM = (
@@ -43,6 +44,9 @@ class Zero(Operator):
 
     def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
         return
+
+    def _form(self) -> Form:
+        return shrinkage()
 
 
 class Foreign(Operator):

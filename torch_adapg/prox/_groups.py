@@ -11,6 +11,7 @@ from torch import Tensor
 from .._validation import Dims, Scalar, nonnegative, resolved_dims, single
 from ._arithmetic import by_entry, differentiated, readable, soft_threshold
 from ._base import Operator
+from ._forms import Form, balls
 from ._norms import root, shrink_factor, slice_norms, unit_of
 
 Groups = str | Tensor | Sequence[int] | Sequence[Sequence[int]] | None
@@ -127,6 +128,9 @@ class GroupLasso(Operator):
             y = y * torch.where(radius > 0, radius / (radius + multiplier * step), 0.0)
             norms, _ = self._norms_and_weights(y)  # what rounding left outside is cut off below
         return y * self._spread(shrink_factor(norms, weight), y)
+
+    def _conjugate_form(self) -> Form:
+        return balls(self.weight) if self.groups is None and self.dim == 0 else None
 
     def _secular_root(self, sizes: Tensor, offsets: Tensor) -> Tensor:
         """For each entry, the least ρ ≥ 0 at which its group has ‖sizes / (ρ + offsets)‖ ≤ 1.

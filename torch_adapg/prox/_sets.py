@@ -17,8 +17,9 @@ from .._validation import (
     resolved_dims,
     single,
 )
-from ._arithmetic import clamp, limit_magnitude, negligible, over_slices
+from ._arithmetic import clamp, differentiated, limit_magnitude, negligible, over_slices, readable
 from ._base import Constraint
+from ._forms import Form, balls, shrinkage
 from ._norms import quick_norms, shrink_factor, slice_norms
 
 
@@ -66,6 +67,9 @@ class Box(Constraint):
         if self.upper < largest:
             torch._foreach_clamp_max_(pieces, float(self.upper))
 
+    def _form(self) -> Form:
+        return shrinkage(lower=self.lower, upper=self.upper)
+
 
 class NonNegative(Box):
     """The set x ≥ 0, entry by entry. Real input only."""
@@ -88,6 +92,9 @@ class LInfBall(Constraint):
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return (self._broadcast("radius", y) * y.abs()).sum()
 
+    def _form(self) -> Form:
+        return shrinkage(lower=-self.radius, upper=self.radius)
+
 
 class L2Ball(Constraint):
     """The set ‖x‖₂ ≤ radius, over the dimensions `dim` (all by default); others are batches."""
@@ -107,6 +114,9 @@ class L2Ball(Constraint):
 
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return self.radius * slice_norms(y, resolved_dims(self.dim, y.ndim)).sum()
+
+    def _form(self) -> Form:
+        return balls(self.radius) if self.dim == 0 else None
 
 
 class HalfSpace(Constraint):
@@ -131,7 +141,17 @@ class HalfSpace(Constraint):
         return (height.relu() / self._squared_norm)[(..., *[None] * normal.ndim)], normal
 
     def _project(self, x: Tensor) -> Tensor:
-        once = torch.addcmul(x, *self._excess(x), value=-1)
+        excess, normal = self._excess(x)
+        if excess.numel() == 1 and x.is_cpu and readable(x) and not differentiated(x, normal):
+            once = x.sub(normal, alpha=(length := excess.item()))
+            # With no cancellation, a second projection would move it by mere rounding.
+            if (
+                length * length * self._squared_norm
+                <= once.flatten().dot(once.flatten())
+                < math.inf
+            ):
+                return once
+        once = torch.addcmul(x, excess, normal, value=-1)
         once = _without_residue(once, x, self.normal.ndim)
         return torch.addcmul(once, *self._excess(once), value=-1)
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _compiled as compiled
 from .._validation import Dims, nonnegative, single
 from ._arithmetic import as_rows, limit_magnitude, over_slices, soft_threshold
 from ._base import Constraint, Operator
@@ -35,6 +36,8 @@ def _water_level(rows: Tensor, total: Any) -> Tensor:
 
 
 def project_simplex(rows: Tensor, total: float) -> Tensor:
+    if (found := compiled.map_rows("project_simplex", rows, total)) is not None:
+        return found
     # The shift and the last scaling keep far-away input from rounding the sum off.
     rows = rows - rows.amax(-1, keepdim=True)
     rows = (rows - _water_level(rows, total)).relu()
@@ -42,6 +45,8 @@ def project_simplex(rows: Tensor, total: float) -> Tensor:
 
 
 def project_l1_ball(rows: Tensor, radius: float) -> Tensor:
+    if (found := compiled.map_rows("project_l1_ball", rows, radius)) is not None:
+        return found
     sizes = rows.abs()
     inside = sizes.sum(-1, keepdim=True) <= radius
     return torch.where(inside, rows, rows.sgn() * project_simplex(sizes, radius))
@@ -146,8 +151,12 @@ class Slope(Operator):
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         def shrink(rows: Tensor) -> Tensor:
-            sizes, order = rows.abs().sort(descending=True)
-            sizes = (-isotonic(step * self._weights(rows) - sizes)).relu()
+            weights = self._weights(rows)
+            sizes, order = rows.abs().contiguous().sort(descending=True)
+            ranked = sizes, order, weights.contiguous(), step
+            if (found := compiled.map_rows("slope", rows, *ranked)) is not None:
+                return found
+            sizes = (-isotonic(step * weights - sizes)).relu()
             return rows.sgn() * sizes.scatter(-1, order, sizes)
 
         return over_slices(x, self.dim, shrink)

@@ -10,6 +10,7 @@ from ._base import Operator, add, multiply
 from ._calculus import PlusQuadratic, Scaled
 from ._elementwise import L1, ElasticNet, Hinge, Huber, Pinball, SquaredL2
 from ._foreign import NO_SUM
+from ._forms import Form, sum_of
 from ._groups import GroupLasso
 from ._sequences import FusedLasso
 from ._sets import Box
@@ -31,6 +32,9 @@ class _InTurn(Operator):
 
     def _takes_entry_steps(self) -> bool:
         return self.first._takes_entry_steps() and self.second._takes_entry_steps()
+
+    def _form(self) -> Form:
+        return sum_of(self.first._form(), self.second._form())
 
 
 multiply.register(Operator, Scaled)

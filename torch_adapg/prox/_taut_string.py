@@ -3,6 +3,7 @@
 Both solutions are the slopes of a string pulled taut near the running sums of the input. Between
 two points where it touches its bounds, it also touches where the straight line breaks them most.
 So every stretch is split at once, round by round, with one look from the host at each round.
+On the CPU, compiled algorithms take linear time instead.
 """
 
 from __future__ import annotations
@@ -10,9 +11,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .. import _compiled as compiled
+
 
 def total_variation(rows: Tensor, amount: float) -> Tensor:
     """argmin_p ½‖p − x‖² + amount·Σ |pᵢ₊₁ − pᵢ| for each row x."""
+    if (found := compiled.map_rows("total_variation", rows, amount)) is not None:
+        return found
     steps = rows.diff()
     # No entry moves by more than 2·amount, so larger jumps survive.
     return _taut_string(rows, steps.abs() > 4 * amount, steps.sign(), amount, two_sided=True)
@@ -20,6 +25,8 @@ def total_variation(rows: Tensor, amount: float) -> Tensor:
 
 def isotonic(rows: Tensor) -> Tensor:
     """The nearest non-decreasing sequence to each row."""
+    if (found := compiled.map_rows("isotonic", rows)) is not None:
+        return found
     highest_before = rows.cummax(-1).values[..., :-1]
     lowest_after = rows.flip(-1).cummin(-1).values.flip(-1)[..., 1:]
     in_order = highest_before <= lowest_after
@@ -32,7 +39,9 @@ def _taut_string(
 ) -> Tensor:
     """`touches` marks gaps between entries where the string is known to lie at `sides`·width."""
     pad = torch.nn.functional.pad
-    values = rows.double()
+    # The running sums span all rows, so one NaN would spoil the others.
+    finite = rows.isfinite().all(-1, keepdim=True)
+    values, sides = rows.double().where(finite, 0), sides.where(finite, 0)
     # Points are the gaps before each entry, and the end. Each row starts at a fixed point.
     fixed = pad(pad(touches, (1, 0), value=True).flatten(), (0, 1), value=True)
     offset = pad(pad(sides.double() * touches * width, (1, 0)).flatten(), (0, 1))
@@ -59,4 +68,4 @@ def _taut_string(
     # Averaging each stretch afresh is more accurate than differencing the running sums.
     stretch, knots = fixed[:-1].cumsum(0) - 1, fixed.nonzero()[:, 0]
     means = offset[knots].diff().index_add(0, stretch, values.flatten()) / knots.diff()
-    return means[stretch].reshape(rows.shape).to(rows.dtype)
+    return means[stretch].reshape(rows.shape).where(finite, torch.nan).to(rows.dtype)

@@ -8,10 +8,16 @@ from typing import Any
 
 from ..methods.accelerated import Accelerated
 from ..methods.minibatch import MiniBatch
+from ..methods.momentum import Momentum
 from ..methods.plain import Plain
 from ..run import Record, Run
 
-METHODS = {"plain": Plain, "accelerated": Accelerated, "mini-batch": MiniBatch}
+METHODS = {
+    "plain": Plain,
+    "momentum": Momentum,
+    "accelerated": Accelerated,
+    "mini-batch": MiniBatch,
+}
 
 
 def encode(run: Run) -> str:

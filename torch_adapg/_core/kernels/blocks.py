@@ -13,6 +13,7 @@ DEVICE_BLOCK = 2**20  # at least; a larger model is cut into DEVICE_BLOCKS block
 DEVICE_BLOCKS = 16
 
 Block = tuple[tuple[Tensor, ...], ...]
+Terms = Sequence[float] | Sequence[Tensor] | Tensor  # sums: numbers, 0-D tensors, or one vector
 
 
 def blocks(*columns: Sequence[Tensor]) -> list[Block]:

@@ -2,12 +2,27 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from .blocks import blocks, dot, flat
+from ... import _compiled as compiled
+from .blocks import Terms, blocks, dot, flat
 
 Tensors = tuple[Tensor, ...]
+Row = tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]  # ∇f, x, the last x, m, v and u
+
+
+class Coefficients(NamedTuple):
+    """Of one variable's step, as the compiled loops take them."""
+
+    kept: float  # of x, by weight decay
+    gradient_weight: float
+    square_weight: float
+    length: float
+    lag: float
+    lr: float
 
 
 def distance_sums(
@@ -18,12 +33,14 @@ def distance_sums(
     start: Tensor,
     mean_square: Tensor,
     floor: float,
-) -> list[list[Tensor]]:
+) -> list[Terms]:
     """For each block, with b = start − x and v the mean square of h:
 
     ‖h‖², ⟨h, b⟩, ‖x‖², Σv, ‖h‖₁, ⟨|h|, |b|⟩ and ⟨max(√v, floor), |b|⟩.
     """
-    sums = []
+    if compiled.takes(*(operands := (point, gradient, subgradient, start, mean_square))):
+        return [compiled.loops.distance_sums(*operands, floor)]
+    sums: list[Terms] = []
     for block in blocks([point], [gradient], [subgradient], [start], [mean_square]):
         x, grad, u, origin, v = map(flat, block)
         h, back, v = grad + u, origin - x, v.real
@@ -98,3 +115,26 @@ def take_prox_result_(
     """With z in `point` and its prox in `result`, write the new u and x."""
     subgradient.copy_(point.sub_(result).div_(prox_step))
     point.copy_(result)
+
+
+def compiled_prox_input(
+    row: Row, numbers: Coefficients, floor: float, tensor_root: float | None
+) -> tuple[Tensor, Tensor | float]:
+    """z and τ, with no change to the row. Given the whole tensor's root, there is one τ."""
+    gradient, point, _, average, square, subgradient = row
+    operands, z = (gradient, point, average, square, subgradient), torch.empty_like(point)
+    if tensor_root is None:
+        compiled.loops.minibatch_input(z, steps := torch.empty_like(z), *operands, numbers, floor)
+        return z, steps
+    floor, step = max(floor, tensor_root / numbers.lag), numbers.lag * numbers.length / tensor_root
+    compiled.loops.minibatch_input_with_one_step(z, *operands, numbers, floor, step)
+    return z, step
+
+
+def take_result_in_one_loop_(
+    row: Row, numbers: Coefficients, z: Tensor, result: Tensor, prox_step: Tensor | float
+) -> None:
+    """Store x, update the averages, and write the new u and x."""
+    if not compiled.takes(z, result):
+        result = torch.empty_like(z).copy_(result)
+    compiled.loops.take_minibatch_result_(*row, numbers, z, result, prox_step)

@@ -3,18 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ... import _compiled as compiled
 from ...prox import Operator
 from ...prox._arithmetic import limit_magnitude
-from .blocks import blocks, dot, flat
+from ...prox._forms import Balls, Form, Shrinkage
+from .blocks import Terms, blocks, dot, flat
 
 SECANT_SUMS = 5
 Scale = Tensor | float  # one number for a tensor, or one for each entry
 ROUNDINGS = 8.0  # of a point, that a prox may leave in its result
+
+
+class Operands(NamedTuple):
+    """Of one variable."""
+
+    point: Tensor
+    gradient: Tensor
+    last_point: Tensor
+    last_gradient: Tensor
 
 
 def times(x: Any, scale: Scale) -> Any:
@@ -31,17 +42,22 @@ def plus(x: Tensor, direction: Tensor, step: Scale) -> Tensor:
     return x + step * direction if isinstance(step, Tensor) else x.add(direction, alpha=step)
 
 
-def secant_sums(
-    *,
-    points: Sequence[Tensor],
-    gradients: Sequence[Tensor],
-    last_points: Sequence[Tensor],
-    last_gradients: Sequence[Tensor],
-) -> Tensor:
-    """‖x‖², ‖∇f‖², ‖s‖², ‖d‖² and ⟨s, d⟩, with s and d the changes of x and of ∇f."""
+def secant_sums(variables: Sequence[Operands]) -> list[Terms]:
+    """Parts of ‖x‖², ‖∇f‖², ‖s‖², ‖d‖² and ⟨s, d⟩, with s and d the changes of x and of ∇f."""
+    parts: list[Terms] = []
+    others = []
+    for own in variables:
+        if compiled.takes(*own):
+            parts.append(compiled.loops.secant_sums(*own))
+        else:
+            others.append(own)
+    return [*parts, _secant_sums_in_blocks(others)] if others else parts
+
+
+def _secant_sums_in_blocks(variables: Sequence[Operands]) -> Tensor:
     terms: list[Tensor] = []
     s = d = None
-    for block in blocks(points, gradients, last_points, last_gradients):
+    for block in blocks(*zip(*variables)):
         x, grad, last_x, last_grad = map(flat, block)
         if s is not None and (s.shape, s.dtype, s.device) != (x.shape, x.dtype, x.device):
             s = d = None  # else the last block's memory serves again, still in cache
@@ -54,31 +70,79 @@ def secant_sums(
     return torch.stack([term.to(terms[0].device) for term in terms]).view(-1, SECANT_SUMS).sum(0)
 
 
-def scaled_secant_sums(
-    *, point: Tensor, gradient: Tensor, last_point: Tensor, last_gradient: Tensor, scale: Scale
-) -> list[Tensor]:
+def scaled_secant_sums(own: Operands, scale: Scale) -> Terms:
     """The same sums for one tensor, with x over the scale and ∇f times it."""
+    if compiled.takes(*own, scale):
+        return compiled.loops.scaled_secant_sums(*own, scale)
+    point, gradient, last_point, last_gradient = own
     x, grad = point / scale, gradient * scale
     s, d = (point - last_point).div_(scale), (gradient - last_gradient).mul_(scale)
     return [dot(x, x), dot(grad, grad), dot(s, s), dot(d, d), dot(s, d)]
 
 
-def store_and_step_(
-    *,
-    points: Sequence[Tensor],
-    gradients: Sequence[Tensor],
-    last_points: Sequence[Tensor],
-    last_gradients: Sequence[Tensor],
-    step: float,
-    g: Operator,
-) -> None:
+def has_one_loop(own: Operands, form: Form) -> bool:
+    """Whether the next two apply."""
+    if isinstance(form, Balls) and own.point.shape[:1] in ((2,), (3,)):
+        return compiled.takes(*own) and own.point.is_contiguous()
+    return isinstance(form, Shrinkage) and compiled.takes(*own)
+
+
+def step_in_one_loop_(own: Operands, form: Form, *, step: float) -> None:
+    """Store x and ∇f, then x ← prox(x − step·∇f)."""
+    if isinstance(form, Shrinkage):
+        compiled.loops.plain_step_(*own, step, form)
+    else:
+        push_in_one_loop_(own, form, step=step, momentum=0.0)
+
+
+def push_in_one_loop_(own: Operands, form: Form, *, step: float, momentum: float) -> Terms:
+    """`momentum_input`, the prox, and `store_and_move_`."""
+    if isinstance(form, Shrinkage):
+        return compiled.loops.shrinkage_step_(*own, step, momentum, form)
+    assert form is not None
+    return compiled.loops.ball_step_(*own, step, momentum, form.radius)
+
+
+def momentum_input(own: Operands, *, step: float, momentum: float) -> Tensor:
+    """x + β·s − step·(∇f + β·d), as a new tensor."""
+    if compiled.takes(*own):
+        result = torch.empty_like(own.point)
+        compiled.loops.momentum_input(result, *own, step, momentum)
+        return result
+    slope = own.gradient.lerp(own.last_gradient, -momentum)
+    return own.point.lerp(own.last_point, -momentum).add_(slope, alpha=-step)
+
+
+def store_and_move_(own: Operands, result: Tensor, *, momentum: float) -> Terms:
+    """Store x and ∇f, then x ← result.
+
+    Returns ‖move‖², ‖c‖² and ⟨c, move⟩, where c is the part of the move that is not β·s.
+    """
+    if compiled.takes(*own, result):
+        return compiled.loops.store_and_move_(*own, result, momentum)
+    move = result - own.point
+    correction = move.sub(own.point - own.last_point, alpha=momentum)
+    store_and_assign_(own, result)
+    return [dot(move, move), dot(correction, correction), dot(correction, move)]
+
+
+def store_and_assign_(own: Operands, result: Tensor) -> None:
+    """The same with no sums."""
+    if compiled.takes(*own, result):
+        compiled.loops.store_and_move_(*own, result, 0.0)
+        return
+    torch._foreach_copy_([own.last_point, own.last_gradient], [own.point, own.gradient])
+    own.point.copy_(result)
+
+
+def store_and_step_(variables: Sequence[Operands], *, step: float, g: Operator) -> None:
     """Store x and ∇f, then x ← prox(x − step·∇f), for a g that acts on pieces.
 
     A step of zero only stores. If it raises, the points are as they were.
     """
     stored = []
     try:
-        for x, grad, last_x, last_grad in blocks(points, gradients, last_points, last_gradients):
+        for x, grad, last_x, last_grad in blocks(*zip(*variables)):
             torch._foreach_copy_(last_x + last_grad, x + grad)
             stored.append((x, last_x))
             if step:
@@ -98,6 +162,15 @@ def gradient_step(*, point: Tensor, gradient: Tensor, step: Scale) -> Tensor:
     return plus(point, gradient, -step)
 
 
+def step_with_residual(
+    *, point: Tensor, gradient: Tensor, step: Scale, form: Shrinkage
+) -> tuple[Tensor, Tensor]:
+    """`gradient_step`, the prox and `fixed_point_residual`, for operands that a loop takes."""
+    end, residual = torch.empty_like(point), torch.empty_like(point)
+    compiled.loops.forward_backward(end, residual, point, gradient, step, form)
+    return end, residual
+
+
 def fixed_point_residual(*, point: Tensor, stepped: Tensor, step: Scale) -> Tensor:
     return (point - stepped).div_(step)
 
@@ -106,12 +179,20 @@ def refined_residual(
     *, residual: Tensor, stepped: Tensor, again: Tensor, step: Scale, long_step: Scale
 ) -> Tensor:
     """The residual, corrected by how far a long prox step moved the point that it should keep."""
+    if compiled.takes(residual, stepped, again, step, long_step):
+        result = torch.empty_like(residual)
+        compiled.loops.refined_residual(
+            result, residual, stepped, again, step, long_step, ROUNDINGS
+        )
+        return result
     correction = (stepped - again).div_(long_step).nan_to_num_(0.0, 0.0, 0.0)
     eps = torch.finfo(stepped.dtype).eps
     rounding = stepped.abs().div_(step).add_(residual.abs()).mul_(ROUNDINGS * eps)
     return residual + limit_magnitude(correction, rounding)
 
 
-def squared_distance(first: Tensor, second: Tensor) -> Tensor:
+def squared_distance(first: Tensor, second: Tensor) -> Terms:
+    if compiled.takes(first, second):
+        return [compiled.loops.squared_distance(first, second)]
     gap = first - second
-    return dot(gap, gap)
+    return [dot(gap, gap)]

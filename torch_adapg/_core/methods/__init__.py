@@ -1,1 +1,1 @@
-"""The plain, accelerated and mini-batch methods, which know nothing of each other."""
+"""The plain, momentum, accelerated and mini-batch methods, which know nothing of each other."""

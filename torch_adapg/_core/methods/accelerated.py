@@ -19,7 +19,6 @@ from torch import Tensor
 from ..._errors import NonFiniteError
 from ...prox._foreign import Zero
 from ..kernels import quasi_newton as kernels
-from ..kernels.blocks import dot
 from ..kernels.proximal_gradient import plus, squared_distance, times
 from ..problem.buffers import Buffer, LastEvaluation
 from ..problem.measure import Secant, measure
@@ -31,7 +30,7 @@ from .lbfgs import MEMORY, PRODUCTS, ROWS, History
 from .metric import Metric
 from .shared.back_off import BACK_OFFS, back_off
 from .shared.first_step import FirstStepSearch, first_step
-from .shared.moves import advance
+from .shared.moves import advance, operands
 from .shared.step_sizes import Settings, StepSizes, step_ceiling
 from .trial import Correction, Trial, make_trial
 
@@ -245,25 +244,25 @@ class Accelerated:
         totals = Totals(problem.ranks, 1 + len(here.groups), PRODUCTS)
         for row, (group, (residuals, masks)) in enumerate(zip(here.groups, found), 1):
             for v, residual, free in zip(group.variables, residuals, masks):
-                own, scaled = v.buffers, times(residual, v.scale)
+                own = v.buffers
+                norms = kernels.move_anchor_(
+                    operands(v),
+                    s=own.history[slot],
+                    y=own.history[MEMORY + slot],
+                    residual=residual,
+                    anchor_residual=own.anchor_residual,
+                    free=free,
+                    scale=v.scale,
+                )
+                totals.add(row, v.share, norms)
+                own.mark_stored()
                 if continues:
-                    kernels.record_pair_(
-                        s=own.history[slot],
-                        y=own.history[MEMORY + slot],
-                        point=v.x,
-                        anchor=own.last_point,
-                        gradient_change=v.grad - own.last_gradient,
-                        residual_change=residual - own.anchor_residual,
-                        free=free,
-                        scale=v.scale,
+                    part = kernels.history_products(
+                        history=own.history, residual=residual, free=free, scale=v.scale
                     )
-                    part = kernels.history_products(history=own.history, residual=scaled, free=free)
                     products.append(times(part, v.share))
                 else:
                     own.history.zero_()
-                totals.add(row, v.share, [dot(each, each) for each in (scaled, residual, v.x)])
-                own.store(v.x, v.grad)
-                own.anchor_residual.copy_(residual)
         if continues:
             totals.add(0, 1.0, sum((p.to(products[0].device) for p in products[1:]), products[0]))
         table, *sums = totals.read()
@@ -298,7 +297,7 @@ def _still_at(problem: Problem, anchor: Evaluation) -> bool:
     """Whether nobody has written to the variables since the last step."""
     totals = Totals(problem.ranks, 1, 1)
     for v in anchor.variables:
-        totals.add(0, v.share, [squared_distance(v.x, v.buffers.last_point)])
+        totals.add(0, v.share, squared_distance(v.x, v.buffers.last_point))
     return totals.read()[0][0] == 0
 
 

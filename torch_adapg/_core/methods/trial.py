@@ -8,7 +8,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..kernels import quasi_newton as kernels
-from ..kernels.blocks import dot
 from ..problem.totals import Totals
 from ..problem.variables import Evaluation, Group, Problem
 
@@ -74,19 +73,14 @@ def _move(
     precise = bool(correction and correction.precise)
     stepped = group.forward_backward(starts, [v.grad for v in variables], steps, precise=precise)
     for v, trial, slope, step in zip(variables, *stepped, steps):
-        x = v.buffers.last_point
-        sums = kernels.trial_sums(trial=trial, anchor=x, gradient=v.grad, step=step)
-        if correction and group.g.convex:
-            sums.append(
-                kernels.rise_beyond_adapg_point(
-                    trial=trial,
-                    anchor=x,
-                    slope=slope,
-                    residual=v.buffers.anchor_residual,
-                    step=step,
-                )
-            )
-        elif correction:
-            sums.append(dot(slope, trial - x))
+        sums = kernels.trial_sums(
+            trial=trial,
+            anchor=v.buffers.last_point,
+            gradient=v.grad,
+            step=step,
+            slope=slope if correction else None,
+            # For a convex g, the rise counts from the end of the AdaPG step.
+            residual=v.buffers.anchor_residual if group.g.convex else None,
+        )
         totals.add(row, v.share, sums)
     return stepped.points

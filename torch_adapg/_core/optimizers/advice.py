@@ -29,8 +29,9 @@ def check_closure(problem: PrimalProblem) -> Finding | None:
     finding = run.closure_watch.check(problem, readings.step_size, readings.iteration)
     if finding == "changed" and options["accelerate"]:
         raise ValueError(
-            "accelerate=True needs a fixed objective, but the closure changes between steps. "
-            "With mini-batches or dropout, leave it out; after changing the data, call reset()."
+            f"accelerate={options['accelerate']!r} needs a fixed objective, but the closure "
+            f"changes between steps. With mini-batches or dropout, leave it out; after changing "
+            f"the data, call reset()."
         )
     if finding == "changed" and readings.iteration > EARLY:
         warnings.warn(

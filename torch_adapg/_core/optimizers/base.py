@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -20,11 +20,13 @@ from ..checkpoints.keys import BOOKKEEPING_KEYS, CODE_OPTIONS, FORMAT, RUN, STAT
 from ..judges.examination import Allowance, Findings
 from ..methods.accelerated import Accelerated
 from ..methods.minibatch import MiniBatch
+from ..methods.momentum import Momentum
 from ..methods.plain import Plain
 from ..methods.shared.step_sizes import Settings
 from ..problem.buffers import LastPoint
 from ..problem.variables import Evaluation
 from ..run import Method, Run
+from . import fusing
 from .options import IMPLIED, SHARED_OPTIONS, Options, check_keys, checked_defaults, number
 
 Closure = Callable[[], Any]
@@ -40,8 +42,14 @@ class ProximalOptimizer(torch.optim.Optimizer):
     _name: str
 
     def __init__(
-        self, params: Any, defaults: dict[str, Any], schedule: Schedule | None, process_group: Any
+        self,
+        params: Any,
+        defaults: dict[str, Any],
+        schedule: Schedule | None,
+        process_group: Any,
+        fused: bool | None,
     ) -> None:
+        self._fused = fusing.checked(fused)  # in no group, so a checkpoint does not fix the path
         self._pruned: dict[Tensor, Tensor] = {}  # masks of the entries that are held at zero
         self._schedule = schedule
         self._process_group = process_group
@@ -72,6 +80,11 @@ class ProximalOptimizer(torch.optim.Optimizer):
         """
         return self._run.method.readings.residual
 
+    @property
+    def fused(self) -> bool:
+        """Whether the compiled kernels step every trainable parameter, and not torch operations."""
+        return self._fused is not False and not any(map(fusing.obstacle, self._stepped_tensors()))
+
     def reset(self) -> None:
         """Forget what was learnt about the objective. Call this after changing it."""
         self._restart(Run(_first_method(self.param_groups[0]), lr_watch=self._run.lr_watch))
@@ -93,6 +106,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
         group.update(bookkeeping(self._name, run))
         self._check_group(group)
         states = {p: self._fresh_state(group, p) for p in group["params"] if self._optimizes(p)}
+        if self._fused:
+            fusing.require(self._stepped_tensor(p, state) for p, state in states.items())
         self.param_groups.append(group)
         self.state.update(states)
         run.lr_watch.note_given(number(group, "lr"))
@@ -159,6 +174,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
             **super().__getstate__(),
             "param_groups": [{**group, RUN: run} for group in self.param_groups],
             "_schedule": self._schedule,
+            "_fused": self._fused,
             "_operators": {},
             "_pruned": self._pruned,
             # A process group cannot be copied; the copy steps with all ranks.
@@ -166,7 +182,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_pruned": {}, **state})
+        super().__setstate__({"_pruned": {}, "_fused": None, **state})
         self.param_groups = list(map(Options, self.param_groups))
         self.defaults.pop("differentiable", None)  # torch adds it, and it is no option here
         run = self._loaded_run(checkpoints.unpickled_groups(self.param_groups))
@@ -223,6 +239,15 @@ class ProximalOptimizer(torch.optim.Optimizer):
             self._operators[id(prox)] = as_operator(prox), prox  # which keeps its id in use
         return self._operators[id(prox)][0]
 
+    def _stepped_tensor(self, parameter: Tensor, state: dict[str, Any]) -> Tensor:
+        """The tensor that the method moves for this parameter."""
+        return parameter
+
+    def _stepped_tensors(self) -> Iterator[Tensor]:
+        for group in self.param_groups:
+            for parameter in filter(self._optimizes, group["params"]):
+                yield self._stepped_tensor(parameter, self._state_of(group, parameter))
+
     def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
         raise NotImplementedError
 
@@ -263,6 +288,8 @@ _checked_pair = functools.lru_cache(maxsize=8)(checked_pair)  # it runs at every
 def _first_method(options: dict[str, Any]) -> Method:
     if options.get("stochastic"):
         return MiniBatch()
+    if options["accelerate"] == "momentum":
+        return Momentum()
     return Accelerated() if options["accelerate"] else Plain()
 
 

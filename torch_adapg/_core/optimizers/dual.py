@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from itertools import groupby
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -74,7 +75,9 @@ class DualProblem(Problem):
         self.terms, self.solve_subproblem, self.run = terms, solve_subproblem, run
         self.ranks = Ranks(process_group)
         self.implicit = [term for term in terms if term.argmin is None]
-        self.primal: dict[Evaluation, Primal] = {}
+        self.primal: WeakKeyDictionary[Evaluation, Primal] = WeakKeyDictionary()
+        # Only these compare losses. Elsewhere ψ1 stands in, which saves a pass.
+        self.needs_loss = isinstance(run.method, Accelerated) or not run.method.readings.iteration
 
     def _evaluate(self) -> Evaluation:
         slopes = [term.map.adjoint(term.dual) for term in self.terms]
@@ -88,9 +91,10 @@ class DualProblem(Problem):
             term.x().clone() if term.argmin is None else _argmin(term, slope)
             for term, slope in zip(self.terms, slopes)
         ]
+        del slopes  # an image is large
         gradients = [term.map(-x) for term, x in zip(self.terms, points)]
         loss = psi1 = smooth_value(self.terms, points, closure_loss)
-        if psi1 is not None and isinstance(self.run.method, Accelerated):
+        if psi1 is not None and self.needs_loss:
             products = (dot(term.dual, grad).real for term, grad in zip(self.terms, gradients))
             loss = sum((product.to(psi1.device) for product in products), -psi1)
         here = Evaluation(loss, self._groups(gradients))

@@ -42,8 +42,8 @@ def checked_defaults(defaults: dict[str, Any], schedule: Schedule | None) -> dic
     defaults["q"], defaults["r"] = checked_pair(defaults["q"], defaults["r"])
     if defaults["initial_step"] is not None:
         defaults["initial_step"] = single("initial_step", defaults["initial_step"], positive)
-    if not isinstance(defaults["accelerate"], bool):
-        raise TypeError(f"accelerate must be True or False, got {defaults['accelerate']!r}")
+    if not isinstance(kind := defaults["accelerate"], bool) and kind != "momentum":
+        raise TypeError(f"accelerate must be True, False or 'momentum', got {kind!r}")
     if schedule is not None and not callable(schedule):
         raise TypeError(f"schedule must be callable, got {schedule!r}")
     return defaults

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ..checkpoints.keys import FORMAT, STATE_KEYS
 from ..checkpoints.state_dict import check_format
-from ..methods.minibatch import MiniBatch, MiniBatchBuffers
+from ..methods.minibatch import MiniBatch
+from ..methods.minibatch_update import MiniBatchBuffers
 from ..problem.sharding import local, part_of, whole
 from .base import ProximalOptimizer
 

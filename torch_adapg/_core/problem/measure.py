@@ -5,9 +5,15 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..kernels.proximal_gradient import SECANT_SUMS, scaled_secant_sums, secant_sums
+from ..kernels.proximal_gradient import (
+    SECANT_SUMS,
+    Operands,
+    scaled_secant_sums,
+    secant_sums,
+    times,
+)
 from .totals import Totals
-from .variables import Evaluation, Problem, Variable
+from .variables import Evaluation, Problem
 
 FAINT = 0.4  # as a power of the least number: the squares of such gradients begin to underflow
 
@@ -76,43 +82,22 @@ def _measure(problem: Problem, evaluation: Evaluation, compare: bool, gain: floa
     totals = Totals(problem.ranks, len(groups) + 1, SECANT_SUMS)
     compared = uncompared = 0
     for row, group in enumerate(groups):
-        by_share: dict[float, list[Variable]] = {}
-        for variable in group.variables:
-            by_share.setdefault(variable.share, []).append(variable)
-        for share, variables in by_share.items():
-            points, gradients = [v.x for v in variables], [v.grad for v in variables]
-            last_points, last_gradients = points.copy(), gradients.copy()
-            for position, variable in enumerate(variables):
-                if compare and variable.buffers.has_last_point:
-                    last_points[position] = variable.buffers.last_point
-                    last_gradients[position] = variable.buffers.last_gradient
-                    compared += 1
-                else:
-                    uncompared += 1
-            if gain != 1:
-                gradients, last_gradients = (
-                    [gain * g for g in each] for each in (gradients, last_gradients)
-                )
+        by_share: dict[float, list[Operands]] = {}
+        for v in group.variables:
+            grad, buffers = times(v.grad, gain), v.buffers
+            if compare and buffers.has_last_point:
+                own = Operands(v.x, grad, buffers.last_point, times(buffers.last_gradient, gain))
+                compared += 1
+            else:
+                own = Operands(v.x, grad, v.x, grad)
+                uncompared += 1
             if evaluation.scaled:
-                for v, grad, last_x, last_grad in zip(
-                    variables, gradients, last_points, last_gradients
-                ):
-                    terms = scaled_secant_sums(
-                        point=v.x,
-                        gradient=grad,
-                        last_point=last_x,
-                        last_gradient=last_grad,
-                        scale=v.scale,
-                    )
-                    totals.add(row, share, terms)
-                continue
-            sums = secant_sums(
-                points=points,
-                gradients=gradients,
-                last_points=last_points,
-                last_gradients=last_gradients,
-            )
-            totals.add(row, share, sums)
+                totals.add(row, v.share, scaled_secant_sums(own, v.scale))
+            else:
+                by_share.setdefault(v.share, []).append(own)
+        for share, variables in by_share.items():
+            for part in secant_sums(variables):
+                totals.add(row, share, part)
     has_loss = evaluation.add_loss(totals, len(groups))
     *table, (loss, *_) = totals.read()
 

@@ -11,15 +11,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ... import _compiled as compiled
 from ...prox import Joint, Operator
 from ...prox._arithmetic import split
 from ...prox._foreign import Zero
+from ...prox._forms import Shrinkage
 from ..kernels.proximal_gradient import (
     Scale,
     fixed_point_residual,
     gradient_step,
     plus,
     refined_residual,
+    step_with_residual,
 )
 from .sharding import is_sharded, part_of, whole
 from .totals import Ranks, Totals
@@ -86,18 +89,8 @@ class Group:
         flat directions. `precise` removes most of that with a second prox: for a convex g and a
         subgradient u at p, prox(p + long·u) is p at any step, however long.
         """
-        inputs = [
-            gradient_step(point=x, gradient=grad, step=step)
-            for x, grad, step in zip(points, gradients, steps)
-        ]
-        if isinstance(self.g, Zero):
-            return Stepped(inputs, gradients)
-        ends = self.prox(inputs, steps)
-        residuals = [
-            fixed_point_residual(point=x, stepped=end, step=step)
-            for x, end, step in zip(points, ends, steps)
-        ]
-        if not (precise and self.g.convex):
+        ends, residuals = self._step(points, gradients, steps)
+        if isinstance(self.g, Zero) or not (precise and self.g.convex):
             return Stepped(ends, residuals)
         longs = self.long_steps(steps)
         inputs = [plus(p, r - grad, t) for p, r, grad, t in zip(ends, residuals, gradients, longs)]
@@ -108,6 +101,22 @@ class Group:
             )
         ]
         return Stepped(ends, refined)
+
+    def _step(
+        self, points: Sequence[Tensor], gradients: Sequence[Tensor], steps: Sequence[Scale]
+    ) -> Stepped:
+        rows, form = list(zip(points, gradients, steps)), self.g._form()
+        if isinstance(self.g, Zero):
+            return Stepped([plus(x, grad, -step) for x, grad, step in rows], gradients)
+        if isinstance(form, Shrinkage) and all(compiled.takes(*row) for row in rows):
+            pairs = (step_with_residual(point=x, gradient=g, step=t, form=form) for x, g, t in rows)
+            return Stepped(*zip(*pairs))
+        ends = self.prox([gradient_step(point=x, gradient=g, step=t) for x, g, t in rows], steps)
+        residuals = [
+            fixed_point_residual(point=x, stepped=end, step=step)
+            for x, end, step in zip(points, ends, steps)
+        ]
+        return Stepped(ends, residuals)
 
     def long_steps(self, steps: Sequence[Scale]) -> list[Scale]:
         """Steps that turn a move of one rounding into one that is still small beside x."""
@@ -146,7 +155,7 @@ class Group:
         return replace(self, variables=variables)
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(eq=False)
 class Evaluation:
     """f and its gradient at one point. Variables that got no gradient are left out."""
 

@@ -17,12 +17,15 @@ ATTEMPT_THAT_CHECKS_THE_START = 4  # if the stored point is bad too, no shorter 
 
 
 def back_off(
-    problem: Problem, sizes: StepSizes, here: Evaluation, fault: Secant
+    problem: Problem, sizes: StepSizes, here: Evaluation, fault: Secant, *, known_move: bool = False
 ) -> tuple[Evaluation, Secant]:
-    """Shorten the last move until the evaluation after it is finite."""
+    """Shorten the last move until the evaluation after it is finite.
+
+    `known_move` says that the caller has recognized that move as its own.
+    """
     entry = here.copy_points()
     try:
-        if here.error and not _was_our_move(problem, sizes, here, fault):
+        if here.error and not (known_move or _was_our_move(problem, sizes, here, fault)):
             raise here.error
         for attempt in range(1, BACK_OFFS + 1):
             if attempt == ATTEMPT_THAT_CHECKS_THE_START:
@@ -53,5 +56,5 @@ def _was_our_move(problem: Problem, sizes: StepSizes, here: Evaluation, fault: S
     entry, totals = here.copy_points(), Totals(problem.ranks, 1, 1)
     retake(here, sizes)
     for variable, point in zip(here.variables, entry):
-        totals.add(0, variable.share, [squared_distance(variable.x, point)])
+        totals.add(0, variable.share, squared_distance(variable.x, point))
     return totals.read()[0][0] <= fault.eps * (fault.point_norm + fault.s_norm) ** 2

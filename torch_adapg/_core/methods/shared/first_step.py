@@ -145,7 +145,7 @@ def _first_probe(problem: Problem, here: Evaluation, start: Secant) -> float:
         totals = Totals(problem.ranks, 1, 1)
         for group in here.groups:
             for variable, point in zip(group.variables, proximal_point(group, 10.0**exponent)):
-                totals.add(0, variable.share, [squared_distance(point, variable.x)])
+                totals.add(0, variable.share, squared_distance(point, variable.x))
         if totals.read()[0][0] >= length**2:
             return 10.0**exponent
     return 1.0

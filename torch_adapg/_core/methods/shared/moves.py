@@ -2,14 +2,49 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
 from torch import Tensor
 
 from ....prox import Joint
-from ...kernels.proximal_gradient import gradient_step, store_and_step_
-from ...problem.variables import Evaluation, Group
+from ....prox._forms import Form
+from ...kernels import proximal_gradient as kernels
+from ...problem.variables import Evaluation, Group, Variable
 from .step_sizes import StepSizes
 
 STAGING_LIMIT = 2**20  # entries: up to here, a spare copy of the model costs nothing to speak of
+
+
+class Looped(NamedTuple):
+    """A variable whose whole move is one compiled loop."""
+
+    group: Group
+    variable: Variable
+    form: Form
+    operands: kernels.Operands
+
+
+def operands(v: Variable) -> kernels.Operands:
+    return kernels.Operands(v.x, v.grad, v.buffers.last_point, v.buffers.last_gradient)
+
+
+def sort_out_loops(groups: Sequence[Group]) -> tuple[list[Looped], list[Group]]:
+    """Also returns what is left of the groups."""
+    looped, others = [], []
+    for group in groups:
+        form, rest = group.g._form() if group.lr else None, []
+        for v in group.variables:
+            # A rank's part of a tensor need not hold whole vectors.
+            fits = form is not None and (group.g.elementwise or v.x is v.tensor)
+            if fits and kernels.has_one_loop(own := operands(v), form):
+                looped.append(Looped(group, v, form, own))
+            else:
+                rest.append(v)
+        if rest:
+            others.append(group if len(rest) == len(group.variables) else group.only(rest))
+    return looped, others
 
 
 def advance(evaluation: Evaluation, step: float) -> None:
@@ -18,56 +53,63 @@ def advance(evaluation: Evaluation, step: float) -> None:
     A prox that raises leaves the parameters as they were. On a small model it leaves the buffers
     too; a large one has no room for a copy, and forgets its last point.
     """
-    groups = evaluation.groups
+    looped, groups = sort_out_loops(evaluation.groups)
     whole = [group for group in groups if group.lr and not group.g._acts_on_pieces()]
     staged: dict[Group, list[Tensor]] = {}
     if whole and sum(v.tensor.numel() for v in evaluation.variables) <= STAGING_LIMIT:
         staged = {group: proximal_point(group, step) for group in whole}
 
-    stored: list[Group] = []
+    moved: list[Variable] = []
     try:
         for group in groups:
-            variables = group.variables
-            store_and_step_(
-                points=[v.x for v in variables],
-                gradients=[v.grad for v in variables],
-                last_points=[v.buffers.last_point for v in variables],
-                last_gradients=[v.buffers.last_gradient for v in variables],
-                step=0.0 if group in whole else step * group.lr,
-                g=group.g,
-            )
-            stored.append(group)
-            if group in staged:
-                group.assign(staged[group])
-            elif group in whole:
-                joint = isinstance(group.g, Joint)
-                for part in [group] if joint else [group.only([v]) for v in variables]:
-                    part.assign(proximal_point(part, step))
+            if group not in whole:
+                variables = list(map(operands, group.variables))
+                kernels.store_and_step_(variables, step=step * group.lr, g=group.g)
+                moved += group.variables
+                continue
+            at_once = group in staged or isinstance(group.g, Joint)
+            for part in [group] if at_once else [group.only([v]) for v in group.variables]:
+                for v, end in zip(part.variables, staged.get(part) or proximal_point(part, step)):
+                    kernels.store_and_assign_(operands(v), end)
+                    moved.append(v)
+        for group, v, form, own in looped:
+            kernels.step_in_one_loop_(own, form, step=step * group.lr)
+            moved.append(v)
     except BaseException:
-        for group in stored:
-            group.assign([v.buffers.last_point for v in group.variables])
-        for variable in evaluation.variables:
-            variable.buffers.forget()
+        for v in moved:
+            v.x.copy_(v.buffers.last_point)
+        for v in evaluation.variables:
+            v.buffers.forget()
         raise
-    for variable in evaluation.variables:
-        variable.buffers.mark_stored()
+    for v in evaluation.variables:
+        v.buffers.mark_stored()
 
 
 def retake(evaluation: Evaluation, sizes: StepSizes) -> None:
     """Make the last move again, from the stored point, with the present step size."""
-    results = []
+    again = []
     for group in evaluation.groups:
-        stored = group.only([v for v in group.variables if v.buffers.has_last_point])
-        if stored.variables and (step := sizes.current * sizes.last_lr(group.index)):
-            inputs = [
-                gradient_step(
-                    point=v.buffers.last_point, gradient=v.buffers.last_gradient, step=step
-                )
-                for v in stored.variables
-            ]
-            results.append((stored, stored.prox(inputs, step)))
-    for stored, points in results:
-        stored.assign(points)
+        variables = [
+            replace(v, grad=v.buffers.last_gradient)
+            for v in group.variables
+            if v.buffers.has_last_point
+        ]
+        if variables and (lr := sizes.last_lr(group.index)):
+            again.append(replace(group, variables=variables, lr=lr))
+    looped, groups = sort_out_loops(again)
+    results = []
+    for group in groups:
+        step = sizes.current * group.lr
+        inputs = [
+            kernels.gradient_step(point=v.buffers.last_point, gradient=v.grad, step=step)
+            for v in group.variables
+        ]
+        results.append(group.prox(inputs, step))
+    for group, points in zip(groups, results):
+        group.assign(points)
+    for group, _, form, own in looped:
+        own.point.copy_(own.last_point)
+        kernels.step_in_one_loop_(own, form, step=sizes.current * group.lr)
 
 
 def proximal_point(group: Group, step_size: float) -> list[Tensor]:
@@ -75,5 +117,5 @@ def proximal_point(group: Group, step_size: float) -> list[Tensor]:
     step = step_size * group.lr
     if step == 0:
         return [variable.x.clone() for variable in group.variables]
-    inputs = [gradient_step(point=v.x, gradient=v.grad, step=step) for v in group.variables]
+    inputs = [kernels.gradient_step(point=v.x, gradient=v.grad, step=step) for v in group.variables]
     return group.prox(inputs, step)

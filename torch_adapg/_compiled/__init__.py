@@ -1,0 +1,102 @@
+"""The compiled loops, and the test of whether they apply. Each has a twin in torch operations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+LOAD_ERROR = ""
+if TYPE_CHECKING:
+    from . import loops as loops
+else:
+    try:
+        loops = import_module(".loops", __name__)
+    except ImportError as error:
+        LOAD_ERROR = str(error)
+
+_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+_DTYPES = (torch.float32, torch.float64)
+_allowed = ContextVar("torch_adapg.fused", default=True)
+
+
+@contextmanager
+def allowed(value: bool) -> Iterator[None]:
+    token = _allowed.set(value)
+    try:
+        yield
+    finally:
+        _allowed.reset(token)
+
+
+def takes(first: Tensor, *others: Any) -> bool:
+    """Whether a loop can run over these side by side. Plain numbers among them always fit."""
+    if not (reads(first) and ((contiguous := first.is_contiguous()) or _is_dense(first))):
+        return False
+    dtype, shape = first.dtype, first.shape
+    for other in others:
+        if type(other) is not Tensor and isinstance(other, (float, int)):
+            continue
+        if not (_is_memory(other) and other.dtype is dtype and other.shape == shape):
+            return False
+        if not (other.is_contiguous() if contiguous else other.stride() == first.stride()):
+            return False
+    return True
+
+
+def reads(x: Tensor) -> bool:
+    """Whether a loop could take x, or a contiguous copy of it."""
+    return _may_bypass_torch() and _is_memory(x) and x.dtype in _DTYPES
+
+
+def map_rows(loop: str, rows: Tensor, *arguments: Any) -> Tensor | None:
+    """What the direct algorithm of that name gives for each row, or `None` if it does not apply.
+
+    It takes finite rows only, and no number in the form of a tensor.
+    """
+    tensors = [each for each in arguments if isinstance(each, Tensor)]
+    if not (reads(rows) and all(each.ndim and _is_memory(each) for each in tensors)):
+        return None
+    rows = rows.contiguous()
+    result = torch.empty_like(rows)
+    return result if getattr(loops, loop)(result, rows, *arguments) else None
+
+
+def _may_bypass_torch() -> bool:
+    """Tracers, transforms and dispatch modes would not see what a loop does."""
+    return not (
+        LOAD_ERROR
+        or torch.compiler.is_compiling()
+        or not _allowed.get()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._is_tracing()
+        or forward_ad._current_level >= 0
+    )
+
+
+def _is_memory(x: Any) -> bool:
+    """Whether x is no more than the numbers in its memory."""
+    return (
+        type(x) in _PLAIN_TYPES
+        and x.is_cpu
+        and x.layout is torch.strided
+        and not (x.is_neg() or x._is_zerotensor())
+        and not (x.requires_grad and torch.is_grad_enabled())
+    )
+
+
+def _is_dense(x: Tensor) -> bool:
+    """Whether x fills one stretch of memory, as with `channels_last` or a transpose."""
+    filled = 1
+    for stride, length in sorted(zip(x.stride(), x.shape)):
+        if length > 1 and stride != filled:
+            return False
+        filled *= length
+    return True

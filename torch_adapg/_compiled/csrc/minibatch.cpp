@@ -1,0 +1,138 @@
+// The passes of a mini-batch step, in the notation of methods/minibatch.py.
+#include "pass.h"
+#include "shrinkage.h"
+
+namespace {
+
+using CoefficientNumbers = std::array<double, 6>;  // as `Coefficients` in kernels/minibatch.py
+
+template <class T>
+struct Rule {
+  T decay, gradient_weight, square_weight, reach, inverse_reach, share, floor;
+
+  Rule(const CoefficientNumbers& numbers, double lowest_root) {
+    const auto [kept, newest_gradient, newest_square, length, lag, lr] = numbers;
+    decay = T(kept), gradient_weight = T(newest_gradient), square_weight = T(newest_square);
+    reach = T(lag * length), inverse_reach = narrowed<T>(1 / (lag * length));
+    share = T(lr / lag), floor = T(lowest_root);
+  }
+
+  void take_in(T g, T u, T& m, T& v) const {
+    m += gradient_weight * (g - m);
+    v = v * (1 - square_weight) + square_weight * (g + u) * (g + u);
+  }
+
+  T root(T v) const { return at_least(std::sqrt(v), floor); }
+
+  T input(T x, T m, T u, T prox_step) const {
+    return decay * x + prox_step * (u - share * (m + u));
+  }
+};
+
+auto distance_sums(nb::handle point, nb::handle gradient, nb::handle subgradient, nb::handle start,
+                   nb::handle mean_square, double floor) {
+  const Tensor like(point);
+  return with_pass(like, [&](auto pass, auto zero) {
+    using T = decltype(zero);
+    return pass.template run<7>(
+        [lowest = T(floor)](T x, T g, T u, T origin, T v) {
+          const T h = g + u, back = origin - x, root = at_least(std::sqrt(v), lowest);
+          return std::array{
+              h * h, h * back, x * x, v, std::abs(h), std::abs(h * back), root * std::abs(back)};
+        },
+        pass.read(like), pass.read(gradient), pass.read(subgradient), pass.read(start),
+        pass.read(mean_square));
+  });
+}
+
+void minibatch_step_(nb::handle gradient, nb::handle point, nb::handle last_point,
+                     nb::handle gradient_average, nb::handle mean_square, nb::handle subgradient,
+                     CoefficientNumbers coefficients, double floor, ShrinkageNumbers numbers) {
+  const Tensor like(point);
+  with_pass(like, [&](auto pass, auto zero) {
+    using T = decltype(zero);
+    const Rule<T> rule(coefficients, floor);
+    with_shrinkage<T>(numbers, 1, [&](auto prox) {
+      pass.run(
+          [=](T g, T& stored_x, T& last_x, T& stored_m, T& stored_v, T& stored_u) {
+            // All loads come first: one that follows a store at the same page offset stalls.
+            T x = stored_x, m = stored_m, v = stored_v, u = stored_u;
+            rule.take_in(g, u, m, v);
+            const T root = rule.root(v), step = rule.reach / root, z = rule.input(x, m, u, step);
+            const T p = prox(z, step);
+            last_x = x, stored_x = p, stored_m = m, stored_v = v;
+            stored_u = (z - p) * rule.inverse_reach * root;
+          },
+          pass.read(gradient), pass.write(like), pass.write(last_point),
+          pass.write(gradient_average), pass.write(mean_square), pass.write(subgradient));
+    });
+  });
+}
+
+void minibatch_input(nb::handle out, nb::handle out_steps, nb::handle gradient, nb::handle point,
+                     nb::handle gradient_average, nb::handle mean_square, nb::handle subgradient,
+                     CoefficientNumbers coefficients, double floor) {
+  const Tensor like(point);
+  with_pass(like, [&](auto pass, auto zero) {
+    using T = decltype(zero);
+    pass.run(
+        [rule = Rule<T>(coefficients, floor)](T& z, T& step, T g, T x, T m, T v, T u) {
+          rule.take_in(g, u, m, v);
+          step = rule.reach / rule.root(v);
+          z = rule.input(x, m, u, step);
+        },
+        pass.write(out), pass.write(out_steps), pass.read(gradient), pass.read(like),
+        pass.read(gradient_average), pass.read(mean_square), pass.read(subgradient));
+  });
+}
+
+void minibatch_input_with_one_step(nb::handle out, nb::handle gradient, nb::handle point,
+                                   nb::handle gradient_average, nb::handle mean_square,
+                                   nb::handle subgradient, CoefficientNumbers coefficients,
+                                   double floor, double prox_step) {
+  const Tensor like(point);
+  with_pass(like, [&](auto pass, auto zero) {
+    using T = decltype(zero);
+    pass.run(
+        [rule = Rule<T>(coefficients, floor), step = T(prox_step)](T& z, T g, T x, T m, T v, T u) {
+          rule.take_in(g, u, m, v);
+          z = rule.decay * x - rule.share * rule.reach * ((m + u) / rule.root(v)) + step * u;
+        },
+        pass.write(out), pass.read(gradient), pass.read(like), pass.read(gradient_average),
+        pass.read(mean_square), pass.read(subgradient));
+  });
+}
+
+void take_minibatch_result_(nb::handle gradient, nb::handle point, nb::handle last_point,
+                            nb::handle gradient_average, nb::handle mean_square,
+                            nb::handle subgradient, CoefficientNumbers coefficients,
+                            nb::handle input, nb::handle result, nb::handle prox_step) {
+  const Tensor like(point);
+  with_pass(like, [&](auto pass, auto zero) {
+    using T = decltype(zero);
+    pass.run(
+        [rule = Rule<T>(coefficients, 0)](T g, T& x, T& last_x, T& m, T& v, T& u, T z, T p,
+                                          T step) {
+          rule.take_in(g, u, m, v);
+          last_x = x, x = p, u = (z - p) / step;
+        },
+        pass.read(gradient), pass.write(like), pass.write(last_point), pass.write(gradient_average),
+        pass.write(mean_square), pass.write(subgradient), pass.read(input), pass.read(result),
+        pass.read_or_repeat(prox_step));
+  });
+}
+
+}  // namespace
+
+void bind_minibatch(nb::module_& module) {
+  const auto g = "gradient"_a, x = "point"_a, last_x = "last_point"_a, m = "gradient_average"_a;
+  const auto v = "mean_square"_a, u = "subgradient"_a, numbers = "coefficients"_a;
+  const auto floor = "floor"_a, out = "out"_a, step = "prox_step"_a;
+  module.def("distance_sums", distance_sums, x, g, u, "start"_a, v, floor);
+  module.def("minibatch_step_", minibatch_step_, g, x, last_x, m, v, u, numbers, floor, "prox"_a);
+  module.def("minibatch_input", minibatch_input, out, "out_steps"_a, g, x, m, v, u, numbers, floor);
+  module.def("minibatch_input_with_one_step", minibatch_input_with_one_step, out, g, x, m, v, u,
+             numbers, floor, step);
+  module.def("take_minibatch_result_", take_minibatch_result_, g, x, last_x, m, v, u, numbers,
+             "input"_a, "result"_a, step);
+}

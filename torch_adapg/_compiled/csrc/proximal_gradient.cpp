@@ -1,0 +1,177 @@
+// The passes of plain and momentum steps.
+#include "pass.h"
+#include "shrinkage.h"
+
+namespace {
+
+template <class T>
+std::array<T, 5> secant_terms(T x, T g, T s, T d) {
+  return {x * x, g * g, s * s, d * d, s * d};
+}
+
+auto secant_sums(nb::handle point, nb::handle gradient, nb::handle last_point,
+                 nb::handle last_gradient) {
+  const Tensor like(point);
+  return with_pass(like, [&](auto pass, auto zero) {
+    using T = decltype(zero);
+    return pass.template run<5>(
+        [](T x, T g, T last_x, T last_g) { return secant_terms(x, g, x - last_x, g - last_g); },
+        pass.read(like), pass.read(gradient), pass.read(last_point), pass.read(last_gradient));
+  });
+}
+
+auto scaled_secant_sums(nb::handle point, nb::handle gradient, nb::handle last_point,
+                        nb::handle last_gradient, nb::handle scale) {
+  const Tensor like(point);
+  return with_pass(like, [&](auto pass, auto zero) {
+    using T = decltype(zero);
+    return pass.template run<5>(
+        [](T x, T g, T last_x, T last_g, T d) {
+          return secant_terms(x / d, g * d, (x - last_x) / d, (g - last_g) * d);
+        },
+        pass.read(like), pass.read(gradient), pass.read(last_point), pass.read(last_gradient),
+        pass.read_or_repeat(scale));
+  });
+}
+
+auto squared_distance(nb::handle first, nb::handle second) {
+  const Tensor like(first);
+  return with_pass(like, [&](auto pass, auto zero) {
+    using T = decltype(zero);
+    return pass.template run<1>([](T a, T b) { return std::array{(a - b) * (a - b)}; },
+                                pass.read(like), pass.read(second))[0];
+  });
+}
+
+void plain_step_(nb::handle point, nb::handle gradient, nb::handle last_point,
+                 nb::handle last_gradient, double step, ShrinkageNumbers numbers) {
+  const Tensor like(point);
+  with_pass(like, [&](auto pass, auto zero) {
+    using T = decltype(zero);
+    const auto xs = pass.write(like);
+    const auto gs = pass.read(gradient);
+    const Keep<T> copies[] = {{xs.data, pass.write(last_point).data},
+                              {gs.data, pass.write(last_gradient).data}};
+    with_shrinkage<T>(numbers, step, [&](auto prox) {
+      pass.run_keeping(
+          copies, [prox, length = T(step)](T& x, T g) { x = prox(x - length * g); }, xs, gs);
+    });
+  });
+}
+
+// What comes before and after the prox, for one entry.
+template <class T>
+struct Push {
+  T step, momentum;
+
+  T input(T x, T g, T last_x, T last_g) const {
+    return (x + momentum * (x - last_x)) - step * (g + momentum * (g - last_g));
+  }
+
+  std::array<T, 3> take(T result, T& x, T g, T& last_x, T& last_g) const {
+    const T move = result - x, correction = move - momentum * (x - last_x);
+    last_x = x, last_g = g, x = result;
+    return {move * move, correction * correction, correction * move};
+  }
+};
+
+auto shrinkage_step_(nb::handle point, nb::handle gradient, nb::handle last_point,
+                     nb::handle last_gradient, double step, double momentum,
+                     ShrinkageNumbers numbers) {
+  const Tensor like(point);
+  return with_pass(like, [&](auto pass, auto zero) {
+    using T = decltype(zero);
+    const Push<T> push{T(step), T(momentum)};
+    return with_shrinkage<T>(numbers, step, [&](auto prox) {
+      return pass.template run<3>(
+          [=](T& x, T g, T& last_x, T& last_g) {
+            return push.take(prox(push.input(x, g, last_x, last_g)), x, g, last_x, last_g);
+          },
+          pass.write(like), pass.read(gradient), pass.write(last_point), pass.write(last_gradient));
+    });
+  });
+}
+
+// Each vector has its entries `size` apart.
+template <size_t Length, class T>
+auto step_into_balls(size_t size, Push<T> push, T radius, Column<T> point, Column<const T> gradient,
+                     Column<T> last_point, Column<T> last_gradient) {
+  const auto formula = [=](T& first_x, const T& first_g, T& first_last_x, T& first_last_g) {
+    T *x = &first_x, *last_x = &first_last_x, *last_g = &first_last_g;
+    const T* g = &first_g;
+    std::array<T, Length> z;
+    T largest = radius, squares = 0;
+    for (size_t k = 0; k < Length; ++k) {
+      z[k] = push.input(x[k * size], g[k * size], last_x[k * size], last_g[k * size]);
+      largest = at_least(largest, std::abs(z[k]));
+    }
+    const T shrink = 1 / largest;  // so that no square overflows
+    for (size_t k = 0; k < Length; ++k) squares += (z[k] * shrink) * (z[k] * shrink);
+    const T stretch = radius / std::sqrt(squares);
+    std::array<T, 3> terms{};
+    for (size_t k = 0; k < Length; ++k) {
+      const T result = stretch >= largest ? z[k] : z[k] * shrink * stretch;
+      const auto own =
+          push.take(result, x[k * size], g[k * size], last_x[k * size], last_g[k * size]);
+      terms = {terms[0] + own[0], terms[1] + own[1], terms[2] + own[2]};
+    }
+    return terms;
+  };
+  return sum_over_blocks<3>(size, [&](size_t begin, size_t count) {
+    return over_block<T, 3>(count, formula, point.from(begin), gradient.from(begin),
+                            last_point.from(begin), last_gradient.from(begin));
+  });
+}
+
+auto ball_step_(nb::handle point, nb::handle gradient, nb::handle last_point,
+                nb::handle last_gradient, double step, double momentum, double radius) {
+  const Tensor like(point);
+  const size_t length = like.ndim() ? like.shape(0) : 0;
+  require(like.is_contiguous() && (length == 2 || length == 3), "needs 2 or 3 contiguous planes");
+  return with_pass(like, [&](auto pass, auto zero) {
+    using T = decltype(zero);
+    const auto loop = length == 2 ? step_into_balls<2, T> : step_into_balls<3, T>;
+    return loop(like.size() / length, {T(step), T(momentum)}, T(radius), pass.write(like),
+                pass.read(gradient), pass.write(last_point), pass.write(last_gradient));
+  });
+}
+
+void momentum_input(nb::handle out, nb::handle point, nb::handle gradient, nb::handle last_point,
+                    nb::handle last_gradient, double step, double momentum) {
+  const Tensor like(point);
+  with_pass(like, [&](auto pass, auto zero) {
+    using T = decltype(zero);
+    const Push<T> push{T(step), T(momentum)};
+    pass.run([=](T& z, T x, T g, T last_x, T last_g) { z = push.input(x, g, last_x, last_g); },
+             pass.write(out), pass.read(like), pass.read(gradient), pass.read(last_point),
+             pass.read(last_gradient));
+  });
+}
+
+auto store_and_move_(nb::handle point, nb::handle gradient, nb::handle last_point,
+                     nb::handle last_gradient, nb::handle result, double momentum) {
+  const Tensor like(point);
+  return with_pass(like, [&](auto pass, auto zero) {
+    using T = decltype(zero);
+    const Push<T> push{0, T(momentum)};
+    return pass.template run<3>(
+        [=](T p, T& x, T g, T& last_x, T& last_g) { return push.take(p, x, g, last_x, last_g); },
+        pass.read(result), pass.write(like), pass.read(gradient), pass.write(last_point),
+        pass.write(last_gradient));
+  });
+}
+
+}  // namespace
+
+void bind_proximal_gradient(nb::module_& module) {
+  const auto x = "point"_a, g = "gradient"_a, last_x = "last_point"_a, last_g = "last_gradient"_a;
+  const auto step = "step"_a, momentum = "momentum"_a;
+  module.def("secant_sums", secant_sums, x, g, last_x, last_g);
+  module.def("scaled_secant_sums", scaled_secant_sums, x, g, last_x, last_g, "scale"_a);
+  module.def("squared_distance", squared_distance, "first"_a, "second"_a);
+  module.def("plain_step_", plain_step_, x, g, last_x, last_g, step, "prox"_a);
+  module.def("shrinkage_step_", shrinkage_step_, x, g, last_x, last_g, step, momentum, "prox"_a);
+  module.def("ball_step_", ball_step_, x, g, last_x, last_g, step, momentum, "radius"_a);
+  module.def("momentum_input", momentum_input, "out"_a, x, g, last_x, last_g, step, momentum);
+  module.def("store_and_move_", store_and_move_, x, g, last_x, last_g, "result"_a, momentum);
+}

@@ -1,0 +1,77 @@
+// Spreads blocks of work over torch's threads, with the vector instructions that torch uses.
+#pragma once
+
+#include <algorithm>
+#include <cfenv>
+#include <cstddef>
+
+#include "tensor.h"
+
+// Sums are taken over blocks of this many entries, so they do not depend on the number of threads.
+constexpr size_t BLOCK = 4096;
+constexpr size_t ENTRIES_PER_THREAD = 32768;  // fewer do not repay waking it
+
+enum class Instructions { baseline, avx2, avx512 };
+inline Instructions instructions = Instructions::baseline;
+
+// Inlining all of `work` compiles it anew for each set of instructions. The compiler may neither
+// reorder nor contract arithmetic, so every set gives the same bits.
+#if defined(__GNUC__) && defined(__x86_64__)
+template <class Work>
+__attribute__((target("avx512f"), flatten)) void with_avx512(const Work& work) {
+  work();
+}
+
+template <class Work>
+__attribute__((target("avx2"), flatten)) void with_avx2(const Work& work) {
+  work();
+}
+
+template <class Work>
+void vectorized(const Work& work) {
+  if (instructions == Instructions::avx512) return with_avx512(work);
+  if (instructions == Instructions::avx2) return with_avx2(work);
+  work();
+}
+#else
+template <class Work>
+void vectorized(const Work& work) {
+  work();
+}
+#endif
+
+inline size_t count_blocks(size_t size) { return (size + BLOCK - 1) / BLOCK; }
+
+// Calls task(0), ..., task(count - 1) without the GIL. A task must not throw.
+template <class Task>
+void in_parallel(size_t count, size_t entries, const Task& task) {
+  const size_t useful = std::min(count, entries / ENTRIES_PER_THREAD);
+  [[maybe_unused]] const int threads =
+      useful > 1 ? std::min(useful, nb::cast<size_t>(from_torch.get_num_threads())) : 1;
+  nb::gil_scoped_release released;
+#ifdef _OPENMP
+  if (threads > 1) {
+    std::fenv_t callers;  // torch.set_flush_denormal reaches only the calling thread
+    std::fegetenv(&callers);
+#pragma omp parallel num_threads(threads)
+    {
+      std::fenv_t own;
+      std::fegetenv(&own);
+      std::fesetenv(&callers);
+#pragma omp for schedule(static) nowait
+      for (size_t index = 0; index < count; ++index) task(index);
+      std::fesetenv(&own);
+    }
+    return;
+  }
+#endif
+  for (size_t index = 0; index < count; ++index) task(index);
+}
+
+// Calls work(begin, count) on each block of `size` entries.
+template <class Work>
+void for_each_block(size_t size, const Work& work) {
+  in_parallel(count_blocks(size), size, [&](size_t block) {
+    vectorized([&] { work(block * BLOCK, std::min(BLOCK, size - block * BLOCK)); });
+  });
+}

@@ -1,0 +1,170 @@
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from torch import Tensor
+
+_Numbers: TypeAlias = Sequence[float]
+_Entries: TypeAlias = Tensor | float  # a number stands for every entry
+
+def secant_sums(
+    point: Tensor, gradient: Tensor, last_point: Tensor, last_gradient: Tensor
+) -> list[float]: ...
+def scaled_secant_sums(
+    point: Tensor, gradient: Tensor, last_point: Tensor, last_gradient: Tensor, scale: _Entries
+) -> list[float]: ...
+def squared_distance(first: Tensor, second: Tensor) -> float: ...
+def plain_step_(
+    point: Tensor,
+    gradient: Tensor,
+    last_point: Tensor,
+    last_gradient: Tensor,
+    step: float,
+    prox: _Numbers,
+) -> None: ...
+def shrinkage_step_(
+    point: Tensor,
+    gradient: Tensor,
+    last_point: Tensor,
+    last_gradient: Tensor,
+    step: float,
+    momentum: float,
+    prox: _Numbers,
+) -> list[float]: ...
+def ball_step_(
+    point: Tensor,
+    gradient: Tensor,
+    last_point: Tensor,
+    last_gradient: Tensor,
+    step: float,
+    momentum: float,
+    radius: float,
+) -> list[float]: ...
+def momentum_input(
+    out: Tensor,
+    point: Tensor,
+    gradient: Tensor,
+    last_point: Tensor,
+    last_gradient: Tensor,
+    step: float,
+    momentum: float,
+) -> None: ...
+def store_and_move_(
+    point: Tensor,
+    gradient: Tensor,
+    last_point: Tensor,
+    last_gradient: Tensor,
+    result: Tensor,
+    momentum: float,
+) -> list[float]: ...
+def distance_sums(
+    point: Tensor,
+    gradient: Tensor,
+    subgradient: Tensor,
+    start: Tensor,
+    mean_square: Tensor,
+    floor: float,
+) -> list[float]: ...
+def minibatch_step_(
+    gradient: Tensor,
+    point: Tensor,
+    last_point: Tensor,
+    gradient_average: Tensor,
+    mean_square: Tensor,
+    subgradient: Tensor,
+    coefficients: _Numbers,
+    floor: float,
+    prox: _Numbers,
+) -> None: ...
+def minibatch_input(
+    out: Tensor,
+    out_steps: Tensor,
+    gradient: Tensor,
+    point: Tensor,
+    gradient_average: Tensor,
+    mean_square: Tensor,
+    subgradient: Tensor,
+    coefficients: _Numbers,
+    floor: float,
+) -> None: ...
+def minibatch_input_with_one_step(
+    out: Tensor,
+    gradient: Tensor,
+    point: Tensor,
+    gradient_average: Tensor,
+    mean_square: Tensor,
+    subgradient: Tensor,
+    coefficients: _Numbers,
+    floor: float,
+    prox_step: float,
+) -> None: ...
+def take_minibatch_result_(
+    gradient: Tensor,
+    point: Tensor,
+    last_point: Tensor,
+    gradient_average: Tensor,
+    mean_square: Tensor,
+    subgradient: Tensor,
+    coefficients: _Numbers,
+    input: Tensor,
+    result: Tensor,
+    prox_step: _Entries,
+) -> None: ...
+def forward_backward(
+    out: Tensor,
+    out_residual: Tensor,
+    point: Tensor,
+    gradient: Tensor,
+    step: _Entries,
+    prox: _Numbers,
+) -> None: ...
+def refined_residual(
+    out: Tensor,
+    residual: Tensor,
+    stepped: Tensor,
+    again: Tensor,
+    step: _Entries,
+    long_step: _Entries,
+    roundings: float,
+) -> None: ...
+def free_entries(out: Tensor, near: Tensor, far: Tensor) -> None: ...
+def trial_sums(
+    trial: Tensor,
+    anchor: Tensor,
+    gradient: Tensor,
+    slope: Tensor,
+    residual: _Entries,
+    step: _Entries,
+) -> list[float]: ...
+def move_anchor_(
+    s: Tensor,
+    y: Tensor,
+    anchor: Tensor,
+    anchor_gradient: Tensor,
+    anchor_residual: Tensor,
+    point: Tensor,
+    gradient: Tensor,
+    residual: Tensor,
+    free: _Entries,
+    scale: _Entries,
+) -> list[float]: ...
+def history_products(
+    out: Tensor, history: Tensor, residual: Tensor, free: _Entries, scale: _Entries
+) -> None: ...
+def write_correction_(
+    history: Tensor,
+    row: int,
+    row_weights: _Numbers,
+    residual: Tensor,
+    residual_weight: float,
+    free: _Entries,
+    scale: _Entries,
+) -> None: ...
+def total_variation(out: Tensor, rows: Tensor, amount: float) -> bool: ...
+def isotonic(out: Tensor, rows: Tensor) -> bool: ...
+def project_simplex(out: Tensor, rows: Tensor, total: float) -> bool: ...
+def project_l1_ball(out: Tensor, rows: Tensor, radius: float) -> bool: ...
+def slope(
+    out: Tensor, rows: Tensor, sorted_sizes: Tensor, order: Tensor, weights: Tensor, step: float
+) -> bool: ...
+def differences(out: Tensor, point: Tensor, dims: Sequence[int]) -> None: ...
+def differences_adjoint(out: Tensor, differences: Tensor, dims: Sequence[int]) -> None: ...
