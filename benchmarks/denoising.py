@@ -17,26 +17,29 @@ import pyproximal
 import torch
 from skimage import data
 from skimage.restoration import denoise_tv_chambolle
+from threadpoolctl import threadpool_limits
 
 from torch_adapg import AdaAMA, argmin, operators, prox
 
-from .report import arguments, peak_bytes, print_machine, print_table, side_by_side
+from .report import THREADS, arguments, peak_bytes, print_machine, print_table, side_by_side
 
-WEIGHT, ACCURACY = 0.1, 1e-4
+WEIGHT, ACCURACY, ROUNDS = 0.1, 1e-4, 3
+OURS = "AdaAMA, momentum"
 Iterates = Iterator[Callable[[], torch.Tensor]]  # each gives its x on demand
 GRADIENT, PENALTY = operators.Difference(dim=(0, 1)), prox.L2(WEIGHT, dim=0)
 
 
-def adaama(noisy: torch.Tensor, accelerate: bool) -> Iterates:
+def adaama(noisy: torch.Tensor, accelerate: Any, fused: bool | None = None) -> Iterates:
     x, near = torch.zeros_like(noisy), argmin.Distance(noisy)
-    optimizer = AdaAMA([x], PENALTY, operator=GRADIENT, argmin=near, accelerate=accelerate)
+    options = {"accelerate": accelerate, "fused": fused}
+    optimizer = AdaAMA([x], PENALTY, operator=GRADIENT, argmin=near, **options)
     while True:
         optimizer.step()
         yield lambda: x
 
 
 def ama(noisy: torch.Tensor, fast: bool) -> Iterates:
-    """Both are given ‖A‖² = 8 and their largest safe step."""
+    """Both are given ‖A‖² = 8 and their largest safe step, and use our operators."""
     y = ahead = torch.zeros_like(GRADIENT(noisy))
     ball, step = prox.L2Ball(WEIGHT, dim=0), (1 if fast else 1.99) / 8
     for k in itertools.count():
@@ -93,8 +96,10 @@ def main() -> None:
 
     steps, works = {}, {}
     for name, iterates in {
-        "AdaAMA": partial(adaama, noisy, False),
-        "AdaAMA, accelerated": partial(adaama, noisy, True),
+        OURS: partial(adaama, noisy, "momentum"),
+        f"{OURS}, torch path": partial(adaama, noisy, "momentum", False),
+        "AdaAMA, plain": partial(adaama, noisy, False),
+        "AdaAMA, `accelerate=True`": partial(adaama, noisy, True),
         "AMA, step from ‖A‖": partial(ama, noisy, False),
         "fast AMA, step from ‖A‖": dual,
     }.items():
@@ -119,19 +124,23 @@ def main() -> None:
                 partial(primal_dual, array, tau, needed),
             )
 
-    times = side_by_side(works, 1, warm_up=False)  # the first pass was one
-    best = min(times["AdaAMA"], times["AdaAMA, accelerated"])
-    rows = (
-        [name, steps[name], f"{time:.2f}", f"{time / best:.2f}×"] for name, time in times.items()
-    )
-    print_table(["solver", "iterations", "seconds", "over the faster AdaAMA"], rows)
+    columns = {}
+    for threads in THREADS:
+        torch.set_num_threads(threads)
+        with threadpool_limits(threads):
+            times = side_by_side(works, ROUNDS, warm_up=False)  # the first pass was one
+        columns[f"seconds, {threads} thread{'s' * (threads > 1)}"] = [
+            f"{time:.2f} ({time / times[OURS]:.2f}×)" for time in times.values()
+        ]
+    print_table(["solver", "iterations", *columns], zip(works, steps.values(), *columns.values()))
 
-    def bytes_per_pixel(side: int, accelerate: bool) -> int:
+    def bytes_per_pixel(side: int, accelerate: Any) -> int:
         work = partial(take, partial(adaama, torch.rand(side, side), accelerate), 5)
         return round(peak_bytes(work) / side**2)
 
     sides = (256, 512, 1024)
-    rows = ([f"accelerate={on}", *(bytes_per_pixel(s, on) for s in sides)] for on in (False, True))
+    kinds = "momentum", False, True
+    rows = ([f"`accelerate={on!r}`", *(bytes_per_pixel(s, on) for s in sides)] for on in kinds)
     print_table(["peak bytes per pixel", *(f"{side}²" for side in sides)], rows)
 
 

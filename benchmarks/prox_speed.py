@@ -5,6 +5,9 @@ A twin counts only if it gives the same answer.
 
 from __future__ import annotations
 
+import itertools
+import statistics
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -14,12 +17,14 @@ import pyproximal as pp
 import torch
 from proxtorch import constraints as sets
 from proxtorch import operators as penalties
+from threadpoolctl import threadpool_limits
 
 from torch_adapg import prox
 
-from .report import arguments, print_machine, print_table, side_by_side
+from .report import THREADS, arguments, print_machine, print_table, seconds
 
 N, SIDE, STEP = 10**6, 1000, 0.7
+ROUNDS, PAUSE, BURST = 3, 0.15, 0.1  # the last two in seconds
 VECTOR, MATRIX = (N,), (SIDE, SIDE)
 
 
@@ -86,33 +91,80 @@ def agrees(work: Callable[[], Any], expected: torch.Tensor) -> bool:
     return torch.allclose(found, expected, atol=1e-6, rtol=1e-6)
 
 
-def table(device: str) -> Iterator[list[str]]:
+def in_bursts(works: dict[str, Callable[[], Any]]) -> dict[str, float]:
+    """Median seconds of each. They take turns, after a pause that lets idle threads sleep."""
+    times: dict[str, list[float]] = {name: [] for name in works}
+    for _, (name, work) in itertools.product(range(ROUNDS), works.items()):
+        time.sleep(PAUSE)
+        calls = int(BURST / (first := seconds(work)))
+        times[name] += [seconds(work) for _ in range(calls)] or [first]
+    return {name: statistics.median(each) for name, each in times.items()}
+
+
+def on_each_thread_count(works: dict[str, Callable[[], Any]]) -> Iterator[dict[str, float]]:
+    for threads in THREADS:
+        torch.set_num_threads(threads)
+        with threadpool_limits(threads):
+            yield in_bursts(works)
+
+
+def twin_rows(device: str, names: list[str] | None) -> Iterator[list[str]]:
     torch.manual_seed(0)
     for name, (shape, ours, in_torch, in_numpy) in twins().items():
+        if names and name not in names:
+            continue
         x = torch.randn(shape, dtype=torch.float64, device=device)
         works, expected = {"ours": partial(ours.prox, x, STEP)}, ours.prox(x, STEP)
-        peers: dict[str, Any] = {"ProxTorch": None, "PyProximal": None}
+        peers: dict[str, Any] = {}
         if in_torch is not None:
             step = () if "constraints" in type(in_torch).__module__ else (STEP,)
             peers["ProxTorch"] = partial(in_torch.prox, x, *step)
         if in_numpy is not None:
             array = x.cpu().numpy() if name == "SparseGroupLasso" else x.cpu().numpy().ravel()
             peers["PyProximal"] = partial(in_numpy.prox, array, STEP)
-        works |= {peer: work for peer, work in peers.items() if work and agrees(work, expected)}
-        slow = any(word in name for word in ("Nuclear", "Rank", "Variation", "L1Ball", "Simplex"))
-        times = side_by_side(works, 3 if slow else 21, warm_up=False)
-        cells = [
-            f"{1e3 * times[peer]:.1f}" if peer in times else "differs" if peers[peer] else "–"
-            for peer in ("ours", *peers)
-        ]
-        mine = times.pop("ours")
-        yield [name, *cells, f"{min(times.values()) / mine:.2f}×" if times else "–"]
+        works |= {peer: work for peer, work in peers.items() if agrees(work, expected)}
+        cells = [name]
+        for times in on_each_thread_count(works):
+            cells.append(f"{1e3 * (mine := times.pop('ours')):.1f}")
+            twin = min(times, key=times.__getitem__, default=None)
+            cells.append(f"{times[twin] / mine:.2f}× ({twin})" if twin else "–")
+        yield cells
+
+
+def sort_rows(device: str) -> Iterator[list[str]]:
+    """Each input is sorted as it is, although a sort is quick on some of them too."""
+    ramp = torch.arange(N, dtype=torch.float64, device=device)
+    noise, signs = torch.randn_like(ramp), 1 - 2 * (ramp % 2)
+    inputs = {
+        "noise": noise,
+        "random walk": noise.cumsum(0) / 100,
+        "zigzag": signs / 2,
+        "growing zigzag": signs * (0.2 + ramp / N / 2),
+    }
+    direct = {
+        "TotalVariation1D": prox.TotalVariation1D(0.5),
+        "Monotone": prox.Monotone(),
+        "Slope": prox.Slope(1 - ramp / N),
+        "Simplex": prox.Simplex(1e3),
+        "L1Ball": prox.L1Ball(1e3),
+    }
+    for label, x in inputs.items():
+        works = {name: partial(g.prox, x, STEP) for name, g in direct.items()}
+        for threads, times in zip(THREADS, on_each_thread_count(works | {"sort": x.sort})):
+            ratios = (f"{times[name] / times['sort']:.2f}×" for name in direct)
+            yield [label, str(threads), f"{1e3 * times['sort']:.0f}", *ratios]
 
 
 def main() -> None:
-    args = arguments(__doc__).parse_args()
+    parser = arguments(__doc__)
+    parser.add_argument("--only", nargs="+", help='names of operators, or "sort"')
+    args = parser.parse_args()
     print_machine(args.device)
-    print_table(["ms", "ours", "ProxTorch", "PyProximal", "faster twin / ours"], table(args.device))
+    columns = ((f"ms, {threads} thread{'s' * (threads > 1)}", "twin / ours") for threads in THREADS)
+    print_table(["", *itertools.chain(*columns)], twin_rows(args.device, args.only))
+    if not args.only or "sort" in args.only:
+        direct = "TotalVariation1D", "Monotone", "Slope", "Simplex", "L1Ball"
+        print_table(["input", "threads", "`torch.sort`, ms", *direct], sort_rows(args.device))
 
 
 if __name__ == "__main__":

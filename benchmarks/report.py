@@ -15,6 +15,8 @@ from pathlib import Path
 
 import torch
 
+THREADS = 1, 2
+
 
 def arguments(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
