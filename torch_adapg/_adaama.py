@@ -153,7 +153,7 @@ class AdaAMA(ProximalOptimizer):
         for term, x in zip(terms, primal.points):
             term.write(x)
         run.subproblem.loss = primal.closure_loss
-        run.observe(report)
+        run.observe(report, run.method.readings)
         self._commit(run)
         if closure is None or problem.implicit:
             return primal.psi1

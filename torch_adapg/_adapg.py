@@ -174,7 +174,7 @@ class AdaPG(ProximalOptimizer):
         decay = self._decay_at_anchor(problem)
         report = run.method.step(problem, settings)
         readings = run.method.readings
-        run.observe(report)
+        run.observe(report, readings)
         run.closure_watch.observe(report)
         if first and readings.iteration:
             run.closure_watch.needs_check = self.param_groups[0]["stochastic"] is None
@@ -185,8 +185,8 @@ class AdaPG(ProximalOptimizer):
 
     def _decay_at_anchor(self, problem: PrimalProblem) -> float:
         """An accelerated step recalls its loss with weight decay in it, unlike the closure's."""
-        decays = any(group["weight_decay"] for group in self.param_groups)
-        if not (decays and isinstance(problem.run.method, Accelerated)):
+        accelerated = isinstance(problem.run.method, Accelerated)
+        if not (accelerated and any(group["weight_decay"] for group in self.param_groups)):
             return 0.0
         totals = Totals(problem.ranks, 1, 1)
         for share, term in decay_terms(problem.recall()):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from importlib import import_module
@@ -35,19 +35,22 @@ def allowed(value: bool) -> Iterator[None]:
         _allowed.reset(token)
 
 
-def takes(first: Tensor, *others: Any) -> bool:
-    """Whether a loop can run over these side by side. Plain numbers among them always fit."""
-    if not (reads(first) and ((contiguous := first.is_contiguous()) or _is_dense(first))):
+def takes(first: Tensor, *others: Any, buffers: Sequence[Tensor] = ()) -> bool:
+    """Whether a loop can run over these side by side. Plain numbers among them always fit.
+
+    Buffers were made like the first tensor, so only their layout can differ.
+    """
+    if not reads(first):
         return False
-    dtype, shape = first.dtype, first.shape
+    dtype, shape, tensors = first.dtype, first.shape, [*buffers]
     for other in others:
-        if type(other) is not Tensor and isinstance(other, (float, int)):
-            continue
-        if not (_is_memory(other) and other.dtype is dtype and other.shape == shape):
-            return False
-        if not (other.is_contiguous() if contiguous else other.stride() == first.stride()):
-            return False
-    return True
+        if type(other) is Tensor or not isinstance(other, (float, int)):
+            if not (_is_memory(other) and other.dtype is dtype and other.shape == shape):
+                return False
+            tensors.append(other)
+    if first.is_contiguous():
+        return all(map(Tensor.is_contiguous, tensors))
+    return _is_dense(first) and all(each.stride() == first.stride() for each in tensors)
 
 
 def reads(x: Tensor) -> bool:

@@ -15,7 +15,7 @@ from .methods.accelerated import Accelerated
 from .methods.minibatch import MiniBatch
 from .methods.momentum import Momentum
 from .methods.plain import Plain
-from .problem.report import Report
+from .problem.report import Readings, Report
 
 Method = Plain | Momentum | Accelerated | MiniBatch
 Record = TypeVar("Record")
@@ -45,10 +45,10 @@ class Run:
     closure_zeroes_in_place: bool = False  # once shown, so that it is not tested again
     warned: tuple[str, ...] = ()
 
-    def observe(self, report: Report) -> None:
+    def observe(self, report: Report, readings: Readings) -> None:
         if report.rescaled:
             self.motion, self.closure_watch = Motion(), ClosureWatch()
-        self.motion.observe(report, self.method.readings)
+        self.motion.observe(report, readings)
 
     def warn_once(self, topic: str, message: str) -> None:
         if topic not in self.warned:

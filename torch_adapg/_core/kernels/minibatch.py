@@ -38,8 +38,8 @@ def distance_sums(
 
     ‖h‖², ⟨h, b⟩, ‖x‖², Σv, ‖h‖₁, ⟨|h|, |b|⟩ and ⟨max(√v, floor), |b|⟩.
     """
-    if compiled.takes(*(operands := (point, gradient, subgradient, start, mean_square))):
-        return [compiled.loops.distance_sums(*operands, floor)]
+    if compiled.takes(point, gradient, buffers=(buffers := (subgradient, start, mean_square))):
+        return [compiled.loops.distance_sums(point, gradient, *buffers, floor)]
     sums: list[Terms] = []
     for block in blocks([point], [gradient], [subgradient], [start], [mean_square]):
         x, grad, u, origin, v = map(flat, block)
@@ -115,6 +115,10 @@ def take_prox_result_(
     """With z in `point` and its prox in `result`, write the new u and x."""
     subgradient.copy_(point.sub_(result).div_(prox_step))
     point.copy_(result)
+
+
+def fits_a_loop(row: Row) -> bool:
+    return compiled.takes(row[1], row[0], buffers=row[2:])
 
 
 def compiled_prox_input(

@@ -27,6 +27,9 @@ class Operands(NamedTuple):
     last_point: Tensor
     last_gradient: Tensor
 
+    def fit_a_loop(self, *others: Scale) -> bool:
+        return compiled.takes(self[0], self[1], *others, buffers=self[2:])
+
 
 def times(x: Any, scale: Scale) -> Any:
     """x·scale, which is x itself, at no cost, for a scale of 1."""
@@ -47,7 +50,7 @@ def secant_sums(variables: Sequence[Operands]) -> list[Terms]:
     parts: list[Terms] = []
     others = []
     for own in variables:
-        if compiled.takes(*own):
+        if own.fit_a_loop():
             parts.append(compiled.loops.secant_sums(*own))
         else:
             others.append(own)
@@ -72,7 +75,7 @@ def _secant_sums_in_blocks(variables: Sequence[Operands]) -> Tensor:
 
 def scaled_secant_sums(own: Operands, scale: Scale) -> Terms:
     """The same sums for one tensor, with x over the scale and ∇f times it."""
-    if compiled.takes(*own, scale):
+    if own.fit_a_loop(scale):
         return compiled.loops.scaled_secant_sums(*own, scale)
     point, gradient, last_point, last_gradient = own
     x, grad = point / scale, gradient * scale
@@ -83,8 +86,8 @@ def scaled_secant_sums(own: Operands, scale: Scale) -> Terms:
 def has_one_loop(own: Operands, form: Form) -> bool:
     """Whether the next two apply."""
     if isinstance(form, Balls) and own.point.shape[:1] in ((2,), (3,)):
-        return compiled.takes(*own) and own.point.is_contiguous()
-    return isinstance(form, Shrinkage) and compiled.takes(*own)
+        return own.fit_a_loop() and own.point.is_contiguous()
+    return isinstance(form, Shrinkage) and own.fit_a_loop()
 
 
 def step_in_one_loop_(own: Operands, form: Form, *, step: float) -> None:
@@ -105,7 +108,7 @@ def push_in_one_loop_(own: Operands, form: Form, *, step: float, momentum: float
 
 def momentum_input(own: Operands, *, step: float, momentum: float) -> Tensor:
     """x + β·s − step·(∇f + β·d), as a new tensor."""
-    if compiled.takes(*own):
+    if own.fit_a_loop():
         result = torch.empty_like(own.point)
         compiled.loops.momentum_input(result, *own, step, momentum)
         return result
@@ -118,7 +121,7 @@ def store_and_move_(own: Operands, result: Tensor, *, momentum: float) -> Terms:
 
     Returns ‖move‖², ‖c‖² and ⟨c, move⟩, where c is the part of the move that is not β·s.
     """
-    if compiled.takes(*own, result):
+    if own.fit_a_loop(result):
         return compiled.loops.store_and_move_(*own, result, momentum)
     move = result - own.point
     correction = move.sub(own.point - own.last_point, alpha=momentum)
@@ -128,7 +131,7 @@ def store_and_move_(own: Operands, result: Tensor, *, momentum: float) -> Terms:
 
 def store_and_assign_(own: Operands, result: Tensor) -> None:
     """The same with no sums."""
-    if compiled.takes(*own, result):
+    if own.fit_a_loop(result):
         compiled.loops.store_and_move_(*own, result, 0.0)
         return
     torch._foreach_copy_([own.last_point, own.last_gradient], [own.point, own.gradient])

@@ -73,7 +73,7 @@ def update(groups: Sequence[Group], length: float, scales: dict[Variable, Scales
 
 def _writes(group: Group, length: float, scales: dict[Variable, Scales]) -> list[Write]:
     rows = {v: _row(v) for v in group.variables}
-    looped = {v: row for v, row in rows.items() if group.lr and compiled.takes(*row)}
+    looped = {v: row for v, row in rows.items() if group.lr and kernels.fits_a_loop(row)}
     writes: list[Write] = []
     if looped and isinstance(form := group.g._form(), Shrinkage):
         for v, row in looped.items():

@@ -46,7 +46,8 @@ class Buffer:
         self.name = name
 
     def __get__(self, view: Buffers, owner: type) -> Tensor:
-        return local(view.storage[view.keys[self.name]])
+        tensor = view.storage[view.keys[self.name]]
+        return tensor if type(tensor) is Tensor else local(tensor)  # it runs often
 
 
 class Number(Generic[T]):
