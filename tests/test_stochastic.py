@@ -81,6 +81,20 @@ def test_with_no_scheduler_the_step_anneals_and_the_weights_come_to_rest():
     assert (model[0].weight - before).norm() < 0.2 * before.norm()
 
 
+def test_with_no_scheduler_the_step_follows_a_vanishing_gradient_down():
+    def step_size(late_scale):
+        torch.manual_seed(0)
+        x = torch.ones(50, requires_grad=True)
+        optimizer = AdaPG([x], stochastic=True)
+        for step in range(1000):
+            x.grad = (x.detach() + 3 * torch.randn(50)) * (1 if step < 400 else late_scale)
+            optimizer.step()
+        return optimizer.step_size
+
+    assert step_size(0.7) == pytest.approx(step_size(1), rel=0.2)
+    assert step_size(1e-3) < step_size(1) / 5
+
+
 def test_mini_batches_declared_fixed_get_a_warning():
     model = network()
     with pytest.warns(AdaPGWarning, match="collapsed.*stochastic=True"):

@@ -16,12 +16,16 @@ DISTANCE_MULTIPLE = 5.0
 CORRELATION_DECAY = 0.995
 PACE_MULTIPLE = 2.0
 HEAD_START = 4.0  # over the root of the steps, it adds to that multiple: short runs have no time
-FIRST_DISTANCE = 5e-4  # relative to the root mean square of x
+FIRST_DISTANCE = 1.5e-3  # relative to the root mean square of x
 SIZE_OF_ZERO = 1e-2  # stands in for that root mean square when x starts at zero
 # Steps this long keep a model noisy, and count on a scheduler to end that. If none lowers lr, the
 # length falls by itself.
 STEPS_BEFORE_ANNEALING = 300
 MOST_ANNEALING = 0.1
+# From then on it also follows the gradient down. Dividing by D undoes that fall, so a model that
+# fits its data would go on taking full steps along whatever gradient is left.
+FADED = 0.5  # of the gradient's peak: a smaller fall is part of any training
+MOST_FADING = 0.1
 
 
 class Sums(NamedTuple):
@@ -45,6 +49,8 @@ class StepLength:
     sum_of_squared_lr: float = 0.0
     peak_lr: float = 0.0
     steps_at_peak_lr: int = 0
+    peak_mean_squares: float = 0.0  # since annealing began
+    fading: float = 1.0
 
     def choose(self, total: Sums, entries: int, lr: float) -> float:
         if not self.distance:
@@ -57,6 +63,10 @@ class StepLength:
         self.sum_of_squared_lr += lr * lr
         self.steps_at_peak_lr += 0 < lr == self.peak_lr
         self.peak_lr = max(self.peak_lr, lr)
+        if self.steps_at_peak_lr > STEPS_BEFORE_ANNEALING and total.mean_squares:
+            self.peak_mean_squares = max(self.peak_mean_squares, total.mean_squares)
+            left = math.sqrt(total.mean_squares / self.peak_mean_squares)
+            self.fading = min(max(left / FADED, MOST_FADING), 1.0)
         root = math.sqrt(max(self.sum_of_squared_lr, 1.0))
         by_pace = (PACE_MULTIPLE + HEAD_START / root) * self.travel / root
         self.current = self._annealing() * min(DISTANCE_MULTIPLE * self.distance, by_pace)
@@ -72,4 +82,4 @@ class StepLength:
 
     def _annealing(self) -> float:
         annealing = STEPS_BEFORE_ANNEALING / max(self.steps_at_peak_lr, STEPS_BEFORE_ANNEALING)
-        return max(annealing, MOST_ANNEALING)
+        return max(annealing, MOST_ANNEALING) * self.fading
