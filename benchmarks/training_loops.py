@@ -62,8 +62,8 @@ def fine_tune(args: Any, name: str, rate: float | None, seed: int) -> float:
 
 
 def fine_tune_row(args: Any, name: str) -> list[str]:
-    ours = [fine_tune(args, name, None, seed) for seed in range(2)]
-    rate, theirs = tuned(partial(fine_tune, args, name), 2)
+    ours = [fine_tune(args, name, None, seed) for seed in range(SEEDS)]
+    rate, theirs = tuned(partial(fine_tune, args, name), SEEDS)
     return [name, mean_and_range(ours), mean_and_range(theirs), f"{rate:g}"]
 
 

@@ -95,6 +95,24 @@ def test_with_no_scheduler_the_step_follows_a_vanishing_gradient_down():
     assert step_size(1e-3) < step_size(1) / 5
 
 
+@pytest.mark.parametrize("written_by_hand", [False, True])
+def test_the_plain_first_step_is_taken_back_unless_the_user_has_moved_on(written_by_hand):
+    start, gradients = torch.randn(40).double(), torch.randn(3, 40).double()
+    x, declared = start.clone().requires_grad_(), start.clone().requires_grad_()
+    declared.grad = gradients[0]
+    AdaPG([declared], prox.L1(0.1), weight_decay=0.5, stochastic=True).step()
+    optimizer = AdaPG([x], prox.L1(0.1), weight_decay=0.5)
+    for step, x.grad in enumerate(gradients):
+        optimizer.step()
+        if written_by_hand and not step:
+            x.data.fill_(7.0)
+    assert optimizer.stochastic
+    if written_by_hand:
+        assert (x - 7).abs().max() < 0.5
+    else:
+        torch.testing.assert_close(x, declared, atol=1e-12, rtol=0)
+
+
 def test_mini_batches_declared_fixed_get_a_warning():
     model = network()
     with pytest.warns(AdaPGWarning, match="collapsed.*stochastic=True"):

@@ -16,6 +16,7 @@ from ._core.judges.examination import Allowance, Examination, Findings
 from ._core.methods.accelerated import Accelerated
 from ._core.methods.minibatch import MiniBatch
 from ._core.methods.plain import Plain
+from ._core.methods.shared.moves import is_where_it_moved
 from ._core.optimizers.advice import check_closure, check_for_empty_weights, check_lr
 from ._core.optimizers.base import Closure, ProximalOptimizer
 from ._core.optimizers.fusing import on_chosen_path
@@ -194,9 +195,12 @@ class AdaPG(ProximalOptimizer):
         return totals.read()[0][0]
 
     def _must_start_over(self, problem: PrimalProblem) -> bool:
-        """The first step picked the entries to keep by size alone, and that is hard to undo."""
-        selects = any(group.g._selects_entries() for group in problem.recall().groups)
-        return selects and problem.run.method.readings.iteration == 1
+        """A plain first step can wreck a few pretrained weights, or pick entries by size alone."""
+        method, stored = problem.run.method, problem.recall()
+        if not (isinstance(method, Plain) and method.readings.iteration == 1):
+            return False
+        selects = any(group.g._selects_entries() for group in stored.groups)
+        return selects or is_where_it_moved(problem, stored, method.sizes)
 
     def _start_over_on_mini_batches(self, problem: PrimalProblem) -> Any:
         """Take the first step again, as a mini-batch step from its stored point and gradient."""
@@ -204,7 +208,12 @@ class AdaPG(ProximalOptimizer):
         stored.go_back()
         self._switch_to_mini_batches(problem)
         assert isinstance(problem.run.method, MiniBatch)
-        start = problem.with_gradients({v.tensor: v.grad for v in stored.variables})
+        gradients = {  # without the weight decay that plain steps add
+            v.tensor: v.grad.sub(v.x, alpha=group.weight_decay)
+            for group in stored.groups
+            for v in group.variables
+        }
+        start = problem.with_gradients(gradients)
         problem.run.method.advance(problem, start)
         return loss
 

@@ -5,11 +5,9 @@ from __future__ import annotations
 import math
 
 from ...._errors import NonFiniteError
-from ...kernels.proximal_gradient import squared_distance
 from ...problem.measure import Secant, measure
-from ...problem.totals import Totals
 from ...problem.variables import Evaluation, Problem
-from .moves import retake
+from .moves import is_where_it_moved, retake
 from .step_sizes import StepSizes
 
 BACK_OFFS = 24  # attempt k divides the step by 2^k, so together they span 90 decades
@@ -25,7 +23,7 @@ def back_off(
     """
     entry = here.copy_points()
     try:
-        if here.error and not (known_move or _was_our_move(problem, sizes, here, fault)):
+        if here.error and not (known_move or is_where_it_moved(problem, here, sizes)):
             raise here.error
         for attempt in range(1, BACK_OFFS + 1):
             if attempt == ATTEMPT_THAT_CHECKS_THE_START:
@@ -49,12 +47,3 @@ def back_off(
         else:
             here.go_back()
         raise
-
-
-def _was_our_move(problem: Problem, sizes: StepSizes, here: Evaluation, fault: Secant) -> bool:
-    """Whether the variables are where the last step put them, and not where the user did."""
-    entry, totals = here.copy_points(), Totals(problem.ranks, 1, 1)
-    retake(here, sizes)
-    for variable, point in zip(here.variables, entry):
-        totals.add(0, variable.share, squared_distance(variable.x, point))
-    return totals.read()[0][0] <= fault.eps * (fault.point_norm + fault.s_norm) ** 2

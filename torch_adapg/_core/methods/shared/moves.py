@@ -11,7 +11,9 @@ from torch import Tensor
 from ....prox import Joint
 from ....prox._forms import Form
 from ...kernels import proximal_gradient as kernels
-from ...problem.variables import Evaluation, Group, Variable
+from ...problem.measure import measure
+from ...problem.totals import Totals
+from ...problem.variables import Evaluation, Group, Problem, Variable
 from .step_sizes import StepSizes
 
 STAGING_LIMIT = 2**20  # entries: up to here, a spare copy of the model costs nothing to speak of
@@ -110,6 +112,18 @@ def retake(evaluation: Evaluation, sizes: StepSizes) -> None:
     for group, _, form, own in looped:
         own.point.copy_(own.last_point)
         kernels.step_in_one_loop_(own, form, step=sizes.current * group.lr)
+
+
+def is_where_it_moved(problem: Problem, here: Evaluation, sizes: StepSizes) -> bool:
+    """Whether the variables are where the last move put them, and not where the user did."""
+    secant, entry, totals = measure(problem, here), here.copy_points(), Totals(problem.ranks, 1, 1)
+    try:
+        retake(here, sizes)
+        for v, point in zip(here.variables, entry):
+            totals.add(0, v.share, kernels.squared_distance(v.x, point))
+    finally:
+        here.assign(entry)
+    return totals.read()[0][0] <= secant.eps * (secant.point_norm + secant.s_norm) ** 2
 
 
 def proximal_point(group: Group, step_size: float) -> list[Tensor]:
