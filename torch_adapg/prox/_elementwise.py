@@ -69,7 +69,7 @@ class SquaredL2(Weighted):
         return x.abs().square() / 2
 
     def _shrink(self, x: Tensor, amount: Any) -> Tensor:
-        return x / (1 + amount)
+        return x / (1 + amount) if isinstance(amount, Tensor) else x * (1 / (1 + amount))
 
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return _ridge_conjugate(y, self._broadcast("weight", y))
