@@ -16,6 +16,7 @@ from torch.testing import assert_close
 from torch_adapg import AdaAMA, AdaPG, NonFiniteError, _compiled, argmin, prox
 from torch_adapg._core.kernels import minibatch, quasi_newton
 from torch_adapg._core.kernels import proximal_gradient as passes
+from torch_adapg._core.kernels.denoising import denoise_in_one_loop
 from torch_adapg.operators import Difference
 
 from .problems import assert_identical, closure_of
@@ -307,6 +308,49 @@ def denoised(accelerate, shape, steps=6):
 @pytest.mark.parametrize("shape", [(71, 67), (5, 6, 7)])
 def test_denoising_matches_the_torch_path(accelerate, shape):
     assert_paths_agree(lambda: denoised(accelerate, shape), 1e-9)
+
+
+@each_dtype
+@pytest.mark.parametrize("special", [0.0, math.nan, math.inf])
+@pytest.mark.parametrize(
+    ("shape", "dims"),
+    [((2, 2), (0, 1)), ((67, 131), (1, 0)), ((3, 5, 700), (-2, -1)), ((9,), (0,))],
+)
+def test_the_denoising_loop_matches_its_parts(shape, dims, special, dtype):
+    near, operator = argmin.Distance(noise(0, shape), 2.5), Difference(dim=dims)
+    y = noise(1, (len(dims), *shape), dtype)
+    y[(0,) * y.ndim] = special
+    found = denoise_in_one_loop(argmin=near, operator=operator, dual=y)
+    with _compiled.allowed(False):
+        x = near(operator.adjoint(y))
+        expected = x, near.value(x).item() / x.numel(), -operator(x)
+    found = found._replace(psi1=found.psi1 / x.numel())
+    assert_close(found, expected, atol=tolerance_of(dtype), rtol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    ("near", "order"),
+    [
+        (argmin.Distance(noise(0, (6, 7)), 2.0), 2),
+        (argmin.Distance(noise(0, (6, 7)), noise(1, (6, 7)).exp()), 1),
+        (argmin.Distance(noise(0, (6, 7)), prox=prox.Box(0, 1)), 1),
+        (argmin.Distance(noise(0, (7, 6)).mT), 1),
+        (argmin.Distance(noise(0, 7)), 1),
+        (
+            type("Own", (argmin.Distance,), {"__call__": lambda self, v: self.center - 2 * v})(
+                noise(0, (6, 7))
+            ),
+            1,
+        ),
+    ],
+)
+def test_relatives_of_denoising_match_the_torch_path(near, order):
+    def work():
+        x, operator = torch.zeros(6, 7, dtype=torch.float64), Difference(order, dim=(0, 1))
+        optimizer = AdaAMA([x], prox.L1(0.2), operator=operator, argmin=near, initial_step=0.02)
+        return [optimizer.step() for _ in range(4)], x
+
+    assert_paths_agree(work, 1e-9)
 
 
 def large_results():

@@ -68,9 +68,8 @@ struct Push {
     return (x + momentum * (x - last_x)) - step * (g + momentum * (g - last_g));
   }
 
-  std::array<T, 3> take(T result, T& x, T g, T& last_x, T& last_g) const {
+  std::array<T, 3> terms(T result, T x, T last_x) const {
     const T move = result - x, correction = move - momentum * (x - last_x);
-    last_x = x, last_g = g, x = result;
     return {move * move, correction * correction, correction * move};
   }
 };
@@ -85,7 +84,10 @@ auto shrinkage_step_(nb::handle point, nb::handle gradient, nb::handle last_poin
     return with_shrinkage<T>(numbers, step, [&](auto prox) {
       return pass.template run<3>(
           [=](T& x, T g, T& last_x, T& last_g) {
-            return push.take(prox(push.input(x, g, last_x, last_g)), x, g, last_x, last_g);
+            const T result = prox(push.input(x, g, last_x, last_g));
+            const auto terms = push.terms(result, x, last_x);
+            last_x = x, last_g = g, x = result;
+            return terms;
           },
           pass.write(like), pass.read(gradient), pass.write(last_point), pass.write(last_gradient));
     });
@@ -97,12 +99,13 @@ template <size_t Length, class T>
 auto step_into_balls(size_t size, Push<T> push, T radius, Column<T> point, Column<const T> gradient,
                      Column<T> last_point, Column<T> last_gradient) {
   const auto formula = [=](T& first_x, const T& first_g, T& first_last_x, T& first_last_g) {
-    T *x = &first_x, *last_x = &first_last_x, *last_g = &first_last_g;
-    const T* g = &first_g;
-    std::array<T, Length> z;
+    // All loads come first: one that follows a store at the same page offset stalls.
+    std::array<T, Length> x, g, last_x, z;
     T largest = radius, squares = 0;
     for (size_t k = 0; k < Length; ++k) {
-      z[k] = push.input(x[k * size], g[k * size], last_x[k * size], last_g[k * size]);
+      x[k] = (&first_x)[k * size], g[k] = (&first_g)[k * size];
+      last_x[k] = (&first_last_x)[k * size];
+      z[k] = push.input(x[k], g[k], last_x[k], (&first_last_g)[k * size]);
       largest = at_least(largest, std::abs(z[k]));
     }
     const T shrink = 1 / largest;  // so that no square overflows
@@ -111,9 +114,10 @@ auto step_into_balls(size_t size, Push<T> push, T radius, Column<T> point, Colum
     std::array<T, 3> terms{};
     for (size_t k = 0; k < Length; ++k) {
       const T result = stretch >= largest ? z[k] : z[k] * shrink * stretch;
-      const auto own =
-          push.take(result, x[k * size], g[k * size], last_x[k * size], last_g[k * size]);
+      const auto own = push.terms(result, x[k], last_x[k]);
       terms = {terms[0] + own[0], terms[1] + own[1], terms[2] + own[2]};
+      (&first_last_x)[k * size] = x[k], (&first_last_g)[k * size] = g[k];
+      (&first_x)[k * size] = result;
     }
     return terms;
   };
@@ -155,7 +159,11 @@ auto store_and_move_(nb::handle point, nb::handle gradient, nb::handle last_poin
     using T = decltype(zero);
     const Push<T> push{0, T(momentum)};
     return pass.template run<3>(
-        [=](T p, T& x, T g, T& last_x, T& last_g) { return push.take(p, x, g, last_x, last_g); },
+        [=](T p, T& x, T g, T& last_x, T& last_g) {
+          const auto terms = push.terms(p, x, last_x);
+          last_x = x, last_g = g, x = p;
+          return terms;
+        },
         pass.read(result), pass.write(like), pass.read(gradient), pass.write(last_point),
         pass.write(last_gradient));
   });

@@ -17,6 +17,7 @@ from ...prox import Conjugate, Joint, Operator
 from ...prox._arithmetic import by_entry
 from ..checkpoints.keys import STATE_KEYS
 from ..kernels.blocks import dot
+from ..kernels.denoising import denoise_in_one_loop
 from ..methods.accelerated import Accelerated
 from ..problem.buffers import Buffer, Buffers, LastEvaluation
 from ..problem.sharding import local, part_of, whole
@@ -80,6 +81,24 @@ class DualProblem(Problem):
         self.needs_loss = isinstance(run.method, Accelerated) or not run.method.readings.iteration
 
     def _evaluate(self) -> Evaluation:
+        primal, gradients = self._in_one_loop() or self._term_by_term()
+        loss = psi1 = primal.psi1
+        if psi1 is not None and self.needs_loss:
+            products = (dot(term.dual, grad).real for term, grad in zip(self.terms, gradients))
+            loss = sum((product.to(psi1.device) for product in products), -psi1)
+        here = Evaluation(loss, self._groups(gradients))
+        self.primal[here] = primal
+        return here
+
+    def _in_one_loop(self) -> tuple[Primal, list[Tensor]] | None:
+        term, *others = self.terms
+        parts = {"argmin": term.argmin, "operator": term.map.operator, "dual": term.dual}
+        if others or (found := denoise_in_one_loop(**parts)) is None:
+            return None
+        self.run.evaluations += 1
+        return Primal([found.point], found.point.new_tensor(found.psi1), 0.0), [found.gradient]
+
+    def _term_by_term(self) -> tuple[Primal, list[Tensor]]:
         slopes = [term.map.adjoint(term.dual) for term in self.terms]
         closure_loss = 0.0
         if self.implicit:
@@ -93,13 +112,8 @@ class DualProblem(Problem):
         ]
         del slopes  # an image is large
         gradients = [term.map(-x) for term, x in zip(self.terms, points)]
-        loss = psi1 = smooth_value(self.terms, points, closure_loss)
-        if psi1 is not None and self.needs_loss:
-            products = (dot(term.dual, grad).real for term, grad in zip(self.terms, gradients))
-            loss = sum((product.to(psi1.device) for product in products), -psi1)
-        here = Evaluation(loss, self._groups(gradients))
-        self.primal[here] = Primal(points, psi1, closure_loss)
-        return here
+        psi1 = smooth_value(self.terms, points, closure_loss)
+        return Primal(points, psi1, closure_loss), gradients
 
     def recall(self) -> Evaluation:
         stored = [term.stored for term in self.terms]
