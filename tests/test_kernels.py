@@ -169,9 +169,7 @@ def every_pass(t, history):
             residual=t[0], stepped=t[1], again=t[2], step=step, long_step=1e3
         ),
         "batch": lambda: total(
-            minibatch.distance_sums(
-                point=t[0], gradient=t[1], subgradient=t[2], start=t[3], mean_square=step, floor=0.9
-            )
+            *minibatch.distance_sums([minibatch.Travel(*t[:4], mean_square=step, floor=0.9)])
         ),
         "free": lambda: quasi_newton.free_entries(near=t[0], far=t[0].where(step > 1, t[1])),
         "trial": lambda: vector(

@@ -5,22 +5,21 @@ from torch import Tensor
 
 _Numbers: TypeAlias = Sequence[float]
 _Entries: TypeAlias = Tensor | float  # a number stands for every entry
+_Operands: TypeAlias = tuple[Tensor, Tensor, Tensor, Tensor]  # x, ∇f, and the last of both
+_PlainStep: TypeAlias = tuple[
+    Tensor, Tensor, Tensor, Tensor, float, _Numbers
+]  # with γ and the prox
+# x, ∇f, u, the start, v, and the floor of its root
+_Travel: TypeAlias = tuple[Tensor, Tensor, Tensor, Tensor, Tensor, float]
+# (∇f, x, the last x, m, v, u), the coefficients, the floor and the prox
+_MiniBatchStep: TypeAlias = tuple[Sequence[Tensor], _Numbers, float, _Numbers]
 
-def secant_sums(
-    point: Tensor, gradient: Tensor, last_point: Tensor, last_gradient: Tensor
-) -> list[float]: ...
+def secant_sums(rows: Sequence[_Operands]) -> list[list[float]]: ...
 def scaled_secant_sums(
     point: Tensor, gradient: Tensor, last_point: Tensor, last_gradient: Tensor, scale: _Entries
 ) -> list[float]: ...
 def squared_distance(first: Tensor, second: Tensor) -> float: ...
-def plain_step_(
-    point: Tensor,
-    gradient: Tensor,
-    last_point: Tensor,
-    last_gradient: Tensor,
-    step: float,
-    prox: _Numbers,
-) -> None: ...
+def plain_step_(rows: Sequence[_PlainStep]) -> None: ...
 def shrinkage_step_(
     point: Tensor,
     gradient: Tensor,
@@ -56,25 +55,8 @@ def store_and_move_(
     result: Tensor,
     momentum: float,
 ) -> list[float]: ...
-def distance_sums(
-    point: Tensor,
-    gradient: Tensor,
-    subgradient: Tensor,
-    start: Tensor,
-    mean_square: Tensor,
-    floor: float,
-) -> list[float]: ...
-def minibatch_step_(
-    gradient: Tensor,
-    point: Tensor,
-    last_point: Tensor,
-    gradient_average: Tensor,
-    mean_square: Tensor,
-    subgradient: Tensor,
-    coefficients: _Numbers,
-    floor: float,
-    prox: _Numbers,
-) -> None: ...
+def distance_sums(rows: Sequence[_Travel]) -> list[list[float]]: ...
+def minibatch_step_(rows: Sequence[_MiniBatchStep]) -> None: ...
 def minibatch_input(
     out: Tensor,
     out_steps: Tensor,

@@ -1,6 +1,6 @@
 // The passes of a mini-batch step, in the notation of methods/minibatch.py.
-#include "pass.h"
 #include "shrinkage.h"
+#include "sweep.h"
 
 namespace {
 
@@ -29,44 +29,56 @@ struct Rule {
   }
 };
 
-auto distance_sums(nb::handle point, nb::handle gradient, nb::handle subgradient, nb::handle start,
-                   nb::handle mean_square, double floor) {
-  const Tensor like(point);
-  return with_pass(like, [&](auto pass, auto zero) {
-    using T = decltype(zero);
-    return pass.template run<7>(
-        [lowest = T(floor)](T x, T g, T u, T origin, T v) {
-          const T h = g + u, back = origin - x, root = at_least(std::sqrt(v), lowest);
-          return std::array{
-              h * h, h * back, x * x, v, std::abs(h), std::abs(h * back), root * std::abs(back)};
-        },
-        pass.read(like), pass.read(gradient), pass.read(subgradient), pass.read(start),
-        pass.read(mean_square));
-  });
+auto distance_sums(
+    const Rows<nb::handle, nb::handle, nb::handle, nb::handle, nb::handle, double>& rows) {
+  Sweep<7> sweep;
+  for (const auto& row : rows) {
+    const Tensor like(std::get<0>(row));
+    with_pass(like, [&](auto pass, auto zero) {
+      using T = decltype(zero);
+      const auto [point, gradient, subgradient, start, mean_square, floor] = row;
+      const auto formula = [lowest = T(floor)](T x, T g, T u, T origin, T v) {
+        const T h = g + u, back = origin - x, root = at_least(std::sqrt(v), lowest);
+        return std::array{
+            h * h, h * back, x * x, v, std::abs(h), std::abs(h * back), root * std::abs(back)};
+      };
+      sweep.add(like.size(), pass.template on_block<7>(formula, pass.read(like),
+                                                       pass.read(gradient), pass.read(subgradient),
+                                                       pass.read(start), pass.read(mean_square)));
+    });
+  }
+  return sweep.run(Direction::forward);
 }
 
-void minibatch_step_(nb::handle gradient, nb::handle point, nb::handle last_point,
-                     nb::handle gradient_average, nb::handle mean_square, nb::handle subgradient,
-                     CoefficientNumbers coefficients, double floor, ShrinkageNumbers numbers) {
-  const Tensor like(point);
-  with_pass(like, [&](auto pass, auto zero) {
-    using T = decltype(zero);
-    const Rule<T> rule(coefficients, floor);
-    with_shrinkage<T>(numbers, 1, [&](auto prox) {
-      pass.run(
-          [=](T g, T& stored_x, T& last_x, T& stored_m, T& stored_v, T& stored_u) {
-            // All loads come first: one that follows a store at the same page offset stalls.
-            T x = stored_x, m = stored_m, v = stored_v, u = stored_u;
-            rule.take_in(g, u, m, v);
-            const T root = rule.root(v), step = rule.reach / root, z = rule.input(x, m, u, step);
-            const T p = prox(z, step);
-            last_x = x, stored_x = p, stored_m = m, stored_v = v;
-            stored_u = (z - p) * rule.inverse_reach * root;
-          },
-          pass.read(gradient), pass.write(like), pass.write(last_point),
-          pass.write(gradient_average), pass.write(mean_square), pass.write(subgradient));
+void minibatch_step_(
+    const Rows<std::array<nb::handle, 6>, CoefficientNumbers, double, ShrinkageNumbers>& rows) {
+  Sweep<0> sweep;
+  for (const auto& row : rows) {
+    const Tensor like(std::get<0>(row)[1]);
+    with_pass(like, [&](auto pass, auto zero) {
+      using T = decltype(zero);
+      const auto [tensors, coefficients, floor, numbers] = row;
+      const auto [gradient, point, last_point, gradient_average, mean_square, subgradient] =
+          tensors;
+      const auto gs = pass.read(gradient);
+      const auto xs = pass.write(like), ms = pass.write(gradient_average),
+                 vs = pass.write(mean_square), us = pass.write(subgradient);
+      const std::array copies{Keep<T>{xs.data, pass.write(last_point).data}};
+      with_shrinkage<T>(numbers, 1, [&, rule = Rule<T>(coefficients, floor)](auto prox) {
+        const auto formula = [=](T g, T& stored_x, T& stored_m, T& stored_v, T& stored_u) {
+          // All loads come first: one that follows a store at the same page offset stalls.
+          T x = stored_x, m = stored_m, v = stored_v, u = stored_u;
+          rule.take_in(g, u, m, v);
+          const T root = rule.root(v), step = rule.reach / root, z = rule.input(x, m, u, step);
+          const T p = prox(z, step);
+          stored_x = p, stored_m = m, stored_v = v;
+          stored_u = (z - p) * rule.inverse_reach * root;
+        };
+        sweep.add(like.size(), pass.on_block_keeping(copies, formula, gs, xs, ms, vs, us));
+      });
     });
-  });
+  }
+  sweep.run(Direction::backward);
 }
 
 void minibatch_input(nb::handle out, nb::handle out_steps, nb::handle gradient, nb::handle point,
@@ -128,8 +140,8 @@ void bind_minibatch(nb::module_& module) {
   const auto g = "gradient"_a, x = "point"_a, last_x = "last_point"_a, m = "gradient_average"_a;
   const auto v = "mean_square"_a, u = "subgradient"_a, numbers = "coefficients"_a;
   const auto floor = "floor"_a, out = "out"_a, step = "prox_step"_a;
-  module.def("distance_sums", distance_sums, x, g, u, "start"_a, v, floor);
-  module.def("minibatch_step_", minibatch_step_, g, x, last_x, m, v, u, numbers, floor, "prox"_a);
+  module.def("distance_sums", distance_sums, "rows"_a);
+  module.def("minibatch_step_", minibatch_step_, "rows"_a);
   module.def("minibatch_input", minibatch_input, out, "out_steps"_a, g, x, m, v, u, numbers, floor);
   module.def("minibatch_input_with_one_step", minibatch_input_with_one_step, out, g, x, m, v, u,
              numbers, floor, step);

@@ -105,26 +105,33 @@ class Pass {
     return {numbers_.emplace_back(size, T(nb::cast<double>(value))).data(), true};
   }
 
-  // The formula gets a reference to one entry of each column, and returns `Count` terms.
   template <size_t Count = 0, class Formula, class... Columns>
   std::array<double, Count> run(Formula formula, Columns... columns) const {
-    return sum_over_blocks<Count>(like_.size(), [&](size_t begin, size_t count) {
+    return sum_over_blocks<Count>(like_.size(), on_block<Count>(formula, columns...));
+  }
+
+  // The formula gets a reference to one entry of each column, and returns `Count` terms.
+  template <size_t Count, class Formula, class... Columns>
+  auto on_block(Formula formula, Columns... columns) const {
+    return [=](size_t begin, size_t count) {
       return over_block<T, Count>(count, formula, columns.from(begin)...);
-    });
+    };
   }
 
   // The same with no sums. The copies are made while the entries are at hand.
   template <size_t Copies, class Formula, class... Columns>
-  void run_keeping(const Keep<T> (&copies)[Copies], Formula formula, Columns... columns) const {
+  auto on_block_keeping(std::array<Keep<T>, Copies> copies, Formula formula,
+                        Columns... columns) const {
     const bool streamed = like_.size() * sizeof(T) >= STREAMED_BYTES;
-    for_each_block(like_.size(), [&](size_t begin, size_t count) {
+    return [=](size_t begin, size_t count) {
       for (size_t at = begin; at < begin + count; at += LANES) {
         const size_t width = std::min(LANES, begin + count - at);
         for (const auto& [from, to] : copies) copy_entries(from + at, to + at, width, streamed);
         over_block<T, 0>(width, formula, columns.from(at)...);
       }
       if (streamed) finish_streaming();
-    });
+      return std::array<double, 0>{};
+    };
   }
 
  private:

@@ -1,6 +1,6 @@
 // The passes of plain and momentum steps.
-#include "pass.h"
 #include "shrinkage.h"
+#include "sweep.h"
 
 namespace {
 
@@ -9,15 +9,22 @@ std::array<T, 5> secant_terms(T x, T g, T s, T d) {
   return {x * x, g * g, s * s, d * d, s * d};
 }
 
-auto secant_sums(nb::handle point, nb::handle gradient, nb::handle last_point,
-                 nb::handle last_gradient) {
-  const Tensor like(point);
-  return with_pass(like, [&](auto pass, auto zero) {
-    using T = decltype(zero);
-    return pass.template run<5>(
-        [](T x, T g, T last_x, T last_g) { return secant_terms(x, g, x - last_x, g - last_g); },
-        pass.read(like), pass.read(gradient), pass.read(last_point), pass.read(last_gradient));
-  });
+auto secant_sums(const Rows<nb::handle, nb::handle, nb::handle, nb::handle>& rows) {
+  Sweep<5> sweep;
+  for (const auto& row : rows) {
+    const Tensor like(std::get<0>(row));
+    with_pass(like, [&](auto pass, auto zero) {
+      using T = decltype(zero);
+      const auto [point, gradient, last_point, last_gradient] = row;
+      const auto formula = [](T x, T g, T last_x, T last_g) {
+        return secant_terms(x, g, x - last_x, g - last_g);
+      };
+      sweep.add(like.size(),
+                pass.template on_block<5>(formula, pass.read(like), pass.read(gradient),
+                                          pass.read(last_point), pass.read(last_gradient)));
+    });
+  }
+  return sweep.run(Direction::forward);
 }
 
 auto scaled_secant_sums(nb::handle point, nb::handle gradient, nb::handle last_point,
@@ -43,20 +50,25 @@ auto squared_distance(nb::handle first, nb::handle second) {
   });
 }
 
-void plain_step_(nb::handle point, nb::handle gradient, nb::handle last_point,
-                 nb::handle last_gradient, double step, ShrinkageNumbers numbers) {
-  const Tensor like(point);
-  with_pass(like, [&](auto pass, auto zero) {
-    using T = decltype(zero);
-    const auto xs = pass.write(like);
-    const auto gs = pass.read(gradient);
-    const Keep<T> copies[] = {{xs.data, pass.write(last_point).data},
-                              {gs.data, pass.write(last_gradient).data}};
-    with_shrinkage<T>(numbers, step, [&](auto prox) {
-      pass.run_keeping(
-          copies, [prox, length = T(step)](T& x, T g) { x = prox(x - length * g); }, xs, gs);
+void plain_step_(
+    const Rows<nb::handle, nb::handle, nb::handle, nb::handle, double, ShrinkageNumbers>& rows) {
+  Sweep<0> sweep;
+  for (const auto& row : rows) {
+    const Tensor like(std::get<0>(row));
+    with_pass(like, [&](auto pass, auto zero) {
+      using T = decltype(zero);
+      const auto [point, gradient, last_point, last_gradient, step, numbers] = row;
+      const auto xs = pass.write(like);
+      const auto gs = pass.read(gradient);
+      const std::array copies{Keep<T>{xs.data, pass.write(last_point).data},
+                              Keep<T>{gs.data, pass.write(last_gradient).data}};
+      with_shrinkage<T>(numbers, step, [&, length = T(step)](auto prox) {
+        const auto formula = [=](T& x, T g) { x = prox(x - length * g); };
+        sweep.add(like.size(), pass.on_block_keeping(copies, formula, xs, gs));
+      });
     });
-  });
+  }
+  sweep.run(Direction::backward);
 }
 
 // What comes before and after the prox, for one entry.
@@ -174,10 +186,10 @@ auto store_and_move_(nb::handle point, nb::handle gradient, nb::handle last_poin
 void bind_proximal_gradient(nb::module_& module) {
   const auto x = "point"_a, g = "gradient"_a, last_x = "last_point"_a, last_g = "last_gradient"_a;
   const auto step = "step"_a, momentum = "momentum"_a;
-  module.def("secant_sums", secant_sums, x, g, last_x, last_g);
+  module.def("secant_sums", secant_sums, "rows"_a);
   module.def("scaled_secant_sums", scaled_secant_sums, x, g, last_x, last_g, "scale"_a);
   module.def("squared_distance", squared_distance, "first"_a, "second"_a);
-  module.def("plain_step_", plain_step_, x, g, last_x, last_g, step, "prox"_a);
+  module.def("plain_step_", plain_step_, "rows"_a);
   module.def("shrinkage_step_", shrinkage_step_, x, g, last_x, last_g, step, momentum, "prox"_a);
   module.def("ball_step_", ball_step_, x, g, last_x, last_g, step, momentum, "radius"_a);
   module.def("momentum_input", momentum_input, "out"_a, x, g, last_x, last_g, step, momentum);

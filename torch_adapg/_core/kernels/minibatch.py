@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import torch
@@ -25,21 +27,29 @@ class Coefficients(NamedTuple):
     lr: float
 
 
-def distance_sums(
-    *,
-    point: Tensor,
-    gradient: Tensor,
-    subgradient: Tensor,
-    start: Tensor,
-    mean_square: Tensor,
-    floor: float,
-) -> list[Terms]:
-    """For each block, with b = start − x and v the mean square of h:
+class Travel(NamedTuple):
+    """What the sums of one variable are taken over."""
+
+    point: Tensor
+    gradient: Tensor
+    subgradient: Tensor
+    start: Tensor
+    mean_square: Tensor
+    floor: float
+
+
+def distance_sums(variables: Sequence[Travel]) -> list[list[Terms]]:
+    """For each variable, parts of these sums, with b = start − x and v the mean square of h:
 
     ‖h‖², ⟨h, b⟩, ‖x‖², Σv, ‖h‖₁, ⟨|h|, |b|⟩ and ⟨max(√v, floor), |b|⟩.
     """
-    if compiled.takes(point, gradient, buffers=(buffers := (subgradient, start, mean_square))):
-        return [compiled.loops.distance_sums(point, gradient, *buffers, floor)]
+    fits = [compiled.takes(own[0], own[1], buffers=own[2:5]) for own in variables]
+    looped = iter(compiled.loops.distance_sums([*compress(variables, fits)]) if any(fits) else ())
+    return [[next(looped)] if fit else _sums_in_blocks(own) for own, fit in zip(variables, fits)]
+
+
+def _sums_in_blocks(own: Travel) -> list[Terms]:
+    point, gradient, subgradient, start, mean_square, floor = own
     sums: list[Terms] = []
     for block in blocks([point], [gradient], [subgradient], [start], [mean_square]):
         x, grad, u, origin, v = map(flat, block)

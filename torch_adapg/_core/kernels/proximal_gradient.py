@@ -47,13 +47,11 @@ def plus(x: Tensor, direction: Tensor, step: Scale) -> Tensor:
 
 def secant_sums(variables: Sequence[Operands]) -> list[Terms]:
     """Parts of ‖x‖², ‖∇f‖², ‖s‖², ‖d‖² and ⟨s, d⟩, with s and d the changes of x and of ∇f."""
-    parts: list[Terms] = []
-    others = []
+    looped: list[Operands] = []
+    others: list[Operands] = []
     for own in variables:
-        if own.fit_a_loop():
-            parts.append(compiled.loops.secant_sums(*own))
-        else:
-            others.append(own)
+        (looped if own.fit_a_loop() else others).append(own)
+    parts: list[Terms] = [*compiled.loops.secant_sums(looped)] if looped else []
     return [*parts, _secant_sums_in_blocks(others)] if others else parts
 
 
@@ -90,12 +88,16 @@ def has_one_loop(own: Operands, form: Form) -> bool:
     return isinstance(form, Shrinkage) and own.fit_a_loop()
 
 
-def step_in_one_loop_(own: Operands, form: Form, *, step: float) -> None:
-    """Store x and ∇f, then x ← prox(x − step·∇f)."""
-    if isinstance(form, Shrinkage):
-        compiled.loops.plain_step_(*own, step, form)
-    else:
-        push_in_one_loop_(own, form, step=step, momentum=0.0)
+def step_in_one_loop_(moves: Sequence[tuple[Operands, Form, float]]) -> None:
+    """Store x and ∇f, then x ← prox(x − step·∇f), for each variable with its prox and its step."""
+    rows = []
+    for own, form, step in moves:
+        if isinstance(form, Shrinkage):
+            rows.append((*own, step, form))
+        else:
+            push_in_one_loop_(own, form, step=step, momentum=0.0)
+    if rows:
+        compiled.loops.plain_step_(rows)
 
 
 def push_in_one_loop_(own: Operands, form: Form, *, step: float, momentum: float) -> Terms:

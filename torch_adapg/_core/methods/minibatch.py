@@ -111,16 +111,10 @@ def _measure(problem: Problem, here: Evaluation) -> tuple[dict[Variable, Sums], 
     """The sums of each variable, and the loss. `None` if anything is not finite."""
     variables = here.variables
     totals = Totals(problem.ranks, len(variables) + 1, len(Sums._fields))
-    for row, v in enumerate(variables):
-        own: MiniBatchBuffers = v.buffers
-        for terms in kernels.distance_sums(
-            point=v.x,
-            gradient=v.grad,
-            subgradient=own.subgradient,
-            start=own.start if own.batches else v.x,
-            mean_square=own.mean_square,
-            floor=FLOOR * math.sqrt(own.typical_square),
-        ):
+    for row, (v, parts) in enumerate(
+        zip(variables, kernels.distance_sums([*map(_travel, variables)]))
+    ):
+        for terms in parts:
             totals.add(row, v.share, terms)
     has_loss = here.add_loss(totals, len(variables))
     table = totals.read()
@@ -128,6 +122,12 @@ def _measure(problem: Problem, here: Evaluation) -> tuple[dict[Variable, Sums], 
         return None
     sums = {variable: Sums(*row) for variable, row in zip(variables, table)}
     return sums, table[-1][0] if has_loss else math.nan
+
+
+def _travel(v: Variable) -> kernels.Travel:
+    own: MiniBatchBuffers = v.buffers
+    start, floor = own.start if own.batches else v.x, FLOOR * math.sqrt(own.typical_square)
+    return kernels.Travel(v.x, v.grad, own.subgradient, start, own.mean_square, floor)
 
 
 def _scales(variable: Variable, sums: Sums, peak_gradient: float) -> Scales:

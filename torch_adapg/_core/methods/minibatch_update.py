@@ -76,9 +76,11 @@ def _writes(group: Group, length: float, scales: dict[Variable, Scales]) -> list
     looped = {v: row for v, row in rows.items() if group.lr and kernels.fits_a_loop(row)}
     writes: list[Write] = []
     if looped and isinstance(form := group.g._form(), Shrinkage):
-        for v, row in looped.items():
-            numbers = _coefficients(group, v, length), scales[v].floor, form
-            writes.append(partial(compiled.loops.minibatch_step_, *row, *numbers))
+        steps = [
+            (row, _coefficients(group, v, length), scales[v].floor, form)
+            for v, row in looped.items()
+        ]
+        writes.append(partial(compiled.loops.minibatch_step_, steps))
         if len(looped) == len(rows):
             return writes
         group = group.only([v for v in rows if v not in looped])

@@ -74,9 +74,7 @@ def advance(evaluation: Evaluation, step: float) -> None:
                 for v, end in zip(part.variables, staged.get(part) or proximal_point(part, step)):
                     kernels.store_and_assign_(operands(v), end)
                     moved.append(v)
-        for group, v, form, own in looped:
-            kernels.step_in_one_loop_(own, form, step=step * group.lr)
-            moved.append(v)
+        kernels.step_in_one_loop_([(own, form, step * group.lr) for group, _, form, own in looped])
     except BaseException:
         for v in moved:
             v.x.copy_(v.buffers.last_point)
@@ -109,9 +107,9 @@ def retake(evaluation: Evaluation, sizes: StepSizes) -> None:
         results.append(group.prox(inputs, step))
     for group, points in zip(groups, results):
         group.assign(points)
-    for group, _, form, own in looped:
+    for *_, own in looped:
         own.point.copy_(own.last_point)
-        kernels.step_in_one_loop_(own, form, step=sizes.current * group.lr)
+    kernels.step_in_one_loop_([(own, form, sizes.current * g.lr) for g, _, form, own in looped])
 
 
 def is_where_it_moved(problem: Problem, here: Evaluation, sizes: StepSizes) -> bool:
