@@ -271,6 +271,15 @@ def test_direct_algorithms_match_the_torch_path(name, signal, dtype):
         assert_paths_agree(lambda: g.prox(x, 0.8), tolerance_of(dtype), uses_loop=length > 0)
 
 
+@each_dtype
+@pytest.mark.parametrize("signal", SIGNALS)
+@pytest.mark.parametrize("name", ["SLOPE", "norm"])
+def test_long_rows_match_the_torch_path(name, signal, dtype):
+    x = SIGNALS[signal](noise(0, (2, 2500), dtype), torch.arange(2500))
+    g = direct_operators(2500).get(name, prox.L2(9.0))
+    assert_paths_agree(lambda: g.prox(x, 0.8), 5 * tolerance_of(dtype))
+
+
 @pytest.mark.parametrize("name", direct_operators(1))
 def test_a_row_of_nan_spoils_no_other(name):
     x, g = noise(0, (3, 9)), direct_operators(9)[name]

@@ -365,3 +365,15 @@ def test_a_users_subclass_drives_adapg_and_combines(subclass):
     assert result.objective == pytest.approx(0.27 + 1.35)
     assert_close((2 * g + prox.SquaredL2()).prox(target, 1), soft(target, 1) / 2)
     assert_close(prox.Conjugate(g).prox(target, 3), target.clamp(-0.5, 0.5))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128])
+@pytest.mark.parametrize("shape", [(40, 33), (2, 35, 50)])
+@pytest.mark.parametrize("threshold", [1e-7, 2e-3, 0.3, 2.0])
+def test_nuclear_norm_shrinks_the_known_spectrum_of_a_large_matrix(threshold, shape, dtype, device):
+    wide, rank = torch.promote_types(dtype, torch.float64), min(shape[-2:])
+    left, _, right = torch.linalg.svd(torch.randn(shape, dtype=wide), full_matrices=False)
+    values = torch.logspace(0, -12, rank, dtype=torch.float64)
+    x, expected = ((left * each) @ right for each in (values, (values - threshold).relu()))
+    found = prox.NuclearNorm(threshold).prox(x.to(device, dtype), 1.0)
+    assert (found.cpu() - expected).abs().max() < 100 * torch.finfo(dtype).eps

@@ -12,7 +12,7 @@ from .._validation import Dims, Scalar, nonnegative, resolved_dims, single
 from ._arithmetic import by_entry, differentiated, readable, soft_threshold
 from ._base import Operator
 from ._forms import Form, balls
-from ._norms import root, shrink_factor, slice_norms, unit_of
+from ._norms import compiled_norm, root, shrink_factor, slice_norms, unit_of
 
 Groups = str | Tensor | Sequence[int] | Sequence[Sequence[int]] | None
 KEPT_DIMENSION = {"rows": 0, "filters": 0, "columns": 1, "channels": 1}
@@ -110,6 +110,9 @@ class GroupLasso(Operator):
         return (weight * norms).sum()
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
+        numbers = not (isinstance(step, Tensor) or isinstance(self.weight, Tensor))
+        if numbers and self.groups is None and self.dim is None and (size := compiled_norm(x)):
+            return x * max(1 - step * self.weight / size, 0.0)
         norms, weight = self._norms_and_weights(x)
         if by_entry(step):
             pull = step * self._spread(weight * torch.ones_like(norms), x)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .. import _compiled as compiled
 from .._validation import Scalar
 from ._arithmetic import differentiated, readable
 
@@ -51,6 +52,14 @@ def quick_norms(x: Tensor, dims: tuple[int, ...]) -> Tensor | None:
         norms = squares(x).sum(dims, keepdim=True).sqrt()
     limits = torch.finfo(x.dtype)
     return norms if limits.tiny**0.5 / limits.eps < norms.amax().item() < torch.inf else None
+
+
+def compiled_norm(x: Tensor) -> float | None:
+    """The norm of all of x, if a loop takes it and its squares are in range."""
+    if not compiled.takes(x):
+        return None
+    norm, limits = compiled.loops.squared_norm(x) ** 0.5, torch.finfo(x.dtype)
+    return norm if limits.tiny**0.5 / limits.eps < norm < torch.inf else None
 
 
 def shrink_factor(norms: Tensor, limit: Scalar) -> Tensor:

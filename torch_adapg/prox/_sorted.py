@@ -152,10 +152,9 @@ class Slope(Operator):
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         def shrink(rows: Tensor) -> Tensor:
             weights = self._weights(rows)
-            sizes, order = rows.abs().contiguous().sort(descending=True)
-            ranked = sizes, order, weights.contiguous(), step
-            if (found := compiled.map_rows("slope", rows, *ranked)) is not None:
+            if (found := compiled.map_rows("slope", rows, weights.contiguous(), step)) is not None:
                 return found
+            sizes, order = rows.abs().sort(descending=True)
             sizes = (-isotonic(step * weights - sizes)).relu()
             return rows.sgn() * sizes.scatter(-1, order, sizes)
 

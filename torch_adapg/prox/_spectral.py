@@ -13,11 +13,13 @@ import torch
 from torch import Tensor
 
 from .._validation import count, single
-from ._arithmetic import differentiated
+from ._arithmetic import differentiated, readable
 from ._base import Constraint, Operator
 from ._sorted import project_l1_ball
 
 SMALLEST_GAP = 1e-8  # relative: the root of float64's eps balances bias against rounding
+LEAST_SQUARED = 32  # rows and columns
+MOST_LOST = 1e3  # roundings of float64 that squaring may cost: the norm over the threshold
 
 
 def _apart(ascending: Tensor) -> Tensor:
@@ -42,6 +44,23 @@ def _map_singular_values(matrices: Tensor, transform: Callable[[Tensor], Tensor]
     values = transform(values)
     kept = values.shape[-1]
     return (left[..., :kept] * values[..., None, :]) @ right[..., :kept, :]
+
+
+def _may_square(matrices: Tensor, amount: Any) -> bool:
+    quick = matrices.is_cpu and readable(matrices) and min(matrices.shape[-2:]) >= LEAST_SQUARED
+    if not quick or isinstance(amount, Tensor) or differentiated(matrices):
+        return False
+    return 1e-15 < amount < 1e15 and torch.linalg.vector_norm(matrices).item() < MOST_LOST * amount
+
+
+def _shrink_by_squares(matrices: Tensor, amount: float) -> Tensor:
+    """The eigenvectors of XᴴX cost a third of an SVD. They blur only values that shrink to zero."""
+    if matrices.shape[-2] < matrices.shape[-1]:
+        return _shrink_by_squares(matrices.mT, amount).mT.contiguous()
+    wide = _widened(matrices)
+    squares, vectors = torch.linalg.eigh(wide.mH @ wide)
+    shares = (1 - amount / squares.relu().sqrt()).relu()
+    return ((wide @ vectors * shares[..., None, :]) @ vectors.mH).to(matrices.dtype)
 
 
 def _positive_part(hermitian: Tensor) -> Tensor:
@@ -88,7 +107,10 @@ class NuclearNorm(_Spectral, Operator):
         return self.weight * self._singular_values(x).sum()
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
-        return self._map(x, lambda values: (values - step * self.weight).relu())
+        matrices, amount = self._matrices(x), step * self.weight
+        if _may_square(matrices, amount):
+            return _shrink_by_squares(matrices, amount).reshape(x.shape)
+        return self._map(x, lambda values: (values - amount).relu())
 
     def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
         return self._map(y, lambda values: values.clamp(max=self.weight))

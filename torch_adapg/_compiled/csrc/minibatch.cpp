@@ -47,7 +47,7 @@ auto distance_sums(
                                                        pass.read(start), pass.read(mean_square)));
     });
   }
-  return sweep.run(Direction::forward);
+  return sweep.run();
 }
 
 void minibatch_step_(
@@ -78,7 +78,7 @@ void minibatch_step_(
       });
     });
   }
-  sweep.run(Direction::backward);
+  sweep.run();
 }
 
 void minibatch_input(nb::handle out, nb::handle out_steps, nb::handle gradient, nb::handle point,

@@ -24,7 +24,7 @@ auto secant_sums(const Rows<nb::handle, nb::handle, nb::handle, nb::handle>& row
                                           pass.read(last_point), pass.read(last_gradient)));
     });
   }
-  return sweep.run(Direction::forward);
+  return sweep.run();
 }
 
 auto scaled_secant_sums(nb::handle point, nb::handle gradient, nb::handle last_point,
@@ -50,6 +50,14 @@ auto squared_distance(nb::handle first, nb::handle second) {
   });
 }
 
+auto squared_norm(nb::handle point) {
+  const Tensor like(point);
+  return with_pass(like, [&](auto pass, auto zero) {
+    using T = decltype(zero);
+    return pass.template run<1>([](T x) { return std::array{x * x}; }, pass.read(like))[0];
+  });
+}
+
 void plain_step_(
     const Rows<nb::handle, nb::handle, nb::handle, nb::handle, double, ShrinkageNumbers>& rows) {
   Sweep<0> sweep;
@@ -68,7 +76,7 @@ void plain_step_(
       });
     });
   }
-  sweep.run(Direction::backward);
+  sweep.run();
 }
 
 // What comes before and after the prox, for one entry.
@@ -189,6 +197,7 @@ void bind_proximal_gradient(nb::module_& module) {
   module.def("secant_sums", secant_sums, "rows"_a);
   module.def("scaled_secant_sums", scaled_secant_sums, x, g, last_x, last_g, "scale"_a);
   module.def("squared_distance", squared_distance, "first"_a, "second"_a);
+  module.def("squared_norm", squared_norm, x);
   module.def("plain_step_", plain_step_, "rows"_a);
   module.def("shrinkage_step_", shrinkage_step_, x, g, last_x, last_g, step, momentum, "prox"_a);
   module.def("ball_step_", ball_step_, x, g, last_x, last_g, step, momentum, "radius"_a);

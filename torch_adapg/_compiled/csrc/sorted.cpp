@@ -3,6 +3,7 @@
 #include <numeric>
 
 #include "pools.h"
+#include "ranking.h"
 #include "rows.h"
 
 namespace {
@@ -74,24 +75,18 @@ bool project_l1_ball(nb::handle out, nb::handle rows, double radius) {
   });
 }
 
-bool slope(nb::handle out, nb::handle rows, nb::handle sorted_sizes, nb::handle order,
-           nb::handle weights, double step) {
-  const Tensor result(out), input(rows), sizes(sorted_sizes), places(order), penalties(weights);
-  const bool alike = sizes.is_laid_out_as(input) && places.is_laid_out_as(input);
+bool slope(nb::handle out, nb::handle rows, nb::handle weights, double step) {
+  const Tensor input(rows), penalties(weights);
   const size_t columns = input.ndim() ? input.shape(input.ndim() - 1) : 0;
-  require(alike && penalties.size() == columns, "the order or the weights do not fit the rows");
-  const int64_t* all_places = places.read<int64_t>();
-  const auto in_row = [=](int64_t place) { return size_t(place) < columns; };
-  require(std::all_of(all_places, all_places + places.size(), in_row), "the order leaves the row");
-  return for_each_row(result, input, [&](auto zero) {
+  require(penalties.size() == columns, "the weights do not fit the rows");
+  return for_each_row(Tensor(out), input, [&](auto zero) {
     using T = decltype(zero);
-    const T *first = input.read<T>(), *all_sizes = sizes.read<T>(), *weight = penalties.read<T>();
-    return [=, pools = Pools()](const T* x, T* p, size_t length) mutable {
-      const T* size = all_sizes + (x - first);
-      const int64_t* place = all_places + (x - first);
+    const T* weight = penalties.read<T>();
+    return [=, ranking = Ranking(), pools = Pools()](const T* x, T* p, size_t length) mutable {
+      const auto& ranked = ranking.of(x, length);
       pools.fit(
-          length, [&](size_t k) { return step * weight[k] - size[k]; },
-          [&](size_t k, double excess) { p[place[k]] = T(std::max(-excess, 0.0)); });
+          length, [&](size_t k) { return step * weight[k] - ranked[k].size; },
+          [&](size_t k, double excess) { p[ranked[k].place] = T(std::max(-excess, 0.0)); });
       for (size_t i = 0; i < length; ++i) p[i] = std::copysign(p[i], x[i]);
     };
   });
@@ -103,5 +98,5 @@ void bind_sorted(nb::module_& module) {
   const auto out = "out"_a, rows = "rows"_a;
   module.def("project_simplex", project_simplex, out, rows, "total"_a);
   module.def("project_l1_ball", project_l1_ball, out, rows, "radius"_a);
-  module.def("slope", slope, out, rows, "sorted_sizes"_a, "order"_a, "weights"_a, "step"_a);
+  module.def("slope", slope, out, rows, "weights"_a, "step"_a);
 }

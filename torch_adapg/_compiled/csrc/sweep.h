@@ -29,9 +29,9 @@ class Sweep {
   }
 
   // The sums of each tensor.
-  std::vector<Sums> run(Direction direction) {
+  std::vector<Sums> run() {
     const auto work = [&](size_t index) { works_[blocks_[index].tensor](blocks_[index]); };
-    in_parallel(blocks_.size(), entries_, work, direction);
+    in_parallel(blocks_.size(), entries_, work);
     std::vector<Sums> totals(works_.size());
     if constexpr (Count > 0) {
       for (const Block& block : blocks_)

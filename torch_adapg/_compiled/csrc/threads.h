@@ -7,10 +7,6 @@
 
 #include "tensor.h"
 
-#ifdef _OPENMP
-#include <omp.h>
-#endif
-
 // Sums are taken over blocks of this many entries, so they do not depend on the number of threads.
 constexpr size_t BLOCK = 4096;
 constexpr size_t ENTRIES_PER_THREAD = 32768;  // fewer do not repay waking it
@@ -46,18 +42,9 @@ void vectorized(const Work& work) {
 
 inline size_t count_blocks(size_t size) { return (size + BLOCK - 1) / BLOCK; }
 
-// A pass that goes backward begins with what the pass before it left in the caches.
-enum class Direction { forward, backward };
-
 // Calls task(0), ..., task(count - 1) without the GIL. A task must not throw.
 template <class Task>
-void in_parallel(size_t count, size_t entries, const Task& task,
-                 Direction direction = Direction::forward) {
-  const auto run = [&](size_t share, size_t shares) {
-    const size_t first = count * share / shares, last = count * (share + 1) / shares;
-    for (size_t k = first; k < last; ++k)
-      task(direction == Direction::forward ? k : first + last - 1 - k);
-  };
+void in_parallel(size_t count, size_t entries, const Task& task) {
   const size_t useful = std::min(count, entries / ENTRIES_PER_THREAD);
   [[maybe_unused]] const int threads =
       useful > 1 ? std::min(useful, nb::cast<size_t>(from_torch.get_num_threads())) : 1;
@@ -71,13 +58,14 @@ void in_parallel(size_t count, size_t entries, const Task& task,
       std::fenv_t own;
       std::fegetenv(&own);
       std::fesetenv(&callers);
-      run(omp_get_thread_num(), omp_get_num_threads());
+#pragma omp for schedule(static) nowait
+      for (size_t index = 0; index < count; ++index) task(index);
       std::fesetenv(&own);
     }
     return;
   }
 #endif
-  run(0, 1);
+  for (size_t index = 0; index < count; ++index) task(index);
 }
 
 // Calls work(begin, count) on each block of `size` entries.
