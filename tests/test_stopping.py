@@ -279,3 +279,15 @@ def test_a_slope_that_rounding_hides_from_a_bare_function_is_not_taken_for_zero(
     optimizer = AdaPG([x], g, initial_step=1e-8)
     result = outcome(lambda: minimize(optimizer, closure_of(optimizer, loss), max_steps=100))
     assert not result.converged or x[1].item() == pytest.approx(99, rel=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("accelerate", [False, True, "momentum"])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_mean_of_centred_data_converges_to_zero(seed, accelerate, dtype):
+    data = torch.randn(30, 2, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+    data -= data.mean(0)
+    x = torch.zeros(2, dtype=dtype, requires_grad=True)
+    optimizer = AdaPG([x], accelerate=accelerate)
+    assert minimize(optimizer, closure_of(optimizer, lambda: (x - data).square().mean())).converged
+    assert x.abs().max() < 10 * torch.finfo(dtype).eps

@@ -148,6 +148,8 @@ class Examination:
         reach = share * torch.maximum(near.point.abs(), floor)
         own_root = self.roots * self.weights
         explained = reach / own_root / own_root + share * near.gradient.abs()
+        if self.size <= (NOISE_ROUNDINGS * self.eps) ** 2 * self.terms:  # all of x is rounding
+            explained = explained + ROUNDINGS * self.eps * math.sqrt(self.terms) / own_root
         for _ in range(RELATIVE_PROBES):
             if not near.sums(residual > explained)[0]:
                 return True
