@@ -24,7 +24,9 @@ from torch_adapg import prox
 from .report import THREADS, arguments, print_machine, print_table, seconds
 
 N, SIDE, STEP = 10**6, 1000, 0.7
-ROUNDS, PAUSE, BURST = 3, 0.15, 0.1  # the last two in seconds
+PAUSE, BURST = 0.15, 0.1  # seconds: threads that have slept take a while to spread over the cores
+# Quick calls get more rounds: a shared machine's speed drifts by more than they differ.
+ROUNDS, MORE_ROUNDS = 3, 4
 VECTOR, MATRIX = (N,), (SIDE, SIDE)
 
 
@@ -94,10 +96,14 @@ def agrees(work: Callable[[], Any], expected: torch.Tensor) -> bool:
 def in_bursts(works: dict[str, Callable[[], Any]]) -> dict[str, float]:
     """Median seconds of each. They take turns, after a pause that lets idle threads sleep."""
     times: dict[str, list[float]] = {name: [] for name in works}
-    for _, (name, work) in itertools.product(range(ROUNDS), works.items()):
-        time.sleep(PAUSE)
-        calls = int(BURST / (first := seconds(work)))
-        times[name] += [seconds(work) for _ in range(calls)] or [first]
+    for count in range(ROUNDS + MORE_ROUNDS):
+        if count == ROUNDS and max(map(min, times.values())) > BURST / 20:
+            break
+        for name, work in works.items():
+            time.sleep(PAUSE)
+            end = time.perf_counter() + BURST
+            while time.perf_counter() < end:
+                times[name].append(seconds(work))
     return {name: statistics.median(each) for name, each in times.items()}
 
 
