@@ -38,8 +38,13 @@ class Model(NamedTuple):
     weights: Tensor  # what each entry of the residual would be at its own scale, over what it is
     entries: int
     energy: float  # the sᵀHs that a probe aims at
-    radius: float  # of the longest probe
+    radius: float  # of the longest probe, with each entry at its own scale
     rounding: float  # a squared residual under this says nothing
+
+    def reach(self, direction: Tensor) -> float:
+        """The radius along a direction. An entry whose step is too short for it may go further."""
+        own = self.dot(shrunk := direction / self.weights, shrunk)
+        return self.radius * math.sqrt(self.dot(direction, direction) / own) if own else self.radius
 
 
 class Decrement(NamedTuple):
@@ -79,7 +84,7 @@ def newton_decrement(model: Model, enough: float) -> Decrement:
             residual, flattest = residual + multiple * pair.y, min(flattest, curvature)
             decrease -= multiple * slope / 2
             pairs.append(pair)
-        elif squared_length < (model.radius / RADIUS_SHORTFALL) ** 2:
+        elif squared_length < (model.reach(pair.s) / RADIUS_SHORTFALL) ** 2:
             # Kinks of g have bent the probe, so it fits no quadratic. Still, it met little rise.
             rise = max(abs(pair.s_dot_y), model.energy / ENERGY_RANGE**2)
             flattest = min(flattest, rise / squared_length)
@@ -98,7 +103,7 @@ def _probe_along(
 ) -> Pair | None:
     """A pair that is conjugate to the earlier ones, and long enough to stand out from noise."""
     dot, pair = model.dot, None
-    length = min(math.sqrt(model.energy / curvature), model.radius)
+    length = min(math.sqrt(model.energy / curvature), reach := model.reach(direction))
     for _ in range(LENGTH_TRIALS):
         if not 0 < (norm := math.sqrt(dot(direction, direction))) < math.inf:
             break
@@ -113,7 +118,7 @@ def _probe_along(
             break
         pair = Pair(s, y, dot(s, y))
         ratio = max(pair.s_dot_y / model.energy, MOST_STRETCH**-2)
-        if ratio < ENERGY_RANGE and (ratio * ENERGY_RANGE > 1 or length == model.radius):
+        if ratio < ENERGY_RANGE and (ratio * ENERGY_RANGE > 1 or length == reach):
             break
-        direction, length = s, min(math.sqrt(dot(s, s) / ratio), model.radius)
+        direction, length = s, min(math.sqrt(dot(s, s) / ratio), reach := model.reach(s))
     return pair
