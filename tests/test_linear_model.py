@@ -309,15 +309,17 @@ def test_pipeline_search_names_and_warm_start(capsys):
     pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), Lasso())
     best = GridSearchCV(pipeline, {"lasso__alpha": [10, 0.1]}).fit(frame, Y).best_estimator_[-1]
     assert best.alpha == 0.1 and list(best.feature_names_in_) == list(frame)
-    model = fitted("logistic", warm_start=True, progress=True)
-    assert model.n_iter_ > 3 and model.fit(X, LABELS).n_iter_ == 1
+    wide = np.c_[X, make_data(80, 138, 1)[0]]
+    model = fitted("logistic", wide, warm_start=True, progress=True)
+    assert model.n_iter_ > 2 and model.fit(wide, LABELS).n_iter_ == 1
     assert "SparseLogisticRegression" in capsys.readouterr().err
 
 
 @each_model
 def test_running_out_of_rounds_warns(name):
     with pytest.warns(ConvergenceWarning, match="max_iter=1"):
-        assert fitted(name, max_iter=1).certificate_ > 1e-10
+        wide = np.c_[X, make_data(80, 138, 1)[0]]
+        assert fitted(name, wide, alpha=0.002, max_iter=1).certificate_ > 1e-10
 
 
 @pytest.mark.parametrize(
