@@ -43,8 +43,8 @@ class BuildKernels(build_ext):
 
 kernels = Extension(
     "torch_adapg._compiled.loops",
-    sources=sorted(path.as_posix() for path in SOURCES.glob("*.cpp")),
-    depends=sorted(path.as_posix() for path in SOURCES.glob("*.h")),
+    sources=sorted(path.as_posix() for path in SOURCES.rglob("*.cpp")),
+    depends=sorted(path.as_posix() for path in SOURCES.rglob("*.h")),
     language="c++",
     optional=True,
 )

@@ -46,6 +46,19 @@ def device(request):
     return torch.device(request.param)
 
 
+@pytest.fixture(params=["compiled", "tensors", "as on a device", "with no Hessian"])
+def route(request, monkeypatch):
+    """Each way that an estimator has to a solution. The last two are what CUDA runs."""
+    if request.param == "compiled" and _compiled.LOAD_ERROR:
+        pytest.skip(_compiled.LOAD_ERROR)
+    if request.param in ("as on a device", "with no Hessian"):
+        monkeypatch.setattr("torch_adapg.linear_model._design.is_local", lambda tensor: False)
+    if request.param == "with no Hessian":
+        monkeypatch.setattr("torch_adapg.linear_model._newton.LARGEST_HESSIAN", 0)
+    with _compiled.allowed(request.param == "compiled"):
+        yield request.param
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     if "ADAPG_DATA" not in os.environ:

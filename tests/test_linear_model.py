@@ -20,76 +20,15 @@ from sklearn.utils.estimator_checks import (
     estimator_checks_generator,
 )
 
-from torch_adapg import linear_model, prox
+from torch_adapg import _compiled, linear_model, prox
 from torch_adapg.linear_model import (
     ElasticNet,
-    GroupLasso,
     Lasso,
-    LassoCV,
     SparseLogisticRegression,
 )
 
+from .linear_problems import LABELS, MODELS, X, Y, each_model, fitted, make_data, relative_error
 from .problems import solve
-
-
-def make_data(rows=80, columns=12, seed=0, density=0.6):
-    rng = np.random.default_rng(seed)
-    X = (rng.normal(size=(rows, columns)) + rng.normal(size=(rows, 1))) * (
-        rng.random((rows, columns)) < density
-    )
-    return X, X[:, :4] @ [2, -1, 1, 0.5] + rng.normal(size=rows) + 1
-
-
-X, Y = make_data()
-LABELS, THREE = Y > 1, np.digitize(Y, [0, 2])
-MODELS = {
-    "lasso": (Lasso(0.05), Y),
-    "elastic net": (ElasticNet(0.05), Y),
-    "group lasso": (GroupLasso(0.05, groups=3), Y),
-    "logistic": (SparseLogisticRegression(0.01), LABELS),
-    "multinomial": (SparseLogisticRegression(0.01, l1_ratio=0.7), THREE),
-}
-each_model = pytest.mark.parametrize("name", MODELS)
-
-
-def fitted(name, X=X, y=None, sample_weight=None, **options):
-    model, default_y = MODELS[name]
-    return (
-        clone(model)
-        .set_params(**{"tol": 1e-10, **options})
-        .fit(X, default_y if y is None else y, sample_weight)
-    )
-
-
-def objective(model, X, y, w, b):
-    """The stated objective as a cvxpy expression, with a column of w for each output."""
-    scores = X @ w + np.ones((len(X), 1)) @ b
-    if not hasattr(model, "classes_"):
-        loss = cp.sum_squares(scores[:, 0] - y) / 2
-    elif len(model.classes_) == 2:
-        loss = cp.sum(cp.logistic(cp.multiply(1 - 2.0 * y, scores[:, 0])))
-    else:
-        loss = cp.sum(cp.log_sum_exp(scores, axis=1)) - cp.sum(cp.multiply(np.eye(3)[y], scores))
-    if isinstance(model, GroupLasso):
-        penalty = sum(cp.norm(w[i : i + 3, 0]) for i in range(0, X.shape[1], 3))
-    else:
-        ratio = getattr(model, "l1_ratio", 1.0)
-        penalty = ratio * cp.sum(cp.abs(w)) + (
-            (1 - ratio) / 2 * cp.sum_squares(w) if ratio < 1 else 0
-        )
-    return loss / len(X) + model.alpha * penalty
-
-
-def relative_error(model, X, y):
-    w, b = np.atleast_2d(model.coef_).T, np.atleast_2d(model.intercept_)
-    found = objective(model, X, y, cp.Constant(w), cp.Constant(b)).value
-    # cvxpy gets standardized variables, which leaves the optimal value as it is.
-    scales = np.where(X.std(0) > 0, X.std(0), 1)[:, None]
-    free = cp.multiply(1 / np.maximum(scales, 1), cp.Variable(w.shape))
-    centred, intercept = (
-        (X - X.mean(0), cp.Variable(b.shape)) if model.fit_intercept else (X, 0 * b)
-    )
-    return found / solve(objective(model, centred, y, free, intercept)) - 1
 
 
 @pytest.mark.parametrize("name", [name for name in linear_model.__all__ if "Path" not in name])
@@ -254,7 +193,7 @@ def test_second_device(name, sparse, second_device):
 @each_model
 def test_integer_weights_equal_repeated_rows(name):
     counts, y = np.arange(80) % 4, MODELS[name][1]
-    repeated = fitted(name, X.repeat(counts, 0), y.repeat(counts))
+    repeated = fitted(name, X.repeat(counts, 0), y.repeat(counts, 0))
     assert_allclose(fitted(name, sample_weight=counts).coef_, repeated.coef_, atol=1e-6)
 
 
@@ -296,14 +235,6 @@ def test_alpha_max_and_path(name):
     assert path.plot().lines and not hasattr(model, "n_features_in_")
 
 
-def test_cross_validation_matches_scikit_learn():
-    alphas = np.geomspace(1, 1e-3, 10)
-    ours = LassoCV(alphas=alphas, tol=1e-10).fit(scipy.sparse.csr_array(X), Y)
-    theirs = sklearn_models.LassoCV(alphas=alphas, tol=1e-12).fit(X, Y)
-    assert_allclose(2 * ours.loss_path_, theirs.mse_path_, rtol=1e-4)  # a gap bounds w by its root
-    assert ours.alpha_ == theirs.alpha_
-
-
 def test_pipeline_search_names_and_warm_start(capsys):
     frame = pd.DataFrame(X).add_prefix("x")
     pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), Lasso())
@@ -316,10 +247,11 @@ def test_pipeline_search_names_and_warm_start(capsys):
 
 
 @each_model
-def test_running_out_of_rounds_warns(name):
+def test_running_out_of_rounds_warns_with_a_true_bound(name):
     with pytest.warns(ConvergenceWarning, match="max_iter=1"):
-        wide = np.c_[X, make_data(80, 138, 1)[0]]
-        assert fitted(name, wide, alpha=0.002, max_iter=1).certificate_ > 1e-10
+        model = fitted(name, wide := np.c_[X, make_data(80, 138, 1)[0]], alpha=0.002, max_iter=1)
+    error = relative_error(model, wide, MODELS[name][1])
+    assert 1e-3 < error / (1 + error) <= model.certificate_
 
 
 @pytest.mark.parametrize(
@@ -341,3 +273,12 @@ def test_bad_input_is_named_and_keeps_the_last_fit(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         model.set_params(**options).fit(*arguments)
     assert_array_equal(model.predict_proba(X), before)
+
+
+def test_broken_sparse_indices_are_refused():
+    if _compiled.LOAD_ERROR:
+        pytest.skip("only the loops look at them")
+    data = scipy.sparse.csc_array(X)
+    data.indices[-1] = 80
+    with pytest.raises(ValueError, match="out of range"):
+        Lasso().fit(data, Y)

@@ -1,6 +1,7 @@
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+from numpy import ndarray
 from torch import Tensor
 
 _Numbers: TypeAlias = Sequence[float]
@@ -157,3 +158,31 @@ def denoising_dual(
     step: float,
     dims: Sequence[int],
 ) -> float: ...
+
+class LinearFit:
+    """It writes the four vectors from `coefficients` on.
+
+    `data` is one dense matrix, or the offsets, rows and values of sparse columns.
+    """
+
+    def __init__(
+        self,
+        data: tuple[ndarray, ...],
+        loss: str,
+        delta: float,
+        targets: ndarray,
+        weights: ndarray,
+        fit_intercept: bool,
+        coefficients: ndarray,
+        intercept: ndarray,
+        scores: ndarray,
+        sizes: ndarray,
+        lapack: dict[str, Any],
+    ) -> None: ...
+    def check(self, out: ndarray) -> float: ...
+    def mismatch(self, shrink: float) -> float: ...
+    def select(
+        self, features: ndarray, counts: ndarray, weights: ndarray, positive: bool
+    ) -> None: ...
+    def hessian(self, out: ndarray, out_means: ndarray) -> None: ...
+    def improve(self, l1: float, l2: float, goal: float, budget: float, thorough: bool) -> None: ...

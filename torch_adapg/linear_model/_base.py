@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from .._progress import Progress
 from .._validation import checked, count, single
 from ._data import Data, on_host, read_data, read_design
+from ._design import upload
 from ._losses import Loss
 from ._path import RegularizationPath
-from ._penalties import Custom, Penalty
-from ._solver import Fit, Solver
+from ._penalty_options import read_penalty
+from ._problem import Fit, Problem
+from ._routes import Route, Start, route
+
+TINY_DATA = 4000  # entries: on so few, full precision costs no more than the call itself
 
 
 class Task(NamedTuple):
@@ -29,7 +34,7 @@ class Task(NamedTuple):
     data: Data
     loss: Loss
     classes: np.ndarray | None = None
-    offset: float = 0.0  # taken out of the targets, and owed to the intercept
+    centre: Any = 0.0  # taken out of the targets, and owed to the intercept
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -38,6 +43,9 @@ class LinearModel(BaseEstimator):
 
     Args:
         fit_intercept: Whether to fit an intercept. It is never penalized.
+        positive: Whether to keep every coefficient at zero or above.
+        prox: Any g that `AdaPG` accepts, for the penalty alpha·g(w) in place of the estimator's
+            own. It sees w as a vector, or with a row for each task or each of several classes.
         tol: The fit ends when `certificate_` is at most this.
         max_iter: The most rounds: each checks all the features, then improves a working set.
         device: Where to compute. `None` is the device of X, and the CPU for arrays.
@@ -47,11 +55,18 @@ class LinearModel(BaseEstimator):
         coef_ (numpy.ndarray): The coefficients, in double precision.
         intercept_ (float | numpy.ndarray): The intercept.
         certificate_ (float): The duality gap over the objective, which bounds the objective's
-            relative error. With `alpha=0` or a custom prox, the relative optimality residual.
+            relative error. With a custom prox, the relative optimality residual.
         n_iter_ (int): The rounds that the fit took.
     """
 
+    _several_targets: ClassVar = False
+    if TYPE_CHECKING:  # results, which a dataclass must not take for options
+        coef_: np.ndarray = field(init=False)
+        intercept_: Any = field(init=False)
+
     fit_intercept: bool = True
+    positive: bool = False
+    prox: Any = None
     tol: float = 1e-5
     max_iter: int = 300
     device: str | torch.device | None = None
@@ -62,17 +77,11 @@ class LinearModel(BaseEstimator):
 
         Warns with `ConvergenceWarning` if `tol` is not reached. An error keeps the last fit.
         """
-        before = dict(self.__dict__)
-        try:
-            self._fit(read_data(self, X, y, sample_weight))
-        except BaseException:
-            self.__dict__ = before
-            raise
-        return self
+        return self._fit_or_keep(X, y, sample_weight)
 
     def alpha_max(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """The smallest alpha at which every coefficient is zero. The estimator does not change."""
-        return self._alpha_max(self._task(read_data(clone(self), X, y, sample_weight)))
+        """The smallest alpha at which all penalized coefficients are zero. It changes nothing."""
+        return self._alpha_max(X, y, sample_weight)
 
     def path(
         self, X: Any, y: Any, sample_weight: Any = None, *, alphas: Any = 100, eps: float = 1e-3
@@ -82,19 +91,14 @@ class LinearModel(BaseEstimator):
         `alphas` lists them, or counts those to space evenly in the logarithm from `alpha_max` down
         to `eps` times that.
         """
-        task = self._task(read_data(clone(self), X, y, sample_weight))
-        grid = self._grid(task, alphas, eps)
-        fits = self._solve(task, grid)
-        coefs, intercepts = zip(*(self._arrays(task, fit) for fit in fits))
-        certificates = np.array([fit.certificate for fit in fits])
-        return RegularizationPath(grid, np.array(coefs), np.array(intercepts), certificates)
+        return self._path(X, y, sample_weight, alphas=alphas, eps=eps)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def _fit(self, data: Data) -> None:
+    def _fit(self, data: Data, X: Any, groups: Any) -> None:
         raise NotImplementedError
 
     def _task(self, data: Data) -> Task:
@@ -104,77 +108,100 @@ class LinearModel(BaseEstimator):
         """The loss of other data, in the terms of this task. Its weights are not normalized."""
         raise NotImplementedError
 
-    def _penalty(self, alpha: float, data: Data) -> Penalty:
+    def _shaped(self, task: Task, rows: np.ndarray, intercepts: np.ndarray) -> tuple[Any, Any]:
+        """`coef_` and `intercept_` as scikit-learn shapes them, with one more first dimension."""
         raise NotImplementedError
 
-    def _arrays(self, task: Task, fit: Fit) -> tuple[np.ndarray, Any]:
-        """`coef_` and `intercept_`, shaped as scikit-learn's."""
-        coefficients, intercept = (
-            t.cpu().numpy().copy() for t in (fit.coefficients.T, fit.intercept)
-        )
-        if task.classes is None:
-            return coefficients[0], float(intercept[0]) + task.offset
-        # A shift that all classes share changes nothing, so pick the one that adds up to zero.
-        return coefficients, intercept - (intercept.mean() if len(intercept) > 1 else 0)
+    def _fit_or_keep(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any = None, groups: Any = None
+    ) -> Any:
+        before, several = dict(self.__dict__), self._several_targets
+        try:
+            data = read_data(self, X, y, sample_weight, offset, several_targets=several)
+            self._fit(data, X, groups)
+        except BaseException:
+            self.__dict__ = before
+            raise
+        return self
 
-    def _fit_at(self, task: Task, alpha: float, warm_start: bool = False, polish: int = 0) -> None:
-        (fit,) = self._solve(task, np.array([alpha]), warm_start, polish)
-        self.coef_, self.intercept_ = self._arrays(task, fit)
-        self.certificate_, self.n_iter_ = fit.certificate, max(fit.rounds, 1)
-        if task.classes is not None:
-            self.classes_ = task.classes
+    def _task_aside(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Task:
+        twin, several = copy.copy(self), self._several_targets
+        return self._task(read_data(twin, X, y, sample_weight, offset, several_targets=several))
 
-    def _solve(
-        self, task: Task, alphas: np.ndarray, warm_start: bool = False, polish: int = 0
-    ) -> list[Fit]:
+    def _alpha_max(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> float:
+        with self._route(self._task_aside(X, y, sample_weight, offset)) as way:
+            return way.alpha_max()
+
+    def _path(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any = None, *, alphas: Any, eps: float
+    ) -> RegularizationPath:
+        with self._route(task := self._task_aside(X, y, sample_weight, offset)) as way:
+            fits = self._solve(way, grid := self._grid(way, alphas, eps))
+        certificates = np.array([fit.certificate for fit in fits])
+        return RegularizationPath(grid, *self._arrays(task, fits), certificates)
+
+    def _route(self, task: Task) -> AbstractContextManager[Route]:
+        design = task.data.design
+        penalty = read_penalty(self, design.shape[1], joins_outputs=self._several_targets)
+        problem = Problem(design, task.loss, bool(self.fit_intercept))
+        return route(problem, penalty, type(self).__name__, self.progress)
+
+    def _arrays(self, task: Task, fits: list[Fit]) -> tuple[np.ndarray, np.ndarray]:
+        coefs = np.zeros((len(fits), len(fits[0].intercept), task.data.design.shape[1]))
+        for coef, fit in zip(coefs, fits):
+            coef[:, fit.features] = fit.rows.T
+        return self._shaped(task, coefs, np.array([fit.intercept for fit in fits]))
+
+    def _fit_at(
+        self, task: Task, alpha: float, warm_start: bool = False, polish: bool = False
+    ) -> None:
+        design, start = task.data.design, None
+        if warm_start and hasattr(self, "coef_"):
+            coefficients, intercept = self._fitted()
+            if coefficients.shape == (design.shape[1], task.loss.targets.shape[1]):
+                start = coefficients, intercept - task.centre
+        tiny = design.stored <= TINY_DATA and design.device.type == "cpu" and self.prox is None
+        with self._route(task) as way:
+            (fit,) = self._solve(way, np.array([alpha]), start)
+            if (polish or tiny) and fit.certificate <= self.tol:
+                fit = way.polished(fit)
+        self.__dict__.update(self._results(task, fit))
+
+    def _results(self, task: Task, fit: Fit) -> dict[str, Any]:
+        (coef,), (intercept,) = self._arrays(task, [fit])
+        results = {"coef_": coef, "intercept_": intercept if intercept.ndim else float(intercept)}
+        results.update(certificate_=fit.certificate, n_iter_=max(fit.rounds, 1))
+        return results if task.classes is None else results | {"classes_": task.classes}
+
+    def _solve(self, way: Route, alphas: np.ndarray, start: Start | None = None) -> list[Fit]:
         tol, max_iter = single("tol", self.tol), count("max_iter", self.max_iter, 1)
-        with torch.no_grad(), Progress(type(self).__name__, None, self.progress) as bar:
-            solver = Solver(task.data.design, task.loss, bool(self.fit_intercept))
-            if warm_start and hasattr(self, "coef_"):
-                coefficients, intercept = self._fitted(task.data.design.device)
-                if coefficients.shape == solver.coefficients.shape:
-                    solver.start_from(coefficients, intercept - task.offset)
-            penalties = (self._penalty(alpha, task.data) for alpha in alphas.tolist())
-            fits = [solver.solve(penalty, tol, max_iter, bar) for penalty in penalties]
-            if polish:
-                finer = solver.solve(
-                    self._penalty(float(alphas[-1]), task.data), 1e-12, polish, bar
-                )
-                if finer.certificate < fits[-1].certificate <= tol:
-                    fits[-1] = finer._replace(rounds=fits[-1].rounds + finer.rounds)
+        fits = way.solve(alphas.tolist(), tol, max_iter, start)
         if short := [(a, f.certificate) for a, f in zip(alphas, fits) if not f.certificate <= tol]:
             warnings.warn(
                 f"{type(self).__name__} did not converge in max_iter={max_iter} rounds at "
                 f"alpha={short[0][0]:.3g}: the certificate {short[0][1]:.3g} exceeds tol={tol}. "
-                f"Raise max_iter or tol.",
+                f"Raise max_iter or tol, or look for columns that are nearly dependent.",
                 ConvergenceWarning,
                 stacklevel=2,
             )
         return fits
 
-    def _alpha_max(self, task: Task) -> float:
-        penalty = self._penalty(1.0, task.data)
-        if isinstance(penalty, Custom) or not getattr(penalty, "l1_ratio", 1):
-            raise ValueError("a custom prox or l1_ratio=0 has no alpha_max: list the alphas")
-        return Solver(task.data.design, task.loss, bool(self.fit_intercept)).alpha_max(penalty)
-
-    def _grid(self, task: Task, alphas: Any, eps: float) -> np.ndarray:
+    def _grid(self, way: Route, alphas: Any, eps: float) -> np.ndarray:
         if isinstance(alphas, Integral):
             eps = single("eps", checked("eps", eps, "in (0, 1]", lambda v: 0 < v <= 1))
-            spread = np.geomspace(1, eps, count("alphas", alphas, 1))
-            return (self._alpha_max(task) or 1e-15) * spread
+            spread = eps ** np.linspace(0, 1, count("alphas", alphas, 1))
+            return (way.alpha_max() or 1e-15) * spread
         grid = np.asarray(on_host(alphas), dtype=np.float64)
         if grid.ndim != 1 or not grid.size or not (np.isfinite(grid) & (grid >= 0)).all():
             raise ValueError(f"alphas must be a count, or non-negative numbers, got {alphas!r}")
         return np.sort(grid)[::-1].copy()
 
-    def _fitted(self, device: torch.device) -> tuple[Tensor, Tensor]:
+    def _fitted(self) -> Start:
         arrays = np.atleast_2d(self.coef_).T, np.atleast_1d(self.intercept_)
-        coefficients, intercept = (torch.tensor(np.ascontiguousarray(a, float)) for a in arrays)
-        return coefficients.to(device), intercept.to(device)
+        coefficients, intercept = (np.array(a, float, order="C") for a in arrays)
+        return coefficients, intercept
 
     def _scores(self, X: Any) -> Tensor:
         check_is_fitted(self, "coef_")
-        design = read_design(self, X, None, reset=False)
-        coefficients, intercept = self._fitted(design.device)
-        return design.times(coefficients) + intercept
+        design, (coefficients, intercept) = read_design(self, X, None, reset=False), self._fitted()
+        return design.times(coefficients) + upload(intercept, design.device)

@@ -20,38 +20,52 @@ class Data(NamedTuple):
     design: Design
     y: np.ndarray
     weights: np.ndarray
+    offsets: np.ndarray | None = None  # added to the scores
 
     def rows(self, indices: np.ndarray) -> Data:
-        chosen = torch.as_tensor(np.array(indices), dtype=torch.long).to(self.design.device)
-        return Data(self.design.rows(chosen), self.y[indices], self.weights[indices])
+        offsets = None if self.offsets is None else self.offsets[indices]
+        return Data(self.design.rows(indices), self.y[indices], self.weights[indices], offsets)
 
     def tensor(self, column: np.ndarray) -> Tensor:
         values = torch.tensor(np.ascontiguousarray(column, dtype=np.float64))
         return values.reshape(len(column), -1).to(self.design.device)
 
 
-def read_data(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Data:
+def read_data(
+    estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any, *, several_targets: bool
+) -> Data:
     """Checks everything, and records the number and names of the features on the estimator."""
+    name = type(estimator).__name__
     if y is None:
-        name = type(estimator).__name__
         raise ValueError(f"{name} requires y to be passed, but the target y is None")
     design = read_design(estimator, X, estimator.device, reset=True)
     y, samples = on_host(y), design.shape[0]
-    if not (
+    if several_targets:
+        if (y := check_array(y, ensure_2d=False, input_name="y")).ndim != 2:
+            raise ValueError(f"{name} needs a column of y for each task, got shape {y.shape}")
+    elif not (
         type(y) is np.ndarray and y.ndim == 1 and y.dtype.kind in "biuf" and np.isfinite(y).all()
     ):
         y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
     if len(y) != samples:
         raise ValueError(f"inconsistent numbers of samples: X has {samples}, y has {len(y)}")
+    offsets = None if offset is None else read_column("offset", offset, samples)
     if sample_weight is None:
-        return Data(design, y, np.ones(samples))
-    weights = np.asarray(on_host(sample_weight), dtype=np.float64)
-    weights = np.full(samples, weights) if weights.ndim == 0 else weights
-    if weights.shape != (samples,):
-        raise ValueError(f"sample_weight has shape {weights.shape}, for {samples} samples")
-    if (bad := ~np.isfinite(weights) | (weights < 0)).any():
-        raise ValueError(f"sample_weight must be finite and non-negative, got {weights[bad][0]}")
-    return Data(design, y, weights)
+        return Data(design, y, np.ones(samples), offsets)
+    if (weights := read_column("sample_weight", sample_weight, samples)).min() < 0:
+        raise ValueError(f"sample_weight must be finite and non-negative, got {weights.min()}")
+    return Data(design, y, weights, offsets)
+
+
+def read_column(name: str, given: Any, samples: int) -> np.ndarray:
+    """A finite number for each sample, or one for all."""
+    values = np.asarray(on_host(given), dtype=np.float64)
+    values = np.full(samples, values) if values.ndim == 0 else values
+    if values.shape != (samples,):
+        raise ValueError(f"{name} has shape {values.shape}, for {samples} samples")
+    if (bad := ~np.isfinite(values)).any():
+        raise ValueError(f"{name} must be finite, got {values[bad][0]}")
+    return values
 
 
 def read_design(estimator: Any, X: Any, device: Any, *, reset: bool) -> Design:

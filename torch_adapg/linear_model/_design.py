@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
+import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
@@ -15,6 +18,22 @@ CHUNK = 2**20  # entries of a temporary
 def product(matrix: Tensor | CompressedRows, columns: Tensor) -> Tensor:
     """matrix @ columns, through the faster vector kernel if there is one column."""
     return (matrix @ columns[:, 0])[:, None] if columns.shape[1] == 1 else matrix @ columns
+
+
+def is_local(tensor: Tensor) -> bool:
+    """Whether the host has it at hand: a read costs nothing, and SciPy can work on its memory."""
+    return tensor.is_cpu
+
+
+def read(*tensors: Tensor) -> list[np.ndarray]:
+    """These float64 tensors on the host, after one transfer."""
+    joined = torch.cat([tensor.reshape(-1) for tensor in tensors]).cpu().numpy()
+    parts = np.split(joined, np.cumsum([tensor.numel() for tensor in tensors[:-1]]))
+    return [part.reshape(tensor.shape) for part, tensor in zip(parts, tensors)]
+
+
+def upload(array: np.ndarray, device: torch.device) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(array)).to(device)
 
 
 def chunk_rows(width: int, device: torch.device) -> int:
@@ -31,9 +50,16 @@ class DenseDesign:
 
     def __init__(self, matrix: Tensor) -> None:
         self.matrix, self.shape, self.device = matrix, tuple(matrix.shape), matrix.device
-        self.stored = matrix.numel()
+        self.stored, self.has_short_indices = matrix.numel(), self.shape[0] < 2**31
 
-    def times(self, coefficients: Tensor) -> Tensor:
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        return (self.matrix.numpy(),)
+
+    def on_host(self) -> np.ndarray:
+        return self.matrix.cpu().numpy()
+
+    def times(self, values: np.ndarray) -> Tensor:
+        coefficients = upload(values, self.device)
         if self.matrix.dtype is torch.float64:
             return product(self.matrix, coefficients)
         chunks = cut(self.matrix, chunk_rows(self.shape[1], self.device))
@@ -49,11 +75,12 @@ class DenseDesign:
             total += product(chunk.double().T, part)
         return total
 
-    def rows(self, indices: Tensor) -> DenseDesign:
-        return DenseDesign(self.matrix.index_select(0, indices))
+    def rows(self, indices: np.ndarray) -> DenseDesign:
+        return DenseDesign(self.matrix.index_select(0, upload(indices, self.device)))
 
-    def copy_columns(self, features: Tensor, target: Tensor) -> None:
+    def copy_columns(self, chosen: np.ndarray, target: Tensor) -> None:
         """Write these columns into the rows of `target`."""
+        features = upload(chosen, self.device)
         if self.matrix.stride(0) == 1 and self.matrix.dtype is target.dtype:
             torch.index_select(self.matrix.T, 0, features, out=target)
             return
@@ -67,27 +94,49 @@ class SparseDesign:
 
     def __init__(self, columns: CompressedRows) -> None:
         self.columns, self.shape, self.device = columns, columns.shape[::-1], columns.values.device
-        self.stored = len(columns.values)
+        self.stored, self.has_short_indices = len(columns.values), columns.starts.itemsize == 4
 
-    def times(self, coefficients: Tensor) -> Tensor:
-        used = coefficients.any(1).nonzero()[:, 0]
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Where each column begins among the entries. With this, no selection needs a read."""
+        return self.columns.starts.cpu().numpy()
+
+    @cached_property
+    def row_starts(self) -> np.ndarray:
+        """The same for the rows, if it were held by those."""
+        counts = torch.bincount(self.columns.columns, minlength=self.shape[0]).cpu().numpy()
+        return np.append(0, counts.cumsum())
+
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        parts = self.columns.starts, self.columns.columns, self.columns.values
+        return tuple(part.contiguous().numpy() for part in parts)
+
+    def on_host(self) -> scipy.sparse.csc_array:
+        return _to_scipy(self.columns.to(torch.device("cpu"), torch.float64)).T
+
+    def select(self, features: np.ndarray) -> CompressedRows:
+        return _select(self.columns, self.starts, features)
+
+    def times(self, values: np.ndarray) -> Tensor:
+        used = np.flatnonzero(values.any(1))
         if not len(used):
-            return coefficients.new_zeros(self.shape[0], coefficients.shape[1])
-        return product(transposed(select(self.columns, used)), coefficients[used])
+            return self.columns.values.new_zeros(self.shape[0], values.shape[1])
+        return product(transposed(self.select(used)), upload(values[used], self.device))
 
     def correlate(self, residuals: Tensor) -> Tensor:
         """Xᵀ @ residuals."""
         return product(self.columns, residuals)
 
-    def rows(self, indices: Tensor) -> SparseDesign:
-        return SparseDesign(transposed(select(transposed(self.columns), indices)))
+    def rows(self, indices: np.ndarray) -> SparseDesign:
+        by_sample = transposed(self.columns)
+        return SparseDesign(transposed(_select(by_sample, by_sample.starts.cpu().numpy(), indices)))
 
-    def copy_columns(self, features: Tensor, target: Tensor) -> None:
+    def copy_columns(self, features: np.ndarray, target: Tensor) -> None:
         """Write these columns into the rows of `target`."""
-        if target.is_cpu:
-            _to_scipy(self.columns)[features.numpy()].toarray(out=target.numpy())
+        if is_local(target):
+            _to_scipy(self.columns)[features].toarray(out=target.numpy())
             return
-        chosen = select(self.columns, features)
+        chosen = self.select(features)
         places = chosen.rows().long().mul_(self.shape[0]).add_(chosen.columns)
         target.zero_().view(-1).scatter_(0, places, chosen.values)
 
@@ -95,20 +144,21 @@ class SparseDesign:
 Design = DenseDesign | SparseDesign
 
 
-def select(matrix: CompressedRows, rows: Tensor) -> CompressedRows:
-    if matrix.values.is_cpu:
-        return _from_scipy(_to_scipy(matrix)[rows.numpy()])
-    firsts = matrix.starts.index_select(0, rows)
-    counts = matrix.starts.index_select(0, rows + 1) - firsts
-    starts = torch.nn.functional.pad(counts.cumsum(0), (1, 0))
-    entries = (firsts - starts[:-1]).repeat_interleave(counts)
-    entries += torch.arange(len(entries), device=rows.device)
-    return CompressedRows(starts, matrix.columns[entries], matrix.values[entries], matrix.shape[1])
+def _select(matrix: CompressedRows, starts: np.ndarray, rows: np.ndarray) -> CompressedRows:
+    if is_local(matrix.values):
+        return _from_scipy(_to_scipy(matrix)[rows])
+    counts, device = (starts[rows + 1] - starts[rows]).astype(np.int64), matrix.values.device
+    new_starts = np.append(0, counts.cumsum())
+    total, jumps = int(new_starts[-1]), upload(starts[rows] - new_starts[:-1], device)
+    entries = jumps.repeat_interleave(upload(counts, device), output_size=total)
+    entries += torch.arange(total, device=device)
+    columns, values = (each.index_select(0, entries) for each in (matrix.columns, matrix.values))
+    return CompressedRows(upload(new_starts, device), columns, values, matrix.shape[1])
 
 
 def transposed(matrix: CompressedRows) -> CompressedRows:
     # SciPy counts where torch would sort, on the same memory.
-    return _from_scipy(_to_scipy(matrix).T.tocsr()) if matrix.values.is_cpu else matrix.adjoint()
+    return _from_scipy(_to_scipy(matrix).T.tocsr()) if is_local(matrix.values) else matrix.adjoint()
 
 
 def _to_scipy(matrix: CompressedRows) -> scipy.sparse.csr_array:

@@ -1,85 +1,75 @@
-"""The named estimators: each pairs a loss with a penalty."""
+"""The named estimators: each pairs a loss with the options of a penalty."""
 
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from numbers import Integral
 from typing import Any
 
-import torch
-
-from .._validation import checked, count, positive, single
-from ..prox._groups import group_labels
+from .._validation import single
 from ._base import LinearModel
 from ._data import Data
-from ._penalties import Custom, Elastic, Grouped, Penalty
-from ._tasks import Classifier, Regressor
-
-
-class LassoFamily(Regressor):
-    def _penalty(self, alpha: float, data: Data) -> Penalty:
-        return Elastic(alpha, 1.0)
+from ._tasks import Classifier, HuberRegressor, MultiTaskRegressor, PoissonRegressor, Regressor
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class ElasticNetFamily(Regressor):
+class LassoPenalty:
+    penalty_weights: Any = None
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class ElasticPenalty:
     l1_ratio: float = 0.5
-
-    def _penalty(self, alpha: float, data: Data) -> Penalty:
-        return _elastic(alpha, self.l1_ratio)
+    penalty_weights: Any = None
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class GroupLassoFamily(Regressor):
+class GroupPenalty:
     groups: Any = 1
     weights: Any = None
 
-    def _penalty(self, alpha: float, data: Data) -> Penalty:
-        features, device = data.design.shape[1], data.design.device
-        if isinstance(self.groups, Integral):
-            labels = torch.arange(features) // count("groups", self.groups, 1)
-        else:
-            labels, _ = group_labels(self.groups)
-        if len(labels) != features or labels.min() < 0:
-            covered = int((labels >= 0).sum())
-            raise ValueError(f"groups must cover all {features} features, but cover {covered}")
-        used, labels = labels.unique(return_inverse=True)
-        weights = positive("weights", 1.0 if self.weights is None else self.weights)
-        if isinstance(weights, torch.Tensor) and weights.shape != used.shape:
-            raise ValueError(f"weights has shape {tuple(weights.shape)}, for {len(used)} groups")
-        weights = torch.as_tensor(weights, dtype=torch.float64).expand(len(used))
-        if alpha == 0:
-            return Elastic(0.0, 1.0)
-        return Grouped(alpha, labels.to(device), weights.contiguous().to(device))
-
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class LogisticFamily(Classifier):
-    l1_ratio: float = 1.0
-    prox: Any = None
-    class_weight: Any = None
+class AnyPenalty:
+    """The penalty Σ_G weight_G·(l1_ratio·‖w_G‖₂ + ½(1 − l1_ratio)·‖w_G‖²), by default ‖w‖₁.
 
-    def _penalty(self, alpha: float, data: Data) -> Penalty:
-        return _elastic(alpha, self.l1_ratio) if self.prox is None else Custom(alpha, self.prox)
+    Args:
+        l1_ratio: From 0 (ridge) to 1 (lasso).
+        penalty_weights: A weight for each feature, 1 by default. 0 leaves a feature unpenalized,
+            and `inf` excludes it.
+        groups: The size of consecutive groups, a label for each feature, or lists of features. A
+            group spans all tasks or classes. By default there are none.
+        weights: With `groups`, a weight for each in the order of the labels, from 0 to `inf`.
+    """
+
+    l1_ratio: float = 1.0
+    penalty_weights: Any = None
+    groups: Any = None
+    weights: Any = None
 
 
 @dataclass(eq=False, repr=False)
 class OneAlpha(LinearModel):
+    """Options of every estimator that is given its alpha.
+
+    Args:
+        alpha: The weight of the penalty.
+        warm_start: Whether to start from the last fit, unless that is worse than no features.
+    """
+
     alpha: float = 1.0
     _: KW_ONLY
     warm_start: bool = False
 
-    def _fit(self, data: Data) -> None:
+    def _fit(self, data: Data, X: Any, groups: Any) -> None:
         self._fit_at(self._task(data), single("alpha", self.alpha), self.warm_start)
 
 
 @dataclass(eq=False, repr=False)
-class Lasso(OneAlpha, LassoFamily):
+class Lasso(OneAlpha, LassoPenalty, Regressor):
     """Minimizes mean ½(y − Xw − b)² + alpha·‖w‖₁.
 
     Args:
-        alpha: The weight of the penalty.
-        warm_start: Whether to start from the last fit.
+        penalty_weights: As in `AnyPenalty`.
 
     Examples:
         >>> from torch_adapg.linear_model import Lasso
@@ -89,46 +79,66 @@ class Lasso(OneAlpha, LassoFamily):
 
 
 @dataclass(eq=False, repr=False)
-class ElasticNet(OneAlpha, ElasticNetFamily):
+class ElasticNet(OneAlpha, ElasticPenalty, Regressor):
     """Minimizes mean ½(y − Xw − b)² + alpha·(l1_ratio·‖w‖₁ + ½(1 − l1_ratio)·‖w‖²).
 
     Args:
-        alpha: The weight of the penalty.
         l1_ratio: From 0 (ridge) to 1 (lasso).
-        warm_start: Whether to start from the last fit.
+        penalty_weights: As in `AnyPenalty`.
     """
 
 
 @dataclass(eq=False, repr=False)
-class GroupLasso(OneAlpha, GroupLassoFamily):
+class GroupLasso(OneAlpha, GroupPenalty, Regressor):
     """Minimizes mean ½(y − Xw − b)² + alpha·Σ_G weights_G·‖w_G‖₂.
 
     Args:
-        alpha: The weight of the penalty.
-        groups: The size of consecutive groups, a label for each feature, or lists of features.
-        weights: A positive weight for each group, in the order of the labels; 1 by default.
-        warm_start: Whether to start from the last fit.
+        groups: As in `AnyPenalty`.
+        weights: As in `AnyPenalty`.
     """
 
 
 @dataclass(eq=False, repr=False)
-class SparseLogisticRegression(OneAlpha, LogisticFamily):
-    """Minimizes mean logistic loss + alpha·(l1_ratio·‖w‖₁ + ½(1 − l1_ratio)·‖w‖²).
+class MultiTaskLasso(OneAlpha, AnyPenalty, MultiTaskRegressor):
+    """Minimizes mean ½‖y − Wx − b‖² + alpha·Σⱼ ‖W[:, j]‖₂, so that all tasks share their features.
+
+    y has a column for each task, and `coef_` a row. It has the options of `AnyPenalty`.
+    """
+
+
+@dataclass(eq=False, repr=False)
+class SparseLogisticRegression(OneAlpha, AnyPenalty, Classifier):
+    """Minimizes mean logistic loss + alpha·penalty, with the options of `AnyPenalty`.
 
     With more than two classes, the loss is the multinomial one.
 
     Args:
-        alpha: The weight of the penalty.
-        l1_ratio: From 0 (ridge) to 1 (lasso).
-        prox: Any g that `AdaPG` accepts, for the penalty alpha·g(w) instead. It sees w as a vector
-            for two classes, and otherwise with a row for each class.
         class_weight: A dict of weights by label, or "balanced". They multiply `sample_weight`.
-        warm_start: Whether to start from the last fit.
     """
 
     alpha: float = 0.01
 
 
-def _elastic(alpha: float, l1_ratio: float) -> Elastic:
-    ratio = checked("l1_ratio", l1_ratio, "in [0, 1]", lambda v: (v >= 0) & (v <= 1))
-    return Elastic(alpha, single("l1_ratio", ratio))
+@dataclass(eq=False, repr=False)
+class PoissonRegression(OneAlpha, AnyPenalty, PoissonRegressor):
+    """Minimizes mean (exp(s) − y·s) + alpha·penalty, with s = Xw + b + offset.
+
+    It has the options of `AnyPenalty`.
+    """
+
+    alpha: float = 0.01
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Any:
+        """Fit to counts. `offset` is the logarithm of each sample's exposure."""
+        return self._fit_or_keep(X, y, sample_weight, offset)
+
+
+@dataclass(eq=False, repr=False)
+class HuberRegression(OneAlpha, AnyPenalty, HuberRegressor):
+    """Minimizes mean Huber loss of y − Xw − b, + alpha·penalty with the options of `AnyPenalty`.
+
+    Args:
+        delta: The residual, in the units of y, at which the loss turns from ½r² to a line.
+    """
+
+    alpha: float = 0.01

@@ -2,35 +2,38 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
 
 from ._block import EPS, Block
+from ._design import cut
+
+LONGEST_MOVE = 1e3  # of a score that is a logarithm, in one Newton step
 
 
 class Loss(ABC):
     """`weights` is a column that adds up to 1. Derivatives are those of one sample's loss."""
 
+    compiled_name = ""  # of its twin among the compiled losses, if it has one
     quadratic = False
+    delta = 0.0
+    rounding = 0.0  # of the value, where that is a difference of larger terms
 
-    def __init__(self, targets: Tensor, weights: Tensor) -> None:
-        self.targets, self.weights = targets, weights
-        self._scores: Tensor | None = None
+    def __init__(self, targets: Tensor, weights: Tensor, offsets: Tensor | None = None) -> None:
+        self.targets, self.weights, self.offsets = targets, weights, offsets
 
     def mean(self, terms: Tensor) -> Tensor:
         return (self.weights * terms).sum()
 
     def value(self, scores: Tensor) -> Tensor:
-        # The end of one line search is where the next one starts.
-        if scores is not self._scores:
-            self._scores, self._value = scores, self.mean(self.terms(scores))
-        return self._value
+        return self.mean(self.terms(scores))
 
     @abstractmethod
     def terms(self, scores: Tensor) -> Tensor:
-        """The loss of each sample, as a column."""
+        """The loss of each sample. It is never negative."""
 
     @abstractmethod
     def derivative(self, scores: Tensor) -> Tensor: ...
@@ -39,16 +42,30 @@ class Loss(ABC):
     def curvature(self, scores: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def conjugate(self, slopes: Tensor) -> Tensor:
-        """The terms of the conjugate loss, where `slopes` takes the place of the derivative."""
+    def mismatch(self, scores: Tensor, change: Tensor) -> Tensor:
+        """The terms f(s) + f*(θ) − θ·s of the duality gap, for θ = the derivative + `change`."""
 
-    @abstractmethod
     def null_intercept(self) -> Tensor:
-        """The best intercept when all coefficients are zero."""
+        """The best intercept when all coefficients are zero, or one near it."""
+        return self.weights.new_zeros(self.targets.shape[1])  # for targets that were centred
 
-    def balanced(self, slopes: Tensor, curvature: Tensor) -> Tensor:
-        """The derivative after a Newton step on the intercept: a dual point needs its mean 0."""
-        return slopes - curvature * (self.mean(slopes) / self.mean(curvature)).nan_to_num(0, 0, 0)
+    def model_curvature(self, scores: Tensor, slopes: Tensor, caution: float) -> Tensor:
+        """What a Newton step assumes: more than the truth where the loss is nearly straight."""
+        return self.curvature(scores).maximum(slopes.abs() / LONGEST_MOVE)
+
+    def curve(self, curvature: Tensor, shift: Tensor) -> Tensor:
+        """The change of the derivative, to first order, when the scores shift."""
+        return curvature * shift
+
+    def balanced(self, slopes: Tensor, curvature: Tensor, basis: Tensor) -> Tensor:
+        """The derivative after a Newton step along these columns. It is orthogonal to them.
+
+        They are orthonormal under the weights.
+        """
+        curvature, pulls = curvature.clamp(min=1e-300), basis.T @ (self.weights * slopes)
+        if not self.quadratic:
+            pulls = _solve(basis.T @ (self.weights * curvature * basis), pulls)
+        return slopes - curvature * (basis @ pulls)
 
     def hessian(
         self, block: Block, curvature: Tensor, entries: Tensor, dtype: torch.dtype
@@ -60,8 +77,9 @@ class Loss(ABC):
 
 
 class Squared(Loss):
-    """½(score − target)²."""
+    """½‖scores − targets‖², for any number of outputs."""
 
+    compiled_name = "squared"
     quadratic = True
 
     def terms(self, scores: Tensor) -> Tensor:
@@ -71,37 +89,100 @@ class Squared(Loss):
         return scores - self.targets
 
     def curvature(self, scores: Tensor) -> Tensor:
-        return torch.ones_like(scores)
+        return torch.ones_like(self.weights)
 
-    def conjugate(self, slopes: Tensor) -> Tensor:
-        return slopes * (slopes / 2 + self.targets)
+    def model_curvature(self, scores: Tensor, slopes: Tensor, caution: float) -> Tensor:
+        return self.curvature(scores)
+
+    def mismatch(self, scores: Tensor, change: Tensor) -> Tensor:
+        return change.square() / 2
+
+    def hessian(
+        self, block: Block, curvature: Tensor, entries: Tensor, dtype: torch.dtype
+    ) -> Tensor:
+        """The entries must be whole rows of θ."""
+        outputs = self.targets.shape[1]
+        gram = super().hessian(block, curvature, entries[::outputs] // outputs, dtype)
+        return gram.kron(torch.eye(outputs, dtype=gram.dtype, device=gram.device))
+
+
+class Huber(Loss):
+    """½r² for a residual r of at most `delta`, and straight beyond."""
+
+    compiled_name = "huber"
+
+    def __init__(self, targets: Tensor, weights: Tensor, delta: float) -> None:
+        super().__init__(targets, weights)
+        self.delta = delta
+
+    def terms(self, scores: Tensor) -> Tensor:
+        slopes = self.derivative(scores)
+        return slopes * (scores - self.targets - slopes / 2)
+
+    def derivative(self, scores: Tensor) -> Tensor:
+        return (scores - self.targets).clamp_(-self.delta, self.delta)
+
+    def curvature(self, scores: Tensor) -> Tensor:
+        return ((scores - self.targets).abs_() <= self.delta).double()
+
+    def model_curvature(self, scores: Tensor, slopes: Tensor, caution: float) -> Tensor:
+        """At a caution of 1, the model lies above the loss."""
+        sizes = (scores - self.targets).abs_()
+        return torch.where(sizes <= self.delta, 1.0, caution * self.delta / sizes)
+
+    def mismatch(self, scores: Tensor, change: Tensor) -> Tensor:
+        return change * (change / 2 + (self.derivative(scores) - (scores - self.targets)))
+
+    def balanced(self, slopes: Tensor, curvature: Tensor, basis: Tensor) -> Tensor:
+        dual = super().balanced(slopes, curvature + 1e-12, basis)
+        return dual / (dual.abs().amax() / self.delta).clamp(min=1)  # the conjugate's domain
+
+
+class Poisson(Loss):
+    """Half the deviance of counts with the means exp(score)."""
+
+    compiled_name = "poisson"
+
+    def __init__(
+        self, targets: Tensor, weights: Tensor, offsets: Tensor | None, mean_count: float
+    ) -> None:
+        super().__init__(targets, weights, offsets)
+        self.logs, self.rounding = targets.where(targets > 0, 1).log(), EPS * mean_count
+
+    def terms(self, scores: Tensor) -> Tensor:
+        return self.derivative(scores) - self.targets * (scores - self.logs)
+
+    def derivative(self, scores: Tensor) -> Tensor:
+        return scores.exp() - self.targets
+
+    def curvature(self, scores: Tensor) -> Tensor:
+        return scores.exp()
+
+    def mismatch(self, scores: Tensor, change: Tensor) -> Tensor:
+        return _divergence(scores.exp(), change)
 
     def null_intercept(self) -> Tensor:
-        return self.mean(self.targets)[None]
+        exposures = self.weights.log() + (0 if self.offsets is None else self.offsets)
+        return self.mean(self.targets).log() - exposures.logsumexp(0)
 
 
 class Logistic(Loss):
     """log(1 + exp(−target·score)), with targets of ±1."""
 
-    def __init__(self, targets: Tensor, weights: Tensor) -> None:
-        super().__init__(targets, weights)
-        self.flipped = -targets
+    compiled_name = "logistic"
 
     def terms(self, scores: Tensor) -> Tensor:
         return torch.nn.functional.logsigmoid(scores * self.targets).neg_()
 
     def derivative(self, scores: Tensor) -> Tensor:
-        return (scores * self.flipped).sigmoid_().mul_(self.flipped)
+        return (scores * self.targets).neg_().sigmoid_().mul_(self.targets).neg_()
 
     def curvature(self, scores: Tensor) -> Tensor:
         smaller = scores.abs().neg_().sigmoid_()
         return smaller.addcmul_(smaller, smaller, value=-1)
 
-    def conjugate(self, slopes: Tensor) -> Tensor:
-        chance = slopes * self.flipped
-        # Faster than xlogy. The tiny shifts only mend 0·log 0.
-        mine, other = (chance + 1e-300).log_(), (chance * (EPS - 1)).log1p_()
-        return other.lerp_(mine, chance)
+    def mismatch(self, scores: Tensor, change: Tensor) -> Tensor:
+        return _divergence(scores.sigmoid(), change) + _divergence((-scores).sigmoid(), -change)
 
     def null_intercept(self) -> Tensor:
         return (self.mean(self.targets > 0) / self.mean(self.targets < 0)).log()[None]
@@ -114,25 +195,36 @@ class Multinomial(Loss):
         return -(scores.log_softmax(1) * self.targets).sum(1, keepdim=True)
 
     def derivative(self, scores: Tensor) -> Tensor:
-        return scores.softmax(1).sub_(self.targets)
+        # One less a chance near 1 would lose the digits of the other chances.
+        others = scores.softmax(1).mul_(1 - self.targets)
+        return others.addcmul_(self.targets, others.sum(1, keepdim=True), value=-1)
 
     def curvature(self, scores: Tensor) -> Tensor:
         return scores.softmax(1)
 
-    def conjugate(self, slopes: Tensor) -> Tensor:
-        chances = slopes + self.targets
-        return chances.xlogy(chances)
+    def model_curvature(self, scores: Tensor, slopes: Tensor, caution: float) -> Tensor:
+        return self.curvature(scores)
+
+    def curve(self, curvature: Tensor, shift: Tensor) -> Tensor:
+        return curvature * (shift - (curvature * shift).sum(1, keepdim=True))
+
+    def mismatch(self, scores: Tensor, change: Tensor) -> Tensor:
+        return _divergence(scores.softmax(1), change)
 
     def null_intercept(self) -> Tensor:
         logs = (self.weights * self.targets).sum(0).log()
         return logs - logs.mean()
 
-    def balanced(self, slopes: Tensor, curvature: Tensor) -> Tensor:
-        weighted = self.weights * curvature
-        hessian = weighted.sum(0).diag() - weighted.T @ curvature
-        hessian += hessian.trace()  # a common shift changes nothing, so fix it
-        shift = torch.linalg.solve_ex(hessian, slopes.T @ self.weights)[0].nan_to_num(0, 0, 0)
-        return slopes - curvature * (shift.T - curvature @ shift)
+    def balanced(self, slopes: Tensor, curvature: Tensor, basis: Tensor) -> Tensor:
+        size, classes, roots = basis.shape[1], curvature.shape[1], self.weights.sqrt()
+        products = (curvature[:, :, None] * (roots * basis)[:, None]).flatten(1)
+        within = cut(products.T @ (roots * basis), size)
+        hessian = torch.block_diag(*within) - products.T @ products
+        # A shift that all classes share changes nothing, so fix it.
+        shared = torch.eye(size, dtype=basis.dtype, device=basis.device).repeat(classes, classes)
+        pulls = ((self.weights * slopes).T @ basis).reshape(-1, 1)
+        moves = _solve(hessian + hessian.trace() * shared, pulls)
+        return slopes - self.curve(curvature, basis @ moves.view(classes, size).T)
 
     def hessian(
         self, block: Block, curvature: Tensor, entries: Tensor, dtype: torch.dtype
@@ -146,3 +238,16 @@ class Multinomial(Loss):
             within.addmm_(weighted, chunk.T)
             across.addmm_(weighted, weighted.T)
         return (within * (classes[:, None] == classes) - across).double()
+
+
+def _solve(hessian: Tensor, pulls: Tensor) -> Tensor:
+    """Where free features separate some samples, their curvature ends under the rounding."""
+    ridge = torch.eye(len(hessian), dtype=hessian.dtype, device=hessian.device) * hessian.trace()
+    return torch.linalg.solve_ex(hessian.add(ridge, alpha=EPS), pulls)[0]
+
+
+def _divergence(p: Tensor, change: Tensor) -> Tensor:
+    """q·log(q / p) − q + p for q = p + change, and ∞ if q is negative beyond rounding."""
+    q, ratio = p + change, change / p.clamp(min=1e-300)
+    terms = q.relu() * ratio.clamp_(min=EPS - 1).log1p_() - change
+    return terms.masked_fill_(q < -4 * EPS * (p + p.mean()), math.inf)

@@ -2,179 +2,145 @@
 
 from __future__ import annotations
 
-import copy
 import math
-from abc import ABC, abstractmethod
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import prox
-from ..prox._foreign import as_operator
-from ._block import Block
+from ._design import upload
 
 
-class Penalty(ABC):
-    """alpha times a fixed function."""
+class Members(NamedTuple):
+    """Some of a penalty's groups, with their features side by side."""
 
-    def __init__(self, alpha: float) -> None:
-        self.alpha = alpha
-
-    def at(self, alpha: float) -> Penalty:
-        other = copy.copy(self)
-        other.alpha = alpha
-        return other
-
-    @property
-    def has_dual(self) -> bool:
-        """Whether the duality gap can be the certificate, and working sets can be used."""
-        return self.alpha > 0
-
-    def entry_level(self, gradient: Tensor) -> Tensor:
-        """For each feature at zero, the alpha below which this gradient makes it enter."""
-        raise NotImplementedError
-
-    def closure(self, features: Tensor) -> Tensor:
-        """These features, with those added that must enter with them."""
-        return features
-
-    def conjugate(self, gradient: Tensor) -> float:
-        """The conjugate at a gradient that lets features enter."""
-        return math.inf
-
-    def value(self, coefficients: Tensor, features: Tensor) -> Tensor:
-        """The penalty, given the only rows that are not zero."""
-        raise NotImplementedError
-
-    @abstractmethod
-    def operator(self, block: Block) -> prox.Operator:
-        """The penalty as a function of the feature rows of the block's θ."""
+    groups: np.ndarray
+    features: np.ndarray
+    counts: np.ndarray  # of each group's features
+    weights: np.ndarray
 
 
-class Elastic(Penalty):
-    """alpha·(l1_ratio·‖w‖₁ + ½(1 − l1_ratio)·‖w‖²)."""
+@dataclass(frozen=True, eq=False)
+class Norms:
+    """Σ weight·(l1_ratio·‖w_G‖ + ½(1 − l1_ratio)·‖w_G‖²) over groups G of features.
 
-    def __init__(self, alpha: float, l1_ratio: float) -> None:
-        super().__init__(alpha)
-        self.l1_ratio = l1_ratio
+    A weight of 0 leaves its group free, and ∞ holds it at zero. It works on the host.
+    """
 
-    @property
-    def l1(self) -> float:
-        return self.alpha * self.l1_ratio
+    weights: np.ndarray
+    labels: np.ndarray | None = None  # each feature's group, unless each is its own
+    l1_ratio: float = 1.0
+    positive: bool = False
+    joins_outputs: bool = False  # if not, each output has the groups to itself
 
-    @property
-    def l2(self) -> float:
-        return self.alpha * (1 - self.l1_ratio)
+    @cached_property
+    def free(self) -> np.ndarray:
+        """The unpenalized groups."""
+        return np.flatnonzero(self.weights == 0)
 
-    def entry_level(self, gradient: Tensor) -> Tensor:
-        sizes = gradient.abs().amax(1) if gradient.shape[1] > 1 else gradient[:, 0].abs()
-        return sizes.div_(self.l1_ratio or 1e-100)
+    @cached_property
+    def largest_group(self) -> int:
+        return 1 if self.labels is None else int(self._layout[1].max())
 
-    def conjugate(self, gradient: Tensor) -> float:
-        if not self.l2:
-            return math.inf
-        return (gradient.abs() - self.l1).relu_().square_().sum().item() / (2 * self.l2)
+    def without_cost(self) -> Norms:
+        """What is left at an alpha of zero."""
+        weights = self.weights if self.labels is None else self.weights[self.labels]
+        return replace(self, weights=np.where(weights < math.inf, 0.0, math.inf), labels=None)
 
-    def value(self, coefficients: Tensor, features: Tensor) -> Tensor:
-        sizes = coefficients.abs()
-        return (sizes * (self.l1 + self.l2 / 2 * sizes)).sum()
+    def members(self, groups: np.ndarray) -> Members:
+        if self.labels is None:
+            return Members(groups, groups, np.ones(len(groups), np.int64), self.weights[groups])
+        order, all_counts, starts = self._layout
+        counts = all_counts[groups]
+        jumps = np.repeat(starts[groups] - (counts.cumsum() - counts), counts)
+        return Members(groups, order[jumps + np.arange(len(jumps))], counts, self.weights[groups])
 
-    def operator(self, block: Block) -> prox.Operator:
-        if not self.l2:
-            return prox.L1(self.l1 / block.scales)
-        return prox.ElasticNet(self.l1 / block.scales, self.l2 / block.scales.square())
+    def norms(self, members: Members, rows: np.ndarray) -> np.ndarray:
+        """Of the members' rows: for each group, one norm, or one for each output."""
+        if self.labels is None:
+            return self._across_outputs(rows)
+        squares = np.square(self._across_outputs(rows))
+        return np.sqrt(np.add.reduceat(squares, members.counts.cumsum() - members.counts))
 
+    def levels(self, gradient: np.ndarray) -> np.ndarray:
+        """Laid out as the norms of all groups: the alpha·l1_ratio under which each leaves zero."""
+        sizes = self._across_outputs(np.minimum(gradient, 0) if self.positive else gradient)
+        if self.labels is not None:
+            sizes = np.sqrt(np.bincount(self.labels, np.square(sizes[:, 0])))[:, None]
+        return sizes if self._inverse_weights is None else sizes * self._inverse_weights
 
-class Grouped(Penalty):
-    """alpha·Σ_G weight_G·‖w_G‖₂, for one output. `labels` gives each feature's group."""
+    def conjugate(self, levels: np.ndarray, alpha: float) -> float:
+        """Of alpha times the penalty, at a gradient with these levels."""
+        squares = np.square(np.maximum(levels - alpha * self.l1_ratio, 0)).sum(1)
+        over = np.flatnonzero(squares)
+        return float(squares[over] @ self.weights[over]) / (2 * alpha * (1 - self.l1_ratio))
 
-    def __init__(self, alpha: float, labels: Tensor, weights: Tensor) -> None:
-        super().__init__(alpha)
-        self.labels, self.weights = labels, weights
+    def value(self, members: Members, norms: np.ndarray) -> float:
+        if self.l1_ratio < 1:
+            norms = norms * (self.l1_ratio + (1 - self.l1_ratio) / 2 * norms)
+        return float((members.weights @ norms).sum())
 
-    def _norms(self, rows: Tensor, labels: Tensor) -> Tensor:
-        return torch.zeros_like(self.weights).index_add_(0, labels, rows[:, 0].square()).sqrt_()
+    def _across_outputs(self, rows: np.ndarray) -> np.ndarray:
+        if self.joins_outputs and rows.shape[1] > 1:
+            return np.linalg.norm(rows, axis=1, keepdims=True)
+        return np.abs(rows)
 
-    def entry_level(self, gradient: Tensor) -> Tensor:
-        return (self._norms(gradient, self.labels) / self.weights)[self.labels]
+    @cached_property
+    def _inverse_weights(self) -> np.ndarray | None:
+        if (self.weights == 1).all():
+            return None
+        return 1 / np.where(self.weights > 0, self.weights, math.inf)[:, None]
 
-    def closure(self, features: Tensor) -> Tensor:
-        return torch.isin(self.labels, self.labels[features]).nonzero()[:, 0]
-
-    def value(self, coefficients: Tensor, features: Tensor) -> Tensor:
-        return self.alpha * self.weights.dot(self._norms(coefficients, self.labels[features]))
-
-    def operator(self, block: Block) -> prox.Operator:
-        used, labels = self.labels[block.features].unique(return_inverse=True)
-        return _ScaledGroups(labels, self.alpha * self.weights[used], block.scales[:, 0])
-
-
-class _ScaledGroups(prox.Operator):
-    """Σ_G weight_G·‖(θ / scales)_G‖₂: the group lasso of standardized columns."""
-
-    def __init__(self, labels: Tensor, weights: Tensor, scales: Tensor) -> None:
-        self.labels, self.weights, self.scales = labels, weights, scales
-        self.unit_thresholds = weights[labels] / scales.square()
-
-    def _sums(self, terms: Tensor) -> Tensor:
-        return torch.zeros_like(self.weights).index_add_(0, self.labels, terms)
-
-    def compute_value(self, x: Tensor) -> Tensor:
-        return self.weights.dot(self._sums((x[:, 0] / self.scales).square()).sqrt())
-
-    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
-        # A group's new norm ρ solves Σ (vᵢ / (ρ + tᵢ))² = 1. Newton's method on the inverse square
-        # root of that sum climbs to it from zero, and is exact at once if the tᵢ are equal.
-        squares, thresholds = (x[:, 0] / self.scales).square(), step * self.unit_thresholds
-        norms = torch.zeros_like(self.weights)
-        for _ in range(100):
-            shifted = norms[self.labels] + thresholds
-            terms = squares / shifted.square()
-            total = self._sums(terms)
-            excess = (total.sqrt() - 1).relu_()
-            norms += (excess * total / self._sums(terms / shifted)).nan_to_num_(0.0)
-            if excess.amax() < 1e-13:
-                break
-        norms = norms[self.labels]
-        return x * (norms / (norms + thresholds))[:, None]
+    @cached_property
+    def _layout(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The features in the order of their groups, and each group's count and start."""
+        assert self.labels is not None
+        counts = np.bincount(self.labels)
+        return np.argsort(self.labels, kind="stable"), counts, counts.cumsum() - counts
 
 
-class Custom(Penalty):
-    """alpha·g(w) for any prox, which sees w as a vector, or with a row for each class."""
+class NormsOnDevice(prox.Operator):
+    """The same penalty on some members, as a prox with the features in the last dimension.
 
-    has_dual = False
+    Steps may differ between features, but not within a group.
+    """
 
-    def __init__(self, alpha: float, g: Any) -> None:
-        super().__init__(alpha)
-        self.g = as_operator(g)
+    def __init__(self, penalty: Norms, members: Members, device: torch.device) -> None:
+        self.penalty, self.count = penalty, len(members.groups)
+        separate = penalty.labels is None and not penalty.joins_outputs
+        self.elementwise = separate or not members.weights.any()
+        self.labels = upload(np.repeat(np.arange(self.count), members.counts), device)
+        self.weights = upload(np.repeat(members.weights, members.counts), device)
 
-    def project(self, coefficients: Tensor) -> Tensor:
-        """Undo the rounding by which scaling back may leave a constraint."""
-        return _apply(self.g, coefficients, 1e-200) if self.g.elementwise else coefficients
-
-    def operator(self, block: Block) -> prox.Operator:
-        return _Rescaled(self.g, self.alpha, block.scales)
-
-
-class _Rescaled(prox.Operator):
-    """alpha·g(θ / scales). The scales are all the same, unless g is elementwise."""
-
-    def __init__(self, g: prox.Operator, alpha: float, scales: Tensor) -> None:
-        self.g, self.alpha, self.scales, self.convex = g, alpha, scales, g.convex
-        self.metric = scales.square() if g.elementwise else scales[0].item() ** 2
+    def group_sums(self, terms: Tensor) -> Tensor:
+        """For each entry, the sum over its group."""
+        if self.penalty.joins_outputs and terms.ndim > 1:
+            terms = terms.sum(0)
+        if self.penalty.labels is None:
+            return terms
+        sums = terms.new_zeros(*terms.shape[:-1], self.count).index_add_(-1, self.labels, terms)
+        return sums.index_select(-1, self.labels)
 
     def compute_value(self, x: Tensor) -> Tensor:
-        rows = (x / self.scales).T
-        rows = rows[0] if len(rows) == 1 else rows
-        return self.alpha * self.g(self.g.prox(rows, 1e-200))
+        ratio, squares = self.penalty.l1_ratio, x.square()
+        norms = self.group_sums(squares).sqrt().clamp(min=1e-300)
+        return (self.weights * squares * (ratio / norms + (1 - ratio) / 2)).sum()
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
-        return _apply(self.g, x / self.scales, step * self.alpha / self.metric) * self.scales
+        x, ratio = x.relu() if self.penalty.positive else x, self.penalty.l1_ratio
+        norms, amounts = self.group_sums(x.square()).sqrt().clamp(min=1e-300), step * self.weights
+        return x * ((1 - ratio * amounts / norms).relu() / (1 + (1 - ratio) * amounts))
 
 
-def _apply(g: prox.Operator, coefficients: Tensor, step: Any) -> Tensor:
-    step = step[:, 0] if isinstance(step, Tensor) else step
-    if coefficients.shape[1] == 1:
-        return g.prox(coefficients[:, 0], step)[:, None]
-    return g.prox(coefficients.T, step).T
+class Custom(NamedTuple):
+    """Any g, which sees w as a vector, or with a row for each output."""
+
+    g: prox.Operator
+    features: np.ndarray  # the others stay at zero
+
+
+Penalty = Norms | Custom

@@ -1,9 +1,11 @@
-"""The L1-penalized quadratic model of a Newton step.
+"""The penalized quadratic model of a Newton step.
 
 It is small and full of branches, so it is solved on the host, whatever device holds the data.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,60 +17,109 @@ SMALL_SYSTEM = 150  # beyond this, torch's threads pay for their start
 POWERS_OF_TWO = 2 ** np.arange(16) - 1
 
 
-def minimize_model(
-    hessian: np.ndarray, ridge: np.ndarray, gradient: np.ndarray, x: np.ndarray, l1: np.ndarray
-) -> np.ndarray | None:
-    """About argmin_y ⟨gradient, y − x⟩ + ½‖y − x‖²_H + Σ l1·|y|, with H = hessian + diag(ridge).
+class Terms(NamedTuple):
+    """Σ threshold·‖x_G‖ over groups of neighbouring entries. Each array has one for each entry."""
 
-    Each round takes the signs of a short proximal gradient step, solves for them, and moves toward
-    that solution, stopping entries at zero. Returns `None` if H is not positive definite.
+    labels: np.ndarray  # ascending
+    thresholds: np.ndarray
+    bounded: np.ndarray  # by zero, from below
+
+    def only(self, entries: np.ndarray) -> Terms:
+        return Terms(*(array[entries] for array in self))
+
+    def sums(self, terms: np.ndarray) -> np.ndarray:
+        """For each entry, the sum over its group, along the last dimension."""
+        starts = np.diff(self.labels, prepend=-1) > 0
+        if starts.all():
+            return terms
+        return np.add.reduceat(terms, np.flatnonzero(starts), -1)[..., starts.cumsum() - 1]
+
+    def norms(self, x: np.ndarray) -> np.ndarray:
+        return np.sqrt(self.sums(x * x))
+
+    def change(self, x: np.ndarray, move: np.ndarray) -> np.ndarray:
+        """It stays exact where the two values would cancel."""
+        both = self.norms(x) + self.norms(x + move)
+        return (move * (2 * x + move) / np.maximum(both, 1e-300)) @ self.thresholds
+
+
+def minimize_model(
+    matrix: np.ndarray, gradient: np.ndarray, x: np.ndarray, terms: Terms
+) -> np.ndarray | None:
+    """About argmin_y ⟨gradient, y − x⟩ + ½‖y − x‖²_matrix + the terms at y.
+
+    Each round takes the directions of a short proximal gradient step, solves for them, and moves
+    toward that solution, stopping entries at zero. Returns `None` if the matrix is not definite.
     """
-    matrix = hessian.copy()
-    matrix.ravel()[:: len(x) + 1] += ridge
     y, slope, gain, open_to_entry = x.copy(), gradient.copy(), 0.0, True
-    barred = np.zeros(len(x), dtype=bool)
+    barred, curved = np.zeros(len(x), dtype=bool), not np.diff(terms.labels).all()
     for _ in range(ROUNDS):
-        signs = np.sign(y)
+        point, moves = (
+            y,
+            (y != 0) | (~terms.bounded & ((terms.thresholds == 0) | (terms.norms(y) > 0))),
+        )
         if open_to_entry:
-            entering = (signs == 0) & (np.abs(slope) > l1) & ~barred
-            if gain and not entering.any() and not barred.any():
+            seeds, entering = _newcomers(matrix, np.where(barred, 0, slope), y, terms)
+            if gain and not (curved or (entering & ~moves).any() or barred.any()):
                 break
-            signs -= np.sign(slope) * entering
-        free = signs.nonzero()[0]
-        if not len(free):
+            point, moves = y + seeds, moves | entering
+        if not len(free := moves.nonzero()[0]):
             break
-        rows = matrix.take(free, 0)
-        system, start, weight = rows.take(free, 1), y[free], (l1 * signs)[free]
-        pull = slope[free] + weight
-        if (newton := _solve(system, pull)) is None:
+        rows, own, start = matrix.take(free, 0), terms.only(free), y[free]
+        system, norms = rows.take(free, 1), np.maximum(own.norms(point[free]), 1e-300)
+        directions = point[free] / norms
+        pull, bent = slope[free] + own.thresholds * directions, system
+        if curved:  # a norm curves across its own direction, and not along it
+            across = (own.labels[:, None] == own.labels) * (
+                np.eye(len(free)) - np.outer(directions, directions)
+            )
+            bent = system + own.thresholds / norms * across
+        if (newton := _solve(bent, pull)) is None:
             return None
-        crossing = (start - newton) * weight < 0
-        move = -newton
-        if stopped := crossing.any():
-            # Try the whole way, and where the first, second, fourth, ... entry reaches zero.
-            times = np.full(len(free), 2.0)
-            times[crossing] = start[crossing] / newton[crossing]
-            ahead = np.sort(times[crossing & (times > 0)])
-            lengths = np.append(ahead[POWERS_OF_TWO[len(ahead) > POWERS_OF_TWO]], 1.0)
-            lengths = np.append(lengths, lengths[0] / 4 ** np.arange(1, 4))[:, None]
-            moves = np.where(lengths >= times, -start, lengths * move)
-            values = ((moves @ system / 2 + pull) * moves).sum(1)
-            move = moves[values.argmin()]
-            if not times.all() and values.min() > -lengths[-3, 0] * (pull @ newton):
-                # Newcomers that head the wrong way have spoilt the solution: solve without them.
-                barred[free[times == 0]] = True
-                continue
+
+        times = _times_to_zero(start, newton, directions, own)
+        ahead = np.sort(times[(times > 0) & (times < 1)])
+        # Try the whole way, and where the first, second, fourth, ... entry reaches zero.
+        lengths = np.append(ahead[POWERS_OF_TWO[len(ahead) > POWERS_OF_TWO]], 1.0)
+        lengths = np.append(lengths, lengths[0] / 4 ** np.arange(1, 4))[:, None]
+        trials = np.where(lengths >= times, -start, -lengths * newton)
+        values = ((trials @ system / 2 + slope[free]) * trials).sum(1) + own.change(start, trials)
+        if not times.all() and values.min() > -lengths[-3, 0] * (pull @ newton):
+            # Newcomers that head the wrong way have spoilt the solution: solve without them.
+            barred[free[times == 0]] = True
+            continue
         barred[:] = False
-        change = move @ rows
-        lowered = -(pull + change[free] / 2) @ move
-        if lowered > 0:
-            y[free] += move
-            slope += change
+        if (lowered := -values.min()) > 0:
+            y[free] += (move := trials[values.argmin()])
+            slope += move @ rows
             gain += lowered
-        if open_to_entry and gain and lowered < ENOUGH * gain and not stopped:
+        stopped = (times < 1).any()
+        if open_to_entry and lowered <= ENOUGH * gain and not stopped:
             break
         open_to_entry = not stopped
     return y
+
+
+def _newcomers(
+    matrix: np.ndarray, slope: np.ndarray, y: np.ndarray, terms: Terms
+) -> tuple[np.ndarray, np.ndarray]:
+    """About where each group at zero would go by itself, and which entries want to leave zero."""
+    wanted = np.where((y != 0) | (terms.bounded & (slope > 0)), 0, -slope)
+    sizes, at_zero = terms.norms(wanted), terms.norms(y) == 0
+    excess = np.maximum(sizes - terms.thresholds, 0) * at_zero
+    curvature = np.maximum(terms.sums(matrix.diagonal() * wanted**2), 1e-300)
+    return wanted * (excess * sizes / curvature), (wanted != 0) & ((excess > 0) | ~at_zero)
+
+
+def _times_to_zero(
+    start: np.ndarray, newton: np.ndarray, directions: np.ndarray, terms: Terms
+) -> np.ndarray:
+    """When each bounded entry, or else each penalized group, would pass zero; 2 for never."""
+    ahead = np.where(terms.bounded, start, terms.sums(directions * start))
+    speed = np.where(
+        terms.bounded, newton, terms.sums(directions * newton) * (terms.thresholds > 0)
+    )
+    return np.divide(ahead, speed, out=np.full(len(start), 2.0), where=speed > np.maximum(ahead, 0))
 
 
 def _solve(system: np.ndarray, target: np.ndarray) -> np.ndarray | None:

@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import torch
 from sklearn.base import ClassifierMixin, RegressorMixin
-from sklearn.metrics import accuracy_score, r2_score
+from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 from sklearn.utils.multiclass import check_classification_targets
 from torch import Tensor
 
-from .._validation import single
+from .._validation import positive, single
 from ._base import LinearModel, Task
-from ._data import Data, on_host
-from ._losses import Logistic, Loss, Multinomial, Squared
+from ._data import Data, on_host, read_column
+from ._design import upload
+from ._losses import Huber, Logistic, Loss, Multinomial, Poisson, Squared
+from ._path import RegularizationPath
 
 
 class Regressor(RegressorMixin, LinearModel):
+    """Least squares, unless a subclass has another `_loss`."""
+
     def predict(self, X: Any) -> Any:
         """The predictions: a tensor on the device of X if X is a tensor, else an array."""
-        return _like(X, self._scores(X)[:, 0])
+        return _like(X, self._scores(X) if self._several_targets else self._scores(X)[:, 0])
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The coefficient of determination, R²."""
@@ -32,18 +37,105 @@ class Regressor(RegressorMixin, LinearModel):
         if not np.isfinite(data.y).all():
             raise ValueError(f"y must be finite, got {data.y[~np.isfinite(data.y)][0]}")
         shares = data.weights / data.weights.sum()
-        offset = float((shares * data.y).sum()) if self.fit_intercept else 0.0
-        if self.fit_intercept and np.ptp(data.y) == 0:
-            offset = float(data.y[0])
-        return Task(data, Squared(data.tensor(data.y - offset), data.tensor(shares)), None, offset)
+        centre = self._centre(data.y, shares) if self.fit_intercept else 0.0
+        return Task(
+            data, self._loss(data._replace(y=data.y - centre, weights=shares)), None, centre
+        )
+
+    def _centre(self, y: np.ndarray, shares: np.ndarray) -> Any:
+        return y[0] + np.einsum("i,i...", shares, y - y[0])  # exact for a constant
+
+    def _loss(self, data: Data) -> Loss:
+        return Squared(data.tensor(data.y), data.tensor(data.weights))
 
     def _held_out_loss(self, task: Task, data: Data) -> Loss:
-        targets = data.tensor(np.asarray(data.y, dtype=np.float64) - task.offset)
-        return Squared(targets, data.tensor(data.weights))
+        return self._loss(data._replace(y=np.asarray(data.y, dtype=np.float64) - task.centre))
+
+    def _shaped(self, task: Task, rows: np.ndarray, intercepts: np.ndarray) -> tuple[Any, Any]:
+        intercepts = intercepts + task.centre
+        return (rows, intercepts) if self._several_targets else (rows[:, 0], intercepts[:, 0])
 
 
+class MultiTaskRegressor(Regressor):
+    _several_targets: ClassVar = True
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
+        return tags
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class HuberRegressor(Regressor):
+    delta: float = 1.0
+
+    def _centre(self, y: np.ndarray, shares: np.ndarray) -> Any:
+        order = y.argsort()
+        return y[order[np.searchsorted(shares[order].cumsum(), 0.5)]]
+
+    def _loss(self, data: Data) -> Loss:
+        delta = single("delta", self.delta, positive)
+        return Huber(data.tensor(data.y), data.tensor(data.weights), delta)
+
+
+class PoissonRegressor(Regressor):
+    """`offset` is added to each sample's score: the logarithm of its exposure."""
+
+    _held_out_offset: np.ndarray | None = None  # for scorers, which cannot pass one
+
+    def predict(self, X: Any, offset: Any = None) -> Any:
+        """The expected counts, exp(Xw + b + offset). A tensor if X is a tensor."""
+        scores = self._scores(X)[:, 0]
+        if (offset := self._held_out_offset if offset is None else offset) is not None:
+            scores += upload(read_column("offset", offset, len(scores)).copy(), scores.device)
+        return _like(X, scores.exp())
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """D², the share of the Poisson deviance that is explained."""
+        y, predictions, weights = map(on_host, (y, self.predict(X, offset), sample_weight))
+        return d2_tweedie_score(y, predictions, sample_weight=weights, power=1)
+
+    def alpha_max(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """As for the other estimators, with an offset."""
+        return self._alpha_max(X, y, sample_weight, offset)
+
+    def path(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        *,
+        alphas: Any = 100,
+        eps: float = 1e-3,
+    ) -> RegularizationPath:
+        """As for the other estimators, with an offset."""
+        return self._path(X, y, sample_weight, offset, alphas=alphas, eps=eps)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def _centre(self, y: np.ndarray, shares: np.ndarray) -> Any:
+        if not y.any():
+            raise ValueError("every count in y is 0, so the intercept has no finite optimum")
+        return 0.0
+
+    def _loss(self, data: Data) -> Loss:
+        if data.y.min() < 0:
+            raise ValueError(f"y must be counts or rates of at least 0, got {data.y.min()}")
+        offsets = None if data.offsets is None else data.tensor(data.offsets)
+        mean_count = float((data.weights * data.y).sum())
+        return Poisson(data.tensor(data.y), data.tensor(data.weights), offsets, mean_count)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
 class Classifier(ClassifierMixin, LinearModel):
-    class_weight: Any
+    if TYPE_CHECKING:
+        classes_: np.ndarray = field(init=False)
+
+    class_weight: Any = None
 
     def decision_function(self, X: Any) -> Any:
         """The score of each class, or of the second of two. A tensor if X is a tensor."""
@@ -82,6 +174,11 @@ class Classifier(ClassifierMixin, LinearModel):
         if len(classes) < 2:
             raise ValueError(f"y needs two classes with weight, but has one class: {classes[0]!r}")
         return Task(data, _class_loss(data, classes, data.weights / data.weights.sum()), classes)
+
+    def _shaped(self, task: Task, rows: np.ndarray, intercepts: np.ndarray) -> tuple[Any, Any]:
+        # A shift that all classes share changes nothing, so pick the one that adds up to zero.
+        shared = intercepts.mean(1, keepdims=True) if intercepts.shape[1] > 1 else 0
+        return rows, intercepts - shared
 
     def _with_class_weights(self, data: Data) -> Data:
         if self.class_weight is None:

@@ -129,9 +129,9 @@ class CompressedRows:
         return torch.repeat_interleave(self.starts.diff(), output_size=len(self.values))
 
     def adjoint(self) -> CompressedRows:
-        order = self.columns.argsort(stable=True)
-        counts = torch.bincount(self.columns, minlength=self.shape[1])
-        starts = torch.nn.functional.pad(counts.cumsum(0), (1, 0))
+        ordered, order = self.columns.sort(stable=True)
+        bounds = torch.arange(self.shape[1] + 1, dtype=ordered.dtype, device=ordered.device)
+        starts = torch.searchsorted(ordered, bounds)  # bincount would wait for the device
         values = self.values.index_select(0, order).conj().resolve_conj()
         return CompressedRows(starts, self.rows().index_select(0, order), values, self.shape[0])
 

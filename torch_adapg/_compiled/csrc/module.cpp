@@ -27,4 +27,5 @@ NB_MODULE(loops, module) {
   bind_sequences(module);
   bind_sorted(module);
   bind_differences(module);
+  bind_linear_fit(module);
 }

@@ -14,3 +14,4 @@ void bind_quasi_newton(nb::module_& module);
 void bind_sequences(nb::module_& module);
 void bind_sorted(nb::module_& module);
 void bind_differences(nb::module_& module);
+void bind_linear_fit(nb::module_& module);

@@ -42,14 +42,15 @@ void vectorized(const Work& work) {
 
 inline size_t count_blocks(size_t size) { return (size + BLOCK - 1) / BLOCK; }
 
-// Calls task(0), ..., task(count - 1) without the GIL. A task must not throw.
+inline size_t torch_threads() { return nb::cast<size_t>(from_torch.get_num_threads()); }
+
+// Calls task(0), ..., task(count - 1), on as many of the threads as the entries repay. A task must
+// not throw.
 template <class Task>
-void in_parallel(size_t count, size_t entries, const Task& task) {
-  const size_t useful = std::min(count, entries / ENTRIES_PER_THREAD);
-  [[maybe_unused]] const int threads =
-      useful > 1 ? std::min(useful, nb::cast<size_t>(from_torch.get_num_threads())) : 1;
-  nb::gil_scoped_release released;
+void spread([[maybe_unused]] size_t most_threads, size_t count, [[maybe_unused]] size_t entries,
+            const Task& task) {
 #ifdef _OPENMP
+  const int threads = int(std::min({most_threads, count, entries / ENTRIES_PER_THREAD}));
   if (threads > 1) {
     std::fenv_t callers;  // torch.set_flush_denormal reaches only the calling thread
     std::fegetenv(&callers);
@@ -66,6 +67,14 @@ void in_parallel(size_t count, size_t entries, const Task& task) {
   }
 #endif
   for (size_t index = 0; index < count; ++index) task(index);
+}
+
+// The same on torch's threads, without the GIL.
+template <class Task>
+void in_parallel(size_t count, size_t entries, const Task& task) {
+  const size_t threads = entries > ENTRIES_PER_THREAD ? torch_threads() : 1;
+  nb::gil_scoped_release released;
+  spread(threads, count, entries, task);
 }
 
 // Calls work(begin, count) on each block of `size` entries.

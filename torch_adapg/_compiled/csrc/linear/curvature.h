@@ -1,0 +1,99 @@
+// The Hessian of a working set, with the intercept eliminated: that centres the columns.
+#pragma once
+
+#include <memory>
+#include <unordered_map>
+
+#include "feature.h"
+#include "lapack.h"
+
+namespace linear {
+
+// A matrix that is at least one group's block of the Hessian.
+struct BlockBound {
+  Vector values, vectors;  // with no vectors, it is diagonal
+};
+
+struct Curvature {
+  Vector weights;  // of the samples
+  double total = 0;
+  Vector means, diagonal;
+  Vector matrix;  // empty until it is asked for
+  bool precise = false;
+  std::unordered_map<size_t, BlockBound> bounds;  // by the group's first feature
+
+  void measure(const std::vector<Feature>& features, bool centred, size_t stored, size_t threads) {
+    const double* h = weights.data();
+    total = vector_sum(weights.size(), [=](size_t i) { return h[i]; });
+    means.resize(features.size()), diagonal.resize(features.size()), matrix.clear();
+    spread(threads, features.size(), 2 * stored, [&](size_t j) {
+      const double sum = centred ? features[j].dot(h) : 0;
+      const double squares = features[j].sum([=](size_t row, double x) { return h[row] * x * x; });
+      means[j] = sum / total;
+      diagonal[j] = std::max({squares - sum * means[j], 1e-14 * squares, TINY});
+    });
+  }
+
+  // Single precision takes half the time, and is enough for a direction in most problems.
+  void fill_matrix(const std::vector<Feature>& features, bool in_double, const Lapack& lapack,
+                   size_t threads) {
+    const size_t size = features.size();
+    matrix.resize(size * size), precise = in_double;
+    if (in_double)
+      products<double>(features.data(), 0, size, matrix.data(), lapack, threads);
+    else
+      products<float>(features.data(), 0, size, matrix.data(), lapack, threads);
+  }
+
+  // The Hessian of `size` features from the `first` on.
+  template <class T>
+  void products(const Feature* features, size_t first, size_t size, double* out,
+                const Lapack& lapack, size_t threads) const {
+    constexpr size_t LONGEST = 2048, IN_CACHE = 65536;  // samples of a chunk, and its entries
+    const size_t length = std::clamp<size_t>(IN_CACHE / size / 64 * 64, 256, LONGEST);
+    const size_t samples = weights.size(), chunks = (samples + length - 1) / length;
+    const size_t parts = std::clamp<size_t>(samples / 4096, 1, size > 500 ? 2 : 8);
+    const size_t room = size * (size + std::min(length, samples));
+    const std::unique_ptr<T[]> memory(new T[parts * room]);
+    Vector scales(size);
+    for (size_t j = 0; j < size; ++j) scales[j] = std::sqrt(diagonal[first + j]);
+    spread(threads, parts, samples * size, [&](size_t part) {
+      T *sums = &memory[part * room], *packed = sums + size * size;
+      std::fill_n(sums, size * size, T(0));
+      for (size_t chunk = chunks * part / parts; chunk < chunks * (part + 1) / parts; ++chunk) {
+        const size_t begin = chunk * length, count = std::min(length, samples - begin);
+        double roots[LONGEST];
+        // The floor keeps single precision clear of its slow, tiny numbers.
+        vector_loop(
+            count, [=, h = &weights[begin], roots = roots + 0, least = 1e-20 * total](size_t i) {
+              roots[i] = std::sqrt(std::max(h[i], sizeof(T) == sizeof(float) ? least : 0.0));
+            });
+        for (size_t j = 0; j < size; ++j)
+          pack(features[first + j], means[first + j], 1 / scales[j], roots, begin, count,
+               packed + j * count);
+        lapack.add_products(sums, packed, int(count), int(size));
+      }
+    });
+    for (size_t j = 0; j < size; ++j) {
+      for (size_t i = j; i < size; ++i) {
+        double sum = 0;
+        for (size_t part = 0; part < parts; ++part) sum += memory[part * room + j * size + i];
+        out[j * size + i] = out[i * size + j] = sum * scales[i] * scales[j];
+      }
+      out[j * size + j] = std::max(out[j * size + j], TINY);
+    }
+  }
+
+ private:
+  template <class T>
+  static void pack(const Feature& feature, double mean, double factor, const double* roots,
+                   size_t begin, size_t count, T* out) {
+    if (feature.rows || !feature.count)
+      vector_loop(count, [=](size_t i) { out[i] = T(-mean * factor * roots[i]); });
+    feature.each(begin, begin + count, [=](size_t row, double x) {
+      out[row - begin] = T((x - mean) * factor * roots[row - begin]);
+    });
+  }
+};
+
+}  // namespace linear

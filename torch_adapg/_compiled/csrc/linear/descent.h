@@ -1,0 +1,198 @@
+// Coordinate and block descent on a penalized model, with Anderson's extrapolation (as Bertrand and
+// Massias use it), and with a Newton step whenever the sweeps have cost as much as one.
+#pragma once
+
+#include "support_step.h"
+
+namespace linear {
+
+struct Effort {
+  double reduction;   // of the size of a sweep's moves
+  double negligible;  // a gain that is only rounding
+  double budget;
+  bool newton_first;
+};
+
+template <class Model>
+class Descent {
+ public:
+  Vector x;
+
+  Descent(Model& model, const Penalty& penalty, const Vector& start,
+          const std::vector<size_t>& names, Curvature& curvature, const Lapack& lapack)
+      : x(start),
+        model_(model),
+        penalty_(penalty),
+        start_(start),
+        names_(names),
+        curvature_(curvature),
+        lapack_(lapack) {}
+
+  double work() const { return work_; }
+
+  // Says whether it got there within the budget.
+  bool run(const Effort& effort) {
+    const double goal =
+        std::max(square(effort.reduction) * sweep(penalty_.groups), effort.negligible);
+    if (effort.newton_first) newton_step();
+    while (work_ < effort.budget && sweeps_ < MOST_SWEEPS) {
+      std::vector<Group> active;
+      size_t entries = 0;
+      for (const Group& group : penalty_.groups)
+        if (group.norm(x)) active.push_back(group), entries += group.size;
+      history_.assign(1, x);
+      for (size_t count = 0; count < 2 * HISTORY && sweep(active) > goal; ++count) {
+        history_.push_back(x);
+        if (history_.size() > HISTORY) extrapolate();
+      }
+      if (Model::has_matrix && work_ - work_at_newton_step_ > SupportStep::cost(entries))
+        newton_step();
+      if (sweep(penalty_.groups) <= goal) return true;
+    }
+    return false;
+  }
+
+ private:
+  static constexpr size_t HISTORY = 5, MOST_SWEEPS = 500;
+
+  // Returns the squared length of the moves, in the metric of the Hessian's blocks.
+  double sweep(const std::vector<Group>& groups) {
+    ++sweeps_;
+    double squares = 0;
+    for (const Group& group : groups)
+      squares += group.size == 1 ? move_entry(group) : move_block(group);
+    return squares;
+  }
+
+  double move_entry(const Group& group) {
+    const size_t j = group.begin;
+    const double d = model_.diagonal(j), slope = model_.slope(j),
+                 threshold = group.weight * penalty_.l1;
+    const double pull = d * x[j] - slope, stiffness = d + group.weight * penalty_.l2;
+    double target = 0;
+    if (pull > threshold || (pull < -threshold && !penalty_.positive))
+      target = (pull - std::copysign(threshold, pull)) / stiffness;
+    return stiffness * square(go_to(j, target));
+  }
+
+  double move_block(const Group& group) {
+    const size_t size = group.size;
+    const double threshold = group.weight * penalty_.l1, norm = group.norm(x);
+    scratch_.resize(4 * size);
+    double *slopes = scratch_.data(), *pull = slopes + size, *old = pull + size, *d = old + size;
+    for (size_t i = 0; i < size; ++i) slopes[i] = model_.slope(group.begin + i);
+    if (!norm && dot(slopes, slopes, size) <= square(threshold)) return 0;
+
+    const BlockBound& bound = bound_of(group);
+    const double *own = &x[group.begin], *vectors = bound.vectors.data();
+    const bool rotated = !bound.vectors.empty();
+    for (size_t i = 0; i < size; ++i) {
+      old[i] = rotated ? dot(vectors + i * size, own, size) : own[i];
+      pull[i] =
+          bound.values[i] * old[i] - (rotated ? dot(vectors + i * size, slopes, size) : slopes[i]);
+      if (penalty_.positive) pull[i] = std::max(pull[i], 0.0);
+      d[i] = bound.values[i] + group.weight * penalty_.l2;
+    }
+    shrink_group(pull, d, size, threshold, norm);
+    double* target = pull;
+    if (rotated &&
+        dot(pull, pull, size)) {  // the move is rotated back: x itself may be badly scaled
+      target = std::copy_n(own, size, slopes) - size;
+      for (size_t i = 0; i < size; ++i)
+        add_multiple(target, pull[i] - old[i], vectors + i * size, size);
+    }
+    for (size_t i = 0; i < size; ++i) go_to(group.begin + i, target[i]);
+    return sum_of(size, [&](size_t i) { return d[i] * square(pull[i] - old[i]); });
+  }
+
+  // In the basis of its eigenvectors, a block's minimum is a root search (Yang and Hastie). Signs
+  // allow no rotation, so there Gershgorin's bound on the correlations stands in.
+  const BlockBound& bound_of(const Group& group) {
+    BlockBound& bound = curvature_.bounds[names_[group.begin]];
+    if (!bound.values.empty()) return bound;
+    const size_t size = group.size;
+    Vector block(size * size), values(size);
+    model_.write_block(group.begin, size, block.data());
+    Vector vectors = block;
+    if (!penalty_.positive && lapack_.diagonalize(vectors.data(), values.data(), int(size))) {
+      const double rounding = size * EPS * values.back();
+      for (double& value : values) value = std::max(value, 0.0) + rounding;
+      return bound = {values, vectors};
+    }
+    for (size_t i = 0; i < size; ++i) {
+      const auto scale = [&](size_t j) { return std::sqrt(block[j * size + j]); };
+      values[i] = scale(i) *
+                  sum_of(size, [&](size_t j) { return std::abs(block[i * size + j]) / scale(j); });
+    }
+    return bound = {values, {}};
+  }
+
+  double go_to(size_t j, double target) {
+    const double amount = target - x[j];
+    if (amount) model_.move(j, amount), x[j] = target, work_ += model_.move_cost(j);
+    return amount;
+  }
+
+  // Moves there if that lowers the model.
+  bool try_point(const Vector& y) {
+    const Vector before = x;
+    const double value = model_.value(start_, x);
+    saved_state_ = model_.state;
+    for (size_t j = 0; j < x.size(); ++j) go_to(j, y[j]);
+    if (model_.value(start_, x) - value + penalty_.change(before, x) <= 0) return true;
+    x = before, model_.state.swap(saved_state_);
+    return false;
+  }
+
+  // The mix of the last iterates whose moves cancel best.
+  void extrapolate() {
+    std::array<Vector, HISTORY> moves;
+    for (size_t a = 0; a < HISTORY; ++a) {
+      moves[a].resize(x.size());
+      for (size_t j = 0; j < x.size(); ++j)
+        moves[a][j] = (history_[a + 1][j] - history_[a][j]) * std::sqrt(model_.diagonal(j));
+    }
+    double products[HISTORY * HISTORY], shares[HISTORY];
+    for (size_t a = 0; a < HISTORY; ++a) {
+      for (size_t b = a; b < HISTORY; ++b)
+        products[a * HISTORY + b] = dot(moves[a].data(), moves[b].data(), x.size());
+      products[a * HISTORY + a] *= 1 + 1e-10, shares[a] = 1;
+    }
+    if (lapack_.factorize(products, HISTORY)) {
+      lapack_.solve(products, shares, HISTORY);
+      const double total = sum_of(HISTORY, [&](size_t a) { return shares[a]; });
+      Vector y = x;
+      for (size_t a = 0; a + 1 < HISTORY; ++a)
+        for (size_t j = 0; j < x.size(); ++j)
+          y[j] += shares[a] / total * (history_[a + 1][j] - x[j]);
+      for (const Group& group : penalty_.groups) {
+        for (size_t j = group.begin; j < group.begin + group.size; ++j)
+          if (!x[j] || (penalty_.keeps_signs(group) && y[j] * x[j] < 0)) y[j] = 0;
+      }
+      try_point(y);
+    }
+    history_.assign(1, x);
+  }
+
+  void newton_step() {
+    if constexpr (Model::has_matrix) {
+      Vector y = SupportStep(model_, penalty_, x).end(model_, lapack_);
+      for (int tries = 0; tries < 4 && !try_point(y); ++tries)
+        for (size_t j = 0; j < x.size(); ++j) y[j] = x[j] + (y[j] - x[j]) / 3;
+      work_at_newton_step_ = work_;
+    }
+  }
+
+  Model& model_;
+  const Penalty& penalty_;
+  const Vector& start_;
+  const std::vector<size_t>& names_;
+  Curvature& curvature_;
+  const Lapack& lapack_;
+  std::vector<Vector> history_;
+  Vector scratch_, saved_state_;
+  size_t sweeps_ = 0;
+  double work_ = 0, work_at_newton_step_ = 0;
+};
+
+}  // namespace linear

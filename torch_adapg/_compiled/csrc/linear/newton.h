@@ -1,0 +1,298 @@
+// Proximal Newton steps on a working set. The scores follow every move.
+#pragma once
+
+#include "descent.h"
+#include "design.h"
+#include "loss.h"
+#include "trend.h"
+
+namespace linear {
+
+// Memory that Python holds, and reads between calls.
+struct Point {
+  double *coefficients, *intercept, *scores;
+  double* sizes;  // of each column that has been worked on
+};
+
+class Newton {
+ public:
+  size_t threads = 1;
+
+  Newton(std::unique_ptr<Design> design, Loss loss, Point point, bool fit_intercept, Lapack lapack)
+      : design_(std::move(design)),
+        loss_(std::move(loss)),
+        point_(point),
+        fit_intercept_(fit_intercept),
+        lapack_(lapack),
+        shift_(design_->samples),
+        column_sweeps_(loss_.is_quadratic() ? 20 : 8) {}
+
+  size_t selected() const { return names_.size(); }
+
+  // After the point was written from outside.
+  void restart() {
+    std::fill(shift_.begin(), shift_.end(), 0.0);
+    loss_.evaluate(point_.scores, 0, shift_.data(), here_, threads);
+  }
+
+  // Writes the gradient at a dual point, and returns the loss.
+  double check(double* gradient) {
+    loss_.dual_point(here_, fit_intercept_, dual_);
+    design_->correlate(dual_.data(), gradient, threads);
+    return here_.value;
+  }
+
+  double mismatch(double shrink) const {
+    require(!dual_.empty(), "there has been no check");
+    return loss_.mismatch(point_.scores, here_, dual_, shrink);
+  }
+
+  void select(std::vector<size_t> names, std::vector<Group> groups, bool positive) {
+    features_ = design_->features(names, threads), names_ = std::move(names);
+    penalty_.groups = std::move(groups), penalty_.positive = positive;
+    stored_ = 0, sweep_cost_ = 0, measured_ = false;
+    for (const Feature& feature : features_)
+      stored_ += feature.count, sweep_cost_ += ColumnModel::cost_of(feature);
+  }
+
+  // Steps until an estimate of the duality gap is under `goal`, or the work exceeds `budget`.
+  // `thorough` is for when the true gap has belied that estimate.
+  void improve(double l1, double l2, double goal, double budget, bool thorough) {
+    penalty_.l1 = l1, penalty_.l2 = l2, precise_ |= thorough;
+    x_.resize(names_.size());
+    for (size_t j = 0; j < x_.size(); ++j) x_[j] = point_.coefficients[names_[j]];
+    follow_trend();
+    double last_gap = INFINITY, gain = INFINITY;
+    work_ = 0;
+    for (size_t steps = 0; steps < MOST_STEPS && work_ < budget; ++steps) {
+      measure_slopes();
+      if (!measured_) measure_curvature();
+      const double gap = estimated_gap();
+      const bool slow = gap > last_gap / 2;
+      if (steps && (gap <= goal || (slow && !gain))) break;
+      const bool outdated = !loss_.is_quadratic() && !fresh_;
+      if (outdated && (slow || thorough || drift() > allowed_drift())) measure_curvature();
+      const double last_gain = gain;
+      gain = step(budget < INFINITY ? ROUGH : std::min(0.5 * goal / gap, 0.3), thorough);
+      // Small gains that hardly fall are the mark of a Hessian that single precision blurs.
+      const bool creeps = slow && gain > last_gain / 3 && gain < SMALL_GAIN * here_.value;
+      if (creeps && !curvature_.matrix.empty()) precise_ |= ++creeping_steps_ > 2;
+      last_gap = gap;
+    }
+  }
+
+  // The Hessian of the working set in double precision, and the means of its columns.
+  void write_hessian(double* matrix, double* means) {
+    x_.resize(names_.size());
+    measure_slopes(), measure_curvature();
+    curvature_.products<double>(features_.data(), 0, x_.size(), matrix, lapack_, threads);
+    for (size_t j = 0; j < x_.size(); ++j) means[j] = features_[j].shift + curvature_.means[j];
+  }
+
+ private:
+  static constexpr size_t MOST_STEPS = 25, LARGEST_MATRIX = 3000;
+  static constexpr double ROUGH = 0.1;        // the accuracy of a model on a passing working set
+  static constexpr double SMALL_GAIN = 1e-4;  // relative to the loss
+  static constexpr double STRETCH = 1.5;
+
+  void follow_trend() {
+    const auto [y, intercept_move] = trend_.follow(penalty_.l1 + penalty_.l2, names_, features_,
+                                                   penalty_, x_, *point_.intercept);
+    if (y.empty()) return;
+    write_shift(y, intercept_move);
+    loss_.evaluate(point_.scores, 1, shift_.data(), trial_, threads);
+    if (trial_.value - here_.value + penalty_.change(x_, y) < 0) accept(y, 1, intercept_move);
+  }
+
+  void measure_slopes() {
+    const double* g = here_.slopes.data();
+    intercept_slope_ =
+        fit_intercept_ ? vector_sum(shift_.size(), [=](size_t i) { return g[i]; }) : 0;
+    raw_slopes_.resize(x_.size());
+    spread(threads, x_.size(), stored_, [&](size_t j) { raw_slopes_[j] = features_[j].dot(g); });
+    if (measured_) centre_slopes();
+  }
+
+  void centre_slopes() {
+    slopes_ = raw_slopes_;
+    add_multiple(slopes_.data(), -intercept_slope_, curvature_.means.data(), slopes_.size());
+  }
+
+  void measure_curvature() {
+    if (!loss_.is_quadratic()) curvature_.bounds.clear();
+    loss_.model_curvature(point_.scores, here_, caution_, curvature_.weights);
+    curvature_.measure(features_, fit_intercept_, stored_, threads);
+    for (size_t j = 0; j < x_.size(); ++j)
+      point_.sizes[names_[j]] =
+          std::abs(curvature_.means[j]) + std::sqrt(curvature_.diagonal[j] / curvature_.total);
+    measured_ = fresh_ = true;
+    centre_slopes();
+  }
+
+  // The relative change of the samples' curvature since it was measured.
+  double drift() const {
+    const double *now = here_.curvatures.data(), *then = curvature_.weights.data();
+    return vector_sum(shift_.size(), [=](size_t i) { return std::abs(now[i] - then[i]); }) /
+           curvature_.total;
+  }
+  double allowed_drift() const { return curvature_.matrix.empty() ? 0.03 : 0.1; }
+
+  double estimated_gap() const {
+    double excess = 0, by_ridge = 0, unpenalized = square(intercept_slope_) / curvature_.total / 2;
+    for (const Group& group : penalty_.groups) {
+      const double violation = penalty_.violation(group, x_, slopes_);
+      if (!violation) continue;
+      if (!group.weight) {
+        unpenalized += square(violation) / curvature_.diagonal[group.begin] / 2;
+        continue;
+      }
+      excess = std::max(excess, violation / (group.weight * penalty_.l1));
+      by_ridge += square(violation) / (2 * group.weight * penalty_.l2);
+    }
+    excess = std::min(excess, 1.0);
+    const double by_shrinking = excess * (penalty_.value(x_) + excess * here_.value);
+    return unpenalized + std::min(by_shrinking, by_ridge);
+  }
+
+  double matrix_cost() const {
+    const double size = x_.size(), samples = shift_.size();
+    if (!size || size > LARGEST_MATRIX) return INFINITY;
+    return samples * size * (0.5 + size / (precise_ ? 40 : 80)) + 3 * size * size;
+  }
+
+  double least_damping() const { return curvature_.precise ? 1e-14 : 1e-6; }
+
+  // Returns how far the objective fell, or zero if that is only rounding.
+  double step(double needed, bool thorough) {
+    const double objective = here_.value + penalty_.value(x_);
+    largest_ = std::max(largest_, objective);
+    const double rounding = 8 * (EPS * std::sqrt(objective * largest_) + loss_.rounding());
+    Effort effort{needed, square(EPS) * objective, INFINITY, thorough};
+    const bool by_matrix = !curvature_.matrix.empty() ||
+                           matrix_cost() < (thorough ? INFINITY : column_sweeps_ * sweep_cost_);
+    const Vector y = by_matrix ? solve_by_matrix(effort) : solve_by_columns(effort);
+
+    double intercept_move = -intercept_slope_ / curvature_.total;
+    double predicted = intercept_slope_ * intercept_move + penalty_.change(x_, y);
+    for (size_t j = 0; j < y.size(); ++j) {
+      intercept_move -= curvature_.means[j] * (y[j] - x_[j]);
+      predicted += slopes_[j] * (y[j] - x_[j]);
+    }
+    for (double& each : shift_) each += intercept_move;
+
+    Vector z = y;
+    for (double length = 1; length > 1e-12; length /= 3) {
+      for (size_t j = 0; length < 1 && j < y.size(); ++j) z[j] = x_[j] + length * (y[j] - x_[j]);
+      loss_.evaluate(point_.scores, length, shift_.data(), trial_, threads);
+      const double change = trial_.value - here_.value + penalty_.change(x_, z);
+      if (change <= 1e-2 * length * predicted + rounding) {
+        accept(z, length, intercept_move);
+        // A quadratic would fall by half of what its slope predicts.
+        const bool flattens = change < 0.54 * predicted && -change > SMALL_GAIN * here_.value;
+        if (length == 1 && flattens && !loss_.is_quadratic()) length = stretched(y, change, z);
+        adapt(length >= 1);
+        return change < -rounding ? -change : 0;
+      }
+    }
+    adapt(false);
+    return 0;
+  }
+
+  // Far from its minimum, a loss that flattens falls by more than its model. Goes on while it does.
+  double stretched(const Vector& y, double change, Vector& best) {
+    Vector z(y.size());
+    for (double length = 1;; length *= STRETCH) {
+      for (size_t j = 0; j < y.size(); ++j) {
+        z[j] = x_[j] + length * STRETCH * (y[j] - x_[j]);
+        if (penalty_.positive && z[j] < 0) return length;
+      }
+      loss_.evaluate(point_.scores, length * STRETCH, shift_.data(), further_, threads);
+      const double further = further_.value - here_.value + penalty_.change(x_, z);
+      if (!(further < change) || length > 8) return length;
+      change = further, best = z, std::swap(trial_, further_);
+    }
+  }
+
+  Vector solve_by_matrix(Effort effort) {
+    const bool precise = precise_ || shift_.size() * square(x_.size()) < 2e5;
+    if (curvature_.matrix.empty() || precise > curvature_.precise)
+      curvature_.fill_matrix(features_, precise, lapack_, threads), work_ += matrix_cost();
+    damping_ = std::max(damping_, least_damping());
+    effort.reduction = std::max(effort.reduction, loss_.is_quadratic() ? 1e-5 : 1e-2);
+    MatrixModel model(curvature_, slopes_, damping_);
+    Descent descent(model, penalty_, x_, names_, curvature_, lapack_);
+    descent.run(effort);
+    work_ += descent.work() + sweep_cost_;
+
+    write_shift(descent.x, 0);
+    return descent.x;
+  }
+
+  // The sweeps that this takes are the guess for the next step's, and may tip it to the matrix.
+  Vector solve_by_columns(Effort effort) {
+    effort.reduction = std::max(effort.reduction, loss_.is_quadratic() ? 1e-3 : 0.1);
+    effort.budget = matrix_cost() + SupportStep::cost(x_.size());
+    ColumnModel model(curvature_, slopes_, features_, lapack_);
+    Descent descent(model, penalty_, x_, names_, curvature_, lapack_);
+    const bool finished = descent.run(effort);
+    column_sweeps_ = (finished ? 1 : 3) * descent.work() / (sweep_cost_ + 1);
+    work_ += descent.work() + sweep_cost_;
+    model.write_shift(shift_);
+    return descent.x;
+  }
+
+  // The change of the scores, for a move to y.
+  void write_shift(const Vector& y, double intercept_move) {
+    const size_t samples = shift_.size();
+    spread(threads, count_blocks(samples), stored_, [&](size_t block) {
+      const size_t begin = block * BLOCK, end = std::min(samples, begin + BLOCK);
+      double* shift = shift_.data();
+      std::fill(shift + begin, shift + end, intercept_move);
+      for (size_t j = 0; j < x_.size(); ++j)
+        if (const double amount = y[j] - x_[j])
+          features_[j].each(begin, end, [=](size_t row, double x) { shift[row] += amount * x; });
+    });
+  }
+
+  void accept(const Vector& x, double length, double intercept_move) {
+    add_multiple(point_.scores, length, shift_.data(), shift_.size());
+    intercept_move *= length;
+    for (size_t j = 0; j < x.size(); ++j) {
+      intercept_move -= features_[j].shift * (x[j] - x_[j]);
+      point_.coefficients[names_[j]] = x_[j] = x[j];
+    }
+    *point_.intercept += intercept_move;
+    std::swap(here_, trial_), fresh_ = false;
+  }
+
+  void adapt(bool whole_step) {
+    damping_ = whole_step ? damping_ / 100 : std::clamp(damping_ * 10, 1e-4, 1.0);
+    caution_ = std::clamp(whole_step ? caution_ / 4 : caution_ * 4, 1e-9, 1.0);
+  }
+
+  const std::unique_ptr<Design> design_;
+  const Loss loss_;
+  const Point point_;
+  const bool fit_intercept_;
+  const Lapack lapack_;
+  Derivatives here_, trial_, further_;
+  Vector dual_, shift_;
+  double largest_ = 0;  // of the objective
+
+  std::vector<size_t> names_;  // the features of the working set
+  std::vector<Feature> features_;
+  Penalty penalty_;
+  size_t stored_ = 0;
+  double sweep_cost_ = 0, intercept_slope_ = 0;
+  Vector x_, raw_slopes_, slopes_;
+
+  Trend trend_;
+  Curvature curvature_;
+  bool measured_ = false, fresh_ = false;  // for this working set, and at this very point
+  bool precise_ = false;
+  double work_ = 0;
+  size_t creeping_steps_ = 0;
+  double column_sweeps_, damping_ = 0, caution_ = 1;
+};
+
+}  // namespace linear

@@ -1,0 +1,52 @@
+// A guess at the next solution along a path, from the last two.
+#pragma once
+
+#include <unordered_map>
+
+#include "feature.h"
+#include "penalty.h"
+
+namespace linear {
+
+class Trend {
+ public:
+  struct Guess {
+    Vector x;
+    double intercept_move;  // with the features' shifts taken out, as in a Newton step
+  };
+
+  // Takes in the solution for the last alpha, if this is a new one. The guess is empty if there is
+  // none to make. An entry that would pass zero stops there.
+  Guess follow(double alpha, const std::vector<size_t>& names, const std::vector<Feature>& features,
+               const Penalty& penalty, const Vector& x, double intercept) {
+    Guess guess{};
+    if (alpha == alpha_) return guess;
+    for (size_t j = 0; j < x.size(); ++j) intercept += features[j].shift * x[j];
+    const double ahead =
+        earlier_alpha_ > alpha_ ? std::log(alpha_ / alpha) / std::log(earlier_alpha_ / alpha_) : 0;
+    if (ahead > 0 && ahead < 2 && alpha > alpha_ / 2) {
+      const double factor = ahead * std::sqrt(alpha_ / earlier_alpha_);
+      guess = {x, factor * (intercept - earlier_intercept_)};
+      for (const Group& group : penalty.groups) {
+        for (size_t j = group.begin; j < group.begin + group.size; ++j) {
+          if (!x[j]) continue;
+          const auto earlier = earlier_.find(names[j]);
+          const double y =
+              x[j] + factor * (x[j] - (earlier == earlier_.end() ? 0 : earlier->second));
+          guess.x[j] = y * x[j] < 0 && penalty.keeps_signs(group) ? 0 : y;
+        }
+      }
+    }
+    earlier_.clear();
+    for (size_t j = 0; j < x.size(); ++j)
+      if (x[j]) earlier_[names[j]] = x[j];
+    earlier_intercept_ = intercept, earlier_alpha_ = alpha_, alpha_ = alpha;
+    return guess;
+  }
+
+ private:
+  double alpha_ = 0, earlier_alpha_ = 0, earlier_intercept_ = 0;
+  std::unordered_map<size_t, double> earlier_;
+};
+
+}  // namespace linear

@@ -1,0 +1,55 @@
+// Loops over vectors of doubles.
+#pragma once
+
+#include <limits>
+#include <vector>
+
+#include "../pass.h"
+
+namespace linear {
+
+using Vector = std::vector<double>;
+constexpr double EPS = std::numeric_limits<double>::epsilon();
+constexpr double TINY = 1e-290;  // stands in for a curvature of zero
+
+// term(0) + ... + term(count - 1), in partial sums that vector instructions can fill.
+template <size_t Lanes = 8, class Term>
+double sum_of(size_t count, const Term term) {
+  double lanes[Lanes] = {}, rest = 0;
+  size_t i = 0;
+  for (; i + Lanes <= count; i += Lanes) {
+    INDEPENDENT_ITERATIONS
+    NOT_UNROLLED
+    for (size_t lane = 0; lane < Lanes; ++lane) lanes[lane] += term(i + lane);
+  }
+  for (; i < count; ++i) rest += term(i);
+  return folded<Lanes>(lanes) + rest;
+}
+
+template <class Term>
+double vector_sum(size_t count, const Term term) {
+  double sum;
+  vectorized([&] { sum = sum_of(count, term); });
+  return sum;
+}
+
+template <class Work>
+void vector_loop(size_t count, const Work work) {
+  vectorized([=] {
+    const Work own = work;  // no store can change a local copy
+    INDEPENDENT_ITERATIONS
+    for (size_t i = 0, end = count; i < end; ++i) own(i);
+  });
+}
+
+inline double dot(const double* a, const double* b, size_t count) {
+  return vector_sum(count, [=](size_t i) { return a[i] * b[i]; });
+}
+
+inline void add_multiple(double* total, double factor, const double* x, size_t count) {
+  vector_loop(count, [=](size_t i) { total[i] += factor * x[i]; });
+}
+
+inline double square(double x) { return x * x; }
+
+}  // namespace linear
