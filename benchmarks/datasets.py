@@ -1,4 +1,4 @@
-"""The public data sets of the benchmarks: read from a folder, downloaded if it lacks them."""
+"""The data of the benchmarks: read from a folder, downloaded if it lacks them, or generated."""
 
 from __future__ import annotations
 
@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 import scipy.io
+import scipy.sparse
 from sklearn.datasets import load_svmlight_file
+from sklearn.feature_extraction.text import TfidfTransformer
 
 LIBSVM = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets"
 ZALANDO = "https://github.com/zalandoresearch/fashion-mnist/raw/master/data/fashion"
@@ -70,3 +72,33 @@ def load_fashion(folder: Path, split: str) -> tuple[np.ndarray, np.ndarray]:
 
     images = read(f"{split}-images-idx3-ubyte.gz", 16).reshape(-1, 28, 28)
     return images, read(f"{split}-labels-idx1-ubyte.gz", 8).astype(np.int64)
+
+
+def generated_text() -> tuple[Any, np.ndarray]:
+    """Tf-idf of 20,000 documents on 50 topics, with Zipf's law over 50,000 words."""
+    rng, documents, words, topics = np.random.default_rng(0), 20_000, 50_000, 50
+    lengths = rng.lognormal(4.2, 0.6, documents).astype(int) + 1
+    rows = np.arange(documents).repeat(lengths)
+    chances = 1 / (np.arange(words) + 10)
+    ranks = rng.choice(words, len(rows), p=chances / chances.sum())
+    # Half of a document's words follow its topic's own ranking.
+    shifts = rng.integers(words, size=topics)[rng.integers(topics, size=documents)]
+    columns = (ranks + shifts[rows] * (rng.random(len(rows)) < 0.5)) % words
+    counts = scipy.sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), (documents, words))
+    features = TfidfTransformer().fit_transform(counts)
+    scores = features @ rng.normal(size=words)
+    return features, 1.0 * (
+        4 * (scores - scores.mean()) / scores.std() > rng.logistic(size=documents)
+    )
+
+
+def generated_genes() -> tuple[np.ndarray, np.ndarray]:
+    """Log expression of 5,960 genes in 102 samples, with a few strong factors that all share."""
+    rng, samples, genes, count = np.random.default_rng(0), 102, 5960, 20
+    factors = rng.normal(size=(samples, count))
+    loadings = rng.normal(size=(count, genes)) / np.arange(1, count + 1)[:, None]
+    spread = rng.lognormal(-1.5, 0.5, genes)
+    features = rng.uniform(1, 3, genes) + spread * (
+        factors @ loadings + rng.normal(size=(samples, genes))
+    )
+    return features, 1.0 * (factors[:, 1:4].sum(1) + rng.normal(size=samples) > 0)

@@ -1,183 +1,165 @@
-"""Whole `fit` calls to a relative objective error of 1e-6, beside scikit-learn, skglm and celer.
+"""Whole fits and paths to a relative objective error of 1e-6, beside glmnet, adelie and others.
 
-Each solver runs at the loosest of its tolerances that reaches that error, after a warm-up, on the
-input layout that suits it best. `alpha` is 1% of the smallest value that gives w = 0.
-A peer is stopped when one fit takes twice as long as the best peer, or 20 times as long as ours.
+Each solver runs at the loosest of its tolerances that reaches that error at every alpha, after a
+warm-up, in the set-up that suits it best. A peer is stopped when one run takes half as long again
+as the best peer's, or 12 times as long as ours.
 """
 
 from __future__ import annotations
 
+import math
 import multiprocessing
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-import celer
 import numpy as np
 import scipy.sparse
-import skglm
-from sklearn import linear_model as sklearn_models
 
-from torch_adapg import linear_model
-
-from .datasets import LOGISTIC, load_binary
+from .datasets import LOGISTIC, generated_genes, generated_text, load_binary
+from .estimator_solvers import GROUP_SIZE, Problem, Setup, Solution, layouts, ours, setups
 from .report import arguments, geometric_mean, print_machine, print_table, seconds, side_by_side
 
 ACCURACY = 1e-6
-MANY = 100_000
-Factory = Callable[[float], Any]
+PATH = np.geomspace(1, 0.01, 50)
+SETS = [*LOGISTIC, "fashion", "generated text"]
+GENERATED = {"generated text": generated_text, "generated genes": generated_genes}
+TABLES = {  # the task, whether it is a path, and the data
+    "logistic": ("logistic", False, SETS),
+    "lasso": ("lasso", False, SETS),
+    "logistic path": ("logistic", True, SETS),
+    "lasso path": ("lasso", True, SETS),
+    "group lasso path": ("group lasso", True, ["ALLAML.mat", "generated genes"]),
+}
+PEERS = "glmnet", "adelie", "scikit-learn", "skglm", "celer"
 
 
-def solvers(task: str, alpha: float, rows: int, device: str) -> dict[str, Factory]:
-    def sklearn_logistic(solver: str, **options: Any) -> Factory:
-        options.update(solver=solver, l1_ratio=1.0, C=1 / (alpha * rows), random_state=0)
-        return lambda tol: sklearn_models.LogisticRegression(tol=tol, max_iter=MANY, **options)
-
-    if task == "logistic":
-        # celer's logistic regression has no intercept. liblinear penalizes its intercept, which a
-        # large scaling makes harmless.
-        return {
-            "ours": lambda tol: linear_model.SparseLogisticRegression(
-                alpha, tol=tol, device=device
-            ),
-            "liblinear": sklearn_logistic("liblinear", intercept_scaling=1e3),
-            "skglm": lambda tol: skglm.SparseLogisticRegression(alpha, tol=tol, max_iter=1000),
-            "saga": sklearn_logistic("saga"),
-        }
-    return {
-        "ours": lambda tol: linear_model.Lasso(alpha, tol=tol, device=device),
-        "scikit-learn": lambda tol: sklearn_models.Lasso(alpha, tol=tol, max_iter=MANY),
-        "scikit-learn, Gram": lambda tol: sklearn_models.Lasso(
-            alpha, tol=tol, max_iter=MANY, precompute=True
-        ),
-        "skglm": lambda tol: skglm.Lasso(alpha, tol=tol, max_iter=1000),
-        "celer": lambda tol: celer.Lasso(alpha, tol=tol, max_iter=1000),
-    }
+def make_problem(args: Any, task: str, is_path: bool, name: str) -> Problem:
+    features, labels = GENERATED[name]() if name in GENERATED else load_binary(args.data, name)
+    correlations = features.T @ (labels - labels.mean()) / len(labels)
+    largest = group_norms(task, correlations[None]).max()
+    alphas = PATH if is_path else PATH[-1:]
+    return Problem(task, features, labels, largest * alphas, largest)
 
 
-def layouts(name: str, features: Any) -> list[Any]:
-    rows, columns = features.shape
-    if "Gram" in name and columns > rows:
-        return []
-    by_rows = name in ("liblinear", "saga")
-    found = []
-    if scipy.sparse.issparse(features):
-        if "Gram" not in name:
-            sparse = features.tocsr() if by_rows else features.tocsc()
-            sparse.indices, sparse.indptr = (
-                a.astype("i4") for a in (sparse.indices, sparse.indptr)
-            )
-            found.append(sparse)
-        if rows * columns > 1e7:
-            return found
-        features = features.toarray()
-    return [*found, np.asarray(features, order="C" if by_rows else "F")]
+def group_norms(task: str, rows: np.ndarray) -> np.ndarray:
+    starts = np.arange(0, rows.shape[1], GROUP_SIZE if task == "group lasso" else 1)
+    return np.sqrt(np.add.reduceat(rows**2, starts, axis=1))
 
 
-class Problem:
-    def __init__(self, args: Any, task: str, name: str) -> None:
-        self.task, (self.features, self.labels) = task, load_binary(args.data, name)
-        correlations = self.features.T @ (self.labels - self.labels.mean())
-        alpha, optimum = 0.01 * np.abs(correlations).max() / len(self.labels), None
-        self.alpha, optimum = LOGISTIC.get(name if task == "logistic" else "", (alpha, optimum))
-        self.solvers = solvers(task, self.alpha, len(self.labels), args.device)
-        # With no published optimum, a duality gap of 1e-10 certifies one.
-        self.optimum = optimum or self.objective(
-            self.solvers["ours"](1e-10).fit(self.features, self.labels)
-        )
+def objectives(problem: Problem, solution: Solution) -> np.ndarray:
+    coefs, intercepts = solution
+    if len(intercepts) != len(problem.alphas):  # the solver gave up on the way
+        return np.full(len(problem.alphas), np.inf)
+    coefs = coefs.toarray() if scipy.sparse.issparse(coefs) else coefs.reshape(len(intercepts), -1)
+    scores, labels = problem.features @ coefs.T + np.ravel(intercepts), problem.labels[:, None]
+    if problem.task == "logistic":
+        losses = np.logaddexp(0, scores) - labels * scores
+    else:
+        losses = (scores - labels) ** 2 / 2
+    return losses.mean(0) + problem.alphas * group_norms(problem.task, coefs).sum(1)
 
-    def objective(self, model: Any) -> float:
-        weights = np.ravel(model.coef_)
-        scores = self.features @ weights + np.ravel(model.intercept_)
-        if self.task == "logistic":
-            losses = np.logaddexp(0, scores) - self.labels * scores
+
+def tolerance(
+    problem: Problem, optima: np.ndarray, setup: Setup, alive: Callable[[], None]
+) -> float | None:
+    """The loosest tolerance that reaches the accuracy. Calls `alive` after each run."""
+    tol = setup.first_tol
+    while tol > 1e-16:
+        errors = objectives(problem, setup.solve(tol)) / optima - 1
+        alive()
+        assert errors.min() > -1e-8, f"{setup.solver} beat the optimum by {-errors.min()}"
+        if errors.max() <= ACCURACY:
+            return tol
+        tol /= 10 if errors.max() > 30 * ACCURACY else 10**0.5
+    return None
+
+
+def capped_tolerance(
+    problem: Problem, optima: np.ndarray, setup: Setup, cap: float
+) -> float | None:
+    """The same from a forked process, which is stopped if one run passes the cap."""
+    context = multiprocessing.get_context("fork")
+    mine, theirs = context.Pipe(duplex=False)
+    process = context.Process(
+        target=lambda: theirs.send(tolerance(problem, optima, setup, lambda: theirs.send("alive")))
+    )
+    process.start()
+    answer = "alive"
+    while answer == "alive":
+        answer = mine.recv() if mine.poll(cap + 0.3) else None  # the error takes time to find too
+    process.kill()
+    process.join()
+    if process.exitcode == 1:
+        raise RuntimeError(f"{setup.solver} failed")
+    return answer
+
+
+def warm_up(problem: Problem, device: str) -> None:
+    """Compiles what needs compiling, before any fork."""
+    rows = slice(None, None, len(problem.labels) // 50)
+    small = problem._replace(features=problem.features[rows, :20], labels=problem.labels[rows])
+    for setup in setups(small, device):
+        if setup.solver in ("skglm", "celer"):
+            setup.solve(0.1)
+
+
+def times(problem: Problem, device: str, cap: float) -> tuple[dict[str, float], float]:
+    """The seconds of each solver in its best set-up, ∞ if it was stopped, and the last cap."""
+    # A duality gap of 1e-9 certifies these, and no peer may get below them.
+    optima = objectives(problem, ours(problem, device, next(layouts(problem.features)), 1e-9))
+    warm_up(problem, device)
+    runs: dict[str, Callable[[], Any]] = {}
+    best: dict[str, float] = {}
+    for setup in setups(problem, device):
+        solver = setup.solver
+        best.setdefault(solver, math.inf)
+        if solver == "ours":
+            tol = tolerance(problem, optima, setup, lambda: None)
         else:
-            losses = (scores - self.labels) ** 2 / 2
-        return losses.mean() + self.alpha * np.abs(weights).sum()
-
-    def fit(self, solver: str, layout: Any, tol: float) -> Any:
-        return self.solvers[solver](tol).fit(layout, self.labels)
-
-    def tolerance(self, solver: str, layout: Any, alive: Callable[[], None]) -> float | None:
-        """The loosest tolerance that reaches the accuracy. Calls `alive` after each fit."""
-        tol = 0.01
-        while tol > 1e-12:
-            error = self.objective(self.fit(solver, layout, tol)) / self.optimum - 1
-            alive()
-            assert error > -1e-9, f"{solver} beat the optimum by {-error}"
-            if error <= ACCURACY:
-                return tol
-            tol /= 10 if error > 1e3 * ACCURACY else 10**0.5
-        return None
-
-    def capped_tolerance(self, solver: str, layout: Any, cap: float) -> float | None:
-        """The same from a forked process, which is stopped if one fit passes the cap."""
-        rows = slice(None, None, len(self.labels) // 50)
-        sample = layout[rows, :20]
-        sample = sample if scipy.sparse.issparse(sample) else np.asfortranarray(sample)
-        self.solvers[solver](0.1).fit(sample, self.labels[rows])  # compiles what needs compiling
-        context = multiprocessing.get_context("fork")
-        mine, theirs = context.Pipe(duplex=False)
-
-        def search() -> None:
-            theirs.send(self.tolerance(solver, layout, lambda: theirs.send("alive")))
-
-        process = context.Process(target=search)
-        process.start()
-        answer = "alive"
-        while answer == "alive":
-            answer = mine.recv() if mine.poll(cap) else None
-        process.kill()
-        process.join()
-        return answer
-
-    def times(self, cap: float) -> tuple[dict[str, float], float]:
-        """The seconds of each solver that finished on its best layout, and the cap that held."""
-        fits, slowest = {}, 0.0
-        for solver in self.solvers:
-            for index, layout in enumerate(layouts(solver, self.features)):
-                if solver == "ours":
-                    tol = self.tolerance(solver, layout, lambda: None)
-                else:
-                    tol = self.capped_tolerance(solver, layout, cap)
-                if tol is not None:
-                    fit = fits[solver, index] = partial(self.fit, solver, layout, tol)
-                    slowest = max(slowest, time := seconds(fit))
-                    cap = min(cap, max(1.0, (20 if solver == "ours" else 2) * time))
-        medians = side_by_side(fits, 7 if slowest < 1 else 3 if slowest < 3 else 1, warm_up=False)
-        ranked = sorted(medians.items(), key=lambda item: -item[1])
-        return {solver: time for (solver, _), time in ranked}, cap
+            tol = capped_tolerance(problem, optima, setup, cap)
+        for solve in filter(None, (setup.solve, setup.with_threads) if tol else ()):
+            if (time := seconds(run := partial(solve, tol))) < 0.5:
+                time = min(time, seconds(run), seconds(run))
+            if time < best[solver]:
+                runs[solver], best[solver] = run, time
+            cap = min(cap, max(0.5, (12 if solver == "ours" else 1.5) * time))
+    slowest = max(best[solver] for solver in runs)
+    rounds = 9 if slowest < 0.3 else 3 if slowest < 3 else 1
+    return best | side_by_side(runs, rounds, warm_up=False), cap
 
 
-def table(args: Any, task: str) -> Iterator[list[str]]:
+def table(args: Any, task: str, is_path: bool, names: list[str]) -> Iterator[list[str]]:
     ratios = []
-    for name in args.sets:
-        problem = Problem(args, task, name)
-        times, cap = problem.times(args.cap)
-        cells = [
-            f"{1e3 * times[s]:,.0f}" if s in times else f"> {1e3 * cap:,.0f}"
-            for s in problem.solvers
-        ]
-        cells = [c if layouts(s, problem.features) else "–" for c, s in zip(cells, problem.solvers)]
-        ratios.append(
-            min((t for s, t in times.items() if s != "ours"), default=cap) / times["ours"]
-        )
-        yield [name, *cells, f"{ratios[-1]:.2f}×"]
-    yield ["geometric mean", *[""] * len(cells), f"{geometric_mean(ratios):.2f}×"]
+    for name in names:
+        found, cap = times(make_problem(args, task, is_path, name), args.device, args.cap)
+        cells = {
+            solver: f"{1e3 * time:,.{int(time < 0.01)}f}"
+            if time < math.inf
+            else f"> {1e3 * cap:,.0f}"
+            for solver, time in found.items()
+        }
+        mine, fastest = found.pop("ours"), min(found.values(), default=math.inf)
+        ratios.append((fastest if fastest < math.inf else cap) / mine)
+        ratio = f"{'> ' * (fastest == math.inf)}{ratios[-1]:.2f}×"
+        yield [name, *(cells.get(solver, "–") for solver in ("ours", *PEERS)), ratio]
+    yield ["geometric mean", *[""] * (len(PEERS) + 1), f"{geometric_mean(ratios):.2f}×"]
 
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--tasks", nargs="+", default=["logistic", "lasso"])
-    parser.add_argument("--sets", nargs="+", default=[*LOGISTIC, "fashion"])
-    parser.add_argument("--cap", type=float, default=40, help="seconds for one fit, at most")
+    parser.add_argument("--tables", nargs="+", default=list(TABLES), choices=list(TABLES))
+    parser.add_argument("--sets", nargs="+", choices=[*SETS, "generated genes"])
+    parser.add_argument("--cap", type=float, default=60, help="seconds for one run, at most")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     print_machine(args.device)
-    for task in args.tasks:
-        names = solvers(task, 1.0, 1, args.device)
-        print_table([f"{task}, ms", *names, "fastest peer / ours"], table(args, task))
+    for title in args.tables:
+        task, is_path, names = TABLES[title]
+        if names := [name for name in names if name in (args.sets or names)]:
+            header = [f"{title}, ms", "ours", *PEERS, "fastest peer / ours"]
+            print_table(header, table(args, task, is_path, names))
 
 
 if __name__ == "__main__":
