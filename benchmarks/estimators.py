@@ -19,9 +19,10 @@ import scipy.sparse
 
 from .datasets import LOGISTIC, generated_genes, generated_text, load_binary
 from .estimator_solvers import GROUP_SIZE, Problem, Setup, Solution, layouts, ours, setups
-from .report import arguments, geometric_mean, print_machine, print_table, seconds, side_by_side
+from .report import arguments, geometric_mean, in_bursts, print_machine, print_table, seconds
 
 ACCURACY = 1e-6
+LONG_RUN = 3.0  # seconds: a row with one is timed once
 PATH = np.geomspace(1, 0.01, 50)
 SETS = [*LOGISTIC, "fashion", "generated text"]
 GENERATED = {"generated text": generated_text, "generated genes": generated_genes}
@@ -125,9 +126,9 @@ def times(problem: Problem, device: str, cap: float) -> tuple[dict[str, float], 
             if time < best[solver]:
                 runs[solver], best[solver] = run, time
             cap = min(cap, max(0.5, (12 if solver == "ours" else 1.5) * time))
-    slowest = max(best[solver] for solver in runs)
-    rounds = 9 if slowest < 0.3 else 3 if slowest < 3 else 1
-    return best | side_by_side(runs, rounds, warm_up=False), cap
+    if max(best[solver] for solver in runs) > LONG_RUN:
+        return best, cap
+    return best | in_bursts(runs), cap
 
 
 def table(args: Any, task: str, is_path: bool, names: list[str]) -> Iterator[list[str]]:

@@ -6,8 +6,6 @@ A twin counts only if it gives the same answer.
 from __future__ import annotations
 
 import itertools
-import statistics
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -21,12 +19,9 @@ from threadpoolctl import threadpool_limits
 
 from torch_adapg import prox
 
-from .report import THREADS, arguments, print_machine, print_table, seconds
+from .report import THREADS, arguments, in_bursts, print_machine, print_table
 
 N, SIDE, STEP = 10**6, 1000, 0.7
-PAUSE, BURST = 0.15, 0.1  # seconds: threads that have slept take a while to spread over the cores
-# Quick calls get more rounds: a shared machine's speed drifts by more than they differ.
-ROUNDS, MORE_ROUNDS = 3, 4
 VECTOR, MATRIX = (N,), (SIDE, SIDE)
 
 
@@ -91,20 +86,6 @@ def agrees(work: Callable[[], Any], expected: torch.Tensor) -> bool:
     except (RuntimeError, ValueError, TypeError, IndexError):
         return False
     return torch.allclose(found, expected, atol=1e-6, rtol=1e-6)
-
-
-def in_bursts(works: dict[str, Callable[[], Any]]) -> dict[str, float]:
-    """Median seconds of each. They take turns, after a pause that lets idle threads sleep."""
-    times: dict[str, list[float]] = {name: [] for name in works}
-    for count in range(ROUNDS + MORE_ROUNDS):
-        if count == ROUNDS and max(map(min, times.values())) > BURST / 20:
-            break
-        for name, work in works.items():
-            time.sleep(PAUSE)
-            end = time.perf_counter() + BURST
-            while time.perf_counter() < end:
-                times[name].append(seconds(work))
-    return {name: statistics.median(each) for name, each in times.items()}
 
 
 def on_each_thread_count(works: dict[str, Callable[[], Any]]) -> Iterator[dict[str, float]]:

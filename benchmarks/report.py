@@ -16,6 +16,9 @@ from pathlib import Path
 import torch
 
 THREADS = 1, 2
+PAUSE, BURST = 0.15, 0.1  # seconds: threads that have slept take a while to spread over the cores
+# Quick calls get more rounds: a shared machine's speed drifts by more than they differ.
+ROUNDS, MORE_ROUNDS = 3, 4
 
 
 def arguments(description: str | None) -> argparse.ArgumentParser:
@@ -55,6 +58,20 @@ def side_by_side(
     """Median seconds of each, after a warm-up. They take turns, so drift hits them alike."""
     times = [{name: seconds(work) for name, work in works.items()} for _ in range(rounds + warm_up)]
     return {name: statistics.median(each[name] for each in times[warm_up:]) for name in works}
+
+
+def in_bursts(works: Mapping[str, Callable[[], object]]) -> dict[str, float]:
+    """Median seconds of each. They take turns, after a pause that lets idle threads sleep."""
+    times: dict[str, list[float]] = {name: [] for name in works}
+    for count in range(ROUNDS + MORE_ROUNDS):
+        if count == ROUNDS and max(map(min, times.values())) > BURST / 20:
+            break
+        for name, work in works.items():
+            time.sleep(PAUSE)
+            end = time.perf_counter() + BURST
+            while time.perf_counter() < end:
+                times[name].append(seconds(work))
+    return {name: statistics.median(each) for name, each in times.items()}
 
 
 def peak_bytes(work: Callable[[], object]) -> int:

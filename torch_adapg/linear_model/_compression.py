@@ -53,7 +53,7 @@ class Compressed:
         weights = np.full(rank + 1, 1 / (rank + 1))
         loss = Squared(*(torch.from_numpy(column[:, None]) for column in (targets, weights)))
         small = Problem(DenseDesign(torch.from_numpy(rows).T), loss, fit_intercept=False)
-        self.solver = Solver(small, penalty, small.null_point(), null_loss)
+        self.solver = Solver(small, penalty)
         self.unit_level = penalty.levels(-scales[:, None]).max() / penalty.l1_ratio
         self.rounding = 4 * EPS * math.sqrt(len(scales))
         self.target_size = math.sqrt(2 * null_loss)

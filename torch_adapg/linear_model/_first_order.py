@@ -14,14 +14,16 @@ from ._problem import Fit, Point, Problem
 class FirstOrder:
     """Each call of `solve` starts from the last solution."""
 
-    def __init__(self, problem: Problem, penalty: Custom, point: Point) -> None:
+    def __init__(self, problem: Problem, penalty: Custom, start: Point | None = None) -> None:
         design, self.loss, fit_intercept = problem
         self.g, self.features = penalty
         self.block = make_block(design, self.features, self.loss.weights, fit_intercept)
         if not self.g.elementwise:
             self.block.share_scale()
+        null_point = problem.null_point()
+        point = start or null_point
         self.solution = [point.coefficients[self.features], point.intercept]
-        null_slopes = self.loss.derivative(problem.null_point().scores)
+        null_slopes = self.loss.derivative(null_point.scores)
         self.null_slope = self.loss.mean(null_slopes.square()).sqrt().item() or 1.0
 
     def solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> Fit:

@@ -43,6 +43,9 @@ class Problem(NamedTuple):
             np.zeros((features, outputs)), intercept.cpu().numpy(), scores, np.zeros(features)
         )
 
+    def null_loss(self) -> float:
+        return self.loss.value(self.null_point().scores).item()
+
     def point(self, coefficients: np.ndarray, intercept: np.ndarray) -> Point:
         intercept = intercept * self.fit_intercept
         scores = self.design.times(coefficients) + upload(intercept, self.design.device)

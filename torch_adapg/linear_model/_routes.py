@@ -31,21 +31,15 @@ class Route:
     def __init__(self, problem: Problem, penalty: Penalty, bar: Progress) -> None:
         self.problem, self.penalty, self.bar = problem, penalty, bar
         self.solver: Solver | FirstOrder | None = None
-        self.null_point = problem.null_point()
-        self.null_loss = problem.loss.value(self.null_point.scores).item()
-        if not math.isfinite(self.null_loss):
-            raise ValueError(
-                f"the loss with no features is {self.null_loss}: scale y or the offset"
-            )
 
     def alpha_max(self) -> float:
         if isinstance(self.penalty, Custom) or not self.penalty.l1_ratio:
             raise ValueError("a custom prox or l1_ratio=0 has no alpha_max: list the alphas")
         penalty, (design, loss, _) = self.penalty, self.problem
         if self._has_gap(penalty):
-            self.solver = Solver(self.problem, penalty, self.null_point, self.null_loss)
+            self.solver = Solver(self.problem, penalty)
             return self.solver.alpha_max(self.bar)
-        free = FirstOrder(self.problem, self._as_custom(penalty, penalty.free), self.null_point)
+        free = FirstOrder(self.problem, self._as_custom(penalty, penalty.free))
         fit = free.solve(1.0, NULL_TOL, NULL_ROUNDS, self.bar)
         scores = self.problem.point(fit.coefficients(design.shape[1]), fit.intercept).scores
         (gradient,) = read(design.correlate(loss.derivative(scores) * loss.weights))
@@ -54,11 +48,8 @@ class Route:
     def solve(
         self, alphas: list[float], tol: float, max_rounds: int, start: Start | None = None
     ) -> list[Fit]:
-        fits, penalty, width = (
-            self._compressed(alphas, tol, max_rounds),
-            self.penalty,
-            self.problem.design.shape[1],
-        )
+        fits = self._compressed(alphas, tol, max_rounds)
+        penalty, width = self.penalty, self.problem.design.shape[1]
         for alpha in alphas[len(fits) :]:
             if isinstance(penalty, Norms) and not alpha and penalty is self.penalty:
                 penalty, self.solver = penalty.without_cost(), None
@@ -90,15 +81,15 @@ class Route:
                 self.solver = None
         return fits
 
-    def _solver(self, penalty: Penalty, point: Point) -> Solver | FirstOrder:
+    def _solver(self, penalty: Penalty, point: Point | None) -> Solver | FirstOrder:
         if isinstance(penalty, Custom):
             return FirstOrder(self.problem, penalty, point)
         if self._has_gap(penalty):
-            return Solver(self.problem, penalty, point, self.null_loss)
+            return Solver(self.problem, penalty, point)
         return FirstOrder(self.problem, self._as_custom(penalty), point)
 
     def _has_gap(self, penalty: Norms) -> bool:
-        free, outputs = len(penalty.free), len(self.null_point.intercept)
+        free, outputs = len(penalty.free), self.problem.loss.targets.shape[1]
         # Under bounds, each output would have free features of its own.
         return not free or (
             can_balance(self.problem, free) and not (penalty.positive and outputs > 1)
@@ -109,18 +100,18 @@ class Route:
         members = penalty.members(groups)
         return Custom(NormsOnDevice(penalty, members, self.problem.design.device), members.features)
 
-    def _point(self, penalty: Penalty, alpha: float, start: Start | None) -> Point:
+    def _point(self, penalty: Penalty, alpha: float, start: Start | None) -> Point | None:
         """The start, unless it is worse than having no features. Steps only go down from there."""
         if start is None:
-            return self.null_point
+            return None
         g, features = penalty if isinstance(penalty, Custom) else self._as_custom(penalty)
         rows, allowed = start[0][features], np.zeros_like(start[0])
         allowed[features] = rows = rows.clip(min=0) if getattr(penalty, "positive", False) else rows
         point, cost = self.problem.point(allowed, start[1]), 0.0
         with suppress(NotImplementedError):
             cost = alpha * g(upload(rows.T, self.problem.design.device).squeeze(0)).item()
-        is_better = self.problem.loss.value(point.scores).item() + cost <= self.null_loss
-        return point if is_better else self.problem.null_point()
+        is_better = self.problem.loss.value(point.scores).item() + cost <= self.problem.null_loss()
+        return point if is_better else None
 
 
 @contextmanager

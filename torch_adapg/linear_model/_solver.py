@@ -37,8 +37,9 @@ class Standing(NamedTuple):
 class Solver:
     """Minimizes loss + alpha·penalty. Each call of `solve` starts from the last solution."""
 
-    def __init__(self, problem: Problem, penalty: Norms, point: Point, null_loss: float) -> None:
-        self.problem, self.penalty, self.point, self.null_loss = problem, penalty, point, null_loss
+    def __init__(self, problem: Problem, penalty: Norms, start: Point | None = None) -> None:
+        self.problem, self.penalty = problem, penalty
+        self.point = point = start or problem.null_point()
         self.dual_points = DualPoints(problem)
         is_compiled = _compiled_steps.applies(problem, penalty)
         self.steps: Steps = (CompiledSteps if is_compiled else TensorSteps)(problem, point)
@@ -53,6 +54,9 @@ class Solver:
         self.least_newcomers = max(10, features * len(penalty.weights) // problem.design.shape[1])
         self.last_alpha = math.inf
         self.standing = self._assess(forgiving=False)
+        self.null_loss: float = problem.null_loss() if start else self.standing.check.loss
+        if not math.isfinite(self.null_loss):
+            raise ValueError(f"the loss with no features is {self.null_loss}: scale y down")
 
     def alpha_max(self, bar: Progress) -> float:
         """The smallest alpha at which all that is penalized is zero. It solves for the rest."""

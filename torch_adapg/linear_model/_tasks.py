@@ -167,7 +167,9 @@ class Classifier(ClassifierMixin, LinearModel):
         return torch.nn.functional.pad(scores, (1, 0)) if scores.shape[1] == 1 else scores
 
     def _task(self, data: Data) -> Task:
-        if data.y.dtype.kind not in "biuf" or (data.y.dtype.kind == "f" and (data.y % 1).any()):
+        if data.y.dtype.kind not in "biuf" or (
+            data.y.dtype.kind == "f" and (data.y.round() != data.y).any()
+        ):
             check_classification_targets(data.y)
         data = _weighted_rows(self._with_class_weights(data))
         classes = np.unique(data.y)

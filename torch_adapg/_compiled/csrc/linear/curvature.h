@@ -2,10 +2,12 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 #include <unordered_map>
 
 #include "feature.h"
 #include "lapack.h"
+#include "sparse_products.h"
 
 namespace linear {
 
@@ -34,15 +36,35 @@ struct Curvature {
     });
   }
 
+  void select(const std::vector<Feature>& features, size_t samples) {
+    const double size = features.size();
+    dense_costs_ = {samples * size * (1 + size / 50), samples * size * (1.5 + size / 25)};
+    sparse_.reset();
+    if (size <= LARGEST_MATRIX) sparse_.emplace(features, samples);
+  }
+
+  double matrix_cost(size_t size, bool in_double) const {
+    if (!size || !sparse_) return INFINITY;
+    return std::min(dense_costs_[in_double], sparse_cost(in_double)) + 3 * square(size);
+  }
+
   // Single precision takes half the time, and is enough for a direction in most problems.
+  template <class T>
+  void write_matrix(const std::vector<Feature>& features, double* out, const Lapack& lapack,
+                    size_t threads) const {
+    constexpr bool in_double = sizeof(T) == sizeof(double);
+    if (!sparse_ || dense_costs_[in_double] < sparse_cost(in_double))
+      return products<T>(features.data(), 0, features.size(), out, lapack, threads);
+    Vector scales(diagonal);
+    for (double& scale : scales) scale = std::sqrt(scale);
+    sparse_->write<T>(features, weights.data(), means, scales, out, threads);
+  }
+
   void fill_matrix(const std::vector<Feature>& features, bool in_double, const Lapack& lapack,
                    size_t threads) {
-    const size_t size = features.size();
-    matrix.resize(size * size), precise = in_double;
-    if (in_double)
-      products<double>(features.data(), 0, size, matrix.data(), lapack, threads);
-    else
-      products<float>(features.data(), 0, size, matrix.data(), lapack, threads);
+    matrix.resize(features.size() * features.size()), precise = in_double;
+    in_double ? write_matrix<double>(features, matrix.data(), lapack, threads)
+              : write_matrix<float>(features, matrix.data(), lapack, threads);
   }
 
   // The Hessian of `size` features from the `first` on.
@@ -85,6 +107,12 @@ struct Curvature {
   }
 
  private:
+  static constexpr size_t LARGEST_MATRIX = 3000;
+  std::optional<SparseProducts> sparse_;
+  std::array<double, 2> dense_costs_{};  // in single and in double precision
+
+  double sparse_cost(bool in_double) const { return sparse_->cost() * (in_double ? 1.6 : 1); }
+
   template <class T>
   static void pack(const Feature& feature, double mean, double factor, const double* roots,
                    size_t begin, size_t count, T* out) {

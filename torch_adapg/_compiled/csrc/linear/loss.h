@@ -114,16 +114,23 @@ class Loss {
                   double shrink) const {
     const double *g = at.slopes.data(), *h = at.curvatures.data(), *w = w_;
     const auto miss = [=, theta = dual.data()](size_t i) { return shrink * theta[i] - g[i]; };
-    if (kind_ == Kind::squared)
-      return vector_sum(samples_, [=](size_t i) { return square(miss(i)) / (2 * w[i]); });
-    return sum_of(samples_, [&](size_t i) {
-      const double e = miss(i);
-      if (kind_ == Kind::huber) return e * (e / 2 + g[i] - w[i] * (scores[i] - y_[i])) / w[i];
-      if (kind_ == Kind::poisson) return divergence(h[i], e);
-      const double wrong = std::abs(g[i]),
-                   right = wrong > w[i] / 2 ? h[i] * (w[i] / wrong) : w[i] - wrong;
-      return divergence(wrong, -y_[i] * e) + divergence(right, y_[i] * e);
-    });
+    const double* y = y_;
+    switch (kind_) {
+      case Kind::squared:
+        return vector_sum(samples_, [=](size_t i) { return square(miss(i)) / (2 * w[i]); });
+      case Kind::huber:
+        return vector_sum(samples_, [=](size_t i) {
+          return miss(i) * (miss(i) / 2 + g[i] - w[i] * (scores[i] - y[i])) / w[i];
+        });
+      case Kind::poisson:
+        return vector_sum(samples_, [=](size_t i) { return divergence(h[i], miss(i)); });
+      default:
+        return vector_sum(samples_, [=](size_t i) {
+          const double wrong = std::abs(g[i]), odds = w[i] / wrong, change = y[i] * miss(i);
+          const double right = odds < 2 ? h[i] * odds : w[i] - wrong;
+          return divergence(wrong, -change) + divergence(right, change);
+        });
+    }
   }
 
  private:
@@ -139,11 +146,13 @@ class Loss {
     return name == "poisson" ? Kind::poisson : Kind::huber;
   }
 
-  // q·log(q / p) − q + p for q = p + change, or a bound that is close to it and takes no logarithm.
+  // A bound on q·log(q / p) − q + p for q = p + change. It is tight for a small change.
   static double divergence(double p, double change) {
-    if (std::abs(change) <= 0.01 * p) return change ? 0.502 * change * (change / p) : 0;
-    const double q = p + change;
-    return q > 0 ? q * std::log(q / p) - change : q >= -4 * EPS * p ? p : INFINITY;
+    constexpr double LARGEST_LOGARITHM = 750;
+    const double ratio = change / at_least(p, TINY);
+    const double bound =
+        ratio < 0 ? ratio * (1 - ratio) / 2 : clamped(ratio / 2, 0.0, LARGEST_LOGARITHM);
+    return ratio >= -1 - 4 * EPS ? change * bound : INFINITY;
   }
 
   const Kind kind_;

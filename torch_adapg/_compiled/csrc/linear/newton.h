@@ -51,6 +51,7 @@ class Newton {
     features_ = design_->features(names, threads), names_ = std::move(names);
     penalty_.groups = std::move(groups), penalty_.positive = positive;
     stored_ = 0, sweep_cost_ = 0, measured_ = false;
+    curvature_.select(features_, shift_.size());
     for (const Feature& feature : features_)
       stored_ += feature.count, sweep_cost_ += ColumnModel::cost_of(feature);
   }
@@ -85,13 +86,13 @@ class Newton {
   void write_hessian(double* matrix, double* means) {
     x_.resize(names_.size());
     measure_slopes(), measure_curvature();
-    curvature_.products<double>(features_.data(), 0, x_.size(), matrix, lapack_, threads);
+    curvature_.write_matrix<double>(features_, matrix, lapack_, threads);
     for (size_t j = 0; j < x_.size(); ++j) means[j] = features_[j].shift + curvature_.means[j];
   }
 
  private:
-  static constexpr size_t MOST_STEPS = 25, LARGEST_MATRIX = 3000;
-  static constexpr double ROUGH = 0.1;        // the accuracy of a model on a passing working set
+  static constexpr size_t MOST_STEPS = 25;
+  static constexpr double ROUGH = 0.3;        // the accuracy of a model on a passing working set
   static constexpr double SMALL_GAIN = 1e-4;  // relative to the loss
   static constexpr double STRETCH = 1.5;
 
@@ -154,11 +155,7 @@ class Newton {
     return unpenalized + std::min(by_shrinking, by_ridge);
   }
 
-  double matrix_cost() const {
-    const double size = x_.size(), samples = shift_.size();
-    if (!size || size > LARGEST_MATRIX) return INFINITY;
-    return samples * size * (0.5 + size / (precise_ ? 40 : 80)) + 3 * size * size;
-  }
+  double matrix_cost() const { return curvature_.matrix_cost(x_.size(), precise_); }
 
   double least_damping() const { return curvature_.precise ? 1e-14 : 1e-6; }
 
