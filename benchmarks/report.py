@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import ctypes
 import itertools
 import math
 import os
@@ -84,6 +85,23 @@ def peak_bytes(work: Callable[[], object]) -> int:
     events = profile.profiler.kineto_results.events()
     changes = sorted((e.start_ns(), e.nbytes()) for e in events if e.name() == "[memory]")
     return in_numpy + max(itertools.accumulate(size for _, size in changes), default=0)
+
+
+def peak_resident_bytes(work: Callable[[], object]) -> float:
+    """How far the work raised the process's resident memory, which counts C++ too. Linux only."""
+
+    def status(key: str) -> int:
+        lines = Path("/proc/self/status").read_text().splitlines()
+        return 1024 * next(int(line.split()[1]) for line in lines if line.startswith(key))
+
+    try:
+        ctypes.CDLL(None).malloc_trim(0)  # or freed memory would serve again, uncounted
+        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    except (AttributeError, OSError, TypeError):
+        return math.nan
+    before = status("VmRSS")
+    work()
+    return status("VmHWM") - before
 
 
 def geometric_mean(values: Sequence[float]) -> float:

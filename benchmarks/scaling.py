@@ -11,7 +11,7 @@ import scipy.sparse
 
 from torch_adapg.linear_model import Lasso, SparseLogisticRegression
 
-from .report import arguments, peak_bytes, print_machine, print_table, side_by_side
+from .report import arguments, peak_resident_bytes, print_machine, print_table, side_by_side
 
 ROWS = 20_000
 
@@ -39,9 +39,10 @@ def table(device: str) -> Iterator[list[str]]:
                 "large": partial(model.fit, *large[:2]),
             }
             few, many = side_by_side(fits, 3).values()
-            memory = peak_bytes(fits["large"]) / large[2]
+            sizes = small[2], large[2]
+            memory = [peak_resident_bytes(fit) / size for fit, size in zip(fits.values(), sizes)]
             times = f"{1e3 * few:.0f}", f"{1e3 * many:.0f}", f"{many / few:.1f}×"
-            yield [type(model).__name__, kind, *times, f"{memory:.2f}×"]
+            yield [type(model).__name__, kind, *times, " and ".join(f"{m:.2f}×" for m in memory)]
 
 
 def main() -> None:
