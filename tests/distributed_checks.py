@@ -66,7 +66,7 @@ def check_one_collective_per_plain_step(kind, mine):
     model, optimizer = spread(kind, BUILDERS["in pieces"])
     train("plain", model, optimizer, range(2), mine)
     with torch.profiler.profile() as profile:
-        optimizer.step()
+        optimizer.step(lambda: None)
     assert [event.name for event in profile.events() if "c10d" in event.name] == [
         "c10d::allreduce_"
     ]
@@ -121,7 +121,10 @@ def check_nan_on_one_rank_hangs_no_other(kind, mine):
             optimizer, lambda model=model: loss_of(model, INPUTS[mine], TARGETS[mine])
         )
 
-        def poisoned(model=model, clean=clean):
+        def poisoned(model=model, clean=clean, mode=mode, optimizer=optimizer):
+            if (kind, mode) == ("DDP", "mini-batch"):  # DDP's own average spreads a bad batch
+                inputs = INPUTS[mine] * (math.nan if dist.get_rank() == 1 else 1)
+                return closure_of(optimizer, lambda: loss_of(model, inputs, TARGETS[mine]))()
             loss, grad = clean(), next(model.parameters()).grad
             if dist.get_rank() == 1:
                 (grad.to_local() if kind == "FSDP2" else grad).data.fill_(math.nan)
