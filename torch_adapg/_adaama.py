@@ -213,7 +213,12 @@ class AdaAMA(ProximalOptimizer):
 
     def _problem(self, closure: Closure | None, run: Run, *, examined: bool = False) -> DualProblem:
         solver = partial(solve_subproblem, closure, examined=examined)
-        return DualProblem(self._terms(), solver, run, self._process_group)
+        if (ranks := self._ranks()).is_split or ranks.whole_sizes:
+            raise ValueError(
+                "AdaAMA needs the same parameters on every rank, but got other ones on each: use "
+                "DistributedDataParallel or fully_shard, or pass process_group=False"
+            )
+        return DualProblem(self._terms(), solver, run, ranks)
 
     @on_chosen_path
     @torch.no_grad()

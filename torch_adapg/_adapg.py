@@ -22,6 +22,7 @@ from ._core.optimizers.base import Closure, ProximalOptimizer
 from ._core.optimizers.fusing import on_chosen_path
 from ._core.optimizers.options import DEFAULT_Q, DEFAULT_R, IMPLIED, check_dtype
 from ._core.optimizers.primal import PrimalProblem, decay_terms
+from ._core.optimizers.survey import are_in_lockstep, check_prox
 from ._core.problem.measure import measure
 from ._core.problem.neighbourhood import Neighbourhood
 from ._core.problem.sharding import local
@@ -135,6 +136,8 @@ class AdaPG(ProximalOptimizer):
             iteration = run.method.readings.iteration
             if iteration.bit_count() == 1 and not run.closure_watch.needs_check:  # ever more rarely
                 check_for_empty_weights(problem)
+            if self._in_lockstep is None and problem.ranks.size > 1 and problem.needs_no_loss:
+                self._in_lockstep = are_in_lockstep(problem.ranks, problem.parameters())
             return loss
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -191,7 +194,7 @@ class AdaPG(ProximalOptimizer):
             return 0.0
         totals = Totals(problem.ranks, 1, 1)
         for share, term in decay_terms(problem.recall()):
-            totals.add(0, share, [term])
+            totals.add(0, share, term)
         return totals.read()[0][0]
 
     def _must_start_over(self, problem: PrimalProblem) -> bool:
@@ -227,6 +230,7 @@ class AdaPG(ProximalOptimizer):
         g = self._operator(group["prox"])
         for parameter in filter(self._optimizes, group["params"]):
             g._check_input(parameter)
+        check_prox(g, group["params"])
 
     def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
         check_dtype(parameter)

@@ -21,11 +21,11 @@ class HoldsTensors:
         if value.device == x.device and value.dtype == dtype:
             return value
         if type(x) not in (Tensor, torch.nn.Parameter) or value.is_inference():
-            return value.to(x.device, dtype)  # a traced or fake copy must not be kept
+            return value.to(dtype).to(x.device)  # a traced or fake copy must not be kept
         copies = self.__dict__.setdefault("_copies", {})
         source, version, copy = copies.get((name, x.device, dtype), (None, None, None))
         if source is not value or version != value._version:
-            copy = value.to(x.device, dtype)
+            copy = value.to(dtype).to(x.device)  # some devices take no float64
             copies[name, x.device, dtype] = value, value._version, copy
         return copy
 

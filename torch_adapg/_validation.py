@@ -29,9 +29,13 @@ def checked(name: str, value: Any, rule: str, holds: Callable[[Any], Any]) -> Sc
 
 def as_tensor(name: str, value: Any) -> Tensor:
     if isinstance(value, Tensor):
-        return value.detach() if value.is_floating_point() or value.is_complex() else value.double()
+        return (
+            value.detach()
+            if value.is_floating_point() or value.is_complex()
+            else value.cpu().double()
+        )
     try:
-        tensor = torch.tensor(value, dtype=torch.complex128)
+        tensor = torch.tensor(value, dtype=torch.complex128, device="cpu")
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} must be a number or a tensor, got {value!r}") from error
     return tensor if tensor.imag.any() else tensor.real.contiguous()

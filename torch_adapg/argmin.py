@@ -68,7 +68,7 @@ class Ridge(HoldsTensors):
         # The thin SVD serves tall and wide matrices alike, and does not square the condition.
         wide = torch.promote_types(self.matrix.dtype, self.target.dtype)
         wide = torch.promote_types(wide, torch.float64)
-        left, singular, right = torch.linalg.svd(self.matrix.to(wide), full_matrices=False)
+        left, singular, right = torch.linalg.svd(self.matrix.cpu().to(wide), full_matrices=False)
         rows, columns = self.matrix.shape
         smallest = singular[-1].item() if rows >= columns else 0.0
         if not self.weight and smallest <= singular[0] * torch.finfo(self.matrix.dtype).eps * 10:
@@ -78,7 +78,7 @@ class Ridge(HoldsTensors):
             )
         self._basis = right
         self._gains = (1 / (singular.square() + self.weight))[:, None]
-        coordinates = left.mH @ self.target.to(left).reshape(rows, -1)
+        coordinates = left.mH @ self.target.cpu().to(left).reshape(rows, -1)
         self._solution = right.mH @ (singular[:, None] * self._gains * coordinates)
 
     def __call__(self, v: Tensor) -> Tensor:

@@ -50,7 +50,7 @@ def takes(first: Tensor, *others: Any, buffers: Sequence[Tensor] = ()) -> bool:
             tensors.append(other)
     if first.is_contiguous():
         return all(map(Tensor.is_contiguous, tensors))
-    return _is_dense(first) and all(each.stride() == first.stride() for each in tensors)
+    return is_dense(first) and all(each.stride() == first.stride() for each in tensors)
 
 
 def reads(x: Tensor) -> bool:
@@ -95,7 +95,7 @@ def _is_memory(x: Any) -> bool:
     )
 
 
-def _is_dense(x: Tensor) -> bool:
+def is_dense(x: Tensor) -> bool:
     """Whether x fills one stretch of memory, as with `channels_last` or a transpose."""
     filled = 1
     for stride, length in sorted(zip(x.stride(), x.shape)):

@@ -38,7 +38,7 @@ class Accelerated:
             initial_step=1.0,  # the columns are standardized
             accelerate=True,
             stochastic=False,
-            process_group=False,
+            process_group=loss.team,  # so that all ranks take the same branches
         )
 
     def improve(self) -> None:

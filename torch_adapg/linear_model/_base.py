@@ -50,6 +50,8 @@ class LinearModel(BaseEstimator):
         max_iter: The most rounds: each checks all the features, then improves a working set.
         device: Where to compute. `None` is the device of X, and the CPU for arrays.
         progress: Whether to show a progress bar. By default it appears on a terminal after 2 s.
+        process_group: With a `torch.distributed` group, or `True` for all ranks, each rank passes
+            its own rows and gets the model of them all. It is not pickled.
 
     Attributes:
         coef_ (numpy.ndarray): The coefficients, in double precision.
@@ -71,6 +73,7 @@ class LinearModel(BaseEstimator):
     max_iter: int = 300
     device: str | torch.device | None = None
     progress: bool | None = None
+    process_group: Any = None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
         """Fit to arrays, data frames, SciPy sparse matrices or tensors. Returns the estimator.
@@ -97,6 +100,15 @@ class LinearModel(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "process_group": None}
+
+    def __sklearn_clone__(self) -> Any:
+        """A process group cannot be copied, so clones share it."""
+        twin = BaseEstimator.__sklearn_clone__(copy.copy(self))
+        twin.process_group = self.process_group
+        return twin
 
     def _fit(self, data: Data, X: Any, groups: Any) -> None:
         raise NotImplementedError
@@ -126,6 +138,7 @@ class LinearModel(BaseEstimator):
 
     def _task_aside(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Task:
         twin, several = copy.copy(self), self._several_targets
+        twin.process_group = self.process_group
         return self._task(read_data(twin, X, y, sample_weight, offset, several_targets=several))
 
     def _alpha_max(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> float:
@@ -143,6 +156,7 @@ class LinearModel(BaseEstimator):
     def _route(self, task: Task) -> AbstractContextManager[Route]:
         design = task.data.design
         penalty = read_penalty(self, design.shape[1], joins_outputs=self._several_targets)
+        task.loss.team = design.team
         problem = Problem(design, task.loss, bool(self.fit_intercept))
         return route(problem, penalty, type(self).__name__, self.progress)
 
@@ -150,17 +164,19 @@ class LinearModel(BaseEstimator):
         coefs = np.zeros((len(fits), len(fits[0].intercept), task.data.design.shape[1]))
         for coef, fit in zip(coefs, fits):
             coef[:, fit.features] = fit.rows.T
-        return self._shaped(task, coefs, np.array([fit.intercept for fit in fits]))
+        intercepts = task.data.design.team.agreed(np.array([fit.intercept for fit in fits]))
+        return self._shaped(task, coefs, intercepts)
 
     def _fit_at(
         self, task: Task, alpha: float, warm_start: bool = False, polish: bool = False
     ) -> None:
         design, start = task.data.design, None
-        if warm_start and hasattr(self, "coef_"):
-            coefficients, intercept = self._fitted()
+        if warm_start and (last := design.team.agreed(hasattr(self, "coef_") and self._fitted())):
+            coefficients, intercept = last
             if coefficients.shape == (design.shape[1], task.loss.targets.shape[1]):
                 start = coefficients, intercept - task.centre
         tiny = design.stored <= TINY_DATA and design.device.type == "cpu" and self.prox is None
+        tiny = tiny and design.team.size == 1
         with self._route(task) as way:
             (fit,) = self._solve(way, np.array([alpha]), start)
             if (polish or tiny) and fit.certificate <= self.tol:

@@ -27,7 +27,8 @@ class Block(ABC):
     scales: Tensor
     relative_scales: Tensor | float = 1.0
 
-    samples: int
+    samples: int  # of this rank
+    design: Design
 
     @abstractmethod
     def times(self, theta: Tensor) -> Tensor: ...
@@ -73,26 +74,24 @@ class DenseBlock(Block):
     def __init__(
         self, design: Design, features: np.ndarray, weights: Tensor, fit_intercept: bool
     ) -> None:
-        self.samples = design.shape[0]
+        self.samples, self.design = design.shape[0], design
         self.rows = weights.new_empty(len(features) + 1, self.samples)
         self.rows[-1] = float(fit_intercept)
-        all_means, all_scales = [weights.new_empty(0, 1)], [weights.new_empty(0, 1)]
+        columns, total = self.rows[:-1], design.team.sum
         if len(features):
-            design.copy_columns(features, self.rows[:-1])
-        for part in cut(self.rows[:-1], chunk_rows(self.samples, design.device)):
-            means = product(part, weights) * fit_intercept
-            part -= means
-            scales, factors = _standardizing(means, product(part.square(), weights).sqrt_())
-            part *= factors
-            all_means.append(means)
-            all_scales.append(scales)
-        self.means, self.scales = torch.cat(all_means), torch.cat(all_scales)
+            design.copy_columns(features, columns)
+        self.means = total(product(columns, weights)) * fit_intercept
+        columns -= self.means
+        parts = cut(columns, chunk_rows(self.samples, design.device)) or [columns]
+        variances = total(torch.cat([product(part.square(), weights) for part in parts]))
+        self.scales, factors = _standardizing(self.means, variances.sqrt_())
+        columns *= factors
 
     def times(self, theta: Tensor) -> Tensor:
         return product(self.rows.T, theta)
 
     def correlate(self, residuals: Tensor) -> Tensor:
-        return product(self.rows, residuals)
+        return self.design.team.sum(product(self.rows, residuals))
 
     def chunks(self, columns: Tensor, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
         count = max(256, chunk_rows(len(columns), self.rows.device) // 2)
@@ -110,18 +109,23 @@ class DenseBlock(Block):
 class SparseBlock(Block):
     """Centring is implicit, as an offset for each column, so that the zeros stay zeros."""
 
+    design: SparseDesign
+
     def __init__(
         self, design: SparseDesign, features: np.ndarray, weights: Tensor, fit_intercept: bool
     ) -> None:
         self.samples, self.design = design.shape[0], design
         self.columns = raw = design.select(features)
         # Only a column with no zeros can have a mean that dwarfs its spread. Centre those outright.
-        self.means = offsets = product(raw, weights) * fit_intercept
+        self.means = offsets = design.team.sum(product(raw, weights)) * fit_intercept
         if (is_full := np.diff(design.starts)[features, None] == self.samples).any():
             full = upload(is_full, design.device)
             raw.values.sub_(self._spread(self.means * full))
             offsets = self.means * ~full
-        variances = product(raw.with_values(raw.values.square()), weights) - offsets.square()
+        squares = product(raw.with_values(raw.values.square()), weights)
+        variances = design.team.sum(
+            squares - offsets * (2 * product(raw, weights) - offsets * weights.sum())
+        )
         self.scales, factors = _standardizing(self.means, variances.relu_().sqrt_())
         self.offsets = pad(offsets, (0, 0, 0, 1), value=-float(fit_intercept))
         self._multiply_columns(factors)
@@ -131,7 +135,7 @@ class SparseBlock(Block):
 
     def correlate(self, residuals: Tensor) -> Tensor:
         sums = pad(product(self.columns, residuals), (0, 0, 0, 1))
-        return sums.sub_(self.offsets * residuals.sum(0))
+        return self.design.team.sum(sums.sub_(self.offsets * residuals.sum(0)))
 
     def chunks(self, columns: Tensor, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
         matrix, device = self.by_sample, self.offsets.device

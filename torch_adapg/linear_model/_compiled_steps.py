@@ -62,7 +62,8 @@ def applies(problem: Problem, penalty: Norms) -> bool:
     design, loss, _ = problem
     has_twin = loss.compiled_name and loss.targets.shape[1] == 1
     sizes_fit = penalty.largest_group <= LARGEST_GROUP and design.has_short_indices
-    return bool(has_twin and sizes_fit and compiled.reads(loss.weights) and _lapack())
+    alone = design.team.size == 1
+    return bool(has_twin and sizes_fit and alone and compiled.reads(loss.weights) and _lapack())
 
 
 @cache

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -95,9 +96,19 @@ class CrossValidated(LinearModel):
         if not isinstance(X, Tensor) and not hasattr(X, "iloc"):
             X = X.tocsr() if scipy.sparse.issparse(X) and scorer else X
             X = X if scipy.sparse.issparse(X) else np.asarray(X)
-        losses = []
-        for train, test in folds(self.cv, X, data.y, groups, classifier=is_classifier(self)):
-            if not data.weights[test].any():
+        losses, team = [], data.design.team
+        splits: Iterable[Any] = folds(self.cv, X, data.y, groups, classifier=is_classifier(self))
+        if team.size > 1:
+            with team.together():
+                splits = list(splits)
+            if len(set(counts := team.gather(len(splits)))) > 1:
+                raise ValueError(f"all ranks need the same number of folds, got {counts}")
+            if scorer:
+                raise ValueError(
+                    f"scoring={self.scoring!r} cannot be added up over ranks: use None"
+                )
+        for train, test in splits:
+            if not any(team.gather(data.weights[test].any())):
                 continue
             with self._route(fold := self._task(data.rows(train))) as way:
                 fits = self._solve(way, self.alphas_)
@@ -116,7 +127,8 @@ class CrossValidated(LinearModel):
     def _held_out_losses(self, fold: Task, fits: list[Fit], held_out: Data) -> list[float]:
         """Empty if no held-out sample counts."""
         loss, design = self._held_out_loss(fold, held_out), held_out.design
-        losses, total = [], loss.weights.sum().item()
+        loss.team = design.team
+        losses, total = [], design.team.sum(loss.weights.sum()).item()
         for first in range(0, len(fits) if total else 0, FITS_AT_ONCE):
             some = fits[first : first + FITS_AT_ONCE]
             scores = design.times(np.hstack([fit.coefficients(design.shape[1]) for fit in some]))

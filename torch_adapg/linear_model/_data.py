@@ -13,7 +13,9 @@ from sklearn.utils.validation import validate_data
 from torch import Tensor
 
 from ..operators._matrix import CompressedRows
-from ._design import DenseDesign, Design, SparseDesign, chunk_rows, cut, transposed
+from ..prox import _arithmetic
+from ._design import DenseDesign, Design, SparseDesign, chunk_rows, cut, transposed, upload
+from ._team import Team
 
 
 class Data(NamedTuple):
@@ -24,17 +26,30 @@ class Data(NamedTuple):
 
     def rows(self, indices: np.ndarray) -> Data:
         offsets = None if self.offsets is None else self.offsets[indices]
-        return Data(self.design.rows(indices), self.y[indices], self.weights[indices], offsets)
+        (design := self.design.rows(indices)).share(self.design.team)
+        return Data(design, self.y[indices], self.weights[indices], offsets)
 
     def tensor(self, column: np.ndarray) -> Tensor:
-        values = torch.tensor(np.ascontiguousarray(column, dtype=np.float64))
-        return values.reshape(len(column), -1).to(self.design.device)
+        values = np.array(column, dtype=np.float64, order="C")
+        return upload(values if values.ndim == 2 else values[:, None], self.design.device)
 
 
 def read_data(
     estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any, *, several_targets: bool
 ) -> Data:
     """Checks everything, and records the number and names of the features on the estimator."""
+    with (team := Team.of(estimator.process_group)).together():
+        data = _read_own(estimator, X, y, sample_weight, offset, several_targets)
+    found = team.gather((data.design.shape[1], *data.y.shape[1:]))
+    if len(set(found)) > 1:
+        raise ValueError(f"all ranks need the same columns of X and of y, got {found}")
+    data.design.share(team)
+    return data
+
+
+def _read_own(
+    estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any, several_targets: bool
+) -> Data:
     name = type(estimator).__name__
     if y is None:
         raise ValueError(f"{name} requires y to be passed, but the target y is None")
@@ -76,7 +91,7 @@ def read_design(estimator: Any, X: Any, device: Any, *, reset: bool) -> Design:
             estimator.__dict__.pop("feature_names_in_", None)
         else:
             X = validate_data(estimator, X, reset=reset, accept_sparse=("csc", "csr"), dtype=dtypes)
-        device = torch.device(device or "cpu")
+        device = _with_float64(device or "cpu")
         if scipy.sparse.issparse(X):
             return SparseDesign(CompressedRows.of(X.T).to(device, torch.float64))
         if min(X.strides) < 0 or any(stride % X.itemsize for stride in X.strides):
@@ -88,7 +103,7 @@ def read_design(estimator: Any, X: Any, device: Any, *, reset: bool) -> Design:
     if X.ndim != 2 or 0 in X.shape or X.is_complex():
         raise ValueError(f"X must be a real, non-empty matrix, got {X.dtype} {tuple(X.shape)}")
     validate_data(estimator, np.broadcast_to(0.0, X.shape), reset=reset, skip_check_array=True)
-    X = X.detach().to(device or X.device)
+    X = X.detach().to(_with_float64(device or X.device))
     if X.layout is torch.strided:
         X = _with_unit_stride(X if X.dtype in (torch.float32, torch.float64) else X.double())
         _check_finite(X)
@@ -97,6 +112,11 @@ def read_design(estimator: Any, X: Any, device: Any, *, reset: bool) -> Design:
     matrix = CompressedRows.of(X.t() if by_columns else X).to(X.device, torch.float64)
     _check_finite(matrix.values[:, None])
     return SparseDesign(matrix if by_columns else transposed(matrix))
+
+
+def _with_float64(device: Any) -> torch.device:
+    found = torch.device(device)
+    return torch.device("cpu") if found.type in _arithmetic.WITHOUT_FLOAT64 else found
 
 
 def _is_ready(X: Any) -> bool:

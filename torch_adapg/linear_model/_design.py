@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..operators._matrix import CompressedRows
 from ..prox._arithmetic import split
+from ._team import ALONE, Team
 
 CHUNK = 2**20  # entries of a temporary
 
@@ -45,12 +46,26 @@ def cut(x: Tensor, size: int, dim: int = 0) -> list[Tensor]:
     return split(x, [size] * whole + [rest] * (rest > 0), dim)
 
 
-class DenseDesign:
+class Rows:
+    """This rank's rows of a design. Products with its transpose are summed over all ranks."""
+
+    shape: tuple[int, ...]
+    stored: int
+    team = ALONE
+
+    def share(self, team: Team) -> None:
+        self.team = team
+        totals = team.sum_numbers([self.shape[0], self.stored])
+        self.all_samples, self.all_stored = map(int, totals)
+
+
+class DenseDesign(Rows):
     """Single-precision data stays as it is, and is widened chunk by chunk."""
 
     def __init__(self, matrix: Tensor) -> None:
         self.matrix, self.shape, self.device = matrix, tuple(matrix.shape), matrix.device
         self.stored, self.has_short_indices = matrix.numel(), self.shape[0] < 2**31
+        self.share(ALONE)
 
     def arrays(self) -> tuple[np.ndarray, ...]:
         return (self.matrix.numpy(),)
@@ -63,17 +78,19 @@ class DenseDesign:
         if self.matrix.dtype is torch.float64:
             return product(self.matrix, coefficients)
         chunks = cut(self.matrix, chunk_rows(self.shape[1], self.device))
-        return torch.cat([product(chunk.double(), coefficients) for chunk in chunks])
+        return torch.cat(
+            [product(chunk.double(), coefficients) for chunk in chunks or [self.matrix]]
+        )
 
     def correlate(self, residuals: Tensor) -> Tensor:
         """Xᵀ @ residuals."""
         if self.matrix.dtype is torch.float64:
-            return product(self.matrix.T, residuals)
+            return self.team.sum(product(self.matrix.T, residuals))
         rows = chunk_rows(self.shape[1], self.device)
         total = residuals.new_zeros(self.shape[1], residuals.shape[1])
         for chunk, part in zip(cut(self.matrix, rows), cut(residuals, rows)):
             total += product(chunk.double().T, part)
-        return total
+        return self.team.sum(total)
 
     def rows(self, indices: np.ndarray) -> DenseDesign:
         return DenseDesign(self.matrix.index_select(0, upload(indices, self.device)))
@@ -89,12 +106,13 @@ class DenseDesign:
             part.copy_(chunk.gather(1, features.expand(len(chunk), -1)).T)
 
 
-class SparseDesign:
+class SparseDesign(Rows):
     """Held by columns, as the CSR form of Xᵀ."""
 
     def __init__(self, columns: CompressedRows) -> None:
         self.columns, self.shape, self.device = columns, columns.shape[::-1], columns.values.device
         self.stored, self.has_short_indices = len(columns.values), columns.starts.itemsize == 4
+        self.share(ALONE)
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -125,7 +143,7 @@ class SparseDesign:
 
     def correlate(self, residuals: Tensor) -> Tensor:
         """Xᵀ @ residuals."""
-        return product(self.columns, residuals)
+        return self.team.sum(product(self.columns, residuals))
 
     def rows(self, indices: np.ndarray) -> SparseDesign:
         by_sample = transposed(self.columns)

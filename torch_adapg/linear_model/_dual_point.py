@@ -11,7 +11,7 @@ from torch import Tensor
 
 from . import _design
 from ._block import EPS, DenseBlock
-from ._design import read
+from ._design import read, upload
 from ._problem import Check, Point, Problem
 
 # How far the dual point must shrink is known only after the read. Its mismatch is convex in that
@@ -43,7 +43,7 @@ class DualPoints:
             return loss.mean(terms).nan_to_num(math.inf, math.inf)
 
         parts = [loss.value(scores), design.correlate(dual.nan_to_num(0, 0, 0) * loss.weights)]
-        if _design.is_local(scores):
+        if _design.is_local(scores) and design.team.size == 1:
             value, gradient = read(*parts)
             return Check(float(value), gradient, lambda shrink: mismatch(shrink).item())
         value, gradient, at_knots = read(*parts, torch.stack([*map(mismatch, KNOTS.tolist())]))
@@ -52,10 +52,10 @@ class DualPoints:
 
 def can_balance(problem: Problem, free: int) -> bool:
     """Whether a dual point can be had with so many unpenalized features."""
-    (design, loss, _), samples = problem, problem.design.shape[0]
+    (design, loss, _), samples = problem, problem.design.all_samples
     entries = free * (1 if loss.quadratic else loss.targets.shape[1])
     return entries <= MOST_FREE_ENTRIES and samples * entries <= max(
-        LARGEST_BASIS, 2 * design.stored
+        LARGEST_BASIS, 2 * design.all_stored
     )
 
 
@@ -67,8 +67,13 @@ def _orthonormal(problem: Problem, free: np.ndarray) -> Tensor | None:
     """A basis for these columns and the intercept. Unlike a Hessian, it squares no condition."""
     weights = problem.loss.weights
     block = DenseBlock(problem.design, free, weights, problem.fit_intercept)
-    left, values, right = torch.linalg.svd(block.rows.T.mul_(weights.sqrt()), full_matrices=False)
+    team, columns = problem.design.team, block.rows.T.mul_(weights.sqrt())
+    factor, triangle = torch.linalg.qr(columns)
+    triangles = team.gather(read(triangle)[0])
+    left, values, right = team.agreed(np.linalg.svd(np.vstack(triangles), full_matrices=False))
     # What rounding the data could make of dependent columns is no direction.
-    sizes = torch.nn.functional.pad((block.means.abs() / block.scales)[:, 0], (0, 1)) + 1
-    kept = (values > 32 * EPS * (right.abs() @ sizes + values[0])).nonzero()[:, 0]
-    return left.index_select(1, kept).div_(weights.sqrt()) if len(kept) else None
+    sizes = np.append(read(block.means.abs() / block.scales)[0], 0) + 1
+    if not (kept := values > 32 * EPS * (np.abs(right) @ sizes + values[0])).any():
+        return None
+    own = np.split(left[:, kept], np.cumsum([len(each) for each in triangles]))[team.rank]
+    return (factor @ upload(own, factor.device)).div_(weights.sqrt())

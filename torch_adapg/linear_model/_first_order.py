@@ -36,7 +36,7 @@ class FirstOrder:
                 break
             else:  # on nearly dependent columns, a small residual proves nothing
                 verdict = steps.finish(tol)
-            rounds, residual = rounds + 1, steps.residual() / self.null_slope
+            rounds, residual = rounds + 1, self.loss.team.agreed(steps.residual() / self.null_slope)
             bar.advance(certificate=residual)
         rows, intercept = self.solution = steps.solution()
         certificate = math.inf if residual <= tol and verdict != "converged" else residual

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ._block import EPS, Block
 from ._design import cut
+from ._team import ALONE
 
 LONGEST_MOVE = 1e3  # of a score that is a logarithm, in one Newton step
 
@@ -18,7 +19,9 @@ class Loss(ABC):
     """`weights` is a column that adds up to 1. Derivatives are those of one sample's loss."""
 
     compiled_name = ""  # of its twin among the compiled losses, if it has one
+    team = ALONE
     quadratic = False
+    ignores_shifts = False  # that all outputs share
     delta = 0.0
     rounding = 0.0  # of the value, where that is a difference of larger terms
 
@@ -26,7 +29,7 @@ class Loss(ABC):
         self.targets, self.weights, self.offsets = targets, weights, offsets
 
     def mean(self, terms: Tensor) -> Tensor:
-        return (self.weights * terms).sum()
+        return self.team.sum((self.weights * terms).sum())
 
     def value(self, scores: Tensor) -> Tensor:
         return self.mean(self.terms(scores))
@@ -62,9 +65,12 @@ class Loss(ABC):
 
         They are orthonormal under the weights.
         """
-        curvature, pulls = curvature.clamp(min=1e-300), basis.T @ (self.weights * slopes)
+        curvature, pulls = (
+            curvature.clamp(min=1e-300),
+            self.team.sum(basis.T @ (self.weights * slopes)),
+        )
         if not self.quadratic:
-            pulls = _solve(basis.T @ (self.weights * curvature * basis), pulls)
+            pulls = _solve(self.team.sum(basis.T @ (self.weights * curvature * basis)), pulls)
         return slopes - curvature * (basis @ pulls)
 
     def hessian(
@@ -73,7 +79,8 @@ class Loss(ABC):
         """The Hessian on the given entries of the flattened θ."""
         weights = self.weights * curvature
         largest = weights.amax().clamp_(min=1e-300)  # single precision must not underflow
-        return block.gram(weights.div_(largest).clamp_(min=EPS), entries, dtype).mul_(largest)
+        gram = block.gram(weights.div_(largest).clamp_(min=EPS), entries, dtype)
+        return self.team.sum(gram.mul_(largest))
 
 
 class Squared(Loss):
@@ -135,7 +142,8 @@ class Huber(Loss):
 
     def balanced(self, slopes: Tensor, curvature: Tensor, basis: Tensor) -> Tensor:
         dual = super().balanced(slopes, curvature + 1e-12, basis)
-        return dual / (dual.abs().amax() / self.delta).clamp(min=1)  # the conjugate's domain
+        # Into the conjugate's domain. A sum over the ranks is at least their largest.
+        return dual / (1 + self.team.sum((dual.abs().amax() / self.delta - 1).relu()))
 
 
 class Poisson(Loss):
@@ -162,8 +170,9 @@ class Poisson(Loss):
         return _divergence(scores.exp(), change)
 
     def null_intercept(self) -> Tensor:
-        exposures = self.weights.log() + (0 if self.offsets is None else self.offsets)
-        return self.mean(self.targets).log() - exposures.logsumexp(0)
+        offsets = torch.zeros_like(self.weights) if self.offsets is None else self.offsets
+        top = self.team.sum(offsets.amax()) / self.team.size  # so that no exposure overflows
+        return ((self.mean(self.targets) / self.mean((offsets - top).exp())).log() - top)[None]
 
 
 class Logistic(Loss):
@@ -191,6 +200,8 @@ class Logistic(Loss):
 class Multinomial(Loss):
     """The cross-entropy of the softmax, with one-hot targets. Its `curvature` is the softmax."""
 
+    ignores_shifts = True
+
     def terms(self, scores: Tensor) -> Tensor:
         return -(scores.log_softmax(1) * self.targets).sum(1, keepdim=True)
 
@@ -212,17 +223,17 @@ class Multinomial(Loss):
         return _divergence(scores.softmax(1), change)
 
     def null_intercept(self) -> Tensor:
-        logs = (self.weights * self.targets).sum(0).log()
+        logs = self.team.sum((self.weights * self.targets).sum(0)).log()
         return logs - logs.mean()
 
     def balanced(self, slopes: Tensor, curvature: Tensor, basis: Tensor) -> Tensor:
         size, classes, roots = basis.shape[1], curvature.shape[1], self.weights.sqrt()
         products = (curvature[:, :, None] * (roots * basis)[:, None]).flatten(1)
         within = cut(products.T @ (roots * basis), size)
-        hessian = torch.block_diag(*within) - products.T @ products
+        hessian = self.team.sum(torch.block_diag(*within) - products.T @ products)
         # A shift that all classes share changes nothing, so fix it.
         shared = torch.eye(size, dtype=basis.dtype, device=basis.device).repeat(classes, classes)
-        pulls = ((self.weights * slopes).T @ basis).reshape(-1, 1)
+        pulls = self.team.sum((self.weights * slopes).T @ basis).reshape(-1, 1)
         moves = _solve(hessian + hessian.trace() * shared, pulls)
         return slopes - self.curve(curvature, basis @ moves.view(classes, size).T)
 
@@ -237,7 +248,7 @@ class Multinomial(Loss):
             weighted = chunk * chances[:, span].index_select(0, classes)
             within.addmm_(weighted, chunk.T)
             across.addmm_(weighted, weighted.T)
-        return (within * (classes[:, None] == classes) - across).double()
+        return self.team.sum((within * (classes[:, None] == classes) - across).double())
 
 
 def _solve(hessian: Tensor, pulls: Tensor) -> Tensor:

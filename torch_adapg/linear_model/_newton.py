@@ -42,7 +42,10 @@ class TensorSteps:
         # Standardizing under the curvature's weights evens out the Hessian's diagonal.
         curvature = self._derivatives()[1].mean(1, keepdim=True)
         weights = loss.weights * (curvature + loss.mean(curvature) / 100 + 1e-300)
-        self.block = make_block(design, members.features, weights / weights.sum(), fit_intercept)
+        self.block = make_block(
+            design, members.features, weights / design.team.sum(weights.sum()), fit_intercept
+        )
+        self.product_cost = design.team.sum_numbers(self.block.gradient_cost())
         self.penalty, self.members = penalty, members
         self.kept_hessian: tuple[np.ndarray, torch.dtype] | None = None
 
@@ -65,7 +68,7 @@ class TensorSteps:
         if aim.thorough:
             self.products = min(self.products + self.products // 2, MOST_PRODUCTS)
         by_hessian = self._hessian_pays(int(near.sum()))
-        reads_are_free = _design.is_local(self.point.scores)
+        reads_are_free = _design.is_local(self.point.scores) and loss.team.size == 1
         if reads_are_free and not (by_hessian or loss.quadratic or self.penalty.joins_outputs):
             self._accelerate(alpha)
             return
@@ -76,6 +79,7 @@ class TensorSteps:
             target, slope = self._by_hessian(near.nonzero()[0], curvature, gradient)
         else:
             target, slope = self._by_products(alpha, curvature, gradient)
+        target, self.damping = loss.team.agreed((target, self.damping))
         self._search(target, slope, check.loss)
 
     def _accelerate(self, alpha: float) -> None:
@@ -96,10 +100,10 @@ class TensorSteps:
 
     def _hessian_pays(self, entries: int) -> bool:
         """An ill-conditioned problem shows itself by the products that it has come to need."""
-        loss, block = self.problem.loss, self.block
+        loss, samples = self.problem.loss, self.problem.design.all_samples
         columns = entries // self.outputs if loss.quadratic else entries
-        forming = 0 if self.kept_hessian else block.samples * columns**2 * min(self.outputs, 2)
-        one_product = PRODUCT_COST + block.gradient_cost() * self.outputs**0.5
+        forming = 0 if self.kept_hessian else samples * columns**2 * min(self.outputs, 2)
+        one_product = PRODUCT_COST + self.product_cost * self.outputs**0.5
         budget = self.products * one_product * (5 if loss.quadratic else 2)
         return entries <= LARGEST_HESSIAN and forming + 3 * entries**3 <= budget
 
@@ -115,7 +119,7 @@ class TensorSteps:
     ) -> tuple[np.ndarray, np.ndarray]:
         loss, block = self.problem.loss, self.block
         # Single precision is enough for a direction, until progress says otherwise.
-        wide = self.slow_steps > 3 or block.samples * len(entries) ** 2 < 2e6
+        wide = self.slow_steps > 3 or block.design.all_samples * len(entries) ** 2 < 2e6
         dtype = torch.float64 if wide else torch.float32
         if self.kept_hessian and self.kept_hessian[1] is dtype:
             (slope,), hessian = self._read(gradient), self.kept_hessian[0]
@@ -169,16 +173,16 @@ class TensorSteps:
         (values,) = read(
             torch.stack([loss.value(point.scores.add(shift, alpha=t)) for t in LENGTHS])
         )
-        for length, value in zip(LENGTHS, values):
-            step = length * move
+        length = LENGTHS[-1] / 10  # stands for none
+        for trial, value in zip(LENGTHS[::-1], values[::-1]):
+            step = trial * move
             penalty_change = self.terms.change(x, step) + self.ridge @ (step * (x + step / 2))
-            if value - loss_before + penalty_change <= 1e-2 * length * predicted + rounding:
-                rows = step.reshape(-1, self.outputs)
-                point.coefficients[self.members.features] += rows[:-1]
-                point.intercept += rows[-1] - self.means @ rows[:-1]
-                point.scores.add_(shift, alpha=length)
-                break
-        else:
-            length = LENGTHS[-1] / 10
+            if value - loss_before + penalty_change <= 1e-2 * trial * predicted + rounding:
+                length = trial
+        if (length := loss.team.agreed(length)) in LENGTHS:
+            rows = length * move.reshape(-1, self.outputs)
+            point.coefficients[self.members.features] += rows[:-1]
+            point.intercept += rows[-1] - self.means @ rows[:-1]
+            point.scores.add_(shift, alpha=length)
         self.damping = self.damping / 10 if length == 1 else min(self.damping * 3 / length, 1e9)
         self.caution = max(self.caution / 4, 1e-9) if length == 1 else min(self.caution / length, 1)

@@ -111,7 +111,7 @@ class Route:
         with suppress(NotImplementedError):
             cost = alpha * g(upload(rows.T, self.problem.design.device).squeeze(0)).item()
         is_better = self.problem.loss.value(point.scores).item() + cost <= self.problem.null_loss()
-        return point if is_better else None
+        return point if self.problem.design.team.agreed(is_better) else None
 
 
 @contextmanager

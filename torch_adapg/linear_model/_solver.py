@@ -19,6 +19,7 @@ from ._problem import Aim, Check, Fit, Point, Problem, Steps
 
 NEAR = 0.85  # groups so close to the level of entry come along, which saves rounds
 SETTLED = 0.1  # the share of newcomers under which a working set is likely to be the last
+NARROW = 128  # features: one Hessian of them all costs least squares less than rounds would
 NO_ENTRY = 1e100  # an alpha
 
 
@@ -50,8 +51,16 @@ class Solver:
             groups = np.union1d(groups, used if penalty.labels is None else penalty.labels[used])
         self.members, self.is_selected = penalty.members(groups), False
         # A working set grows by this many groups at once, or by as many as are in use.
-        features = max(40, min(min(problem.design.shape) // 50, 300))
+        features = max(
+            40, min(problem.design.all_samples // 50, problem.design.shape[1] // 50, 300)
+        )
         self.least_newcomers = max(10, features * len(penalty.weights) // problem.design.shape[1])
+        if (
+            problem.loss.quadratic
+            and 4 * (width := problem.design.shape[1]) <= problem.design.all_samples
+            and width <= NARROW
+        ):
+            self.least_newcomers = width
         self.last_alpha = math.inf
         self.standing = self._assess(forgiving=False)
         self.null_loss: float = problem.null_loss() if start else self.standing.check.loss
@@ -73,11 +82,17 @@ class Solver:
         certificate, rounds = self._solve(alpha, tol, max_rounds - spent, bar)
         features, point = self.members.features, self.point
         rows = point.coefficients[features]
+        if self.problem.loss.ignores_shifts and not self.penalty.positive:
+            free = np.isin(
+                features, self.free_features
+            )  # of their equal solutions, the centred one
+            rows[free] -= rows[free].mean(1, keepdims=True)
         return Fit(features, rows, point.intercept.copy(), certificate, spent + rounds)
 
     def _stages(self, alpha: float) -> Iterator[float]:
         """Larger alphas to pass through, where a cold start would let in far too many features."""
-        (rows, columns), l1_ratio = self.problem.design.shape, self.penalty.l1_ratio
+        design, l1_ratio = self.problem.design, self.penalty.l1_ratio
+        rows, columns = design.all_samples, design.shape[1]
         if l1_ratio > 0.5 and 2 * columns >= rows and not self.standing.penalty:
             easier = self.standing.top_level / l1_ratio / 100
             while easier > 3 * alpha:
@@ -91,6 +106,7 @@ class Solver:
         rounds = fruitless = 0
         while True:
             certificate = self._certificate(alpha, math.inf if rounds == max_rounds else tol)
+            certificate = self.problem.design.team.agreed(certificate)
             if certificate <= tol or rounds == max_rounds:
                 self.last_alpha = alpha
                 return certificate, rounds
@@ -176,6 +192,7 @@ class Solver:
         # The strong rule's newcomers were expected, but others tell of more to come.
         newcomers = np.count_nonzero(levels[candidates] > entry_level)
         settled = newcomers <= (room if level < entry_level else SETTLED * len(used))
+        settled |= len(used) + min(len(candidates), room) > (1 - SETTLED) * len(levels)
         if len(candidates) > room:
             candidates = candidates[np.argpartition(levels[candidates], -room)[-room:]]
         self.members = self.penalty.members(np.sort(np.concatenate([used, candidates])))

@@ -18,6 +18,7 @@ from ._data import Data, on_host, read_column
 from ._design import upload
 from ._losses import Huber, Logistic, Loss, Multinomial, Poisson, Squared
 from ._path import RegularizationPath
+from ._team import Team
 
 
 class Regressor(RegressorMixin, LinearModel):
@@ -33,17 +34,19 @@ class Regressor(RegressorMixin, LinearModel):
         return r2_score(y, predictions, sample_weight=weights)
 
     def _task(self, data: Data) -> Task:
-        data = _weighted_rows(data._replace(y=np.asarray(data.y, dtype=np.float64)))
-        if not np.isfinite(data.y).all():
-            raise ValueError(f"y must be finite, got {data.y[~np.isfinite(data.y)][0]}")
-        shares = data.weights / data.weights.sum()
-        centre = self._centre(data.y, shares) if self.fit_intercept else 0.0
+        with (team := data.design.team).together():
+            if not np.isfinite(y := np.asarray(data.y, dtype=np.float64)).all():
+                raise ValueError(f"y must be finite, got {y[~np.isfinite(y)][0]}")
+        data = _weighted_rows(data._replace(y=y))
+        shares = data.weights / team.sum_numbers(data.weights.sum())
+        centre = self._centre(data.y, shares, team) if self.fit_intercept else 0.0
         return Task(
             data, self._loss(data._replace(y=data.y - centre, weights=shares)), None, centre
         )
 
-    def _centre(self, y: np.ndarray, shares: np.ndarray) -> Any:
-        return y[0] + np.einsum("i,i...", shares, y - y[0])  # exact for a constant
+    def _centre(self, y: np.ndarray, shares: np.ndarray, team: Team) -> Any:
+        first = team.agreed(y[0])  # measuring from it makes the mean of a constant exact
+        return first + np.asarray(team.sum_numbers(np.einsum("i,i...", shares, y - first).tolist()))
 
     def _loss(self, data: Data) -> Loss:
         return Squared(data.tensor(data.y), data.tensor(data.weights))
@@ -69,9 +72,10 @@ class MultiTaskRegressor(Regressor):
 class HuberRegressor(Regressor):
     delta: float = 1.0
 
-    def _centre(self, y: np.ndarray, shares: np.ndarray) -> Any:
+    def _centre(self, y: np.ndarray, shares: np.ndarray, team: Team) -> Any:
         order = y.argsort()
-        return y[order[np.searchsorted(shares[order].cumsum(), 0.5)]]
+        median = y[order[np.searchsorted(shares[order].cumsum(), shares.sum() / 2)]]
+        return team.sum_numbers(median) / team.size
 
     def _loss(self, data: Data) -> Loss:
         delta = single("delta", self.delta, positive)
@@ -117,16 +121,16 @@ class PoissonRegressor(Regressor):
         tags.target_tags.positive_only = True
         return tags
 
-    def _centre(self, y: np.ndarray, shares: np.ndarray) -> Any:
-        if not y.any():
+    def _centre(self, y: np.ndarray, shares: np.ndarray, team: Team) -> Any:
+        if not any(team.gather(y.any())):
             raise ValueError("every count in y is 0, so the intercept has no finite optimum")
         return 0.0
 
     def _loss(self, data: Data) -> Loss:
-        if data.y.min() < 0:
-            raise ValueError(f"y must be counts or rates of at least 0, got {data.y.min()}")
+        if (least := min((team := data.design.team).gather(data.y.min(initial=0)))) < 0:
+            raise ValueError(f"y must be counts or rates of at least 0, got {least}")
         offsets = None if data.offsets is None else data.tensor(data.offsets)
-        mean_count = float((data.weights * data.y).sum())
+        mean_count = team.sum_numbers(float((data.weights * data.y).sum()))
         return Poisson(data.tensor(data.y), data.tensor(data.weights), offsets, mean_count)
 
 
@@ -154,7 +158,7 @@ class Classifier(ClassifierMixin, LinearModel):
         """The likeliest class. A tensor if X is a tensor and the labels are numbers."""
         best = self._class_scores(X).argmax(1)
         if isinstance(X, Tensor) and self.classes_.dtype.kind in "biuf":
-            return torch.tensor(self.classes_).to(best.device)[best]
+            return _like(X, upload(self.classes_.copy(), best.device)[best])
         return self.classes_[best.cpu().numpy()]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -167,15 +171,15 @@ class Classifier(ClassifierMixin, LinearModel):
         return torch.nn.functional.pad(scores, (1, 0)) if scores.shape[1] == 1 else scores
 
     def _task(self, data: Data) -> Task:
-        if data.y.dtype.kind not in "biuf" or (
-            data.y.dtype.kind == "f" and (data.y.round() != data.y).any()
-        ):
-            check_classification_targets(data.y)
+        kind = data.y.dtype.kind
+        with (team := data.design.team).together():
+            if kind not in "biuf" or (kind == "f" and (data.y.round() != data.y).any()):
+                check_classification_targets(data.y)
         data = _weighted_rows(self._with_class_weights(data))
-        classes = np.unique(data.y)
-        if len(classes) < 2:
+        if len(classes := _classes(data)) < 2:
             raise ValueError(f"y needs two classes with weight, but has one class: {classes[0]!r}")
-        return Task(data, _class_loss(data, classes, data.weights / data.weights.sum()), classes)
+        shares = data.weights / team.sum_numbers(data.weights.sum())
+        return Task(data, _class_loss(data, classes, shares), classes)
 
     def _shaped(self, task: Task, rows: np.ndarray, intercepts: np.ndarray) -> tuple[Any, Any]:
         # A shift that all classes share changes nothing, so pick the one that adds up to zero.
@@ -185,7 +189,7 @@ class Classifier(ClassifierMixin, LinearModel):
     def _with_class_weights(self, data: Data) -> Data:
         if self.class_weight is None:
             return data
-        classes, codes = np.unique(data.y, return_inverse=True)
+        codes = np.searchsorted(classes := _classes(data), data.y)
         if isinstance(self.class_weight, dict):
             unknown = set(self.class_weight) - set(classes.tolist())
             if unknown and not set(classes.tolist()) <= set(self.class_weight):
@@ -194,7 +198,8 @@ class Classifier(ClassifierMixin, LinearModel):
                 [single("class_weight", self.class_weight.get(c, 1)) for c in classes]
             )
         elif self.class_weight == "balanced":
-            totals = np.bincount(codes, data.weights)
+            totals = np.bincount(codes, data.weights, len(classes))
+            totals = np.array(data.design.team.sum_numbers(totals.tolist()))
             factors = 1 / np.where(totals > 0, totals, 1)
         else:
             raise ValueError(
@@ -208,6 +213,10 @@ class Classifier(ClassifierMixin, LinearModel):
         return _class_loss(data, task.classes, data.weights * np.isin(data.y, task.classes))
 
 
+def _classes(data: Data) -> np.ndarray:
+    return np.unique(np.concatenate(data.design.team.gather(np.unique(data.y))))
+
+
 def _class_loss(data: Data, classes: np.ndarray, weights: np.ndarray) -> Loss:
     if len(classes) == 2:
         return Logistic(data.tensor(2.0 * (data.y == classes[1]) - 1), data.tensor(weights))
@@ -215,10 +224,18 @@ def _class_loss(data: Data, classes: np.ndarray, weights: np.ndarray) -> Loss:
 
 
 def _weighted_rows(data: Data) -> Data:
-    if not data.weights.any():
-        raise ValueError("sample weights must not all be zero")
-    return data if data.weights.all() else data.rows(np.flatnonzero(data.weights))
+    with (team := data.design.team).together():
+        if not data.weights.any():
+            raise ValueError("sample weights must not all be zero")
+    return data if all(team.gather(data.weights.all())) else data.rows(np.flatnonzero(data.weights))
 
 
 def _like(X: Any, result: Tensor) -> Any:
-    return result if isinstance(X, Tensor) else result.numpy()
+    if not isinstance(X, Tensor):
+        return result.numpy()
+    return result if result.device == X.device else _narrowed(result).to(X.device)
+
+
+def _narrowed(result: Tensor) -> Tensor:
+    """For a device with no float64, whose work the CPU has done."""
+    return result.float() if result.is_floating_point() else result

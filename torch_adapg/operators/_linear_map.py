@@ -75,7 +75,9 @@ class LinearMap:
         generator = torch.Generator().manual_seed(0)  # the user's random stream stays untouched
 
         def draw(shape: torch.Size, dtype: torch.dtype) -> Tensor:
-            return torch.randn(shape, dtype=dtype, generator=generator).to(self.device)
+            return torch.randn(shape, dtype=dtype, device="cpu", generator=generator).to(
+                self.device
+            )
 
         tolerance = torch.finfo(self.dtype).eps ** (1 / 3)
         x, z = draw(self.shape, self.dtype), draw(self.shape, self.dtype)

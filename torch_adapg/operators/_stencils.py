@@ -106,8 +106,7 @@ class Convolution(HoldsTensors):
         padded = functional.pad(x, [amount for pair in padding for amount in pair]).to(dtype)
         if any(size > room for size, room in zip(kernel.shape, padded.shape[-rank:])):
             raise ValueError(f"kernel {tuple(kernel.shape)} is larger than x {tuple(x.shape)}")
-        convolve = (functional.conv1d, functional.conv2d, functional.conv3d)[rank - 1]
-        result = convolve(
+        result = _convolve(
             padded.reshape(-1, 1, *padded.shape[-rank:]), kernel.to(dtype)[None, None]
         )
         return result.reshape(*x.shape[:-rank], *result.shape[2:])
@@ -121,3 +120,25 @@ class Convolution(HoldsTensors):
         sizes = zip(reversed(self.kernel.shape), self._padding())
         padding = [(size - 1 - before, size - 1 - after) for size, (before, after) in sizes]
         return self._correlate(y, self._like("kernel", y).conj(), padding)
+
+
+def _convolve(x: Tensor, kernel: Tensor) -> Tensor:
+    """In full precision. On CUDA, `conv2d` and its kin round their input to TF32 by default."""
+    if not (x.is_cuda or x.is_cpu):  # other backends may lack what follows
+        return (functional.conv1d, functional.conv2d, functional.conv3d)[x.ndim - 3](x, kernel)
+    if x.is_complex():
+        real = _convolve(x.real, kernel.real) - _convolve(x.imag, kernel.imag)
+        return torch.complex(real, _convolve(x.real, kernel.imag) + _convolve(x.imag, kernel.real))
+    ones, zeros, cudnn = [1] * (x.ndim - 2), [0] * (x.ndim - 2), torch.backends.cudnn
+    deterministic = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
+    layout = (
+        ones,
+        zeros,
+        ones,
+        False,
+        zeros,
+        1,
+    )  # strides, padding, dilation, no transpose, one group
+    return torch._convolution(  # noqa: SLF001
+        x, kernel, None, *layout, cudnn.benchmark, deterministic, cudnn.enabled, allow_tf32=False
+    )

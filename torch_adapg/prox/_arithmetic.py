@@ -11,6 +11,8 @@ from torch import Tensor
 
 from .._validation import Dims, Scalar, resolved_dims
 
+WITHOUT_FLOAT64 = ("mps",)
+
 
 def by_entry(step: Scalar) -> bool:
     return isinstance(step, Tensor) and step.ndim > 0
@@ -20,6 +22,11 @@ def readable(x: Tensor) -> bool:
     """Whether Python may branch on the values of x: it is not traced, fake or under `vmap`."""
     transformed = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
     return type(x) in (Tensor, torch.nn.Parameter) and not x.is_meta and not transformed
+
+
+def where_float64_is(x: Tensor) -> Tensor:
+    """x itself, or a copy on the CPU if its device has no float64."""
+    return x.cpu() if x.device.type in WITHOUT_FLOAT64 else x
 
 
 def differentiated(*inputs: Scalar) -> bool:

@@ -207,9 +207,8 @@ def _soft_threshold_(pieces: tuple[Tensor, ...], threshold: float) -> None:
     threshold = representable(threshold, first)
     if first.is_complex():
         torch._foreach_sub_(pieces, [limit_magnitude(piece, threshold) for piece in pieces])
-    elif first.is_cpu:  # one pass, and no temporary
-        for piece in pieces:
-            torch.nn.functional.softshrink(piece, threshold, out=piece)  # type: ignore[call-arg]
+    elif first.is_cpu and len(pieces) == 1:  # one pass, and no temporary
+        torch.nn.functional.softshrink(first, threshold, out=first)  # type: ignore[call-arg]
     else:
         removed = torch._foreach_clamp_min(pieces, -threshold)
         torch._foreach_clamp_max_(removed, threshold)

@@ -17,7 +17,15 @@ from .._validation import (
     resolved_dims,
     single,
 )
-from ._arithmetic import clamp, differentiated, limit_magnitude, negligible, over_slices, readable
+from ._arithmetic import (
+    clamp,
+    differentiated,
+    limit_magnitude,
+    negligible,
+    over_slices,
+    readable,
+    where_float64_is,
+)
 from ._base import Constraint
 from ._forms import Form, balls, shrinkage
 from ._norms import quick_norms, shrink_factor, slice_norms
@@ -130,7 +138,7 @@ class HalfSpace(Constraint):
             raise ValueError(f"normal must be a nonzero tensor, got {normal}")
         self.normal = values
         self.offset = single("offset", offset, finite)
-        self._squared_norm = values.double().square().sum().item()
+        self._squared_norm = where_float64_is(values).double().square().sum().item()
 
     def _excess(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The multiple of the normal by which each point sticks out, and the normal."""

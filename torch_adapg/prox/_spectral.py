@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._validation import count, single
-from ._arithmetic import differentiated, readable
+from ._arithmetic import differentiated, readable, where_float64_is
 from ._base import Constraint, Operator
 from ._sorted import project_l1_ball
 
@@ -32,15 +32,24 @@ def _apart(ascending: Tensor) -> Tensor:
 
 def _with_slope_of(value: Tensor, nearby: Tensor) -> Tensor:
     """Autograd divides by the gaps in a spectrum, although these maps are smooth across ties."""
-    return value.detach() + (nearby - nearby.detach()).to(value.dtype)
+    return value.detach() + (nearby - nearby.detach()).to(value.dtype).to(value.device)
 
 
 def _widened(x: Tensor) -> Tensor:
-    return x.to(torch.promote_types(x.dtype, torch.float64))
+    return where_float64_is(x).to(torch.promote_types(x.dtype, torch.float64))
+
+
+def _driver(x: Tensor) -> str | None:
+    """CUDA's default is Jacobi's method, which may stop well short of the dtype's precision."""
+    return "gesvd" if x.is_cuda else None
+
+
+def _svd(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    return torch.linalg.svd(matrices, full_matrices=False, driver=_driver(matrices))
 
 
 def _map_singular_values(matrices: Tensor, transform: Callable[[Tensor], Tensor]) -> Tensor:
-    left, values, right = torch.linalg.svd(matrices, full_matrices=False)
+    left, values, right = _svd(matrices)
     values = transform(values)
     kept = values.shape[-1]
     return (left[..., :kept] * values[..., None, :]) @ right[..., :kept, :]
@@ -78,14 +87,14 @@ class _Spectral:
         return x.flatten(1) if self.flatten else x
 
     def _singular_values(self, x: Tensor) -> Tensor:
-        return torch.linalg.svdvals(self._matrices(x))
+        return torch.linalg.svdvals(self._matrices(x), driver=_driver(x))
 
     def _map(self, x: Tensor, transform: Callable[[Tensor], Tensor]) -> Tensor:
         """x with its singular values transformed."""
         result = _map_singular_values(matrices := self._matrices(x), transform)
         if differentiated(x):
             wide = _widened(matrices)
-            left, values, right = torch.linalg.svd(wide.detach(), full_matrices=False)
+            left, values, right = _svd(wide.detach())
             nudge = (left * _apart(values.flip(-1)).flip(-1)[..., None, :]) @ right
             result = _with_slope_of(result, _map_singular_values(wide + nudge, transform))
         return result.reshape(x.shape)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .. import _compiled as compiled
+from ._arithmetic import where_float64_is
 
 
 def total_variation(rows: Tensor, amount: float) -> Tensor:
@@ -38,7 +39,8 @@ def _taut_string(
     rows: Tensor, touches: Tensor, sides: Tensor, width: float, *, two_sided: bool
 ) -> Tensor:
     """`touches` marks gaps between entries where the string is known to lie at `sides`·width."""
-    pad = torch.nn.functional.pad
+    pad, device = torch.nn.functional.pad, rows.device
+    rows, touches, sides = map(where_float64_is, (rows, touches, sides))
     # The running sums span all rows, so one NaN would spoil the others.
     finite = rows.isfinite().all(-1, keepdim=True)
     values, sides = rows.double().where(finite, 0), sides.where(finite, 0)
@@ -68,4 +70,4 @@ def _taut_string(
     # Averaging each stretch afresh is more accurate than differencing the running sums.
     stretch, knots = fixed[:-1].cumsum(0) - 1, fixed.nonzero()[:, 0]
     means = offset[knots].diff().index_add(0, stretch, values.flatten()) / knots.diff()
-    return means[stretch].reshape(rows.shape).where(finite, torch.nan).to(rows.dtype)
+    return means[stretch].reshape(rows.shape).where(finite, torch.nan).to(rows.dtype).to(device)

@@ -43,7 +43,7 @@ def emptied_weight(problem: Problem) -> Tensor | None:
     """A matrix or kernel in which a limit on the number of nonzeros has left none."""
     groups = [group for group in problem.recall().groups if group.g._selects_entries()]
     weights = [v for group in groups for v in group.variables if v.x.ndim > 1 and v.tensor.numel()]
-    totals = Totals(problem.ranks, len(weights), 1)
+    totals = Totals(problem.ranks.holders, len(weights), 1)
     for row, v in enumerate(weights):
         totals.add(row, v.share, [v.x.abs().sum()])
     return next((v.tensor for v, (size,) in zip(weights, totals.read()) if not size), None)

@@ -11,9 +11,22 @@ CPU_BLOCK = 2**18  # entries: a block and its temporaries stay in cache
 CPU_JOIN = 2**14  # beyond this, joining tensors costs more than the calls that it saves
 DEVICE_BLOCK = 2**20  # at least; a larger model is cut into DEVICE_BLOCKS blocks
 DEVICE_BLOCKS = 16
+FEW_BLOCKS = 3  # for passes that take dozens of launches for each block
 
 Block = tuple[tuple[Tensor, ...], ...]
 Terms = Sequence[float] | Sequence[Tensor] | Tensor  # sums: numbers, 0-D tensors, or one vector
+
+
+def is_cached(tensor: Tensor) -> bool:
+    """Whether small blocks pay, as on the CPU. On other devices, launches are what counts."""
+    return tensor.is_cpu
+
+
+def block_length(vector: Tensor, rows: int) -> int:
+    """For a pass over so many rows, each as long as the vector."""
+    if is_cached(vector):
+        return CPU_BLOCK // rows
+    return max(DEVICE_BLOCK, vector.numel() // DEVICE_BLOCKS + 1)
 
 
 def blocks(*columns: Sequence[Tensor]) -> list[Block]:
@@ -24,18 +37,20 @@ def blocks(*columns: Sequence[Tensor]) -> list[Block]:
     return [block for _, block in blocks_with_sources(*columns)]
 
 
-def blocks_with_sources(*columns: Sequence[Tensor]) -> list[tuple[Sequence[int], Block]]:
+def blocks_with_sources(
+    *columns: Sequence[Tensor], most: int = DEVICE_BLOCKS
+) -> list[tuple[Sequence[int], Block]]:
     """With each block, the position in the lists from which each of its views came."""
     rows: list[Sequence[Tensor]] = list(zip(*columns))
-    if len(rows) == 1 and rows[0][0].numel() <= CPU_BLOCK:
+    if len(rows) == 1 and rows[0][0].numel() <= min(CPU_BLOCK, DEVICE_BLOCK):
         return [((0,), tuple(zip(rows[0])))]
-    device_block = max(DEVICE_BLOCK, sum(row[0].numel() for row in rows) // DEVICE_BLOCKS)
+    device_block = max(DEVICE_BLOCK, sum(row[0].numel() for row in rows) // most + 1)
     finished: list[dict[int, Sequence[Tensor]]] = []
     filling: dict[tuple[torch.device, torch.dtype], tuple[int, dict[int, Sequence[Tensor]]]] = {}
     for source, row in enumerate(rows):
         first = row[0]
-        size, limit = first.numel(), CPU_BLOCK if first.is_cpu else device_block
-        if size > (CPU_JOIN if first.is_cpu else limit):
+        size, limit = first.numel(), CPU_BLOCK if is_cached(first) else device_block
+        if size > (CPU_JOIN if is_cached(first) else limit):
             if all(tensor.is_contiguous() for tensor in row):
                 row = [tensor.view(-1) for tensor in row]
             dim = next(d for d, length in enumerate(row[0].shape) if length > 1)
@@ -43,7 +58,9 @@ def blocks_with_sources(*columns: Sequence[Tensor]) -> list[tuple[Sequence[int],
             finished += [{source: pieces} for pieces in zip(*(t.chunk(count, dim) for t in row))]
             continue
         filled, members = filling.get((first.device, first.dtype), (limit + 1, {}))
-        if filled + size > limit:
+        if (
+            filled + size * is_cached(first) >= limit
+        ):  # on a device, overfull ones keep the count down
             filled, members = 0, {}
             finished.append(members)
         members[source] = row

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ... import _compiled as compiled
-from .blocks import Terms, blocks, dot, flat
+from ...prox._arithmetic import representable
+from ...prox._forms import Shrinkage
+from .blocks import FEW_BLOCKS, Block, Terms, blocks_with_sources, dot, flat
 
 Tensors = tuple[Tensor, ...]
 Row = tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor]  # ∇f, x, the last x, m, v and u
@@ -45,19 +48,54 @@ def distance_sums(variables: Sequence[Travel]) -> list[list[Terms]]:
     """
     fits = [compiled.takes(own[0], own[1], buffers=own[2:5]) for own in variables]
     looped = iter(compiled.loops.distance_sums([*compress(variables, fits)]) if any(fits) else ())
-    return [[next(looped)] if fit else _sums_in_blocks(own) for own, fit in zip(variables, fits)]
+    if all(fits):
+        return [[sums] for sums in looped]
+    others = iter(_sums_in_blocks([own for own, fit in zip(variables, fits) if not fit]))
+    return [[next(looped)] if fit else next(others) for fit in fits]
 
 
-def _sums_in_blocks(own: Travel) -> list[Terms]:
-    point, gradient, subgradient, start, mean_square, floor = own
-    sums: list[Terms] = []
-    for block in blocks([point], [gradient], [subgradient], [start], [mean_square]):
-        x, grad, u, origin, v = map(flat, block)
-        h, back, v = grad + u, origin - x, v.real
-        terms = [dot(h, h), dot(h, back), dot(x, x), v.sum()]
-        h, back = h.abs(), back.abs()
-        sums.append([*terms, h.sum(), dot(h, back), dot(v.sqrt().clamp_(min=floor), back)])
-    return sums
+def _sums_in_blocks(variables: Sequence[Travel]) -> list[list[Terms]]:
+    parts: list[list[Terms]] = [[] for _ in variables]
+    for sources, block in blocks_with_sources(
+        *zip(*(own[:5] for own in variables)), most=FEW_BLOCKS
+    ):
+        floors = [variables[source].floor for source in sources]
+        if len(sources) == 1 or block[0][0].is_complex():
+            rows = [_sums_of_one(*pieces, floor) for *pieces, floor in zip(*block, floors)]
+        else:
+            rows = _sums_of_each(block, floors)
+        for source, row in zip(sources, rows):
+            parts[source].append(row)
+    return parts
+
+
+def _sums_of_one(*pieces: Any) -> Terms:
+    x, grad, u, origin, v = (flat([piece]) for piece in pieces[:5])
+    h, back, v = grad + u, origin - x, v.real
+    terms = [dot(h, h), dot(h, back), dot(x, x), v.sum()]
+    h, back = h.abs(), back.abs()
+    return [*terms, h.sum(), dot(h, back), dot(v.sqrt().clamp_(min=pieces[5]), back)]
+
+
+def _sums_of_each(block: Block, floors: list[float]) -> list[Terms]:
+    """Norms are the only sums that one launch takes over many tensors."""
+    x, grad, u, origin, v = block
+    norm, h, back = torch._foreach_norm, torch._foreach_add(grad, u), torch._foreach_sub(origin, x)
+    roots = [*norm(h), *norm(x)]
+    sums = [*norm(v, 1), *norm(h, 1)]
+    torch._foreach_mul_(h, back)
+    sums += norm(h, 1)
+    torch._foreach_clamp_min_(h, 0.0)
+    sums += norm(h, 1)
+    h = torch._foreach_sqrt(v)
+    torch._foreach_clamp_min_(h, floors)
+    torch._foreach_mul_(h, back)
+    table = torch.stack([*roots, *sums, *norm(h, 1)]).view(7, len(x))
+    hh, xx, squares, magnitudes, travel, positive, summed = (table[row] for row in range(7))
+    correlation = positive.mul(2).sub_(travel)
+    columns = hh.square(), correlation, xx.square(), squares, magnitudes, travel, summed
+    table = torch.stack(columns, 1)
+    return [table[row] for row in range(len(x))]
 
 
 def update_averages_(
@@ -125,6 +163,28 @@ def take_prox_result_(
     """With z in `point` and its prox in `result`, write the new u and x."""
     subgradient.copy_(point.sub_(result).div_(prox_step))
     point.copy_(result)
+
+
+def shrink_(*, points: Tensors, subgradients: Tensors, steps: Tensors, form: Shrinkage) -> None:
+    """With z in `points`, write the new u and x for this prox. Real tensors only."""
+    l1, l2, lower, upper = (representable(number, points[0]) for number in form)
+    torch._foreach_copy_(subgradients, points)
+    if l1:
+        limits = torch._foreach_mul(steps, l1)
+        pulls = torch._foreach_minimum(points, limits)
+        torch._foreach_neg_(limits)
+        torch._foreach_maximum_(pulls, limits)
+        torch._foreach_sub_(points, pulls)
+    if l2:
+        divisors = torch._foreach_mul(steps, l2)
+        torch._foreach_add_(divisors, 1.0)
+        torch._foreach_div_(points, divisors)
+    if form.lower > -math.inf:
+        torch._foreach_clamp_min_(points, lower)
+    if form.upper < math.inf:
+        torch._foreach_clamp_max_(points, upper)
+    torch._foreach_sub_(subgradients, points)
+    torch._foreach_div_(subgradients, steps)
 
 
 def fits_a_loop(row: Row) -> bool:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ... import _compiled as compiled
-from .blocks import CPU_BLOCK, DEVICE_BLOCK, Terms, dot
+from .blocks import Terms, block_length, dot
 from .proximal_gradient import Operands, Scale, over, plus, times
 
 Mask = Tensor | int  # 1 at free entries, and 0 where the prox pins them
@@ -89,7 +89,7 @@ def history_products(*, history: Tensor, residual: Tensor, free: Mask, scale: Sc
     rows, residual = history.reshape(count, size), times(residual, scale).reshape(1, size)
     mask = (free * torch.ones_like(history[0].real)).reshape(size)
     total = rows.new_zeros(count + count // 2 + 1, count)
-    width = CPU_BLOCK // count if rows.is_cpu else DEVICE_BLOCK
+    width = block_length(residual, count)
     with _full_precision(rows):
         for start in range(0, size, width):
             block, part, weights = (t[..., start : start + width] for t in (rows, residual, mask))

@@ -21,6 +21,7 @@ from ...prox._foreign import Zero
 from ..kernels import quasi_newton as kernels
 from ..kernels.proximal_gradient import plus, squared_distance, times
 from ..problem.buffers import Buffer, LastEvaluation
+from ..problem.joining import joined
 from ..problem.measure import Secant, measure
 from ..problem.report import Readings, Report
 from ..problem.sharding import stacked_zeros
@@ -72,15 +73,20 @@ class Accelerated:
     point_norm: float = 0.0
 
     def step(self, problem: Problem, settings: Settings) -> Report:
-        anchor = self.metric.attach(problem.recall())
-        intact = self.anchored and anchor.groups and self.metric.fits(anchor)
-        if not (intact and _still_at(problem, anchor)):
-            rescaled = bool(self.metric.scales)
-            if rescaled:
-                self.metric = Metric.starting_at(self.sizes.iteration)
-            report = self._find_anchor(problem, settings)
-            report.rescaled |= rescaled
-            return report
+        stored = problem.recall()
+        if self.anchored and stored.groups and self.metric.fits(stored):
+            with joined(problem, stored) as view:
+                anchor = self.metric.attach(stored if view is problem else view.recall())
+                if _still_at(view, anchor):
+                    return self._step_from(view, settings, anchor)
+        rescaled = bool(self.metric.scales)
+        if rescaled:
+            self.metric = Metric.starting_at(self.sizes.iteration)
+        report = self._find_anchor(problem, settings)
+        report.rescaled |= rescaled
+        return report
+
+    def _step_from(self, problem: Problem, settings: Settings, anchor: Evaluation) -> Report:
         if not math.isnan(self.loss):
             anchor.loss = anchor.variables[0].x.real.new_full((), self.loss)
         try:

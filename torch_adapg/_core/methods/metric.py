@@ -30,15 +30,22 @@ class Metric:
 
     def fits(self, evaluation: Evaluation) -> bool:
         """Whether the proxes, which the user may swap, can take these steps."""
-        able = [g.g._takes_entry_steps() for g in evaluation.groups for _ in g.variables]
+        able = [
+            g.g._takes_entry_steps()
+            for g in evaluation.groups
+            for v in g.variables
+            for _ in range(v.count)
+        ]
         if len(self.scales) not in (0, len(able)):
             return False
-        return all(takes or scale != BY_ENTRY for takes, scale in zip(able, self.scales))
+        return all(takes == (scale == BY_ENTRY) for takes, scale in zip(able, self.scales))
 
     def attach(self, evaluation: Evaluation) -> Evaluation:
         if self.scales and self.fits(evaluation):
             evaluation.scaled = True
-            for v, scale in zip(evaluation.variables, self.scales):
+            position = 0
+            for v in evaluation.variables:
+                scale, position = self.scales[position], position + v.count
                 v.scale = v.buffers.scale.real if scale == BY_ENTRY else scale
         return evaluation
 
@@ -62,7 +69,7 @@ class Metric:
     ) -> float | None:
         """Measure the scales. If they have changed, give them to `here` and return the new γ."""
         one_step = len(here.variables) == 1 and not here.groups[0].g._takes_entry_steps()
-        if one_step or not any(group.lr for group in here.groups):
+        if (one_step and not problem.ranks.is_split) or not any(group.lr for group in here.groups):
             return None
         near = Neighbourhood(problem, here, step_size, seed)
         for v in here.variables:  # probes may reuse the memory of the gradients
@@ -78,7 +85,9 @@ class Metric:
         return step_size
 
     def store(self, here: Evaluation) -> None:
-        self.scales = tuple(_stored(v.scale, v.buffers.scale) for v in here.variables)
+        self.scales = sum(
+            ((_stored(v.scale, v.buffers.scale),) * v.count for v in here.variables), ()
+        )
         self.decrease_at_review = 0.0
 
 

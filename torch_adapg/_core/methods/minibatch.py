@@ -14,7 +14,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from ..._errors import AdaPGWarning, NonFiniteError
 from ..kernels import minibatch as kernels
@@ -31,6 +31,14 @@ from .step_length import StepLength, Sums
 FLOOR = 1 / 30
 SMALLEST_FLOOR = 1e-8  # relative to the largest gradient so far
 BACK_OFFS = 10
+
+
+class Measured(NamedTuple):
+    sums: dict[Variable, Sums]
+    total: Sums
+    entries: int
+    correlation: float  # weighted by each group's lr
+    loss: float
 
 
 @dataclass
@@ -55,14 +63,12 @@ class MiniBatch:
         """Take the step, unless anything is not finite."""
         if (measured := _measure(problem, here)) is None:
             return False
-        sums, self.loss = measured
-        total = Sums(*map(sum, zip(*sums.values())))
-        entries = sum(variable.tensor.numel() for variable in here.variables) or 1
+        sums, total, entries, correlation, self.loss = measured
         length = self.length.choose(total, entries, max(group.lr for group in here.groups))
         self.peak_gradient = max(self.peak_gradient, math.sqrt(total.squares / entries))
         self.subgradient_norm = math.sqrt(total.squares)
         peak = max(self.peak_gradient, here.precision.tiny**0.5 / SMALLEST_FLOOR)
-        scales = {v: _scales(v, sums[v], peak) for v in sums}
+        scales = {v: _scales(v, sums[v], peak, problem.ranks.entries(v.tensor)) for v in sums}
 
         update(here.groups, length, scales)
         for group in here.groups:
@@ -73,9 +79,7 @@ class MiniBatch:
                     own.subgradient.zero_()
                 own.typical_square, own.batches = scales[v].typical_square, own.batches + 1
                 own.mark_stored()
-        self.length.record(
-            sum(group.lr * sums[v].correlation for group in here.groups for v in group.variables)
-        )
+        self.length.record(correlation)
         self.iteration, self.failures = self.iteration + 1, 0
         return True
 
@@ -107,21 +111,27 @@ class MiniBatch:
         return Readings(self.iteration, self.loss, self.subgradient_norm, self.length.current)
 
 
-def _measure(problem: Problem, here: Evaluation) -> tuple[dict[Variable, Sums], float] | None:
-    """The sums of each variable, and the loss. `None` if anything is not finite."""
-    variables = here.variables
-    totals = Totals(problem.ranks, len(variables) + 1, len(Sums._fields))
-    for row, (v, parts) in enumerate(
-        zip(variables, kernels.distance_sums([*map(_travel, variables)]))
-    ):
+def _measure(problem: Problem, here: Evaluation) -> Measured | None:
+    """`None` if anything is not finite."""
+    variables, ranks = here.variables, problem.ranks
+    totals = Totals(ranks.holders, len(variables) + 1, len(Sums._fields))
+    for row, parts in enumerate(kernels.distance_sums([*map(_travel, variables)])):
         for terms in parts:
-            totals.add(row, v.share, terms)
+            totals.add(row, 1.0 if ranks.is_split else variables[row].share, terms)
     has_loss = here.add_loss(totals, len(variables))
-    table = totals.read()
-    if not math.isfinite(sum(map(sum, table))):
-        return None
+    *table, (loss, *_) = totals.read()
     sums = {variable: Sums(*row) for variable, row in zip(variables, table)}
-    return sums, table[-1][0] if has_loss else math.nan
+    correlation = sum(g.lr * sums[v].correlation for g in here.groups for v in g.variables)
+    entries = sum(ranks.entries(v.tensor) for v in variables)
+    numbers = [entries, correlation, *map(sum, zip([0.0] * len(Sums._fields), *table))]
+    if ranks.is_split:
+        shares = [loss / ranks.size, *(number / ranks.copies for number in numbers)]
+        loss, *numbers = ranks.sum_numbers(shares)
+    # In lockstep, a rank must not act on what the others cannot see.
+    if not math.isfinite(sum(numbers) + (0.0 if ranks.in_lockstep else loss)):
+        return None
+    total = Sums(*numbers[2:])
+    return Measured(sums, total, round(numbers[0]) or 1, numbers[1], loss if has_loss else math.nan)
 
 
 def _travel(v: Variable) -> kernels.Travel:
@@ -130,7 +140,7 @@ def _travel(v: Variable) -> kernels.Travel:
     return kernels.Travel(v.x, v.grad, own.subgradient, start, own.mean_square, floor)
 
 
-def _scales(variable: Variable, sums: Sums, peak_gradient: float) -> Scales:
+def _scales(variable: Variable, sums: Sums, peak_gradient: float, entries: int) -> Scales:
     own: MiniBatchBuffers = variable.buffers
     newest = (sums.squares / sums.magnitudes) ** 2 if sums.magnitudes else 0.0
     typical_square = own.typical_square + (newest - own.typical_square) / (own.batches + 1)
@@ -141,5 +151,5 @@ def _scales(variable: Variable, sums: Sums, peak_gradient: float) -> Scales:
     return Scales(
         typical_square=typical_square,
         floor=FLOOR * math.sqrt(typical_square) + at_first,
-        root_mean_square=math.sqrt(squares / (variable.tensor.numel() or 1)) + at_first,
+        root_mean_square=math.sqrt(squares / (entries or 1)) + at_first,
     )

@@ -14,7 +14,7 @@ from ...prox import Joint
 from ...prox._foreign import Zero
 from ...prox._forms import Shrinkage
 from ..kernels import minibatch as kernels
-from ..kernels.blocks import blocks_with_sources
+from ..kernels.blocks import FEW_BLOCKS, blocks_with_sources
 from ..problem.buffers import Buffer, LastPoint, Number
 from ..problem.variables import Group, Variable
 
@@ -72,7 +72,8 @@ def update(groups: Sequence[Group], length: float, scales: dict[Variable, Scales
 
 
 def _writes(group: Group, length: float, scales: dict[Variable, Scales]) -> list[Write]:
-    rows = {v: _row(v) for v in group.variables}
+    if not (rows := {v: _row(v) for v in group.variables}):
+        return []
     looped = {v: row for v, row in rows.items() if group.lr and kernels.fits_a_loop(row)}
     writes: list[Write] = []
     if looped and isinstance(form := group.g._form(), Shrinkage):
@@ -185,7 +186,7 @@ def _to_prox_input(
 def _update_in_place(group: Group, length: float, scales: dict[Variable, Scales]) -> None:
     for batches in {v.buffers.batches for v in group.variables}:
         alike = [v for v in group.variables if v.buffers.batches == batches]
-        for sources, columns in blocks_with_sources(*Operands.of(alike)):
+        for sources, columns in blocks_with_sources(*Operands.of(alike), most=FEW_BLOCKS):
             block, floors = Operands._make(columns), [scales[alike[i]].floor for i in sources]
             roots = _take_in_batch(block, group, batches, length, floors)
             if not group.lr:
@@ -193,6 +194,12 @@ def _update_in_place(group: Group, length: float, scales: dict[Variable, Scales]
             steps = _to_prox_input(block, roots, length, group)
             if isinstance(group.g, Zero):
                 torch._foreach_zero_(block.subgradients)  # an earlier prox may have left some
+            elif (
+                isinstance(form := group.g._form(), Shrinkage) and not block.points[0].is_complex()
+            ):
+                kernels.shrink_(
+                    points=block.points, subgradients=block.subgradients, steps=steps, form=form
+                )
             else:
                 for z, u, step in zip(block.points, block.subgradients, steps):
                     result = group.g._unchecked_prox(z, step)

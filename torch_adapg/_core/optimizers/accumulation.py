@@ -8,8 +8,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..problem.ranks import Ranks
 from ..problem.sharding import local
-from ..problem.totals import Ranks, Totals
+from ..problem.totals import Totals
 
 
 class EarlierGradients:

@@ -24,9 +24,10 @@ from ..methods.momentum import Momentum
 from ..methods.plain import Plain
 from ..methods.shared.step_sizes import Settings
 from ..problem.buffers import LastPoint
+from ..problem.ranks import ALONE, Ranks, is_joined
 from ..problem.variables import Evaluation
 from ..run import Method, Run
-from . import fusing
+from . import fusing, survey
 from .options import IMPLIED, SHARED_OPTIONS, Options, check_keys, checked_defaults, number
 
 Closure = Callable[[], Any]
@@ -52,7 +53,10 @@ class ProximalOptimizer(torch.optim.Optimizer):
         self._fused = fusing.checked(fused)  # in no group, so a checkpoint does not fix the path
         self._pruned: dict[Tensor, Tensor] = {}  # masks of the entries that are held at zero
         self._schedule = schedule
-        self._process_group = process_group
+        self._zero = survey.enclosing_zero()
+        self._process_group = self._zero.process_group if self._zero else process_group
+        self._surveyed: Ranks | None = None
+        self._in_lockstep: bool | None = None
         self._operators: dict[int, tuple[Operator, Any]] = {}
         super().__init__(params, checked_defaults(defaults, schedule))
 
@@ -109,6 +113,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         if self._fused:
             fusing.require(self._stepped_tensor(p, state) for p, state in states.items())
         self.param_groups.append(group)
+        self._surveyed = self._in_lockstep = None
         self.state.update(states)
         run.lr_watch.note_given(number(group, "lr"))
         if run.method.readings.iteration and not isinstance(run.method, MiniBatch):
@@ -182,7 +187,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_pruned": {}, "_fused": None, **state})
+        unsaved = dict.fromkeys(("_zero", "_surveyed", "_in_lockstep"))
+        super().__setstate__({"_pruned": {}, "_fused": None, **unsaved, **state})
         self.param_groups = list(map(Options, self.param_groups))
         self.defaults.pop("differentiable", None)  # torch adds it, and it is no option here
         run = self._loaded_run(checkpoints.unpickled_groups(self.param_groups))
@@ -198,6 +204,17 @@ class ProximalOptimizer(torch.optim.Optimizer):
     @property
     def _run(self) -> Run:
         return self.param_groups[0][RUN]
+
+    def _ranks(self) -> Ranks:
+        """The first call in a distributed run takes a collective."""
+        if isinstance(self._process_group, Ranks):  # from the fit or the step that built this one
+            return self._process_group
+        if not is_joined(self._process_group):
+            return ALONE
+        if self._surveyed is None:
+            groups = [group["params"] for group in self.param_groups]
+            self._surveyed = survey.survey(self._process_group, groups, under_zero=bool(self._zero))
+        return self._surveyed
 
     def _commit(self, run: Run) -> None:
         for group in self.param_groups:

@@ -20,8 +20,8 @@ from ..kernels.blocks import dot
 from ..kernels.denoising import denoise_in_one_loop
 from ..methods.accelerated import Accelerated
 from ..problem.buffers import Buffer, Buffers, LastEvaluation
+from ..problem.ranks import Ranks
 from ..problem.sharding import local, part_of, whole
-from ..problem.totals import Ranks
 from ..problem.variables import Evaluation, Group, Problem, Variable
 from ..run import Run
 
@@ -71,10 +71,10 @@ class DualProblem(Problem):
     """The duals are held whole on every rank."""
 
     def __init__(
-        self, terms: list[Term], solve_subproblem: SubproblemSolver, run: Run, process_group: Any
+        self, terms: list[Term], solve_subproblem: SubproblemSolver, run: Run, ranks: Ranks
     ) -> None:
         self.terms, self.solve_subproblem, self.run = terms, solve_subproblem, run
-        self.ranks = Ranks(process_group)
+        self.ranks = ranks
         self.implicit = [term for term in terms if term.argmin is None]
         self.primal: WeakKeyDictionary[Evaluation, Primal] = WeakKeyDictionary()
         # Only these compare losses. Elsewhere ψ1 stands in, which saves a pass.
@@ -103,7 +103,7 @@ class DualProblem(Problem):
         closure_loss = 0.0
         if self.implicit:
             pairs = [(t.parameter, v) for t, v in zip(self.terms, slopes) if t.argmin is None]
-            closure_loss = self.solve_subproblem(pairs, self.run, self.ranks.group)
+            closure_loss = self.solve_subproblem(pairs, self.run, self.ranks)
         else:
             self.run.evaluations += 1
         points = [

@@ -10,18 +10,18 @@ import torch
 from torch import Tensor
 
 from ..checkpoints.keys import STATE_KEYS
-from ..kernels.blocks import dot
 from ..methods.accelerated import Accelerated
 from ..methods.minibatch import MiniBatch
 from ..problem.buffers import LastEvaluation, LastPoint
-from ..problem.sharding import is_sharded, local
-from ..problem.totals import Ranks
+from ..problem.ranks import LOCKSTEP
+from ..problem.sharding import is_flat_shard, is_sharded, local
 from ..problem.variables import Evaluation, Group, Problem, Variable
 from ..run import Run
 from .accumulation import EarlierGradients
 from .base import Closure, ProximalOptimizer
 from .options import IMPLIED, number
 from .replay import RandomState, replaying
+from .survey import check_prox
 
 ACCUMULATION = (
     "accelerate=True needs a closure that computes the whole gradient, but this one adds to "
@@ -31,9 +31,13 @@ ACCUMULATION = (
 
 
 class PrimalProblem(Problem):
+    joinable = True
+
     def __init__(self, optimizer: ProximalOptimizer, closure: Closure | None, run: Run) -> None:
         self.optimizer, self.closure, self.run = optimizer, closure, run
-        self.ranks = Ranks(optimizer._process_group)
+        self.ranks = optimizer._ranks()
+        if optimizer._in_lockstep and self.needs_no_loss:  # nothing else differs between ranks
+            self.ranks = LOCKSTEP
         self.repeatable = closure is not None
         self.called = self.probed = False
         self.accumulated: list[Tensor | None] | None = None
@@ -46,9 +50,13 @@ class PrimalProblem(Problem):
         problem.called = True
         return problem
 
+    @property
+    def needs_no_loss(self) -> bool:
+        return self.closure is None or isinstance(self.run.method, MiniBatch)
+
     def expect_probes(self) -> None:
         """Note how things stand, so that each call of the closure can start from the same."""
-        parameters = self._parameters()
+        parameters = self.parameters()
         self.random_state = RandomState(p.device for p in parameters)
         self.accumulated = [p.grad if p.grad is None else p.grad.clone() for p in parameters]
 
@@ -59,7 +67,7 @@ class PrimalProblem(Problem):
                 self._reset_gradients()
             settled = self.called or self.run.closure_zeroes_in_place
             checks = isinstance(self.run.method, Accelerated) and not settled
-            earlier = EarlierGradients(self._parameters(), self.ranks) if checks else None
+            earlier = EarlierGradients(self.parameters(), self.ranks) if checks else None
             self.called = True
             loss = self._call(self.closure)
             if earlier and earlier.may_remain():
@@ -70,8 +78,17 @@ class PrimalProblem(Problem):
         if not isinstance(self.run.method, MiniBatch):
             here.decay = decay_terms(here)
             for group in filter(lambda group: group.weight_decay, here.groups):
-                for v in group.variables:
-                    v.grad = v.grad.add(v.x, alpha=group.weight_decay)
+                gradients, points = (
+                    [v.grad for v in group.variables],
+                    [v.x for v in group.variables],
+                )
+                decayed = (
+                    torch._foreach_add(gradients, points, alpha=group.weight_decay)
+                    if points
+                    else ()
+                )
+                for v, gradient in zip(group.variables, decayed):
+                    v.grad = gradient
         for v in here.variables if self.optimizer._pruned else ():
             if (mask := self.optimizer._pruned.get(v.tensor)) is not None:
                 v.grad = v.grad.masked_fill(mask.to(v.x.device), 0)
@@ -79,12 +96,14 @@ class PrimalProblem(Problem):
 
     def _call(self, closure: Closure) -> Any:
         self.run.evaluations += 1
+        if self.optimizer._zero:  # the closure needs the other ranks' moves too
+            self.optimizer._zero._sync_params()
         with torch.enable_grad():
             return closure()
 
     def probe(self) -> Evaluation:
         self.probed = True
-        with replaying(self.random_state or RandomState(p.device for p in self._parameters())):
+        with replaying(self.random_state or RandomState(p.device for p in self.parameters())):
             return self.evaluate()
 
     def recall(self) -> Evaluation:
@@ -100,7 +119,7 @@ class PrimalProblem(Problem):
     def with_gradients(self, gradients: dict[Tensor, Tensor]) -> Evaluation:
         return Evaluation(None, self._groups(lambda parameter, _: gradients.get(parameter)))
 
-    def _parameters(self) -> list[Tensor]:
+    def parameters(self) -> list[Tensor]:
         return [p for group in self.optimizer.param_groups for p in group["params"]]
 
     def _groups(self, gradient: Callable[[Any, Any], Tensor | None]) -> list[Group]:
@@ -113,27 +132,35 @@ class PrimalProblem(Problem):
                     buffers = view(optimizer._state_of(options, p), STATE_KEYS)
                     if (grad := gradient(p, buffers)) is not None:
                         variables.append(Variable(p, buffers, self.ranks.share(p), local(p), grad))
-            if variables:
+            if variables or self.ranks.is_split:  # all ranks must add up the same table
                 g = optimizer._operator(options["prox"])
+                if self.ranks.size > 1:
+                    check_prox(g, options["params"], self.ranks)
                 lr, weight_decay, momentum = (number(options, key) for key in IMPLIED)
                 groups.append(Group(index, g, lr, variables, weight_decay, momentum))
         return groups
 
     def _reset_gradients(self) -> None:
-        parameters = self._parameters()
+        parameters = self.parameters()
         for p, grad in zip(parameters, self.accumulated or [None] * len(parameters)):
             p.grad = grad if grad is None else grad.clone()
 
 
 def decay_terms(here: Evaluation) -> list[tuple[float, Tensor]]:
     """weight_decay/2·‖x‖² of each variable, with its share."""
-    decayed = [group for group in here.groups if group.weight_decay]
-    return [(v.share, g.weight_decay / 2 * dot(v.x, v.x)) for g in decayed for v in g.variables]
+    terms: list[tuple[float, Tensor]] = []
+    for group in (each for each in here.groups if each.weight_decay and each.variables):
+        norms = torch._foreach_norm([v.x for v in group.variables])
+        squares = torch._foreach_mul(torch._foreach_mul(norms, norms), group.weight_decay / 2)
+        terms += ((v.share, square.reshape(1)) for v, square in zip(group.variables, squares))
+    return terms
 
 
 def _present_gradient(parameter: Any, buffers: LastPoint) -> Tensor | None:
     grad = parameter.grad
     if grad is None:
+        if not parameter.numel() and is_flat_shard(parameter):  # the rest is on other ranks
+            return torch.empty_like(parameter)
         buffers.forget()
         return None
     if is_sharded(grad):

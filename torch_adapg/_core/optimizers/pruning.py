@@ -9,7 +9,7 @@ from ..checkpoints.keys import FORMAT, STATE_KEYS
 from ..checkpoints.state_dict import check_format
 from ..methods.minibatch import MiniBatch
 from ..methods.minibatch_update import MiniBatchBuffers
-from ..problem.sharding import local, part_of, whole
+from ..problem.sharding import is_flat_shard, local, part_of, whole
 from .base import ProximalOptimizer
 
 
@@ -20,6 +20,11 @@ class Pruner:
     check_format = staticmethod(check_format)
 
     def __init__(self, optimizer: ProximalOptimizer) -> None:
+        if any(is_flat_shard(p) for group in optimizer.param_groups for p in group["params"]):
+            raise ValueError(
+                "pruning needs whole tensors, but FullyShardedDataParallel leaves each rank a flat "
+                "piece: use fully_shard"
+            )
         self._optimizer = optimizer
 
     @torch.no_grad()

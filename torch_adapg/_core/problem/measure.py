@@ -99,7 +99,11 @@ def _measure(problem: Problem, evaluation: Evaluation, compare: bool, gain: floa
             for part in secant_sums(variables):
                 totals.add(row, share, part)
     has_loss = evaluation.add_loss(totals, len(groups))
-    *table, (loss, *_) = totals.read()
+    if is_split := problem.ranks.is_split:
+        totals.add(len(groups), 1.0, [0.0, float(compared), float(uncompared)])
+    *table, (loss, *counts) = totals.read()
+    if is_split:
+        compared, uncompared = int(counts[0]), int(counts[1])
 
     xx = gg = ss = dd = sd = 0.0
     squared_moves = []

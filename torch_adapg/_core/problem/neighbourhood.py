@@ -20,9 +20,11 @@ class Neighbourhood:
 
     def __init__(self, problem: Problem, here: Evaluation, step_size: float, seed: int) -> None:
         self.problem, self.precision = problem, here.precision
-        self.groups = [group for group in here.groups if group.lr]
+        self.groups = [group for group in here.groups if group.lr and group.variables]
         self.variables = Evaluation(None, self.groups).variables
-        self.entries = sum(v.tensor.numel() for v in self.variables)
+        self.entries = sum(problem.ranks.entries(v.tensor) for v in self.variables)
+        if problem.ranks.is_split:
+            self.entries = round(problem.ranks.sum_numbers(self.entries) / problem.ranks.copies)
         self.point = _joined([v.x for v in self.variables])
         self.gradient = _joined([v.grad for v in self.variables])
         # The root of the step that the method takes in each entry.
@@ -70,14 +72,15 @@ class Neighbourhood:
     def admissible(self, scales: Tensor) -> list[Scale]:
         """The scales as each prox can take them: one number where it takes only one step."""
         parts = self.parts(scales)
-        totals = Totals(self.problem.ranks, len(parts), 1)
+        ranks = self.problem.ranks
+        totals = Totals(ranks.holders, len(parts), 1)
         for row, (part, v) in enumerate(zip(parts, self.variables)):
-            totals.add(row, v.share, [part.pow(-2).sum()])
+            totals.add(row, 1.0 if ranks.is_split else v.share, [part.pow(-2).sum()])
         found = zip(parts, (row[0] for row in totals.read()))
         result: list[Scale] = []
         for group in self.groups:
             members, curvatures = zip(*(next(found) for _ in group.variables))
-            sizes = [v.tensor.numel() for v in group.variables]
+            sizes = [ranks.entries(v.tensor) for v in group.variables]
             if isinstance(group.g, Joint):
                 curvatures, sizes = (sum(curvatures),) * len(sizes), [sum(sizes)] * len(sizes)
             pooled = [

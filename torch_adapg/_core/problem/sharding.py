@@ -13,6 +13,12 @@ def is_sharded(tensor: Any) -> bool:
     return hasattr(tensor, "device_mesh")  # importing DTensor takes a second
 
 
+def is_flat_shard(tensor: Tensor) -> bool:
+    """Whether FSDP1 has made it this rank's stretch of a flattened parameter."""
+    marked = hasattr(tensor, "_fsdp_flattened") or hasattr(tensor, "_is_flat_param")
+    return marked and tensor.ndim == 1
+
+
 def local(tensor: Any) -> Tensor:
     """This rank's part, which shares memory with the tensor."""
     return tensor.to_local() if is_sharded(tensor) else tensor
@@ -20,9 +26,10 @@ def local(tensor: Any) -> Tensor:
 
 def whole(part: Tensor, like: Any) -> Tensor:
     """The full tensor of which `part` is this rank's part, laid out as `like` is."""
-    return (
-        _wrap(part, like, like.placements, like.shape).full_tensor() if is_sharded(like) else part
-    )
+    if not is_sharded(like):
+        return part
+    # Under CPU offload, the mesh is on another device than the part.
+    return _wrap(part, like, like.placements, like.shape).full_tensor().to(part.device)
 
 
 def part_of(full: Tensor, like: Any) -> Tensor:
@@ -31,7 +38,8 @@ def part_of(full: Tensor, like: Any) -> Tensor:
     from torch.distributed.tensor import Replicate
 
     everywhere = [Replicate()] * like.device_mesh.ndim
-    return _wrap(full, like, everywhere, like.shape).redistribute(None, like.placements).to_local()
+    spread = _wrap(full, like, everywhere, like.shape).redistribute(None, like.placements)
+    return spread.to_local().to(full.device)
 
 
 def stacked_zeros(like: Any, count: int) -> Tensor:
@@ -42,7 +50,7 @@ def stacked_zeros(like: Any, count: int) -> Tensor:
     from torch.distributed.tensor import Shard
 
     placements = [Shard(p.dim + 1) if hasattr(p, "dim") else p for p in like.placements]
-    return _wrap(zeros, like, placements, torch.Size((count, *like.shape)))
+    return _wrap(zeros, like, placements, torch.Size((count, *like.shape))).to(zeros.device)
 
 
 def _wrap(part: Tensor, like: Any, placements: Sequence[Any], shape: torch.Size) -> Any:

@@ -24,8 +24,9 @@ from ..kernels.proximal_gradient import (
     refined_residual,
     step_with_residual,
 )
+from .ranks import Ranks
 from .sharding import is_sharded, part_of, whole
-from .totals import Ranks, Totals
+from .totals import Totals
 
 SINGLE, DOUBLE = torch.finfo(torch.float32), torch.finfo(torch.float64)
 LONG_STEP = 0.75  # as a power of 1/eps, in units of the usual step
@@ -41,6 +42,7 @@ class Variable:
     x: Tensor  # this rank's part of the tensor
     grad: Tensor
     scale: Scale = 1.0  # d, in a diagonal metric
+    count: int = 1  # of the tensors that were joined to make it
 
 
 class Stepped(NamedTuple):
@@ -106,7 +108,7 @@ class Group:
         self, points: Sequence[Tensor], gradients: Sequence[Tensor], steps: Sequence[Scale]
     ) -> Stepped:
         rows, form = list(zip(points, gradients, steps)), self.g._form()
-        if isinstance(self.g, Zero):
+        if isinstance(self.g, Zero) or not rows:
             return Stepped([plus(x, grad, -step) for x, grad, step in rows], gradients)
         if isinstance(form, Shrinkage) and all(compiled.takes(*row) for row in rows):
             pairs = (step_with_residual(point=x, gradient=g, step=t, form=form) for x, g, t in rows)
@@ -130,7 +132,7 @@ class Group:
         ]
 
     def _prox_whole(self, points: Sequence[Tensor], steps: Sequence[Any]) -> list[Tensor]:
-        if not isinstance(self.g, Joint):
+        if not (isinstance(self.g, Joint) and points):
             return [self.g._unchecked_prox(point, step) for point, step in zip(points, steps)]
         parts = split(
             self.g._unchecked_prox(_joined(points), steps[0]), [p.numel() for p in points]
@@ -145,7 +147,8 @@ class Group:
             return
         full = [whole(point, variable.tensor) for point, variable in zip(points, self.variables)]
         for point in [_joined(full)] if isinstance(self.g, Joint) else full:
-            totals.add(row, 1 / totals.ranks.size, [self.g(point)])
+            holders = totals.ranks.copies if totals.ranks.is_split else totals.ranks.size
+            totals.add(row, 1 / holders, [self.g(point)])
 
     def assign(self, points: Sequence[Tensor]) -> None:
         for variable, point in zip(self.variables, points):
@@ -196,13 +199,13 @@ class Evaluation:
         loss = self.loss
         if isinstance(loss, Tensor) and loss.numel() == 1:
             loss = loss.full_tensor() if is_sharded(loss) else loss  # type: ignore[attr-defined]
-        elif isinstance(loss, float):
-            loss = torch.full((), loss, dtype=torch.float64, device=self.variables[0].x.device)
-        else:
+        elif not isinstance(loss, float):
             return False
-        totals.add(row, 1 / totals.ranks.size, loss.reshape(1))
+        totals.add(
+            row, 1 / totals.ranks.size, [loss] if isinstance(loss, float) else loss.reshape(1)
+        )
         for share, term in self.decay:
-            totals.add(row, share, [term])
+            totals.add(row, share, term)
         return True
 
 
@@ -210,6 +213,7 @@ class Problem(ABC):
     """Lives for one call of `step`."""
 
     ranks: Ranks
+    joinable = False  # whether an evaluation may be rebuilt with other variables
     repeatable = True  # whether f can be evaluated at more than one point in a step
 
     def evaluate(self) -> Evaluation:

@@ -1,0 +1,98 @@
+"""The processes that work together, and what each of them holds."""
+
+from __future__ import annotations
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .sharding import is_sharded
+
+DISTRIBUTED = dist.is_available()
+_HOST_GROUPS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+
+
+def is_joined(process_group: Any) -> bool:
+    return process_group is not False and DISTRIBUTED and dist.is_initialized()
+
+
+class Ranks:
+    """A process group, all ranks (`None`), or one (`False`).
+
+    Until `survey` says otherwise, every rank has a copy of each tensor that is no DTensor.
+    """
+
+    def __init__(self, process_group: Any) -> None:
+        self.group = process_group
+        self.size = dist.get_world_size(process_group) if is_joined(process_group) else 1
+        self.copies = self.size
+        self.is_split = False  # whether each rank has other tensors, as under ZeRO
+        self.whole_sizes: dict[Tensor, int] = {}  # of the tensors of which it has a flat shard
+        self.in_lockstep = False  # whether this one stands for several, with equal gradients
+
+    def share(self, tensor: Any) -> float:
+        """One over the number of ranks that hold a copy of this rank's part."""
+        if self.size == 1:
+            return 1.0
+        if not is_sharded(tensor):
+            return 1 / (self.copies if self.is_split or tensor in self.whole_sizes else self.size)
+        distinct = 1
+        for axis, placement in enumerate(tensor.placements):
+            distinct *= 1 if placement.is_replicate() else tensor.device_mesh.size(axis)
+        return distinct / self.size
+
+    def entries(self, tensor: Tensor) -> int:
+        """Of the whole tensor."""
+        return self.whole_sizes.get(tensor, tensor.numel()) if self.whole_sizes else tensor.numel()
+
+    @property
+    def holders(self) -> Ranks:
+        """The ranks over which the sums of one tensor are spread."""
+        return ALONE if self.is_split else self
+
+    def sum(self, tensor: Tensor) -> Tensor:
+        """Over all ranks. It may overwrite the tensor."""
+        if self.size == 1:
+            return tensor
+        group, device = self._channel(tensor.device)
+        dist.all_reduce(total := tensor.to(device).contiguous(), group=group)
+        return total.to(tensor.device)
+
+    def sum_numbers(self, numbers: Any) -> Any:
+        """The same for a number, or for nested lists of them."""
+        if self.size == 1:
+            return numbers
+        return self.sum(torch.tensor(numbers, dtype=torch.float64, device="cpu")).tolist()
+
+    def gather(self, item: Any) -> list[Any]:
+        """Each rank's item, which may be anything that pickles."""
+        items = [item] * self.size
+        if self.size > 1:
+            with torch.device("cpu"):
+                dist.all_gather_object(items, item, self._channel(torch.device("cpu"))[0])
+        return items
+
+    def _channel(self, device: torch.device) -> tuple[Any, torch.device]:
+        """A group of these ranks and a device that it serves: this one, if possible."""
+        kinds = [part.split(":")[0] for part in dist.get_backend_config(self.group).split(",")]
+        if device.type in kinds:
+            return self.group, device
+        if "cpu" in kinds:
+            return self.group, torch.device("cpu")
+        if (module := getattr(torch, kinds[0])).is_available():  # as with CPU offload under NCCL
+            return self.group, torch.device(kinds[0], module.current_device())
+        group = self.group or dist.group.WORLD
+        if group not in _HOST_GROUPS:
+            members = dist.get_process_group_ranks(group)
+            _HOST_GROUPS[group] = dist.new_group(
+                members, backend="gloo", use_local_synchronization=True
+            )
+        return _HOST_GROUPS[group], torch.device("cpu")
+
+
+ALONE = Ranks(False)
+LOCKSTEP = Ranks(False)
+LOCKSTEP.in_lockstep = True
