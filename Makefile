@@ -39,10 +39,9 @@ wheel-check: $(VENV)/.dev
 benchmarks: $(VENV)/.benchmarks
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name --data $(DATA); done
 
-# Tests and benchmarks use CUDA wherever it exists, so this only makes sure that it does.
+# The tests use CUDA wherever it exists.
 gpu: $(VENV)/.test
-	$(BIN)/python -c "import torch; assert torch.cuda.is_available(), 'no CUDA device'"
-	$(MAKE) test test-slow benchmarks
+	$(BIN)/python -m benchmarks.gpu_report
 
 $(BIN)/python:
 	python3 -m venv $(VENV)

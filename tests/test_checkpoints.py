@@ -16,6 +16,7 @@ from torch.testing import assert_close
 
 from torch_adapg._core.checkpoints.keys import FORMAT
 
+from . import linear_problems
 from .models import INPUTS, MODES, TARGETS, distance_to_optimum, new_model, train, trained
 from .problems import assert_identical, assert_same, snapshot
 
@@ -200,3 +201,13 @@ def test_numpy_scalars_from_a_scheduler_are_saved_as_plain_numbers():
     optimizer = trained("plain", 2)[1]
     torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: np.float64(0.5))
     assert through_torch_save("plain", new_model(), optimizer, None)[1].param_groups[0]["lr"] == 0.5
+
+
+@linear_problems.each_model
+def test_estimators_pickled_in_format_2_predict_and_refit(name):
+    X, y = linear_problems.X, linear_problems.MODELS[name][1]
+    for model, saved in torch.load(CHECKPOINTS / "format_2_estimators.pt", weights_only=False)[
+        name
+    ]:
+        assert_close(model.predict(X[:5]), saved)
+        assert_close(model.fit(X, y).predict(X[:5]), saved, atol=1e-2, rtol=0)

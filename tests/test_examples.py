@@ -15,7 +15,7 @@ from matplotlib import pyplot
 
 import torch_adapg
 
-from .programs import ROOT, torchrun
+from .programs import ROOT, python, torchrun
 
 # The arguments of each example, a pattern for the figures that it prints, and what they must meet.
 EXAMPLES = {
@@ -153,3 +153,17 @@ def test_docstring_examples():
 def test_the_catalogue_names_every_operator():
     catalogue = (ROOT / "docs" / "prox.md").read_text("utf-8")
     assert [name for name in torch_adapg.prox.__all__ if f"`{name}" not in catalogue] == []
+
+
+@pytest.mark.slow
+def test_the_gpu_report_has_its_three_parts(tmp_path):
+    options = "--device", "cpu", "--shrink", 100, "--tests", "tests/test_momentum.py"
+    python("-m", "benchmarks.gpu_report", "--output", tmp_path / "report.md", *options)
+    lines = (tmp_path / "report.md").read_text().splitlines()
+    assert len(lines) < 40 and any(" passed" in line for line in lines)
+    rows = {
+        cells[1]: cells[2:-1]
+        for line in lines
+        if len(cells := line.replace(" ", "").split("|")) > 2
+    }
+    assert float(rows["mini-batch"][0]) > 0 and float(rows["sparse"][2]) < 1e-4

@@ -5,8 +5,10 @@ from pathlib import Path
 
 import torch
 
+from torch_adapg import linear_model
 from torch_adapg._core.checkpoints.keys import FORMAT
 
+from . import linear_problems
 from .models import MODES, pruning_run, trained
 
 if __name__ == "__main__":
@@ -20,3 +22,13 @@ if __name__ == "__main__":
     # A released file is never rewritten.
     with (Path(__file__).parent / "checkpoints" / f"format_{FORMAT}.pt").open("xb") as file:
         torch.save(saved, file)
+
+    estimators = {}
+    for name, (model, y) in linear_problems.MODELS.items():
+        folded = getattr(linear_model, f"{type(model).__name__}CV")(alphas=3, eps=0.05, cv=2)
+        pair = [each.fit(linear_problems.X, y) for each in (copy.deepcopy(model), folded)]
+        estimators[name] = [(each, each.predict(linear_problems.X[:5])) for each in pair]
+    with (Path(__file__).parent / "checkpoints" / f"format_{FORMAT}_estimators.pt").open(
+        "xb"
+    ) as file:
+        torch.save(estimators, file)

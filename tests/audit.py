@@ -1,0 +1,116 @@
+"""Records what code asks of torch, and holds that to what CUDA can do. It needs no GPU."""
+
+from collections import Counter
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from torch_adapg import _compiled
+
+aten = torch.ops.aten
+STRIDED, CSR = torch.strided, torch.sparse_csr
+CUDA_KEYS = {STRIDED: "CUDA", torch.sparse_coo: "SparseCUDA"}  # the rest are "SparseCsrCUDA"
+PRODUCTS = {aten.mm, aten.mv, aten.addmm, aten.addmm_, aten.addmv, aten.addmv_, aten.bmm}
+PRODUCTS |= {aten._sparse_addmm, aten._sparse_sparse_matmul, aten.sspaddmm, aten.hspmm}
+# A kernel that is registered may still refuse a layout. These are in the table of torch.sparse.
+DOCUMENTED_PRODUCTS = {
+    (aten.mv, (CSR, STRIDED)),
+    (aten.mm, (CSR, STRIDED)),
+    (aten.addmm, (STRIDED, CSR, STRIDED)),
+}
+# Their results, or the sizes of those, are needed on the host.
+WAITING = {aten._local_scalar_dense, aten.nonzero, aten._unique2, aten.bincount, aten.equal}
+WAITING |= {aten.masked_select, aten._linalg_check_errors}
+NO_LAUNCH = {aten.empty, aten.empty_like, aten.new_empty, aten.empty_strided, aten._unsafe_view}
+
+
+class Record(NamedTuple):
+    op: torch._ops.OpOverload
+    layouts: tuple  # of its tensor arguments
+    dtypes: tuple
+
+
+class Audit(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.records, self.launches, self.reads, self.uploads = set(), Counter(), 0, 0
+        self.tf32 = False
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        result = op(*args, **(kwargs or {}))
+        given = _tensors((args, kwargs))
+        self.records.add(
+            Record(op, *(tuple(getattr(t, k) for t in given) for k in ("layout", "dtype")))
+        )
+        name = op.overloadpacket
+        self.reads += name in WAITING
+        self.uploads += name is aten.lift_fresh  # a tensor from Python's or NumPy's numbers
+        self.tf32 |= name is aten.convolution or (name is aten._convolution and args[-1])
+        if not (op.is_view or name in NO_LAUNCH):
+            self.launches[str(op)] += 1
+        return result
+
+    def faults(self):
+        """What would raise on CUDA, as far as torch's registry and manual tell."""
+        found = set()
+        for op, layouts, dtypes in self.records:
+            if op.overloadpacket in PRODUCTS and not all(
+                d.is_floating_point or d.is_complex for d in dtypes
+            ):
+                found.add(f"{op} takes no integers on CUDA, got {dtypes}")
+            sparse = [layout for layout in layouts if layout is not STRIDED]
+            key = CUDA_KEYS.get(sparse[0] if sparse else STRIDED, "SparseCsrCUDA")
+            if op.namespace == "aten" and not _has_kernel(op, key):
+                found.add(f"{op} has no kernel for {key}")
+            product = op.overloadpacket, layouts
+            if sparse and product[0] in PRODUCTS and product not in DOCUMENTED_PRODUCTS:
+                found.add(f"{op} is not documented for {layouts}")
+        return found
+
+
+class Doubles(TorchFunctionMode):
+    """Names the calls that make float64 on a device. The lazy one bears no dispatch mode."""
+
+    def __init__(self, device):
+        super().__init__()
+        self.device, self.calls, self.found = device, 0, set()
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        for tensor in _tensors(result):
+            self.calls += (is_there := tensor.device.type == self.device.type)
+            if is_there and tensor.dtype in (torch.float64, torch.complex128):
+                self.found.add(func.__name__)
+        return result
+
+
+class _Conversions(TorchFunctionMode):
+    """These reads never reach the dispatcher."""
+
+    def __init__(self, audit):
+        super().__init__()
+        self.audit = audit
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        self.audit.reads += getattr(func, "__name__", "") in ("tolist", "numpy")
+        return func(*args, **(kwargs or {}))
+
+
+@contextmanager
+def audited():
+    with _compiled.allowed(False), Audit() as audit, _Conversions(audit):
+        yield audit
+
+
+def _tensors(tree):
+    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor)]
+
+
+def _has_kernel(op, key):
+    name = op.name()
+    known = torch._C._dispatch_has_kernel(name)  # queries such as `size` are answered elsewhere
+    return not known or torch._C._dispatch_has_computed_kernel_for_dispatch_key(name, key)
