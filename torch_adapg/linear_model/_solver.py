@@ -50,17 +50,7 @@ class Solver:
             used = np.flatnonzero(point.coefficients.any(1))
             groups = np.union1d(groups, used if penalty.labels is None else penalty.labels[used])
         self.members, self.is_selected = penalty.members(groups), False
-        # A working set grows by this many groups at once, or by as many as are in use.
-        features = max(
-            40, min(problem.design.all_samples // 50, problem.design.shape[1] // 50, 300)
-        )
-        self.least_newcomers = max(10, features * len(penalty.weights) // problem.design.shape[1])
-        if (
-            problem.loss.quadratic
-            and 4 * (width := problem.design.shape[1]) <= problem.design.all_samples
-            and width <= NARROW
-        ):
-            self.least_newcomers = width
+        self.least_newcomers = _least_newcomers(problem, penalty)
         self.last_alpha = math.inf
         self.standing = self._assess(forgiving=False)
         self.null_loss: float = problem.null_loss() if start else self.standing.check.loss
@@ -199,3 +189,12 @@ class Solver:
         self.steps.select(self.penalty, self.members)
         self.is_selected = True
         return True, bool(settled)
+
+
+def _least_newcomers(problem: Problem, penalty: Norms) -> int:
+    """A working set grows by this many groups at once, or by as many as are in use."""
+    samples, width = problem.design.all_samples, problem.design.shape[1]
+    if problem.loss.quadratic and width <= min(NARROW, samples / 4):
+        return width
+    features = max(40, min(samples // 50, width // 50, 300))
+    return max(10, features * len(penalty.weights) // width)
