@@ -57,17 +57,25 @@ def test_a_cubic_in_calendar_years_reaches_least_squares(model, route):
     assert abs(excess) < 1e-5 and not warned
 
 
+@pytest.mark.parametrize("degree", [3, 4, 5])
 @pytest.mark.parametrize(
-    ("model", "degree"),
+    "model",
     [
-        *itertools.product([Lasso(0), Lasso(1e-18), Lasso(prox=prox.Box(-1e20, 1e20))], [3, 4, 5]),
-        (Lasso(prox=lambda w, step: w), 3),
-        (Lasso(prox=prox.L2Ball(1e30)), 3),
+        Lasso(0),
+        Lasso(1e-18),
+        *(Lasso(prox=g) for g in (prox.Box(-1e20, 1e20), prox.L2Ball(1e30), lambda w, step: w)),
     ],
 )
 def test_nearly_dependent_columns_are_solved_or_warned_of(model, degree):
     excess, warned = polynomial_excess(clone(model).set_params(max_iter=20), degree)
     assert excess < 1e-3 or warned
+
+
+@pytest.mark.parametrize("g", [prox.L1(1.0), lambda w, step: w - w.clamp(-step, step)])
+def test_a_penalty_that_rules_out_a_flat_direction_gives_no_warning(g):
+    data = np.c_[X, X[:, 0] + 0.3 * X[:, 1]].astype(np.float32)  # dependent but for its rounding
+    found, expected = (model.fit(data, Y) for model in (Lasso(0.05, prox=g), Lasso(0.05)))
+    assert_allclose(found.predict(data), expected.predict(data), atol=1e-3)
 
 
 @with_a_hessian

@@ -16,6 +16,7 @@ from .._minimize import minimize
 from ..prox import Operator
 from ._block import Block
 from ._design import read, upload
+from ._flat_directions import hide_a_decrease
 from ._losses import Loss
 
 STEPS_PER_ROUND = 200
@@ -58,7 +59,11 @@ class Accelerated:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AdaPGWarning)
             limits: Any = {"tol": tol, "max_steps": STEPS_PER_ROUND, "progress": False}
-            return minimize(self.optimizer, self._closure, **limits).reason
+            reason = minimize(self.optimizer, self._closure, **limits).reason
+        point = self.operator, self.theta.detach(), self.scores()
+        if reason == "converged" and hide_a_decrease(self.block, self.loss, *point, tol):
+            return "stalled"
+        return reason
 
     def residual(self) -> float:
         """Of a proximal gradient step."""
