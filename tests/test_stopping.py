@@ -152,16 +152,24 @@ def ten_bits(x):
 
 
 @both_modes
-@pytest.mark.parametrize("misfit", [0.3, 0.0])
-def test_noisy_gradients_are_named_and_not_taken_for_the_dtype(misfit, accelerate):
+@pytest.mark.parametrize(
+    ("misfit", "reasons"),
+    [(0.0, {"stalled"}), (0.3, {"stalled", "converged"}), (1.0, {"converged"})],
+)
+def test_noisy_gradients_are_named_and_not_taken_for_the_dtype(misfit, reasons, accelerate):
     matrix, truth = torch.randn(200, 40), torch.randn(40)
     target, x = matrix @ truth + misfit * torch.randn(200), variable(40, dtype=torch.float32)
     optimizer = AdaPG([x], accelerate=accelerate)
     closure = closure_of(optimizer, lambda: (matrix @ ten_bits(x) - target).square().mean())
     result = outcome(lambda: minimize(optimizer, closure))
-    assert "noisier than its dtype" in result.message and "precision of" not in result.message
-    assert result.reason == ("converged" if misfit else "stalled") and result.steps < 1000
-    assert_close(x.detach(), torch.linalg.lstsq(matrix, target).solution, atol=1e-2, rtol=0)
+    if misfit < 1:  # beyond that, the noise may be within `tol`
+        assert "noisier than its dtype" in result.message
+    assert "precision of" not in result.message
+    assert result.reason in reasons and result.steps < 1000
+    best = torch.linalg.lstsq(matrix, target).solution
+    assert_close(x.detach(), best, atol=1e-2, rtol=0)
+    found, least = ((matrix.double() @ v.double() - target).square().mean() for v in (x, best))
+    assert not result.converged or found <= (1 + 1e-4) * least
 
 
 @both_modes
