@@ -1,5 +1,6 @@
 """Run by test_distributed.py on two ranks: each way to spread a model, and rows for estimators."""
 
+import gc
 import pickle
 import sys
 import warnings
@@ -12,7 +13,13 @@ import torch
 import torch.distributed as dist
 from sklearn.base import clone
 from torch import nn
-from torch.distributed.fsdp import FullyShardedDataParallel
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import (
+    CPUOffloadPolicy,
+    FullyShardedDataParallel,
+    ShardingStrategy,
+    fully_shard,
+)
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
@@ -54,8 +61,15 @@ def run(mode, model, optimizer, mine=slice(None), *, closure=True, steps=range(S
     return model
 
 
-def alone(mode, g, *, closure=True, groups=nn.Module.parameters):
-    optimizer = AdaPG(groups(model := network()), g, process_group=False, **OPTIONS[mode])
+def zeros():
+    """Both shards of it are equal."""
+    model = nn.Linear(5, 3, bias=False).double()
+    model.weight = nn.Parameter(model.weight.new_zeros(6, 5))
+    return nn.Sequential(model, nn.AvgPool1d(2))
+
+
+def alone(mode, g, *, closure=True, groups=nn.Module.parameters, build=network):
+    optimizer = AdaPG(groups(model := build()), g, process_group=False, **OPTIONS[mode])
     return list(run(mode, model, optimizer, closure=closure).parameters())
 
 
@@ -78,6 +92,41 @@ def with_a_lone_tensor(model):
     """Under ZeRO, one rank has nothing of the second group."""
     *others, last = model.parameters()
     return [{"params": others}, {"params": [last], "prox": prox.L2(0.1), "lr": 0.5}]
+
+
+def raw_model():
+    torch.manual_seed(0)
+    return nn.Linear(5, 3).double()
+
+
+def assert_same_on_raw_data(model, optimizer, mine):
+    """The metric comes from random probes, which must be those of one process.
+
+    It is asked for early, since a long run with no metric magnifies rounding on such data.
+    """
+    raw = (INPUTS + 3) * torch.logspace(-3, 4, 5)
+
+    def steps(model, optimizer, rows, count):
+        def closure():
+            optimizer.zero_grad()
+            (loss := loss_of(model, raw[rows], TARGETS[rows])).backward()
+            return loss
+
+        for step in range(count):
+            optimizer.step(closure)
+            if step == 2:
+                getattr(optimizer, "optim", optimizer)._run.method.metric.ask_for_review()
+        with torch.no_grad():
+            return model(raw)
+
+    lone = AdaPG((twin := raw_model()).parameters(), accelerate=True, process_group=False)
+    expected = steps(twin, lone, slice(None), 7)
+    assert lone._run.method.metric.scales
+    assert_close(steps(model, optimizer, mine, 7), expected, atol=1e-6, rtol=0)
+    design = torch.cat([INPUTS, torch.ones(len(INPUTS), 1)], 1)
+    least = (design @ torch.linalg.lstsq(design, TARGETS).solution - TARGETS).square().mean()
+    found = (steps(model, optimizer, mine, 143) - TARGETS).square().mean()
+    assert found.item() == pytest.approx(least.item(), rel=1e-6)
 
 
 def check_zero(mine):
@@ -106,20 +155,8 @@ def check_zero(mine):
         run(mode, second, resumed, mine, steps=range(5, STEPS))
         assert_same(second, alone(mode, None), f"{mode}, resumed")
 
-    raw = (INPUTS + 3) * torch.logspace(-3, 4, 5)  # the metric's probes must agree too
-    model = DistributedDataParallel(nn.Linear(5, 3).double())
-    optimizer = zero(model, accelerate=True)
-
-    def closure():
-        optimizer.zero_grad()
-        (loss := loss_of(model, raw[mine], TARGETS[mine])).backward()
-        return loss
-
-    for _ in range(150):
-        optimizer.step(closure)
-    design = torch.cat([INPUTS, torch.ones(len(INPUTS), 1)], 1)
-    least = (design @ torch.linalg.lstsq(design, TARGETS).solution - TARGETS).square().mean()
-    assert loss_of(model, raw, TARGETS).item() == pytest.approx(least.item(), rel=1e-6)
+    model = DistributedDataParallel(raw_model())
+    assert_same_on_raw_data(model, zero(model, accelerate=True), mine)
 
     for model, options in [
         (network(), {"prox": prox.Joint(prox.L1Ball(0.1))}),
@@ -132,43 +169,85 @@ def check_zero(mine):
         )
 
 
-def check_fsdp1(mine):
-    def sharded(**options):
-        return FullyShardedDataParallel(network(), device_id=torch.device("cpu"), **options)
+def shrink(x, step):
+    return x - x.clamp(-0.02 * step, 0.02 * step)
 
-    g = prox.L1(0.02)
-    for mode, options in OPTIONS.items():
+
+class Shrink:
+    prox = staticmethod(shrink)
+
+    def __call__(self, x):
+        return 0.02 * x.abs().sum()
+
+
+def keep_sixty(x, step):
+    least = x.abs().flatten().topk(min(60, x.numel())).values[-1]
+    return x * (x.abs() >= least)
+
+
+def check_fsdp1(mine):
+    def sharded(build=network, original=True, **options):
+        cpu = torch.device("cpu")
+        return FullyShardedDataParallel(build(), device_id=cpu, use_orig_params=original, **options)
+
+    def check(mode, g, build=network, **options):
+        model = sharded(build, **options)
+        run(mode, model, AdaPG(model.parameters(), g, **OPTIONS[mode]), mine)
+        with FullyShardedDataParallel.summon_full_params(model):
+            assert_same(model, alone(mode, g, build=build), f"{mode}, {g}, {options}")
+
+    for mode in OPTIONS:
         for original in (True, False)[: 1 if "mini-batch" in mode else 2]:
-            model = sharded(use_orig_params=original)
-            run(mode, model, AdaPG(model.parameters(), g, **options), mine)
-            with FullyShardedDataParallel.summon_full_params(model):
-                assert_same(model, alone(mode, g), mode)
-    model = sharded(use_orig_params=True)
-    optimizer = AdaPG(model.parameters())
-    assert_refused(model, lambda: AdaPG(model.parameters(), prox.GroupLasso(0.1)), "fully_shard")
+            check(mode, prox.L1(0.02), original=original)
+            check(mode, prox.L1(0.02), zeros, original=original)
+        for g in (shrink, Shrink(), prox.L1(torch.tensor(0.02))):
+            check(mode, g)
+    check("plain", prox.L2(0.1), sharding_strategy=ShardingStrategy.NO_SHARD)
+    for original in (True, False):
+        model = sharded(raw_model, original)
+        assert_same_on_raw_data(model, AdaPG(model.parameters(), accelerate=True), mine)
+
+    optimizer = AdaPG((model := sharded()).parameters())
+    for g in (
+        prox.GroupLasso(0.1),
+        prox.L2Ball(1e3).prox,
+        prox.L2(1e-8).prox,
+        lambda x, step: shrink(x, step) if x.ndim > 1 else x,
+    ):
+        assert_refused(model, lambda: AdaPG(model.parameters(), g), "fully_shard")
     assert_refused(model, lambda: SparsityScheduler(optimizer, 0.5, 10), "fully_shard")
     optimizer.param_groups[0]["prox"] = prox.L2(0.1)
+    assert_refused(model, lambda: run("plain", model, optimizer, mine), "fully_shard")
+    model = sharded(lambda: nn.Sequential(nn.Linear(5, 20), nn.Linear(20, 3)).double())
+    optimizer = AdaPG(model.parameters(), keep_sixty)  # only the whole size shows its limit
     assert_refused(model, lambda: run("plain", model, optimizer, mine), "fully_shard")
 
 
 def check_join(mine):
-    """Rank 1 runs out of batches early. Rank 0's last ones then count alone."""
+    """In each epoch one rank runs out of batches early. The other's last ones then count alone."""
     for mode, closure in [("mini-batch", True), ("mini-batch, found out", False), ("plain", False)]:
         model, expected = DistributedDataParallel(network()), network()
         optimizer = AdaPG(model.parameters(), prox.L1(0.02), **OPTIONS[mode])
-        with model.join(divide_by_initial_world_size=False):
-            run(
-                mode,
-                model,
-                optimizer,
-                mine,
-                closure=closure,
-                steps=range(STEPS - 5 * dist.get_rank()),
-            )
         lone = AdaPG(expected.parameters(), prox.L1(0.02), process_group=False, **OPTIONS[mode])
-        run(mode, expected, lone, closure=closure, steps=range(STEPS - 5))
-        run(mode, expected, lone, slice(0, None, 2), closure=closure, steps=range(STEPS - 5, STEPS))
-        assert_same(model, expected.parameters(), mode)
+        for last in (0, 1, 0):
+            with model.join(divide_by_initial_world_size=False):
+                steps = range(7 if dist.get_rank() == last else 4)
+                run(mode, model, optimizer, mine, closure=closure, steps=steps)
+            run(mode, expected, lone, closure=closure, steps=range(4))
+            run(mode, expected, lone, slice(last, None, 2), closure=closure, steps=range(4, 7))
+            assert_same(model, expected.parameters(), mode)
+
+
+def check_join_on_a_fixed_objective(mine):
+    """Its steps need the loss of every rank. They go on for as long as all are there."""
+    for mode in ("plain", "momentum", "accelerated"):
+        model = DistributedDataParallel(network())
+        optimizer = AdaPG(model.parameters(), prox.L1(0.02), **OPTIONS[mode])
+        with model.join():
+            run(mode, model, optimizer, mine, steps=range(5))
+        with pytest.raises(ValueError, match="same number of batches"), model.join():
+            run(mode, model, optimizer, mine, steps=range(5, STEPS + dist.get_rank()))
+        assert_same(model, alone(mode, prox.L1(0.02)), mode)
 
 
 def collectives(work):
@@ -201,6 +280,17 @@ def check_a_group_with_no_cpu_backend(mine):
             mine,
         )
         assert_same(model, alone(mode, prox.L1(0.02)), mode)
+
+
+def check_cpu_offload(mine):
+    """FSDP2's own policy, with our sums in a group that has no CPU backend."""
+    group, mesh = dist.new_group(backend="cuda:gloo"), init_device_mesh("cpu", (2,))
+    for mode, options in OPTIONS.items():
+        for g in (prox.L1(0.02), prox.L2(0.05)):
+            fully_shard(model := network(), mesh=mesh, offload_policy=CPUOffloadPolicy(False))
+            run(mode, model, AdaPG(model.parameters(), g, process_group=group, **options), mine)
+            found = [p.full_tensor() for p in model.parameters()]
+            assert_close(found, alone(mode, g), atol=1e-8, rtol=0)
 
 
 def check_estimators(_):
@@ -241,8 +331,10 @@ CHECKS = {
     "ZeRO": check_zero,
     "FSDP1": check_fsdp1,
     "join": check_join,
+    "uneven steps": check_join_on_a_fixed_objective,
     "collectives": check_collectives,
     "no CPU backend": check_a_group_with_no_cpu_backend,
+    "offload": check_cpu_offload,
     "estimators": check_estimators,
 }
 
@@ -252,5 +344,6 @@ if __name__ == "__main__":
     for label in sys.argv[1:] or CHECKS:
         CHECKS[label](slice(dist.get_rank(), None, 2))
         print(f"{label} passed", flush=True)
+    gc.collect()  # a model that outlives its process group can abort gloo at exit
     dist.barrier()
     dist.destroy_process_group()

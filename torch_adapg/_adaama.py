@@ -27,6 +27,7 @@ from ._core.optimizers.dual import (
 from ._core.optimizers.dual_examination import duality_gap, examine_dual
 from ._core.optimizers.fusing import on_chosen_path
 from ._core.optimizers.options import DEFAULT_Q, DEFAULT_R, DTYPES, check_dtype
+from ._core.optimizers.uneven_inputs import minding_joins
 from ._core.problem.measure import measure
 from ._core.problem.neighbourhood import Neighbourhood
 from ._core.problem.sharding import local
@@ -126,6 +127,7 @@ class AdaAMA(ProximalOptimizer):
             return math.inf
         return duality_gap(*self._stored())
 
+    @minding_joins
     @on_chosen_path
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:

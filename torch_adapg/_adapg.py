@@ -22,7 +22,9 @@ from ._core.optimizers.base import Closure, ProximalOptimizer
 from ._core.optimizers.fusing import on_chosen_path
 from ._core.optimizers.options import DEFAULT_Q, DEFAULT_R, IMPLIED, check_dtype
 from ._core.optimizers.primal import PrimalProblem, decay_terms
-from ._core.optimizers.survey import are_in_lockstep, check_prox
+from ._core.optimizers.spread_prox import check_prox
+from ._core.optimizers.survey import are_in_lockstep
+from ._core.optimizers.uneven_inputs import minding_joins
 from ._core.problem.measure import measure
 from ._core.problem.neighbourhood import Neighbourhood
 from ._core.problem.sharding import local
@@ -116,6 +118,7 @@ class AdaPG(ProximalOptimizer):
         """Whether mini-batch steps are in use, as told or as found out."""
         return bool(self.param_groups[0]["stochastic"]) or isinstance(self._run.method, MiniBatch)
 
+    @minding_joins
     @on_chosen_path
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return the closure's loss at the point that it started from.
@@ -136,7 +139,7 @@ class AdaPG(ProximalOptimizer):
             iteration = run.method.readings.iteration
             if iteration.bit_count() == 1 and not run.closure_watch.needs_check:  # ever more rarely
                 check_for_empty_weights(problem)
-            if self._in_lockstep is None and problem.ranks.size > 1 and problem.needs_no_loss:
+            if self._in_lockstep is None and problem.ranks.size > 1 and run.needs_no_loss(closure):
                 self._in_lockstep = are_in_lockstep(problem.ranks, problem.parameters())
             return loss
 

@@ -50,6 +50,10 @@ class Run:
             self.motion, self.closure_watch = Motion(), ClosureWatch()
         self.motion.observe(report, readings)
 
+    def needs_no_loss(self, closure: object) -> bool:
+        """Whether steps go by gradients alone. Under DDP, nothing else differs between ranks."""
+        return closure is None or isinstance(self.method, MiniBatch)
+
     def warn_once(self, topic: str, message: str) -> None:
         if topic not in self.warned:
             warnings.warn(message, AdaPGWarning, stacklevel=3)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..operators._matrix import CompressedRows
 from ..prox._arithmetic import split
-from ._team import ALONE, Team
+from ._team import ONE_RANK, Team
 
 CHUNK = 2**20  # entries of a temporary
 
@@ -51,7 +51,7 @@ class Rows:
 
     shape: tuple[int, ...]
     stored: int
-    team = ALONE
+    team = ONE_RANK
 
     def share(self, team: Team) -> None:
         self.team = team
@@ -65,7 +65,7 @@ class DenseDesign(Rows):
     def __init__(self, matrix: Tensor) -> None:
         self.matrix, self.shape, self.device = matrix, tuple(matrix.shape), matrix.device
         self.stored, self.has_short_indices = matrix.numel(), self.shape[0] < 2**31
-        self.share(ALONE)
+        self.share(ONE_RANK)
 
     def arrays(self) -> tuple[np.ndarray, ...]:
         return (self.matrix.numpy(),)
@@ -112,7 +112,7 @@ class SparseDesign(Rows):
     def __init__(self, columns: CompressedRows) -> None:
         self.columns, self.shape, self.device = columns, columns.shape[::-1], columns.values.device
         self.stored, self.has_short_indices = len(columns.values), columns.starts.itemsize == 4
-        self.share(ALONE)
+        self.share(ONE_RANK)
 
     @cached_property
     def starts(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ._block import EPS, Block
 from ._design import cut
-from ._team import ALONE
+from ._team import ONE_RANK
 
 LONGEST_MOVE = 1e3  # of a score that is a logarithm, in one Newton step
 
@@ -19,7 +19,7 @@ class Loss(ABC):
     """`weights` is a column that adds up to 1. Derivatives are those of one sample's loss."""
 
     compiled_name = ""  # of its twin among the compiled losses, if it has one
-    team = ALONE
+    team = ONE_RANK
     quadratic = False
     ignores_shifts = False  # that all outputs share
     delta = 0.0

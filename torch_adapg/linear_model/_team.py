@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-import torch.distributed as dist
-
 from .._core.problem.ranks import Ranks, is_joined
 
 T = TypeVar("T")
@@ -18,16 +16,12 @@ class Team(Ranks):
     def of(cls, process_group: Any) -> Team:
         """From the option: `True` is all ranks, and `None` is this one alone."""
         if process_group is None or process_group is False:
-            return ALONE
+            return ONE_RANK
         if not is_joined(process_group):
             raise ValueError(
                 f"process_group={process_group!r} needs torch.distributed to be initialized"
             )
         return cls(None if process_group is True else process_group)
-
-    @property
-    def rank(self) -> int:
-        return dist.get_rank(self.group) if self.size > 1 else 0
 
     def agreed(self, value: T) -> T:
         """The first rank's. Processors round differently, and all must take the same branch."""
@@ -46,4 +40,4 @@ class Team(Ranks):
                 raise ValueError(f"rank {rank} of the process group failed with {fault}")
 
 
-ALONE = Team(False)
+ONE_RANK = Team(False)

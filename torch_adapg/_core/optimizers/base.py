@@ -29,6 +29,7 @@ from ..problem.variables import Evaluation
 from ..run import Method, Run
 from . import fusing, survey
 from .options import IMPLIED, SHARED_OPTIONS, Options, check_keys, checked_defaults, number
+from .uneven_inputs import JoinGuard
 
 Closure = Callable[[], Any]
 LATER_OPTIONS = ("weight_decay", "momentum")  # than format 1
@@ -57,6 +58,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         self._process_group = self._zero.process_group if self._zero else process_group
         self._surveyed: Ranks | None = None
         self._in_lockstep: bool | None = None
+        self._join_guard: JoinGuard | None = None
         self._operators: dict[int, tuple[Operator, Any]] = {}
         super().__init__(params, checked_defaults(defaults, schedule))
 
@@ -187,7 +189,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        unsaved = dict.fromkeys(("_zero", "_surveyed", "_in_lockstep"))
+        unsaved = dict.fromkeys(("_zero", "_surveyed", "_in_lockstep", "_join_guard"))
         super().__setstate__({"_pruned": {}, "_fused": None, **unsaved, **state})
         self.param_groups = list(map(Options, self.param_groups))
         self.defaults.pop("differentiable", None)  # torch adds it, and it is no option here
@@ -213,8 +215,12 @@ class ProximalOptimizer(torch.optim.Optimizer):
             return ALONE
         if self._surveyed is None:
             groups = [group["params"] for group in self.param_groups]
-            self._surveyed = survey.survey(self._process_group, groups, under_zero=bool(self._zero))
+            self._surveyed = survey.survey(self._process_group, groups, self._zero)
         return self._surveyed
+
+    def _steps_alone(self, closure: Closure | None, run: Run) -> bool:
+        """Whether a step needs no collective."""
+        return bool(self._in_lockstep) and run.needs_no_loss(closure)
 
     def _commit(self, run: Run) -> None:
         for group in self.param_groups:

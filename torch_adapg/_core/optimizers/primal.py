@@ -21,7 +21,7 @@ from .accumulation import EarlierGradients
 from .base import Closure, ProximalOptimizer
 from .options import IMPLIED, number
 from .replay import RandomState, replaying
-from .survey import check_prox
+from .spread_prox import check_prox
 
 ACCUMULATION = (
     "accelerate=True needs a closure that computes the whole gradient, but this one adds to "
@@ -35,9 +35,7 @@ class PrimalProblem(Problem):
 
     def __init__(self, optimizer: ProximalOptimizer, closure: Closure | None, run: Run) -> None:
         self.optimizer, self.closure, self.run = optimizer, closure, run
-        self.ranks = optimizer._ranks()
-        if optimizer._in_lockstep and self.needs_no_loss:  # nothing else differs between ranks
-            self.ranks = LOCKSTEP
+        self.ranks = LOCKSTEP if optimizer._steps_alone(closure, run) else optimizer._ranks()
         self.repeatable = closure is not None
         self.called = self.probed = False
         self.accumulated: list[Tensor | None] | None = None
@@ -49,10 +47,6 @@ class PrimalProblem(Problem):
         problem = cls(optimizer, closure, optimizer._run)
         problem.called = True
         return problem
-
-    @property
-    def needs_no_loss(self) -> bool:
-        return self.closure is None or isinstance(self.run.method, MiniBatch)
 
     def expect_probes(self) -> None:
         """Note how things stand, so that each call of the closure can start from the same."""

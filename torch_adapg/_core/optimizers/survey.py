@@ -1,18 +1,18 @@
-"""Finds out how a model is spread over the ranks, and refuses what would go wrong in silence."""
+"""Finds out how a model is spread over the ranks."""
 
 from __future__ import annotations
 
 import inspect
 import math
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...prox import Joint, Operator
 from ..problem.ranks import Ranks
-from ..problem.sharding import is_flat_shard, is_sharded, local
+from ..problem.sharding import flat_shards, is_flat_shard, is_sharded, local, shard_count
 
 CALLERS = 8  # frames, within which a wrapper builds its optimizer
 
@@ -22,7 +22,7 @@ class Holding(NamedTuple):
 
     shapes: list[list[tuple[int, ...]]]  # of each group's parameters
     sizes: list[float]  # their norms, which tell copies from other tensors of the same shape
-    is_trainable: bool
+    trainable: list[int]  # entries of each
     has_flat_shards: bool
 
 
@@ -37,47 +37,64 @@ def enclosing_zero() -> Any:
     return None
 
 
-def survey(process_group: Any, groups: list[list[Tensor]], *, under_zero: bool) -> Ranks:
+def survey(process_group: Any, groups: list[list[Tensor]], zero: Any) -> Ranks:
     """One collective. All ranks learn the same, so all of them raise or none."""
     if (ranks := Ranks(process_group)).size == 1:
         return ranks
     tensors = [p for group in groups for p in group]
     shapes = [[tuple(p.shape) for p in group] for group in groups]
-    flat = [p for p in tensors if is_flat_shard(p)]
-    is_trainable = any(p.requires_grad or p.grad is not None for p in tensors)
-    holdings = ranks.gather(Holding(shapes, norms(tensors), is_trainable, bool(flat)))
+    trainable, flat = [*map(_trainable_entries, tensors)], flat_shards(tensors)
+    holdings = ranks.gather(Holding(shapes, norms(tensors), trainable, bool(flat)))
     if len({len(each.shapes) for each in holdings}) > 1:
         raise ValueError(
             f"the ranks have {[len(each.shapes) for each in holdings]} parameter groups: give "
             f"them the same groups, or pass process_group=False for optimizers that work apart"
         )
-    ranks.copies = min(Counter(repr(each[:2]) for each in holdings).values())
+    marks = [repr((each.shapes, each.sizes)) for each in holdings]
+    distinct = dict(zip(marks, holdings))
+    parts, own = list(distinct.values()), list(distinct).index(marks[ranks.rank])
+    ranks.copies = min(Counter(marks).values())
     if any(each.has_flat_shards for each in holdings):
-        counts = ([math.prod(s) for group in each.shapes for s in group] for each in holdings)
-        totals = dict(zip(tensors, map(sum, zip(*counts))))
-        ranks.whole_sizes = {p: totals[p] // ranks.copies for p in flat}
-    elif under_zero or any(each.shapes != shapes for each in holdings):
-        ranks.is_split, ranks.copies = True, 1 if under_zero else ranks.copies
-        if idle := [rank for rank, each in enumerate(holdings) if not each.is_trainable]:
+        if len(parts) == 1:  # shards can be equal, as when all start at zero
+            count = shard_count(flat[0], ranks.size)
+            parts, own, ranks.copies = holdings[:count], ranks.rank % count, ranks.size // count
+        _note_flat_shards(ranks, tensors, parts, own)
+    elif zero or any(each.shapes != shapes for each in holdings):
+        ranks.is_split, ranks.copies = True, 1 if zero else ranks.copies
+        if idle := [rank for rank, each in enumerate(holdings) if not any(each.trainable)]:
             raise ValueError(
                 f"ranks {idle} hold no trainable parameter: use DistributedDataParallel with no "
                 f"ZeroRedundancyOptimizer, or fully_shard, which splits each tensor"
             )
+        if zero:
+            everything = (p for group in zero.param_groups for p in group["params"])
+            _line_up(ranks, ((p, _trainable_entries(p)) for p in everything))
+        else:
+            others = [(None, sum(each.trainable)) for each in parts]
+            _line_up(ranks, [*others[:own], *zip(tensors, trainable), *others[own + 1 :]])
     return ranks
 
 
-def check_prox(g: Operator, parameters: list[Tensor], ranks: Ranks | None = None) -> None:
-    """Whether g can work on what one rank holds."""
-    if not g._acts_on_pieces() and any(map(is_flat_shard, parameters)):
-        raise ValueError(
-            f"FullyShardedDataParallel leaves each rank a flat piece of a parameter, but {g!r} "
-            f"may need all of it: use fully_shard, or an elementwise Operator with no tensors in it"
-        )
-    if ranks and ranks.is_split and isinstance(g, Joint):
-        raise ValueError(
-            f"{g!r} couples tensors that are on different ranks: use DistributedDataParallel "
-            f"with no ZeroRedundancyOptimizer, or fully_shard"
-        )
+def _note_flat_shards(ranks: Ranks, tensors: list[Tensor], parts: list[Holding], own: int) -> None:
+    sizes = zip(*([math.prod(s) for group in each.shapes for s in group] for each in parts))
+    for p, all_sizes, counts in zip(tensors, sizes, zip(*(each.trainable for each in parts))):
+        if is_flat_shard(p):
+            ranks.whole_sizes[p] = sum(all_sizes)
+            _line_up(ranks, ((p if part == own else None, n) for part, n in enumerate(counts)))
+        else:
+            _line_up(ranks, [(p, counts[own])])
+
+
+def _line_up(ranks: Ranks, stretches: Iterable[tuple[Tensor | None, int]]) -> None:
+    """Append these counts of entries, in the order of one process. `None` is another rank's."""
+    for p, count in stretches:
+        if p is not None and count:
+            ranks.offsets[p] = ranks.all_entries
+        ranks.all_entries += count
+
+
+def _trainable_entries(p: Tensor) -> int:
+    return p.numel() if p.requires_grad or p.grad is not None else 0
 
 
 def are_in_lockstep(ranks: Ranks, parameters: list[Tensor]) -> bool | None:

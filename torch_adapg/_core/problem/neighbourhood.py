@@ -14,6 +14,8 @@ from .sharding import part_of
 from .totals import Totals
 from .variables import Evaluation, Problem, Scale
 
+SKIPPED_AT_ONCE = 2**20  # random numbers
+
 
 class Neighbourhood:
     """Holds this rank's part of the groups that can move. It leaves the variables as they were."""
@@ -63,11 +65,16 @@ class Neighbourhood:
         return self.sums(first.conj() * second)[0]
 
     def random_signs(self) -> Tensor:
-        def draw(like: Tensor) -> Tensor:
-            bits = torch.randint(2, like.shape, generator=self._generator, device="cpu")
-            return part_of((2 * bits - 1).to(like.device, self.point.real.dtype), like)
-
-        return _joined([draw(v.tensor) for v in self.variables])
+        """This rank's part of those that one process would draw."""
+        ranks, signs, drawn = self.problem.ranks, {}, 0
+        offsets = {v: ranks.offsets.get(v.tensor, ranks.all_entries) for v in self.variables}
+        for v in sorted(offsets, key=offsets.__getitem__):
+            self._skip(offsets[v] - drawn)
+            like, drawn = v.tensor, max(offsets[v], drawn) + v.tensor.numel()
+            whole = (2 * self._bits(like.shape) - 1).to(like.device, self.point.real.dtype)
+            signs[v] = part_of(whole, like)
+        self._skip(ranks.all_entries - drawn)
+        return _joined([signs[v] for v in self.variables])
 
     def admissible(self, scales: Tensor) -> list[Scale]:
         """The scales as each prox can take them: one number where it takes only one step."""
@@ -123,6 +130,13 @@ class Neighbourhood:
         totals.add(0, 1.0, [gradient.abs().sum()])
         there.add_loss(totals, 0)
         return gradient if math.isfinite(totals.read()[0][0]) else None
+
+    def _bits(self, shape: Sequence[int]) -> Tensor:
+        return torch.randint(2, shape, generator=self._generator, device="cpu")
+
+    def _skip(self, draws: int) -> None:
+        for done in range(0, draws, SKIPPED_AT_ONCE):
+            self._bits([min(draws - done, SKIPPED_AT_ONCE)])
 
     def _assign(self, point: Tensor) -> None:
         Evaluation(None, self.groups).assign(self.parts(point))

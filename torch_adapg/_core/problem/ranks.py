@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import torch
 import torch.distributed as dist
@@ -31,7 +31,15 @@ class Ranks:
         self.copies = self.size
         self.is_split = False  # whether each rank has other tensors, as under ZeRO
         self.whole_sizes: dict[Tensor, int] = {}  # of the tensors of which it has a flat shard
+        # Where its tensors begin among all trainable entries, if it holds only some of those.
+        self.offsets: dict[Tensor, int] = {}
+        self.all_entries = 0
+        self.splittable: WeakSet[Any] = WeakSet()  # proxes that were tried on those flat shards
         self.in_lockstep = False  # whether this one stands for several, with equal gradients
+
+    @property
+    def rank(self) -> int:
+        return dist.get_rank(self.group) if self.size > 1 else 0
 
     def share(self, tensor: Any) -> float:
         """One over the number of ranks that hold a copy of this rank's part."""
@@ -74,6 +82,12 @@ class Ranks:
             with torch.device("cpu"):
                 dist.all_gather_object(items, item, self._channel(torch.device("cpu"))[0])
         return items
+
+    def broadcast(self, tensor: Tensor, source: int) -> None:
+        group, device = self._channel(tensor.device)
+        source = dist.get_process_group_ranks(group or dist.group.WORLD)[source]
+        dist.broadcast(copy := tensor.to(device).contiguous(), source, group=group)
+        tensor.copy_(copy)
 
     def _channel(self, device: torch.device) -> tuple[Any, torch.device]:
         """A group of these ranks and a device that it serves: this one, if possible."""

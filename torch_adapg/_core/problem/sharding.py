@@ -19,6 +19,19 @@ def is_flat_shard(tensor: Tensor) -> bool:
     return marked and tensor.ndim == 1
 
 
+def flat_shards(tensors: list[Tensor]) -> list[Tensor]:
+    """None if FSDP1 does not shard, which shows in the shapes that it leaves."""
+    if any(hasattr(tensor, "_fsdp_flattened") and tensor.ndim != 1 for tensor in tensors):
+        return []
+    return list(filter(is_flat_shard, tensors))
+
+
+def shard_count(shard: Tensor, ranks: int) -> int:
+    """Over how many ranks it is spread: all, unless it is a flat parameter and knows better."""
+    size = getattr(shard, "_unpadded_unsharded_size", None)
+    return min(-(-size.numel() // shard.numel()), ranks) if size else ranks
+
+
 def local(tensor: Any) -> Tensor:
     """This rank's part, which shares memory with the tensor."""
     return tensor.to_local() if is_sharded(tensor) else tensor

@@ -146,9 +146,9 @@ class Group:
                 totals.add(row, variable.share, [self.g(point)])
             return
         full = [whole(point, variable.tensor) for point, variable in zip(points, self.variables)]
-        for point in [_joined(full)] if isinstance(self.g, Joint) else full:
-            holders = totals.ranks.copies if totals.ranks.is_split else totals.ranks.size
-            totals.add(row, 1 / holders, [self.g(point)])
+        for v, point in zip(self.variables, [_joined(full)] if isinstance(self.g, Joint) else full):
+            share = 1 / totals.ranks.size if is_sharded(v.tensor) else v.share
+            totals.add(row, share, [self.g(point)])
 
     def assign(self, points: Sequence[Tensor]) -> None:
         for variable, point in zip(self.variables, points):
