@@ -24,7 +24,7 @@ DOCUMENTED_PRODUCTS = {
 }
 # Their results, or the sizes of those, are needed on the host.
 WAITING = {aten._local_scalar_dense, aten.nonzero, aten._unique2, aten.bincount, aten.equal}
-WAITING |= {aten.masked_select, aten._linalg_check_errors}
+WAITING |= {aten.masked_select, aten._linalg_check_errors, aten._linalg_svd, aten._linalg_eigh}
 NO_LAUNCH = {aten.empty, aten.empty_like, aten.new_empty, aten.empty_strided, aten._unsafe_view}
 
 
@@ -47,7 +47,7 @@ class Audit(TorchDispatchMode):
             Record(op, *(tuple(getattr(t, k) for t in given) for k in ("layout", "dtype")))
         )
         name = op.overloadpacket
-        self.reads += name in WAITING
+        self.reads += name in WAITING or _has_unknown_size(op, given, kwargs or {})
         self.uploads += name is aten.lift_fresh  # a tensor from Python's or NumPy's numbers
         self.tf32 |= name is aten.convolution or (name is aten._convolution and args[-1])
         if not (op.is_view or name in NO_LAUNCH):
@@ -104,6 +104,12 @@ class _Conversions(TorchFunctionMode):
 def audited():
     with _compiled.allowed(False), Audit() as audit, _Conversions(audit):
         yield audit
+
+
+def _has_unknown_size(op, given, kwargs):
+    if op is aten.repeat_interleave.Tensor:
+        return kwargs.get("output_size") is None
+    return op is aten.index.Tensor and any(t.dtype is torch.bool for t in given[1:])
 
 
 def _tensors(tree):

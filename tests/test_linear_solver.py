@@ -10,7 +10,6 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
-from torch.overrides import TorchFunctionMode
 
 from torch_adapg import _compiled, prox
 from torch_adapg._progress import Progress
@@ -22,6 +21,7 @@ from torch_adapg.linear_model import (
     _compression,
 )
 
+from .audit import audited
 from .linear_problems import (
     LABELS,
     MODELS,
@@ -177,33 +177,29 @@ def test_large_fits_match_the_tensor_path_on_any_number_of_threads(rows, columns
         assert_allclose(model.fit(data, scores > 1).coef_, expected, atol=1e-4)
 
 
-class HostReads(TorchFunctionMode):
-    """Counts the calls that wait for a device."""
-
-    WAITING = (
-        *("cpu", "item", "tolist", "__bool__", "__float__", "__int__", "__index__"),
-        *("nonzero", "unique", "bincount", "masked_select"),
-        *("linalg_svd", "linalg_solve", "linalg_cholesky", "linalg_eigh"),
-    )
-    count = 0
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        unsized = name == "repeat_interleave" and "output_size" not in kwargs
-        masked = name == "__getitem__" and getattr(args[1], "dtype", None) is torch.bool
-        self.count += name in self.WAITING or unsized or masked
-        return func(*args, **kwargs)
-
-
 @each_model
 @pytest.mark.parametrize("route", ["as on a device", "with no Hessian"], indirect=True)
 @pytest.mark.parametrize("sparse", [False, True])
 def test_a_round_reads_from_the_device_three_times_at_most(name, sparse, route, monkeypatch):
-    data, counts = np.c_[X, make_data(80, 78, 1, density=0.02)[0]], []
+    data = np.c_[X, make_data(80, 78, 1, density=0.02)[0]]
     monkeypatch.setattr("torch_adapg.linear_model._block.CHUNK", 1)  # keeps blocks sparse
-    monkeypatch.setattr(Progress, "advance", lambda *_, **__: counts.append(reads.count))
-    with HostReads() as reads:
-        model = fitted(name, scipy.sparse.csr_array(data) if sparse else data, tol=1e-7)
-    by_round = [after - before for before, after in itertools.pairwise(counts)]
-    assert by_round and 0 < max(by_round) <= 3
+    model, reads = most_reads(monkeypatch, name, scipy.sparse.csr_array(data) if sparse else data)
+    assert 0 < reads <= 3
     assert abs(relative_error(model, data, MODELS[name][1])) < 1e-6
+
+
+@pytest.mark.parametrize("route", ["as on a device"], indirect=True)
+@pytest.mark.parametrize("name", ["lasso", "logistic"])
+def test_unpenalized_features_that_leave_their_bound_cost_no_read(name, route, monkeypatch):
+    model, reads = most_reads(monkeypatch, name, X, positive=True, penalty_weights=[0, 0, 1] * 4)
+    assert 0 < reads <= 3
+    assert abs(relative_error(model, X, MODELS[name][1])) < 1e-6
+
+
+def most_reads(monkeypatch, name, data, **options):
+    """In one round of a fit."""
+    counts = []
+    monkeypatch.setattr(Progress, "advance", lambda *_, **__: counts.append(audit.reads))
+    with audited() as audit:
+        model = fitted(name, data, tol=1e-7, **options)
+    return model, max(after - before for before, after in itertools.pairwise(counts))

@@ -22,10 +22,12 @@ LARGEST_BASIS = 2**24  # entries, unless the data itself is larger
 
 
 class DualPoints:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, bounded: np.ndarray | None) -> None:
         self.problem = problem
         self.free: np.ndarray | None = None
         self.basis: Tensor | None = None
+        # Unpenalized features with a bound are free only at times, so their factors are kept.
+        self.factors = _Factors(problem, bounded) if bounded is not None and len(bounded) else None
 
     def check(self, point: Point, free: np.ndarray) -> Check:
         """`free` are the features that neither a penalty nor a bound holds."""
@@ -33,7 +35,7 @@ class DualPoints:
         if self.free is None or not np.array_equal(free, self.free):
             self.free, self.basis = free, torch.ones_like(loss.weights) if fit_intercept else None
             if len(free):
-                self.basis = _orthonormal(self.problem, free)
+                self.basis = (self.factors or _Factors(self.problem, free)).basis(free)
         dual = slopes = loss.derivative(scores)
         if self.basis is not None:
             dual = loss.balanced(slopes, loss.curvature(scores), self.basis)
@@ -63,17 +65,25 @@ def _along_chords(at_knots: np.ndarray, shrink: float) -> float:
     return float(np.interp(shrink, KNOTS, at_knots))
 
 
-def _orthonormal(problem: Problem, free: np.ndarray) -> Tensor | None:
-    """A basis for these columns and the intercept. Unlike a Hessian, it squares no condition."""
-    weights = problem.loss.weights
-    block = DenseBlock(problem.design, free, weights, problem.fit_intercept)
-    team, columns = problem.design.team, block.rows.T.mul_(weights.sqrt())
-    factor, triangle = torch.linalg.qr(columns)
-    triangles = team.gather(read(triangle)[0])
-    left, values, right = team.agreed(np.linalg.svd(np.vstack(triangles), full_matrices=False))
-    # What rounding the data could make of dependent columns is no direction.
-    sizes = np.append(read(block.means.abs() / block.scales)[0], 0) + 1
-    if not (kept := values > 32 * EPS * (np.abs(right) @ sizes + values[0])).any():
-        return None
-    own = np.split(left[:, kept], np.cumsum([len(each) for each in triangles]))[team.rank]
-    return (factor @ upload(own, factor.device)).div_(weights.sqrt())
+class _Factors:
+    """The QR of some columns and the intercept. Unlike a Hessian, it squares no condition."""
+
+    def __init__(self, problem: Problem, features: np.ndarray) -> None:
+        self.features, self.team = features, problem.design.team
+        weights = problem.loss.weights
+        block = DenseBlock(problem.design, features, weights, problem.fit_intercept)
+        self.roots = weights.sqrt()
+        self.factor, triangle = torch.linalg.qr(block.rows.T.mul_(self.roots))
+        own, offsets = read(triangle, block.means.abs() / block.scales)
+        self.triangles, self.sizes = self.team.gather(own), np.append(offsets, 0) + 1
+
+    def basis(self, features: np.ndarray) -> Tensor | None:
+        """Orthonormal under the weights, for any of the columns. It reads nothing."""
+        chosen, team = np.append(np.isin(self.features, features), True), self.team
+        stacked = np.vstack(self.triangles)[:, chosen]
+        left, values, right = team.agreed(np.linalg.svd(stacked, full_matrices=False))
+        # What rounding the data could make of dependent columns is no direction.
+        if not (kept := values > 32 * EPS * (np.abs(right) @ self.sizes[chosen] + values[0])).any():
+            return None
+        own = np.split(left[:, kept], np.cumsum([len(each) for each in self.triangles]))[team.rank]
+        return (self.factor @ upload(own, self.factor.device)).div_(self.roots)

@@ -41,10 +41,10 @@ class Solver:
     def __init__(self, problem: Problem, penalty: Norms, start: Point | None = None) -> None:
         self.problem, self.penalty = problem, penalty
         self.point = point = start or problem.null_point()
-        self.dual_points = DualPoints(problem)
         is_compiled = _compiled_steps.applies(problem, penalty)
         self.steps: Steps = (CompiledSteps if is_compiled else TensorSteps)(problem, point)
         self.free_features = penalty.members(penalty.free).features
+        self.dual_points = DualPoints(problem, self.free_features if penalty.positive else None)
         groups = penalty.free
         if point.coefficients.any():
             used = np.flatnonzero(point.coefficients.any(1))
@@ -73,9 +73,8 @@ class Solver:
         features, point = self.members.features, self.point
         rows = point.coefficients[features]
         if self.problem.loss.ignores_shifts and not self.penalty.positive:
-            free = np.isin(
-                features, self.free_features
-            )  # of their equal solutions, the centred one
+            # Of their equal solutions, the centred one.
+            free = np.isin(features, self.free_features)
             rows[free] -= rows[free].mean(1, keepdims=True)
         return Fit(features, rows, point.intercept.copy(), certificate, spent + rounds)
 
