@@ -127,3 +127,12 @@ def test_a_prox_with_one_step_may_replace_one_with_a_step_for_each_entry():
     optimizer.param_groups[0]["prox"] = prox.Simplex(1e-3)
     run(optimizer, loss, 5)
     assert [p.sum().item() for p in parameters] == pytest.approx([1e-3, 1e-3])
+
+
+def test_an_elementwise_prox_may_replace_one_with_one_step():
+    optimizer, loss, parameters = raw_run(prox.L1Ball(3.0))
+    run(optimizer, loss, 45)
+    assert min(optimizer._run.method.metric.scales) > 0  # one for each tensor
+    optimizer.param_groups[0]["prox"] = prox.Box(1e-9, 1e-9)
+    run(optimizer, loss, 5)
+    assert all((p == 1e-9).all() for p in parameters)

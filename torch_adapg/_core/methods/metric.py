@@ -29,7 +29,10 @@ class Metric:
         return cls(next_review=iteration + FIRST_REVIEW, last_review=iteration)
 
     def fits(self, evaluation: Evaluation) -> bool:
-        """Whether the proxes, which the user may swap, can take these steps."""
+        """Whether the proxes, which the user may swap, are of the kinds that it was measured for.
+
+        An elementwise prox may have its tensors joined, which leaves no room for one scale each.
+        """
         able = [
             g.g._takes_entry_steps()
             for g in evaluation.groups

@@ -65,9 +65,6 @@ def check_lr(problem: PrimalProblem) -> None:
 
 
 def check_for_empty_weights(problem: PrimalProblem) -> None:
-    optimizer = problem.optimizer
-    if not any(optimizer._operator(g["prox"])._selects_entries() for g in optimizer.param_groups):
-        return
     if (weight := emptied_weight(problem)) is not None:
         problem.run.warn_once(
             "emptied",

@@ -101,7 +101,7 @@ class PrimalProblem(Problem):
             return self.evaluate()
 
     def recall(self) -> Evaluation:
-        return Evaluation(None, self._groups(_stored_gradient))
+        return Evaluation(None, self._groups(partial(_stored_gradient, {})))
 
     def restore_gradients(self) -> None:
         """After probes, put back the `.grad` of the stored point."""
@@ -164,9 +164,13 @@ def _present_gradient(parameter: Any, buffers: LastPoint) -> Tensor | None:
     return grad if grad.layout is torch.strided else grad.to_dense()
 
 
-def _stored_gradient(parameter: Tensor, buffers: LastPoint) -> Tensor | None:
+def _stored_gradient(nans: dict[Any, Tensor], _: Tensor, buffers: LastPoint) -> Tensor | None:
+    """Mini-batch steps keep none, and get a NaN that tensors of a kind share."""
     if not buffers.has_last_point:
         return None
     if isinstance(buffers, LastEvaluation):
         return buffers.last_gradient
-    return buffers.last_point.new_full((), torch.nan)  # mini-batch steps keep none
+    point = buffers.last_point
+    if (kind := (point.dtype, point.device)) not in nans:
+        nans[kind] = point.new_full((), torch.nan)
+    return nans[kind]
