@@ -24,14 +24,17 @@ struct Curvature {
   bool precise = false;
   std::unordered_map<size_t, BlockBound> bounds;  // by the group's first feature
 
-  void measure(const std::vector<Feature>& features, bool centred, size_t stored, size_t threads) {
+  // The same pass gives the products of the columns with `slopes`.
+  void measure(const std::vector<Feature>& features, const Vector& slopes, Vector& products,
+               bool centred, size_t stored, size_t threads) {
     const double* h = weights.data();
     total = vector_sum(weights.size(), [=](size_t i) { return h[i]; });
     means.resize(features.size()), diagonal.resize(features.size()), matrix.clear();
+    products.resize(features.size());
     spread(threads, features.size(), 2 * stored, [&](size_t j) {
-      const double sum = centred ? features[j].dot(h) : 0;
-      const double squares = features[j].sum([=](size_t row, double x) { return h[row] * x * x; });
-      means[j] = sum / total;
+      const auto [product, weighted, squares] = features[j].moments(slopes.data(), h);
+      const double sum = centred ? weighted : 0;
+      products[j] = product, means[j] = sum / total;
       diagonal[j] = std::max({squares - sum * means[j], 1e-14 * squares, TINY});
     });
   }

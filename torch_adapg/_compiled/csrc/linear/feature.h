@@ -50,6 +50,35 @@ struct Feature {
     return sum([=](size_t row, double x) { return x * v[row]; });
   }
 
+  // Σ g·x, Σ h·x and Σ h·x², from one reading of the column.
+  std::array<double, 3> moments(const double* g, const double* h) const {
+    std::array<double, 3> found;
+    const auto add_up = [&](auto lanes, const auto* x, const auto row) {
+      constexpr size_t LANES = decltype(lanes)::value;
+      double slope[LANES] = {}, first[LANES] = {}, second[LANES] = {};
+      const auto take = [&, by = shift](size_t lane, size_t i) {
+        const double value = x[i] - by, weighted = h[row(i)] * value;
+        slope[lane] += g[row(i)] * value, first[lane] += weighted, second[lane] += weighted * value;
+      };
+      size_t i = 0;
+      for (const size_t end = count; i + LANES <= end; i += LANES) {
+        INDEPENDENT_ITERATIONS
+        NOT_UNROLLED
+        for (size_t lane = 0; lane < LANES; ++lane) take(lane, i + lane);
+      }
+      for (; i < count; ++i) take(0, i);
+      found = {folded<LANES>(slope), folded<LANES>(first), folded<LANES>(second)};
+    };
+    const auto same = [](size_t i) { return i; };
+    constexpr std::integral_constant<size_t, 2> two;
+    constexpr std::integral_constant<size_t, 4> four;
+    if (rows)
+      add_up(two, wide, [at = rows](size_t i) { return at[i]; });
+    else
+      vectorized([&] { narrow ? add_up(four, narrow, same) : add_up(four, wide, same); });
+    return found;
+  }
+
   // Whether a dense column differs from its shift by no more than rounding.
   bool is_constant() const {
     for (size_t i = 0; i < count; ++i)

@@ -66,8 +66,7 @@ class Newton {
     double last_gap = INFINITY, gain = INFINITY;
     work_ = 0;
     for (size_t steps = 0; steps < MOST_STEPS && work_ < budget; ++steps) {
-      measure_slopes();
-      if (!measured_) measure_curvature();
+      measured_ ? measure_slopes() : measure_curvature();
       const double gap = estimated_gap();
       const bool slow = gap > last_gap / 2;
       if (steps && (gap <= goal || (slow && !gain))) break;
@@ -85,7 +84,7 @@ class Newton {
   // The Hessian of the working set in double precision, and the means of its columns.
   void write_hessian(double* matrix, double* means) {
     x_.resize(names_.size());
-    measure_slopes(), measure_curvature();
+    measure_curvature();
     curvature_.write_matrix<double>(features_, matrix, lapack_, threads);
     for (size_t j = 0; j < x_.size(); ++j) means[j] = features_[j].shift + curvature_.means[j];
   }
@@ -107,22 +106,22 @@ class Newton {
 
   void measure_slopes() {
     const double* g = here_.slopes.data();
-    intercept_slope_ =
-        fit_intercept_ ? vector_sum(shift_.size(), [=](size_t i) { return g[i]; }) : 0;
-    raw_slopes_.resize(x_.size());
-    spread(threads, x_.size(), stored_, [&](size_t j) { raw_slopes_[j] = features_[j].dot(g); });
-    if (measured_) centre_slopes();
+    spread(threads, x_.size(), stored_, [&](size_t j) { slopes_[j] = features_[j].dot(g); });
+    centre_slopes();
   }
 
   void centre_slopes() {
-    slopes_ = raw_slopes_;
+    const double* g = here_.slopes.data();
+    intercept_slope_ =
+        fit_intercept_ ? vector_sum(shift_.size(), [=](size_t i) { return g[i]; }) : 0;
     add_multiple(slopes_.data(), -intercept_slope_, curvature_.means.data(), slopes_.size());
   }
 
+  // And the slopes.
   void measure_curvature() {
     if (!loss_.is_quadratic()) curvature_.bounds.clear();
     loss_.model_curvature(point_.scores, here_, caution_, curvature_.weights);
-    curvature_.measure(features_, fit_intercept_, stored_, threads);
+    curvature_.measure(features_, here_.slopes, slopes_, fit_intercept_, stored_, threads);
     for (size_t j = 0; j < x_.size(); ++j)
       point_.sizes[names_[j]] =
           std::abs(curvature_.means[j]) + std::sqrt(curvature_.diagonal[j] / curvature_.total);
@@ -281,7 +280,7 @@ class Newton {
   Penalty penalty_;
   size_t stored_ = 0;
   double sweep_cost_ = 0, intercept_slope_ = 0;
-  Vector x_, raw_slopes_, slopes_;
+  Vector x_, slopes_;
 
   Trend trend_;
   Curvature curvature_;

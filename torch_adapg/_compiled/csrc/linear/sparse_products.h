@@ -1,5 +1,5 @@
 // The Hessian of sparse columns. A panel of them is spread out, and each other column then picks
-// its own rows from that.
+// its own rows from that. A panel covers one band of rows, so that it stays in cache.
 #pragma once
 
 #include <memory>
@@ -37,11 +37,16 @@ class SparseProducts {
     std::iota(order_.begin(), order_.end(), 0);
     std::stable_sort(order_.begin(), order_.end(),
                      [&](size_t a, size_t b) { return features[a].count > features[b].count; });
+    size_t stored = 0;
     for (size_t rank = 0; rank < order_.size(); ++rank) {
       const Feature& feature = features[order_[rank]];
       cost_ += (20 + 1.2 * feature.count) * (rank / WIDTH + 2) + 0.3 * samples;
       if (feature.narrow) cost_ = INFINITY;
+      stored += feature.count;
     }
+    // A band must hold enough of a typical column to repay the visit.
+    const size_t sparse_band = RUN * samples * features.size() / (stored + 1);
+    band_ = std::min(samples, std::max(SHORTEST_BAND, sparse_band));
   }
 
   double cost() const { return cost_; }
@@ -51,38 +56,40 @@ class SparseProducts {
   void write(const std::vector<Feature>& features, const double* weights, const Vector& means,
              const Vector& scales, double* out, size_t threads) const {
     const size_t size = order_.size(), panels = (size + WIDTH - 1) / WIDTH;
-    const size_t parts = std::min(threads, panels), room = samples_ * WIDTH + CACHE_LINE;
-    const std::unique_ptr<T[]> memory(new T[parts * room]);
+    const size_t parts = std::min(threads, panels), room = band_ * WIDTH + CACHE_LINE;
     const double total = vector_sum(samples_, [=](size_t i) { return weights[i]; });
-    const double unit = 1 / std::sqrt(total),
-                 least = sizeof(T) == sizeof(float) ? 1e-20 * total : 0;
+    const double unit = 1 / std::sqrt(total), least = sizeof(T) == sizeof(float) ? 1e-20 : 0;
+    Vector shares(samples_);
+    vector_loop(samples_, [=, to = shares.data(), factor = 1 / total](size_t i) {
+      to[i] = std::max(weights[i] * factor, least);
+    });
+    std::vector<Column> columns;
+    for (const size_t j : order_)
+      columns.push_back({features[j], means[j], 1 / (unit * scales[j])});
+    const std::vector<size_t> starts = band_starts(columns);
+
+    const std::unique_ptr<T[]> memory(new T[parts * room]);
+    std::vector<Sums> all_sums(parts * size);
     spread(threads, parts, size_t(cost_), [&](size_t part) {
       T* panel = &memory[part * room];
       panel += -reinterpret_cast<uintptr_t>(panel) % CACHE_LINE / sizeof(T);
+      Sums* sums = &all_sums[part * size];
       for (size_t first = part * WIDTH; first < size; first += parts * WIDTH) {
         const size_t width = std::min(WIDTH, size - first);
-        std::array<T, WIDTH> centres{};
-        for (size_t l = 0; l < width; ++l)
-          centres[l] = T(-means[order_[first + l]] / (unit * scales[order_[first + l]]));
-        vectorized([=, samples = samples_, factor = 1 / total] {
-          Line<T> line{};
-          line.add(1, centres.data());
-          for (size_t row = 0, end = samples; row < end; ++row)
-            line.write(T(std::max(weights[row], least) * factor), panel + row * WIDTH);
-        });
-        for (size_t l = 0; l < width; ++l) {
-          const size_t j = order_[first + l];
-          features[j].each(
-              0, samples_, [=, mean = means[j], factor = unit / scales[j]](size_t row, double x) {
-                panel[row * WIDTH + l] = T(std::max(weights[row], least) * factor * (x - mean));
-              });
+        std::fill(sums + first, sums + size, Sums{});
+        for (size_t top = 0; top < samples_; top += band_) {
+          const size_t *begins = &starts[top / band_ * size], *ends = begins + size;
+          const Band<T> band{panel, &shares[top], top, std::min(band_, samples_ - top)};
+          vectorized([&] {
+            band.spread_out(&columns[first], begins + first, ends + first, width);
+            for (size_t rank = first; rank < size; ++rank)
+              band.pick(columns[rank], begins[rank], ends[rank], sums[rank]);
+          });
         }
         for (size_t rank = first; rank < size; ++rank) {
-          const size_t i = order_[rank];
-          const auto sums = picked(panel, features[i], 1 / (unit * scales[i]));
           for (size_t l = 0; l < width && first + l <= rank; ++l) {
-            const size_t j = order_[first + l];
-            out[i * size + j] = out[j * size + i] = sums[l] * scales[i] * scales[j];
+            const size_t i = order_[rank], j = order_[first + l];
+            out[i * size + j] = out[j * size + i] = sums[rank][l] * scales[i] * scales[j];
           }
         }
       }
@@ -92,36 +99,79 @@ class SparseProducts {
 
  private:
   static constexpr size_t WIDTH = Line<float>::WIDTH, RUN = 128;  // entries that are added up in T
+  static constexpr size_t SHORTEST_BAND = 384;
+  using Sums = std::array<double, WIDTH>;
 
-  // The panel's rows, weighted by a column. The panel is centred, so the column need not be.
+  struct Column : Feature {
+    double mean, factor;  // these standardize it
+  };
+
+  // The rows of a panel from `top` on. Columns come with the range of their entries in those rows.
   template <class T>
-  static std::array<double, WIDTH> picked(const T* panel, const Feature& feature, double factor) {
-    std::array<double, WIDTH> sums{};
-    vectorized([&] {
-      const T* const lines = panel;
-      const Feature own = feature;
-      const double unit = factor;
-      for (size_t begin = 0; begin < own.count; begin += RUN) {
-        const size_t count = std::min(RUN, own.count - begin);
+  struct Band {
+    T* lines;
+    const double* shares;
+    size_t top, height;
+
+    void spread_out(const Column* columns, const size_t* begins, const size_t* ends,
+                    size_t width) const {
+      const Band own = *this;
+      std::array<T, WIDTH> centres{};
+      for (size_t l = 0; l < width; ++l) centres[l] = T(-columns[l].mean * columns[l].factor);
+      Line<T> line{};
+      line.add(1, centres.data());
+      for (size_t row = 0; row < own.height; ++row)
+        line.write(T(own.shares[row]), own.lines + row * WIDTH);
+      for (size_t l = 0; l < width; ++l) {
+        const Column column = columns[l];
+        for (size_t k = begins[l], end = ends[l]; k < end; ++k) {
+          const size_t row = (column.rows ? column.rows[k] : k) - own.top;
+          const double x = (column.wide[k] - column.shift) - column.mean;
+          own.lines[row * WIDTH + l] = T(own.shares[row] * column.factor * x);
+        }
+      }
+    }
+
+    // Adds the lines, weighted by a column. The panel is centred, so the column need not be.
+    void pick(const Column column, size_t begin, size_t end, Sums& sums) const {
+      const auto line = [own = *this](size_t row) { return own.lines + (row - own.top) * WIDTH; };
+      for (; begin < end; begin += RUN) {
+        const size_t count = std::min(RUN, end - begin);
         T values[RUN], row[WIDTH];
-        for (size_t k = 0; k < count; ++k) values[k] = T((own.wide[begin + k] - own.shift) * unit);
+        for (size_t k = 0; k < count; ++k)
+          values[k] = T((column.wide[begin + k] - column.shift) * column.factor);
         Line<T> even{}, odd{};
         size_t k = 0;
-        for (const int32_t* rows = own.rows; rows && k + 2 <= count; k += 2) {
-          even.add(values[k], lines + size_t(rows[begin + k]) * WIDTH);
-          odd.add(values[k + 1], lines + size_t(rows[begin + k + 1]) * WIDTH);
+        for (const int32_t* rows = column.rows; rows && k + 2 <= count; k += 2) {
+          even.add(values[k], line(rows[begin + k]));
+          odd.add(values[k + 1], line(rows[begin + k + 1]));
         }
         for (; k < count; ++k)
-          even.add(values[k], lines + (own.rows ? own.rows[begin + k] : begin + k) * WIDTH);
+          even.add(values[k], line(column.rows ? column.rows[begin + k] : begin + k));
         odd.write(1, row), even.add(1, row), even.write(1, row);
         for (size_t l = 0; l < WIDTH; ++l) sums[l] += row[l];
       }
-    });
-    return sums;
+    }
+  };
+
+  // For each band, and for the end, where each column's entries begin.
+  std::vector<size_t> band_starts(const std::vector<Column>& columns) const {
+    const size_t size = columns.size(), bands = (samples_ + band_ - 1) / band_;
+    std::vector<size_t> starts((bands + 1) * size);
+    for (size_t j = 0; j < size; ++j) {
+      const Column& column = columns[j];
+      for (size_t band = 1, start = 0; band <= bands; ++band) {
+        const int32_t *at = column.rows, top = int32_t(std::min(band * band_, samples_));
+        const size_t most = std::min(start + band_, column.count);
+        start = at ? std::lower_bound(at + start, at + most, top) - at : most;
+        starts[band * size + j] = start;
+      }
+    }
+    return starts;
   }
 
   std::vector<size_t> order_;
-  size_t samples_;
+  size_t samples_, band_;
   double cost_ = 0;
 };
 
