@@ -377,3 +377,9 @@ def test_nuclear_norm_shrinks_the_known_spectrum_of_a_large_matrix(threshold, sh
     x, expected = ((left * each) @ right for each in (values, (values - threshold).relu()))
     found = prox.NuclearNorm(threshold).prox(x.to(device, dtype), 1.0)
     assert (found.cpu() - expected).abs().max() < 100 * torch.finfo(dtype).eps
+
+
+def test_a_missing_bound_does_not_make_infinity_finite(device):
+    x = torch.tensor([-math.inf, math.inf], device=device)
+    assert prox.NonNegative().prox(x, 1.0).tolist() == [0, math.inf]
+    assert prox.Box(upper=2.0).prox(x, 1.0).tolist() == [-math.inf, 2]

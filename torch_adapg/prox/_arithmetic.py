@@ -49,7 +49,8 @@ def clamp(x: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
         x = torch.where(x.new_zeros(()) + upper > lower, x, x.detach())
     if isinstance(lower, Tensor) or isinstance(upper, Tensor):
         return x.clamp(min=lower).clamp(max=upper)  # type: ignore[arg-type]
-    return x.clamp(representable(lower, x), representable(upper, x))
+    low = lower if lower == -math.inf else representable(lower, x)
+    return x.clamp(low, upper if upper == math.inf else representable(upper, x))
 
 
 def representable(number: float, x: Tensor) -> float:
