@@ -280,6 +280,18 @@ def test_long_rows_match_the_torch_path(name, signal, dtype):
     assert_paths_agree(lambda: g.prox(x, 0.8), 5 * tolerance_of(dtype))
 
 
+@each_dtype
+@pytest.mark.parametrize("signal", SIGNALS)
+@pytest.mark.parametrize("k", [0, 1, 6, 65, 400])
+def test_the_largest_entries_match_the_torch_path_up_to_ties(k, signal, dtype):
+    g = prox.TopK(k, dim=-1)
+    for length, layout in zip((0, 1, 2, 7, 65, 301), itertools.cycle(LAYOUTS.values())):
+        x = layout(SIGNALS[signal](noise(length, (3, length), dtype), torch.arange(length)))
+        assert_paths_agree(lambda: g.prox(x, 1.0).abs().sort().values, 0, uses_loop=length > 0)
+        kept = g.prox(x, 1.0)
+        assert_close(kept[kept != 0], x[kept != 0], atol=0, rtol=0, equal_nan=True)
+
+
 @pytest.mark.parametrize("name", direct_operators(1))
 def test_a_row_of_nan_spoils_no_other(name):
     x, g = noise(0, (3, 9)), direct_operators(9)[name]

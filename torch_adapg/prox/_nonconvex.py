@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _compiled as compiled
 from .._validation import Dims, Scalar, checked, count, nonnegative, positive, single
 from ._arithmetic import as_rows, differentiated, over_slices, representable
 from ._base import Constraint, Operator
@@ -148,7 +149,10 @@ class SCAD(Operator):
 
 
 def _keep_largest(rows: Tensor, k: int) -> Tensor:
-    kept = rows.abs().topk(min(k, rows.shape[-1]), sorted=False).indices
+    k = min(k, rows.shape[-1])
+    if (found := compiled.map_rows("keep_largest", rows, k)) is not None:
+        return found
+    kept = rows.abs().topk(k, sorted=False).indices
     return torch.zeros_like(rows).scatter_(-1, kept, rows.gather(-1, kept))
 
 

@@ -1,4 +1,4 @@
-// The simplex, the L1 ball and SLOPE, each with at most one sort.
+// The simplex, the L1 ball, SLOPE and the k largest entries, each with at most one sort.
 #include <functional>
 #include <numeric>
 
@@ -92,6 +92,42 @@ bool slope(nb::handle out, nb::handle rows, nb::handle weights, double step) {
   });
 }
 
+// Leaves the k largest sizes in `largest`, the least of them last. It needs 0 < k <= length.
+template <class T>
+void find_largest(const T* x, size_t length, size_t k, std::vector<T>& largest) {
+  const auto trim = [&] {
+    std::nth_element(largest.begin(), largest.begin() + k - 1, largest.end(), std::greater<>());
+    largest.resize(k);
+    return largest.back();
+  };
+  largest.clear();
+  T bound = -1;
+  for (size_t i = 0; i < length; ++i) {
+    if (std::abs(x[i]) <= bound) continue;
+    largest.push_back(std::abs(x[i]));
+    if (largest.size() == 4 * k) bound = trim();
+  }
+  trim();
+}
+
+// Among entries of equal size, it keeps the first.
+bool keep_largest(nb::handle out, nb::handle rows, size_t k) {
+  const Tensor input(rows);
+  require(input.ndim() && k <= size_t(input.shape(input.ndim() - 1)), "k exceeds a row's length");
+  return for_each_row(Tensor(out), input, [=](auto zero) {
+    using T = decltype(zero);
+    return [=, largest = std::vector<T>()](const T* x, T* p, size_t length) mutable {
+      if (!k) return void(std::fill_n(p, length, zero));
+      find_largest(x, length, k, largest);
+      const T least = largest.back();
+      for (size_t i = 0; i < length; ++i) p[i] = std::abs(x[i]) > least ? x[i] : zero;
+      auto ties = std::count(largest.begin(), largest.end(), least);
+      for (size_t i = 0; ties && i < length; ++i)
+        if (std::abs(x[i]) == least) p[i] = x[i], --ties;
+    };
+  });
+}
+
 }  // namespace
 
 void bind_sorted(nb::module_& module) {
@@ -99,4 +135,5 @@ void bind_sorted(nb::module_& module) {
   module.def("project_simplex", project_simplex, out, rows, "total"_a);
   module.def("project_l1_ball", project_l1_ball, out, rows, "radius"_a);
   module.def("slope", slope, out, rows, "weights"_a, "step"_a);
+  module.def("keep_largest", keep_largest, out, rows, "k"_a);
 }
