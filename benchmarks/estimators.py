@@ -49,11 +49,16 @@ def group_norms(task: str, rows: np.ndarray) -> np.ndarray:
     return np.sqrt(np.add.reduceat(rows**2, starts, axis=1))
 
 
-def objectives(problem: Problem, solution: Solution) -> np.ndarray:
+def dense_coefs(solution: Solution) -> np.ndarray:
     coefs, intercepts = solution
+    return coefs.toarray() if scipy.sparse.issparse(coefs) else coefs.reshape(len(intercepts), -1)
+
+
+def objectives(problem: Problem, solution: Solution) -> np.ndarray:
+    intercepts = solution[1]
     if len(intercepts) != len(problem.alphas):  # the solver gave up on the way
         return np.full(len(problem.alphas), np.inf)
-    coefs = coefs.toarray() if scipy.sparse.issparse(coefs) else coefs.reshape(len(intercepts), -1)
+    coefs = dense_coefs(solution)
     scores, labels = problem.features @ coefs.T + np.ravel(intercepts), problem.labels[:, None]
     if problem.task == "logistic":
         losses = np.logaddexp(0, scores) - labels * scores
@@ -106,10 +111,10 @@ def warm_up(problem: Problem, device: str) -> None:
             setup.solve(0.1)
 
 
-def times(problem: Problem, device: str, cap: float) -> tuple[dict[str, float], float]:
+def times(
+    problem: Problem, optima: np.ndarray, device: str, cap: float
+) -> tuple[dict[str, float], float]:
     """The seconds of each solver in its best set-up, ∞ if it was stopped, and the last cap."""
-    # A duality gap of 1e-9 certifies these, and no peer may get below them.
-    optima = objectives(problem, ours(problem, device, next(layouts(problem.features)), 1e-9))
     warm_up(problem, device)
     runs: dict[str, Callable[[], Any]] = {}
     best: dict[str, float] = {}
@@ -134,7 +139,10 @@ def times(problem: Problem, device: str, cap: float) -> tuple[dict[str, float], 
 def table(args: Any, task: str, is_path: bool, names: list[str]) -> Iterator[list[str]]:
     ratios = []
     for name in names:
-        found, cap = times(make_problem(args, task, is_path, name), args.device, args.cap)
+        problem = make_problem(args, task, is_path, name)
+        # A duality gap of 1e-9 certifies this, and no peer may get below it.
+        exact = ours(problem, args.device, next(layouts(problem.features)), 1e-9)
+        found, cap = times(problem, objectives(problem, exact), args.device, args.cap)
         cells = {
             solver: f"{1e3 * time:,.{int(time < 0.01)}f}"
             if time < math.inf
@@ -144,8 +152,9 @@ def table(args: Any, task: str, is_path: bool, names: list[str]) -> Iterator[lis
         mine, fastest = found.pop("ours"), min(found.values(), default=math.inf)
         ratios.append((fastest if fastest < math.inf else cap) / mine)
         ratio = f"{'> ' * (fastest == math.inf)}{ratios[-1]:.2f}×"
-        yield [name, *(cells.get(solver, "–") for solver in ("ours", *PEERS)), ratio]
-    yield ["geometric mean", *[""] * (len(PEERS) + 1), f"{geometric_mean(ratios):.2f}×"]
+        nonzero = f"{np.count_nonzero(dense_coefs(exact)[-1]):,}"
+        yield [name, nonzero, *(cells.get(solver, "–") for solver in ("ours", *PEERS)), ratio]
+    yield ["geometric mean", *[""] * (len(PEERS) + 2), f"{geometric_mean(ratios):.2f}×"]
 
 
 def main() -> None:
@@ -159,7 +168,7 @@ def main() -> None:
     for title in args.tables:
         task, is_path, names = TABLES[title]
         if names := [name for name in names if name in (args.sets or names)]:
-            header = [f"{title}, ms", "ours", *PEERS, "fastest peer / ours"]
+            header = [f"{title}, ms", "nonzero", "ours", *PEERS, "fastest peer / ours"]
             print_table(header, table(args, task, is_path, names))
 
 
