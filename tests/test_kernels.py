@@ -147,6 +147,20 @@ def test_a_subclass_with_its_own_prox_gets_no_fused_one():
     assert x.tolist() == [0.5] * 3
 
 
+@each_dtype
+@pytest.mark.parametrize("radius", [1e-25, 2e-15, 0.8, 9e14, 1e25])
+def test_a_step_projects_on_balls_from_any_distance(radius, dtype):
+    sizes = torch.logspace(-30, math.log10(torch.finfo(dtype).max) - 0.1, 301, dtype=torch.float64)
+    direction = torch.tensor([[0.6], [-0.8]], dtype=torch.float64)
+    x, g = (direction * sizes).to(dtype), prox.L2Ball(radius, dim=0)
+    own = passes.Operands(x, *torch.zeros(3, *x.shape, dtype=dtype))
+    assert passes.has_one_loop(own, g._form()) == (1e-20 < radius < 1e20)
+    if g._form():
+        passes.push_in_one_loop_(own, g._form(), step=1.0, momentum=0.0)
+        expected = direction * sizes.clamp(max=radius)
+        assert_close(x.double(), expected, atol=0, rtol=8 * torch.finfo(dtype).eps)
+
+
 def vector(terms):
     return torch.tensor([float(term) for term in terms], dtype=torch.float64)
 

@@ -20,7 +20,7 @@ class Shrinkage(NamedTuple):
 
 
 class Balls(NamedTuple):
-    """The set ‖x‖₂ ≤ radius, along dimension 0."""
+    """The set ‖x‖₂ ≤ radius, along dimension 0, with a radius whose square float32 can hold."""
 
     radius: float
 
@@ -39,7 +39,7 @@ def shrinkage(
 
 
 def balls(radius: Scalar) -> Form:
-    return Balls(radius) if not isinstance(radius, Tensor) and 1e-30 < radius < 1e30 else None
+    return Balls(radius) if not isinstance(radius, Tensor) and 1e-15 < radius < 1e15 else None
 
 
 def sum_of(first: Form, second: Form) -> Form:

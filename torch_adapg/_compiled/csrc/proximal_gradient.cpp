@@ -114,26 +114,30 @@ auto shrinkage_step_(nb::handle point, nb::handle gradient, nb::handle last_poin
   });
 }
 
-// Each vector has its entries `size` apart.
+// Each vector has its entries `size` apart. The square of the radius must be far from underflow
+// and overflow.
 template <size_t Length, class T>
 auto step_into_balls(size_t size, Push<T> push, T radius, Column<T> point, Column<const T> gradient,
                      Column<T> last_point, Column<T> last_gradient) {
+  // Squares beyond `far` could overflow. Dividing by the largest entry would double the time.
+  const T root = std::ldexp(T(1), std::numeric_limits<T>::max_exponent / 2);
+  const T far = root / 16, far_scale = 1 / (4 * root);
   const auto formula = [=](T& first_x, const T& first_g, T& first_last_x, T& first_last_g) {
     // All loads come first: one that follows a store at the same page offset stalls.
     std::array<T, Length> x, g, last_x, z;
-    T largest = radius, squares = 0;
+    T largest = 0, squares = 0;
     for (size_t k = 0; k < Length; ++k) {
       x[k] = (&first_x)[k * size], g[k] = (&first_g)[k * size];
       last_x[k] = (&first_last_x)[k * size];
       z[k] = push.input(x[k], g[k], last_x[k], (&first_last_g)[k * size]);
       largest = at_least(largest, std::abs(z[k]));
     }
-    const T shrink = 1 / largest;  // so that no square overflows
-    for (size_t k = 0; k < Length; ++k) squares += (z[k] * shrink) * (z[k] * shrink);
-    const T stretch = radius / std::sqrt(squares);
+    const T scale = largest > far ? far_scale : 1;
+    for (size_t k = 0; k < Length; ++k) z[k] *= scale, squares += z[k] * z[k];
+    const T stretch = radius / at_least(std::sqrt(squares), radius * scale);
     std::array<T, 3> terms{};
     for (size_t k = 0; k < Length; ++k) {
-      const T result = stretch >= largest ? z[k] : z[k] * shrink * stretch;
+      const T result = z[k] * stretch;
       const auto own = push.terms(result, x[k], last_x[k]);
       terms = {terms[0] + own[0], terms[1] + own[1], terms[2] + own[2]};
       (&first_last_x)[k * size] = x[k], (&first_last_g)[k * size] = g[k];
