@@ -27,6 +27,7 @@ from torch.testing import assert_close
 from torch_adapg import AdaAMA, AdaPG, SparsityScheduler, linear_model, prox
 
 from . import linear_problems
+from .distributed_checks import KINDS
 from .models import INPUTS, TARGETS, loss_of
 
 OPTIONS = {
@@ -337,6 +338,8 @@ CHECKS = {
     "offload": check_cpu_offload,
     "estimators": check_estimators,
 }
+if "FSDP2" not in KINDS:
+    del CHECKS["offload"]
 
 if __name__ == "__main__":
     warnings.filterwarnings("error", module="torch_adapg")
