@@ -9,7 +9,7 @@ from ._rule import PRESETS, ScheduleInput
 from ._sparsity.scheduler import SparsityScheduler
 from ._weight_groups import weight_groups
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "PRESETS",
