@@ -119,7 +119,7 @@ auto shrinkage_step_(nb::handle point, nb::handle gradient, nb::handle last_poin
 template <size_t Length, class T>
 auto step_into_balls(size_t size, Push<T> push, T radius, Column<T> point, Column<const T> gradient,
                      Column<T> last_point, Column<T> last_gradient) {
-  // Squares beyond `far` could overflow. Dividing by the largest entry would double the time.
+  // Squares beyond `far` could overflow. Dividing by the largest entry would stall the loop.
   const T root = std::ldexp(T(1), std::numeric_limits<T>::max_exponent / 2);
   const T far = root / 16, far_scale = 1 / (4 * root);
   const auto formula = [=](T& first_x, const T& first_g, T& first_last_x, T& first_last_g) {
