@@ -159,6 +159,23 @@ def test_a_tall_path_leaves_the_gram_matrix_when_that_is_too_coarse(model, noise
 
 
 @needs_kernels
+@pytest.mark.parametrize(("rows", "density"), [(9001, 0.05), (1537, 0.3)])
+def test_the_hessian_of_sparse_columns_is_their_covariance(rows, density, monkeypatch):
+    """A wrong one could only slow a fit down. These have several bands, and a full column."""
+    found, hessian = [], _compression.CompiledSteps.hessian
+    monkeypatch.setattr(
+        _compression.CompiledSteps, "hessian", lambda own: found.append(hessian(own)) or found[-1]
+    )
+    rng, weights = np.random.default_rng(0), 1 + np.arange(rows) % 3
+    data = rng.normal(1, 1, (rows, 71)) * (rng.random((rows, 71)) < density)
+    data[:, 5], data[: rows // 2, 6] = rng.normal(50, 1, rows), 0
+    Lasso().path(scipy.sparse.csc_array(data), data[:, :9].sum(1), weights, alphas=30)
+    ((matrix, means),) = found
+    assert_allclose(matrix, np.cov(data.T, fweights=weights, bias=True), rtol=0, atol=1e-12)
+    assert_allclose(means, np.average(data, 0, weights), rtol=1e-12)
+
+
+@needs_kernels
 @pytest.mark.parametrize(
     "layout", [np.ascontiguousarray, np.asfortranarray, scipy.sparse.csc_array]
 )
