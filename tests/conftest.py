@@ -52,9 +52,9 @@ def route(request, monkeypatch):
     if request.param == "compiled" and _compiled.LOAD_ERROR:
         pytest.skip(_compiled.LOAD_ERROR)
     if request.param in ("as on a device", "with no Hessian"):
-        monkeypatch.setattr("torch_adapg.linear_model._design.is_local", lambda tensor: False)
+        monkeypatch.setattr("torch_adapg.linear_model._data.design.is_local", lambda tensor: False)
     if request.param == "with no Hessian":
-        monkeypatch.setattr("torch_adapg.linear_model._newton.LARGEST_HESSIAN", 0)
+        monkeypatch.setattr("torch_adapg.linear_model._solvers.proximal_newton.LARGEST_HESSIAN", 0)
     with _compiled.allowed(request.param == "compiled"):
         yield request.param
 

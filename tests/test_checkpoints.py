@@ -14,7 +14,7 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.testing import assert_close
 
-from torch_adapg._core.checkpoints.keys import FORMAT
+from torch_adapg._checkpoint.keys import FORMAT
 
 from . import linear_problems
 from .models import INPUTS, MODES, TARGETS, distance_to_optimum, new_model, train, trained

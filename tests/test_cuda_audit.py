@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchvision.models import resnet50
 
 from torch_adapg import AdaAMA, AdaPG, argmin, linear_model, minimize, operators, prox
-from torch_adapg._core.kernels import blocks
+from torch_adapg._kernels import blocks
 
 from . import linear_problems
 from .audit import Doubles, audited
@@ -122,7 +122,7 @@ def test_each_linear_operator(name, accelerate):
     indirect=["route"],
 )
 def test_each_estimator(name, layout, route, monkeypatch):
-    monkeypatch.setattr("torch_adapg.linear_model._block.CHUNK", 1)  # keeps blocks sparse
+    monkeypatch.setattr("torch_adapg.linear_model._data.block.CHUNK", 1)  # keeps blocks sparse
     (model, y), X = linear_problems.MODELS[name], getattr(torch.tensor(linear_problems.X), layout)()
     options = {k: v for k, v in model.get_params().items() if k not in ("alpha", "warm_start")}
     models = [getattr(linear_model, f"{type(model).__name__}CV")(alphas=[0.1], cv=2, **options)]

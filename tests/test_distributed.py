@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from torch_adapg._core.problem.ranks import Ranks
+from torch_adapg._distributed.ranks import Ranks
 
 from .distributed_checks import KINDS
 from .programs import torchrun

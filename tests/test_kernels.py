@@ -14,9 +14,9 @@ import torch
 from torch.testing import assert_close
 
 from torch_adapg import AdaAMA, AdaPG, NonFiniteError, _compiled, argmin, prox
-from torch_adapg._core.kernels import minibatch, quasi_newton
-from torch_adapg._core.kernels import proximal_gradient as passes
-from torch_adapg._core.kernels.denoising import denoise_in_one_loop
+from torch_adapg._kernels import minibatch, quasi_newton
+from torch_adapg._kernels import proximal_gradient as passes
+from torch_adapg._kernels.denoising import denoise_in_one_loop
 from torch_adapg.operators import Difference
 
 from .problems import assert_identical, closure_of

@@ -117,7 +117,7 @@ def test_a_prox_may_zero_everything():
 
 
 def test_many_free_features_need_no_basis(monkeypatch):
-    monkeypatch.setattr("torch_adapg.linear_model._dual_point.MOST_FREE_ENTRIES", 1)
+    monkeypatch.setattr("torch_adapg.linear_model._solvers.dual_point.MOST_FREE_ENTRIES", 1)
     model = fitted("logistic", penalty_weights=BY_FEATURE, tol=1e-7)
     assert abs(relative_error(model, X, MODELS["logistic"][1])) < 1e-6
 

@@ -18,8 +18,8 @@ from torch_adapg.linear_model import (
     GroupLasso,
     Lasso,
     SparseLogisticRegression,
-    _compression,
 )
+from torch_adapg.linear_model._solvers import gram
 
 from .audit import audited
 from .linear_problems import (
@@ -135,9 +135,9 @@ def test_every_point_of_a_path_is_its_own_fit(name, rows, columns):
     "model", [ElasticNet(positive=True), Lasso(fit_intercept=False), GroupLasso(groups=3)]
 )
 def test_a_tall_path_leaves_the_gram_matrix_when_that_is_too_coarse(model, noise, monkeypatch):
-    found, solve = [], _compression.Compressed.solve
+    found, solve = [], gram.Compressed.solve
     monkeypatch.setattr(
-        _compression.Compressed, "solve", lambda *given: found.append(solve(*given)) or found[-1]
+        gram.Compressed, "solve", lambda *given: found.append(solve(*given)) or found[-1]
     )
     data = np.c_[X, X[:, 0] - X[:, 1], np.full(80, 7.0), np.zeros(80)]
     y, weights = X[:, :2] @ [2, 1] + noise * Y[::-1], 1.0 + np.arange(80) % 3
@@ -162,9 +162,9 @@ def test_a_tall_path_leaves_the_gram_matrix_when_that_is_too_coarse(model, noise
 @pytest.mark.parametrize(("rows", "density"), [(9001, 0.05), (1537, 0.3)])
 def test_the_hessian_of_sparse_columns_is_their_covariance(rows, density, monkeypatch):
     """A wrong one could only slow a fit down. These have several bands, and a full column."""
-    found, hessian = [], _compression.CompiledSteps.hessian
+    found, hessian = [], gram.CompiledSteps.hessian
     monkeypatch.setattr(
-        _compression.CompiledSteps, "hessian", lambda own: found.append(hessian(own)) or found[-1]
+        gram.CompiledSteps, "hessian", lambda own: found.append(hessian(own)) or found[-1]
     )
     rng, weights = np.random.default_rng(0), 1 + np.arange(rows) % 3
     data = rng.normal(1, 1, (rows, 71)) * (rng.random((rows, 71)) < density)
@@ -199,7 +199,7 @@ def test_large_fits_match_the_tensor_path_on_any_number_of_threads(rows, columns
 @pytest.mark.parametrize("sparse", [False, True])
 def test_a_round_reads_from_the_device_three_times_at_most(name, sparse, route, monkeypatch):
     data = np.c_[X, make_data(80, 78, 1, density=0.02)[0]]
-    monkeypatch.setattr("torch_adapg.linear_model._block.CHUNK", 1)  # keeps blocks sparse
+    monkeypatch.setattr("torch_adapg.linear_model._data.block.CHUNK", 1)  # keeps blocks sparse
     model, reads = most_reads(monkeypatch, name, scipy.sparse.csr_array(data) if sparse else data)
     assert 0 < reads <= 3
     assert abs(relative_error(model, data, MODELS[name][1])) < 1e-6

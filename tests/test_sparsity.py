@@ -11,7 +11,7 @@ from torch.nn.functional import cross_entropy, mse_loss
 from torch.testing import assert_close
 
 from torch_adapg import AdaPG, AdaPGWarning, SparsityScheduler, minimize, prox, weight_groups
-from torch_adapg._core.checkpoints.keys import FORMAT
+from torch_adapg._checkpoint.keys import FORMAT
 
 from .digits import DIGITS, PIXELS, held_out_accuracy
 from .models import pruning_run

@@ -264,7 +264,7 @@ def test_adaama_closure_on_raw_columns(dtype):
 
 
 def test_an_ill_conditioned_subproblem_is_not_asked_for_a_ridge(monkeypatch):
-    monkeypatch.setattr("torch_adapg._subproblem.MOST_STEPS", 250)
+    monkeypatch.setattr("torch_adapg._optim.subproblem.MOST_STEPS", 250)
     hilbert, x = torch.tensor(scipy.linalg.hilbert(60)), variable(60)
     target = torch.randn(60, dtype=torch.float64)
     optimizer = AdaAMA([x], prox.L1(0.01), operator=operators.Difference())

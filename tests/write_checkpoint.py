@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 
 from torch_adapg import linear_model
-from torch_adapg._core.checkpoints.keys import FORMAT
+from torch_adapg._checkpoint.keys import FORMAT
 
 from . import linear_problems
 from .models import MODES, pruning_run, trained

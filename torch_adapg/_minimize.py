@@ -9,14 +9,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from ._adaama import AdaAMA
-from ._adapg import AdaPG
-from ._core.judges.runaway import RunawayWatch
-from ._core.judges.stopping import Tolerance
-from ._core.optimizers.monitor import Monitor
 from ._errors import AdaPGWarning
+from ._optim.adaama import AdaAMA
+from ._optim.adapg import AdaPG
+from ._optim.monitor import Monitor
 from ._plotting import axes
 from ._progress import Progress
+from ._termination.divergence import RunawayWatch
+from ._termination.stopping import Tolerance
 from ._validation import count, single
 
 Reason = Literal[

@@ -10,9 +10,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._adapg import AdaPG
-from .._core.optimizers.pruning import Pruner
 from .._errors import AdaPGWarning
+from .._optim.adapg import AdaPG
+from .._optim.pruning import Pruner
 from .._validation import count, single
 from .channels import Channels
 from .selection import apportion, lowest, sparing_the_best_of_each_run

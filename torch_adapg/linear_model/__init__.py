@@ -5,7 +5,8 @@ try:
 except ImportError as error:
     raise ImportError("linear_model needs scikit-learn: install the extra 'sklearn'") from error
 
-from ._cross_validated import (
+from .._checkpoint.moved_classes import keep_loadable as _keep_loadable
+from ._estimators.cross_validated import (
     ElasticNetCV,
     GroupLassoCV,
     HuberRegressionCV,
@@ -14,7 +15,7 @@ from ._cross_validated import (
     PoissonRegressionCV,
     SparseLogisticRegressionCV,
 )
-from ._estimators import (
+from ._estimators.models import (
     ElasticNet,
     GroupLasso,
     HuberRegression,
@@ -23,7 +24,7 @@ from ._estimators import (
     PoissonRegression,
     SparseLogisticRegression,
 )
-from ._path import RegularizationPath
+from ._estimators.path import RegularizationPath
 
 __all__ = [
     "ElasticNet",
@@ -42,3 +43,6 @@ __all__ = [
     "SparseLogisticRegression",
     "SparseLogisticRegressionCV",
 ]
+
+for _module in ("_estimators", "_cross_validated", "_path"):
+    _keep_loadable(f"linear_model.{_module}", *map(globals().__getitem__, __all__))

@@ -1,0 +1,1 @@
+"""What is saved, and how each older format is migrated."""

@@ -1,1 +1,0 @@
-"""The optimizers, in layers. `docs/architecture.md` has the map."""

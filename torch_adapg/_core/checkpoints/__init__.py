@@ -1,1 +1,0 @@
-"""The only code that knows the keys under which state is kept and saved."""

@@ -1,1 +1,0 @@
-"""Verdicts on a run, from the reports of its method."""

@@ -1,1 +1,0 @@
-"""What makes the methods torch optimizers: options, groups, closures."""

@@ -1,1 +1,0 @@
-"""A problem f + g as the methods and the judges see it."""

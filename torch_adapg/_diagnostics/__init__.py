@@ -1,0 +1,1 @@
+"""The test for a changing closure, and warnings about misuse."""

@@ -1,0 +1,1 @@
+"""Sums over ranks, and what each rank holds of a model."""

@@ -1,0 +1,132 @@
+"""The passes of a quasi-Newton step on one tensor. A history has a row for each s and each y.
+
+The rows are in scaled coordinates: s over the scale, and y times it.
+"""
+
+from __future__ import annotations
+
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+
+from .. import _compiled as compiled
+from .blocks import Terms, block_length, dot
+from .proximal_gradient import Operands, Scale, over, plus, times
+
+Mask = Tensor | int  # 1 at free entries, and 0 where the prox pins them
+
+
+def free_entries(*, near: Tensor, far: Tensor) -> Tensor:
+    """The mask of the entries in which two proximal gradient steps end apart."""
+    if compiled.takes(near, far):
+        mask = torch.empty_like(near)
+        compiled.loops.free_entries(mask, near, far)
+        return mask
+    return (far - near).abs().sign_()
+
+
+def trial_sums(
+    *,
+    trial: Tensor,
+    anchor: Tensor,
+    gradient: Tensor,
+    step: Scale,
+    slope: Tensor | None,
+    residual: Tensor | None,
+) -> Terms:
+    """⟨∇f, s⟩ and ‖s‖² / step for the move s, and given a slope, ⟨slope, s + step·residual⟩."""
+    operands = trial, anchor, gradient, gradient if slope is None else slope
+    if compiled.takes(*operands, beyond := 0.0 if residual is None else residual, step):
+        return compiled.loops.trial_sums(*operands, beyond, step)[: 2 if slope is None else 3]
+    s = trial - anchor
+    sums = [dot(gradient, s), dot(s, over(s, step))]
+    if slope is not None:
+        sums.append(dot(slope, s if residual is None else plus(s, residual, step)))
+    return sums
+
+
+def move_anchor_(
+    own: Operands,
+    *,
+    s: Tensor,
+    y: Tensor,
+    residual: Tensor,
+    anchor_residual: Tensor,
+    free: Mask,
+    scale: Scale,
+) -> Terms:
+    """Record the pair, and store x, ∇f and r. Returns ‖scale·r‖², ‖r‖² and ‖x‖².
+
+    Where an entry was free at both ends, y is the change of the residual, which sees g too.
+    """
+    x, gradient, anchor, anchor_gradient = own
+    operands = s, y, anchor, anchor_gradient, anchor_residual, x, gradient, residual, free, scale
+    if compiled.takes(*operands):
+        return compiled.loops.move_anchor_(*operands)
+    s.copy_(over(x - anchor, scale))
+    change = torch.where(s * free != 0, residual - anchor_residual, gradient - anchor_gradient)
+    y.copy_(times(change, scale))
+    for buffer, value in ((anchor, x), (anchor_gradient, gradient), (anchor_residual, residual)):
+        buffer.copy_(value)
+    return [dot(each, each) for each in (times(residual, scale), residual, x)]
+
+
+def rescale_(*, history: Tensor, ratio: Scale) -> None:
+    """For scales that were multiplied by this ratio."""
+    pairs = len(history) // 2
+    history[:pairs].div_(ratio)
+    history[pairs:].mul_(ratio)
+
+
+def history_products(*, history: Tensor, residual: Tensor, free: Mask, scale: Scale) -> Tensor:
+    """Times each row: each row on the free entries, each s on the others, and the free residual."""
+    count, size = len(history), residual.numel()
+    if _has_loops(history, residual, free, scale):
+        table = history.new_empty((count + count // 2 + 1) * count)
+        compiled.loops.history_products(table, history, residual, free, scale)
+        return table
+    rows, residual = history.reshape(count, size), times(residual, scale).reshape(1, size)
+    mask = (free * torch.ones_like(history[0].real)).reshape(size)
+    total = rows.new_zeros(count + count // 2 + 1, count)
+    width = block_length(residual, count)
+    with _full_precision(rows):
+        for start in range(0, size, width):
+            block, part, weights = (t[..., start : start + width] for t in (rows, residual, mask))
+            masked = block * weights
+            pinned = block[: count // 2] - masked[: count // 2]
+            total.addmm_(torch.cat([masked, pinned, part * weights]), block.mH)
+    return total.real.flatten()
+
+
+def write_correction_(
+    *,
+    history: Tensor,
+    row: int,
+    row_weights: list[float],
+    residual: Tensor,
+    residual_weight: float,
+    free: Mask,
+    scale: Scale,
+) -> None:
+    """Write δ = −d·(residual_weight·d·r + Σ weightᵢ·rowᵢ), on the free entries, into a row."""
+    if _has_loops(history, residual, free, scale):
+        operands = residual, residual_weight, free, scale
+        compiled.loops.write_correction_(history, row, row_weights, *operands)
+        return
+    rows = history.reshape(len(history), residual.numel())
+    with _full_precision(rows):
+        move = (rows.new_tensor(row_weights) @ rows).view(residual.shape)
+    move.add_(times(residual, scale), alpha=residual_weight)
+    history[row].copy_(move.mul_(times(free, scale)).neg_())
+
+
+def _has_loops(history: Tensor, residual: Tensor, free: Mask, scale: Scale) -> bool:
+    return compiled.takes(history[0], residual, free, scale) and history.is_contiguous()
+
+
+def _full_precision(like: Tensor) -> AbstractContextManager[object]:
+    """A step may be called under autocast, which would round these products to half precision."""
+    kind = like.device.type
+    casts = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if casts else nullcontext()

@@ -1,0 +1,1 @@
+"""Safeguarded quasi-Newton steps in a diagonal metric."""

@@ -1,0 +1,325 @@
+"""Safeguarded quasi-Newton steps that need nothing of g but its prox.
+
+At the anchor x, the AdaPG step is e = prox(x − γ∇f) − x, with the residual r = −e/γ. L-BFGS on r
+gives a correction δ to that step, and the trial is prox(x − γ∇f + tδ). The trial is kept if a
+bound on the change of f + g shows enough descent. Else t shrinks, down to the AdaPG step at t = 0.
+When progress is slow, each entry gets a step of its own: see `metric`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from ..._distributed.sharding import stacked_zeros
+from ..._distributed.sums import Totals
+from ..._errors import NonFiniteError
+from ..._kernels import quasi_newton as kernels
+from ..._kernels.proximal_gradient import plus, squared_distance, times
+from ..._problem.buffers import Buffer, LastEvaluation
+from ..._problem.flattening import joined
+from ..._problem.report import Readings, Report
+from ..._problem.secant import Secant, measure
+from ..._problem.variables import Evaluation, Group, Problem
+from ...prox._foreign import Zero
+from ..shared.back_off import BACK_OFFS, back_off
+from ..shared.first_step import FirstStepSearch, first_step
+from ..shared.moves import advance, operands
+from ..shared.step_sizes import Settings, StepSizes, step_ceiling
+from .lbfgs import MEMORY, PRODUCTS, ROWS, History
+from .metric import Metric
+from .trial import Correction, Trial, make_trial
+
+SUFFICIENT = 1e-4  # of the decrease that the AdaPG step predicts
+TRIALS = 3  # evaluations that may fail before the AdaPG step is taken
+SHRINK = 0.3  # of t, when nothing tells by how much
+SHRINK_RANGE = 0.01, 0.5  # of t, when it moves to the least point of a parabola
+SMALLEST_FRACTION = 1e-6  # a t under this is not worth a trial
+MOST_SHRINK = 100.0  # of γ at once, since a long move may overstate L
+LOSS_ROUNDINGS = 16.0  # the error of a loss, in units of eps times its terms
+
+Residuals = tuple[Sequence[Tensor], Sequence[kernels.Mask]]  # of a group, with its free entries
+
+
+class AnchorBuffers(LastEvaluation):
+    """The last point is the anchor. δ waits in the history's row for the next s."""
+
+    __slots__ = ()
+    anchor_residual = Buffer()
+    scale = Buffer()
+    history = Buffer(lambda like: stacked_zeros(like.detach(), ROWS))
+
+
+@dataclass
+class Accelerated:
+    Buffers: ClassVar = AnchorBuffers
+
+    sizes: StepSizes = field(default_factory=StepSizes)
+    history: History = field(default_factory=History)
+    metric: Metric = field(default_factory=Metric)
+    anchored: bool = False  # whether the buffers describe the point that the variables hold
+    has_correction: bool = False
+    precise: bool = False  # whether the AdaPG step is so short that its rounding matters
+    predicted_decrease: float = 0.0  # γ‖r‖², of the AdaPG step from the anchor
+    nonconvex_decrease: float = 0.0  # the part of it that is due to groups with a nonconvex g
+    first_loss: float = 0.0  # since the history began
+    loss: float = math.nan
+    residual: float = math.inf
+    point_norm: float = 0.0
+
+    def step(self, problem: Problem, settings: Settings) -> Report:
+        stored = problem.recall()
+        if self.anchored and stored.groups and self.metric.fits(stored):
+            with joined(problem, stored) as view:
+                anchor = self.metric.attach(stored if view is problem else view.recall())
+                if _still_at(view, anchor):
+                    return self._step_from(view, settings, anchor)
+        rescaled = bool(self.metric.scales)
+        if rescaled:
+            self.metric = Metric.starting_at(self.sizes.iteration)
+        report = self._find_anchor(problem, settings)
+        report.rescaled |= rescaled
+        return report
+
+    def _step_from(self, problem: Problem, settings: Settings, anchor: Evaluation) -> Report:
+        if not math.isnan(self.loss):
+            anchor.loss = anchor.variables[0].x.real.new_full((), self.loss)
+        try:
+            here, secant = self._search(problem, anchor)
+            if not _same_variables(here, anchor):
+                self.anchored = False  # the closure now reaches other parameters
+                return Report(anchor)
+            return self._move_anchor(problem, settings, anchor, here, secant)
+        except BaseException:
+            anchor.go_back()
+            raise
+
+    def _find_anchor(self, problem: Problem, settings: Settings) -> Report:
+        """An anchor must be feasible, so it is the end of an AdaPG step."""
+        sizes, here = self.sizes, problem.evaluate()
+        if not here.groups:
+            return Report(here)
+        if not sizes.iteration:
+            start, probed = first_step(problem, settings, here, sizes, FirstStepSearch())
+            self.loss, self.residual = start.known_loss, start.gradient_norm
+            self.point_norm = start.point_norm
+            return Report(here, probed_lipschitz=probed)
+        secant = measure(problem, here)
+        if not secant.finite:
+            here, secant = back_off(problem, sizes, here, secant)
+        elif not self.anchored:
+            return self._move_anchor(problem, settings, here, here, secant)
+
+        # The variables were written by hand, perhaps to a point outside the feasible set.
+        report = Report(here, secant_step_size=sizes.current)
+        self.loss, self.residual = secant.known_loss, sizes.residual(secant)
+        self.point_norm = secant.point_norm
+        if self.residual < math.inf:
+            report.secant, convex = secant, all(group.g.convex for group in here.groups)
+            sizes.adapt(secant, settings, step_ceiling(secant, sizes.current, convex=convex))
+        advance(here, sizes.current)
+        sizes.count_step(here)
+        self.anchored = False
+        return report
+
+    def _search(self, problem: Problem, anchor: Evaluation) -> tuple[Evaluation, Secant]:
+        """Move the variables to the first acceptable point."""
+        needed = -SUFFICIENT * self.predicted_decrease
+        fraction, trials = 1.0, TRIALS if self.has_correction else 0
+        while trials and fraction > SMALLEST_FRACTION:
+            trial, shrink = self._trial(problem, anchor, fraction), SHRINK
+            if trial.predicted_change < needed:  # else f, if convex, cannot make up for it
+                trials -= 1
+                here, secant = self._evaluate_at(problem, anchor, trial)
+                if secant.finite:
+                    if trial.predicted_change + (excess := self._excess(secant, trial)) <= needed:
+                        return here, secant
+                    least, most = SHRINK_RANGE
+                    shrink = min(max(-trial.predicted_change / excess / 2, least), most)
+            fraction *= shrink
+        return self._backtrack(problem, anchor)
+
+    def _backtrack(self, problem: Problem, anchor: Evaluation) -> tuple[Evaluation, Secant]:
+        """The AdaPG step, with γ cut until it descends."""
+        for attempt in range(1, BACK_OFFS + 1):
+            trial = self._trial(problem, anchor, 0.0)
+            here, secant = self._evaluate_at(problem, anchor, trial)
+            # For a convex f, ⟨s, d⟩ bounds the excess with no help from a noisy loss.
+            bound = secant.s_dot_d if secant.s_dot_d > 0 else math.inf
+            excess = min(self._excess(secant, trial), bound)
+            descends = excess <= -(1 - SUFFICIENT) * trial.predicted_change
+            if secant.finite and (descends or secant.s_norm <= 4 * secant.eps * secant.point_norm):
+                return here, secant
+            shorter = self.sizes.current / 2 ** (1 if secant.finite else attempt)
+            if secant.finite and secant.lipschitz:
+                shorter = max(min(shorter, 1 / secant.lipschitz), shorter / MOST_SHRINK)
+            self.sizes.restart_at(shorter)
+        if secant.finite:
+            return here, secant
+        fault = f"{secant.describe_fault()}, and a shorter step does not cure it"
+        raise here.error or NonFiniteError(fault)
+
+    def _trial(self, problem: Problem, anchor: Evaluation, fraction: float) -> Trial:
+        steps = [self.sizes.current * self.sizes.last_lr(group.index) for group in anchor.groups]
+        decrease = self.predicted_decrease - self.nonconvex_decrease
+        correction = Correction(fraction, self.history.next_slot(), decrease, self.precise)
+        return make_trial(problem, anchor, steps, correction if fraction else None)
+
+    def _evaluate_at(
+        self, problem: Problem, anchor: Evaluation, trial: Trial
+    ) -> tuple[Evaluation, Secant]:
+        anchor.assign(trial.points)
+        here = problem.evaluate()
+        if _same_variables(here, anchor):
+            self.metric.attach(here)
+        return here, measure(problem, here)
+
+    def _excess(self, secant: Secant, trial: Trial) -> float:
+        """f(x + s) − f(x) − ⟨∇f, s⟩: from the losses, or within their noise from the gradients."""
+        trapezoid = secant.s_dot_d / 2
+        if secant.loss is None or math.isnan(self.loss):
+            return trapezoid
+        excess = secant.loss - self.loss - trial.slope
+        size = abs(secant.loss) + abs(self.loss) + secant.gradient_norm * secant.point_norm
+        # Terms of f may cancel, as with columns of large means, and then x's rounding counts too.
+        size += secant.point_norm * math.sqrt(abs(self.loss) / self.sizes.current)
+        if not 0 <= excess <= secant.s_dot_d:  # impossible for a convex f: the loss has cancelled
+            size += abs(self.first_loss)
+        return (
+            trapezoid if abs(excess - trapezoid) <= LOSS_ROUNDINGS * secant.eps * size else excess
+        )
+
+    def _move_anchor(
+        self,
+        problem: Problem,
+        settings: Settings,
+        start: Evaluation,
+        here: Evaluation,
+        secant: Secant,
+    ) -> Report:
+        """Make the evaluated point the anchor, and prepare the next correction."""
+        sizes, continues = self.sizes, start is not here
+        report = Report(start, here, secant_step_size=sizes.current)
+        if sizes.residual(secant) < math.inf:
+            report.secant = secant
+            sizes.adapt(secant, settings, step_ceiling(secant, sizes.current))
+        move = math.sqrt(self.predicted_decrease * sizes.current)
+        self.precise = move <= secant.eps**0.5 * secant.point_norm
+        if continues and self.metric.is_due(sizes.iteration, self.predicted_decrease):
+            loss, seed = secant.known_loss, sizes.iteration
+            old_scales = [v.scale for v in here.variables]
+            if step_size := self.metric.review(problem, here, loss, sizes.current, seed):
+                sizes.restart_at(step_size)
+                report.secant, report.rescaled = None, True
+        found = [_residuals(group, sizes.current, self.precise) for group in here.groups]
+
+        # No user code runs from here on, so the buffers change as a whole.
+        if report.rescaled:
+            for v, old in zip(here.variables, old_scales):
+                kernels.rescale_(history=v.buffers.history, ratio=v.scale / old)
+            self.metric.store(here)
+        if not continues:
+            self.history, self.first_loss = History(), secant.loss or 0.0
+        products, sums = self._store_anchor(problem, here, found, continues)
+        model = self.history.inverse_hessian_times(products)
+        self.has_correction = model is not None
+        if model is not None:
+            self._write_correction(here, found, *model)
+        decreases = {g: row[0] * sizes.current * g.lr for g, row in zip(here.groups, sums)}
+        self.predicted_decrease = sum(decreases.values())
+        self.nonconvex_decrease = sum(d for group, d in decreases.items() if not group.g.convex)
+        scaled, self.residual, self.point_norm = (math.sqrt(sum(column)) for column in zip(*sums))
+        if any(group.lr for group in here.groups):
+            report.scaled_residual = scaled
+        else:
+            self.residual = math.inf
+        self.loss, self.anchored = secant.known_loss, True
+        sizes.count_step(here)
+        return report
+
+    def _store_anchor(
+        self, problem: Problem, here: Evaluation, found: list[Residuals], continues: bool
+    ) -> tuple[list[float], list[list[float]]]:
+        """Returns the products of the history, and each group's ‖d·r‖², ‖r‖² and ‖x‖²."""
+        slot, products = self.history.next_slot(), []
+        totals = Totals(problem.ranks, 1 + len(here.groups), PRODUCTS)
+        for row, (group, (residuals, masks)) in enumerate(zip(here.groups, found), 1):
+            for v, residual, free in zip(group.variables, residuals, masks):
+                own = v.buffers
+                norms = kernels.move_anchor_(
+                    operands(v),
+                    s=own.history[slot],
+                    y=own.history[MEMORY + slot],
+                    residual=residual,
+                    anchor_residual=own.anchor_residual,
+                    free=free,
+                    scale=v.scale,
+                )
+                totals.add(row, v.share, norms)
+                own.mark_stored()
+                if continues:
+                    part = kernels.history_products(
+                        history=own.history, residual=residual, free=free, scale=v.scale
+                    )
+                    products.append(times(part, v.share))
+                else:
+                    own.history.zero_()
+        if continues:
+            totals.add(0, 1.0, sum((p.to(products[0].device) for p in products[1:]), products[0]))
+        table, *sums = totals.read()
+        if continues:
+            self.history.record(slot, table)
+        return table, [row[:3] for row in sums]
+
+    def _write_correction(
+        self, here: Evaluation, found: list[Residuals], scale: float, weights: list[float]
+    ) -> None:
+        for group, (residuals, masks) in zip(here.groups, found):
+            for v, residual, free in zip(group.variables, residuals, masks):
+                kernels.write_correction_(
+                    history=v.buffers.history,
+                    row=self.history.next_slot(),
+                    row_weights=weights,
+                    residual=residual,
+                    residual_weight=scale - self.sizes.current * group.lr,
+                    free=free,
+                    scale=v.scale,
+                )
+
+    @property
+    def readings(self) -> Readings:
+        sizes = self.sizes
+        estimates = sizes.current, sizes.curvature, sizes.lipschitz
+        where = self.point_norm, self.anchored
+        return Readings(sizes.iteration, self.loss, self.residual, *estimates, *where)
+
+
+def _still_at(problem: Problem, anchor: Evaluation) -> bool:
+    """Whether nobody has written to the variables since the last step."""
+    totals = Totals(problem.ranks, 1, 1)
+    for v in anchor.variables:
+        totals.add(0, v.share, squared_distance(v.x, v.buffers.last_point))
+    return totals.read()[0][0] == 0
+
+
+def _same_variables(first: Evaluation, second: Evaluation) -> bool:
+    return [id(v.tensor) for v in first.variables] == [id(v.tensor) for v in second.variables]
+
+
+def _residuals(group: Group, step_size: float, precise: bool) -> Residuals:
+    """An entry is pinned, at zero or at a bound, if a longer step leaves it in the same place."""
+    variables, steps = group.variables, group.steps(step_size * group.lr)
+    points, gradients = [v.x for v in variables], [v.grad for v in variables]
+    if not group.lr:
+        return [torch.zeros_like(x) for x in points], [0] * len(variables)
+    if isinstance(group.g, Zero):
+        return gradients, [1] * len(variables)
+    nears, residuals = group.forward_backward(points, gradients, steps, precise=precise)
+    longer = group.long_steps(steps) if precise and group.g.convex else [2 * t for t in steps]
+    fars = group.prox([plus(x, grad, -t) for x, grad, t in zip(points, gradients, longer)], longer)
+    return residuals, [kernels.free_entries(near=near, far=far) for near, far in zip(nears, fars)]

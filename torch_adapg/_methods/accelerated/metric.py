@@ -1,0 +1,101 @@
+"""The diagonal metric of accelerated steps: entry i steps by γ·dᵢ², as if x were d·θ."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..._problem.equilibration import equilibrate
+from ..._problem.neighbourhood import Neighbourhood
+from ..._problem.variables import Evaluation, Problem, Scale
+
+FIRST_REVIEW = 20  # steps; an easy problem is nearly solved by then
+FAST = 1e-3  # no review if the predicted decrease fell by this much in that many steps
+BY_ENTRY = 0.0  # in place of a variable's scale: its buffer has one for each entry
+
+
+@dataclass
+class Metric:
+    """The scales are normalized so that Σ d⁻² = 1, which keeps γ safe as a step for all entries."""
+
+    scales: tuple[float, ...] = ()  # of each variable; empty for the identity
+    next_review: int = FIRST_REVIEW
+    last_review: int = 0
+    decrease_at_review: float = 0.0
+
+    @classmethod
+    def starting_at(cls, iteration: int) -> Metric:
+        return cls(next_review=iteration + FIRST_REVIEW, last_review=iteration)
+
+    def fits(self, evaluation: Evaluation) -> bool:
+        """Whether the proxes, which the user may swap, are of the kinds that it was measured for.
+
+        An elementwise prox may have its tensors joined, which leaves no room for one scale each.
+        """
+        able = [
+            g.g._takes_entry_steps()
+            for g in evaluation.groups
+            for v in g.variables
+            for _ in range(v.count)
+        ]
+        if len(self.scales) not in (0, len(able)):
+            return False
+        return all(takes == (scale == BY_ENTRY) for takes, scale in zip(able, self.scales))
+
+    def attach(self, evaluation: Evaluation) -> Evaluation:
+        if self.scales and self.fits(evaluation):
+            evaluation.scaled = True
+            position = 0
+            for v in evaluation.variables:
+                scale, position = self.scales[position], position + v.count
+                v.scale = v.buffers.scale.real if scale == BY_ENTRY else scale
+        return evaluation
+
+    def ask_for_review(self) -> None:
+        self.next_review = 0
+
+    def is_due(self, iteration: int, decrease: float) -> bool:
+        """Reviews come ever more rarely, and not while progress is fast."""
+        self.decrease_at_review = self.decrease_at_review or decrease
+        if iteration < self.next_review:
+            return False
+        periods = (iteration - self.last_review) / FIRST_REVIEW
+        fast = decrease < FAST**periods * self.decrease_at_review
+        asked = not self.next_review
+        self.last_review, self.decrease_at_review = iteration, 0.0
+        self.next_review = iteration + (FIRST_REVIEW if fast else max(iteration, FIRST_REVIEW))
+        return asked or (decrease > 0 and not fast)
+
+    def review(
+        self, problem: Problem, here: Evaluation, loss: float, step_size: float, seed: int
+    ) -> float | None:
+        """Measure the scales. If they have changed, give them to `here` and return the new γ."""
+        one_step = len(here.variables) == 1 and not here.groups[0].g._takes_entry_steps()
+        if (one_step and not problem.ranks.is_split) or not any(group.lr for group in here.groups):
+            return None
+        near = Neighbourhood(problem, here, step_size, seed)
+        for v in here.variables:  # probes may reuse the memory of the gradients
+            v.grad = v.grad.clone()
+        found = equilibrate(near, loss)
+        if found.was_even:
+            return None
+        scales = near.admissible(found.scales)
+        step_size = 1 / near.sums(near.flat(scales).pow(-2))[0]
+        for v, scale in zip(near.variables, scales):
+            v.scale = scale / step_size**0.5
+        here.scaled = True
+        return step_size
+
+    def store(self, here: Evaluation) -> None:
+        self.scales = sum(
+            ((_stored(v.scale, v.buffers.scale),) * v.count for v in here.variables), ()
+        )
+        self.decrease_at_review = 0.0
+
+
+def _stored(scale: Scale, buffer: Tensor) -> float:
+    if isinstance(scale, Tensor):
+        buffer.copy_(scale)
+        return BY_ENTRY
+    return scale

@@ -1,0 +1,86 @@
+"""A trial point of the accelerated method, with a bound on what it does to f + g."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..._distributed.sums import Totals
+from ..._kernels import quasi_newton as kernels
+from ..._problem.variables import Evaluation, Group, Problem
+
+
+class Trial(NamedTuple):
+    points: list[Tensor]
+    predicted_change: float  # an upper bound on ⟨∇f, s⟩ + g(x + s) − g(x)
+    slope: float  # ⟨∇f, s⟩
+
+
+class Correction(NamedTuple):
+    """t·δ."""
+
+    fraction: float  # t
+    row: int  # of the history, that holds δ
+    convex_decrease: float  # that the AdaPG step predicts in the groups with a convex g
+    precise: bool  # whether subgradients need more digits than one prox gives
+
+
+def make_trial(
+    problem: Problem, anchor: Evaluation, steps: Sequence[float], correction: Correction | None
+) -> Trial:
+    """prox(x − γ∇f + tδ), given each group's γ.
+
+    The bound needs no value of a convex g: each prox gives a subgradient at its result.
+    """
+    count = len(anchor.groups)
+    totals = Totals(problem.ranks, 3 * count, 3)  # the sums, then g after, then g before
+    points: list[Tensor] = []
+    valued = []
+    for row, (group, step) in enumerate(zip(anchor.groups, steps)):
+        starts = [v.buffers.last_point for v in group.variables]
+        results = _move(group, step, correction, totals, row) if step else starts
+        points += results
+        valued.append(not group.g.convex)
+        try:
+            for offset, each in [(count, results), (2 * count, starts)] if valued[-1] else []:
+                group.add_value(totals, offset + row, each)
+        except NotImplementedError:
+            valued[-1] = False
+
+    table = totals.read()
+    change = -correction.convex_decrease if correction else 0.0
+    for row, group in enumerate(anchor.groups):
+        (slope, squared_move, rise), (after, *_), (before, *_) = table[row::count]
+        if valued[row]:
+            change += slope + after - before
+        else:
+            change += rise if correction else -squared_move
+            # A nonconvex g is known only to be no worse at the prox's result than at x.
+            change += 0.0 if group.g.convex else squared_move / 2
+    return Trial(points, change, sum(row[0] for row in table[:count]))
+
+
+def _move(
+    group: Group, step_size: float, correction: Correction | None, totals: Totals, row: int
+) -> Sequence[Tensor]:
+    variables, steps = group.variables, group.steps(step_size)
+    starts = [v.buffers.last_point for v in variables]
+    if correction:
+        deltas = [v.buffers.history[correction.row] for v in variables]
+        starts = [x.add(delta, alpha=correction.fraction) for x, delta in zip(starts, deltas)]
+    precise = bool(correction and correction.precise)
+    stepped = group.forward_backward(starts, [v.grad for v in variables], steps, precise=precise)
+    for v, trial, slope, step in zip(variables, *stepped, steps):
+        sums = kernels.trial_sums(
+            trial=trial,
+            anchor=v.buffers.last_point,
+            gradient=v.grad,
+            step=step,
+            slope=slope if correction else None,
+            # For a convex g, the rise counts from the end of the AdaPG step.
+            residual=v.buffers.anchor_residual if group.g.convex else None,
+        )
+        totals.add(row, v.share, sums)
+    return stepped.points

@@ -1,0 +1,1 @@
+"""Steps on mini-batches, and the rule for their length."""

@@ -1,0 +1,117 @@
+"""Restarted momentum, with its step from measured curvature. The paper's theorem does not cover it.
+
+With s and d the last changes of x and of ∇f, and k the steps since a restart:
+
+    x⁺ = prox_{γg}(x + β·s − γ·(∇f + β·d)),    β = k / (k + 3),    γ ≤ ⟨s, d⟩ / ‖d‖²
+
+For a quadratic f that is FISTA. Extrapolating the gradient, instead of evaluating it further on,
+keeps every evaluated point feasible, and needs no more state than the plain method has.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .._distributed.sums import Totals
+from .._kernels import proximal_gradient as kernels
+from .._problem.report import Report
+from .._problem.secant import Secant, measure
+from .._problem.variables import Evaluation, Group, Problem, Variable
+from .shared.moves import operands, sort_out_loops
+from .shared.secant_method import SecantMethod
+from .shared.step_sizes import SMALLEST_STEP, Settings, step_ceiling
+
+GROWTH = 1.02  # of γ at each step. Momentum bears less change of it than plain steps do.
+QUICK_GROWTH = 1.2  # once γ is far above the level at which curvature last held it back
+FAR = 2.0
+LEAST_LIMIT = 0.3  # in units of 1/L, since ⟨s, d⟩ is near or under zero where f is not convex
+OVERSHOOT = 2.0  # a γ so many times its limit was unstable, and its momentum is worthless
+
+
+@dataclass
+class Momentum(SecantMethod):
+    since_restart: int = 0
+    last_cut: float = 0.0  # γ, when curvature last held it back
+    last_move: float = 0.0  # ‖s‖ as this method made it
+
+    def step(self, problem: Problem, settings: Settings) -> Report:
+        here = problem.evaluate()
+        if not (here.groups and self.sizes.iteration):
+            return self._start(problem, settings, here)
+        secant = measure(problem, here)
+        own_move = math.isclose(secant.s_norm, self.last_move, rel_tol=secant.eps**0.5)
+        if not (own_move and secant.finite):  # a jump by the user's hand is not to be repeated
+            self.since_restart = 0
+        if secant.finite and not self.search.probes_left:
+            return self._iterate(problem, settings, here, secant)
+        return self._recover(problem, settings, here, secant, known_move=own_move)
+
+    def _iterate(
+        self, problem: Problem, settings: Settings, here: Evaluation, secant: Secant
+    ) -> Report:
+        sizes, step_size = self.sizes, self.sizes.current
+        self.loss, self.point_norm = secant.known_loss, secant.point_norm
+        if moved := sizes.residual(secant) < math.inf:
+            self._adapt(here, secant)
+        momentum = self.since_restart / (self.since_restart + 3)
+        moves, corrections, agreements = zip(*_push(problem, here, sizes.current, momentum))
+        squares = [c / g.lr / g.lr for g, c in zip(here.groups, corrections) if g.lr]
+        self.residual = math.sqrt(sum(squares)) / sizes.current if squares else math.inf
+        self.last_move = math.sqrt(sum(moves))
+        # The gradient restart of O'Donoghue and Candès: the move went uphill.
+        self.since_restart = self.since_restart + 1 if sum(agreements) >= 0 else 0
+        sizes.count_step(here)
+        self.failures = 0
+        return Report(here, secant=secant if moved else None, secant_step_size=step_size)
+
+    def _adapt(self, here: Evaluation, secant: Secant) -> None:
+        sizes, step, limit = self.sizes, self.sizes.current, math.inf
+        sizes.curvature, sizes.lipschitz = secant.curvature, secant.lipschitz
+        if secant.lipschitz:
+            cosine = max(secant.curvature / secant.lipschitz, LEAST_LIMIT)
+            limit = cosine / secant.lipschitz / max(1.0, *(group.lr for group in here.groups))
+        if step > OVERSHOOT * limit:
+            self.since_restart = 0
+        proposed = step * (QUICK_GROWTH if step > FAR * self.last_cut else GROWTH)
+        if proposed > limit:
+            proposed = self.last_cut = limit
+        ceiling = step_ceiling(secant, step, convex=all(g.g.convex for g in here.groups))
+        sizes.restart_at(max(min(proposed, ceiling), SMALLEST_STEP))
+
+
+def _push(problem: Problem, here: Evaluation, step: float, momentum: float) -> list[list[float]]:
+    """Store x and ∇f, then move. Returns the sums of `store_and_move_` for each group."""
+
+    def beta(group: Group, v: Variable) -> float:
+        # Momentum could carry x from basin to basin of a nonconvex g for ever.
+        return momentum if group.g.convex and v.buffers.has_last_point else 0.0
+
+    def end_points(group: Group) -> list[Tensor]:
+        inputs = [
+            kernels.momentum_input(operands(v), step=step * group.lr, momentum=beta(group, v))
+            for v in group.variables
+        ]
+        return group.prox(inputs, step * group.lr)
+
+    looped, others = sort_out_loops(here.groups)
+    ends = [end_points(group) if group.lr else None for group in others]
+
+    # No user code runs from here on, so an error in a prox has changed nothing.
+    rows = {group.index: row for row, group in enumerate(here.groups)}
+    totals = Totals(problem.ranks, len(here.groups), 3)
+    for group, v, form, own in looped:
+        sums = kernels.push_in_one_loop_(own, form, step=step * group.lr, momentum=beta(group, v))
+        totals.add(rows[group.index], v.share, sums)
+    for group, points in zip(others, ends):
+        for position, v in enumerate(group.variables):
+            if points is None:
+                v.buffers.store(v.x, v.grad)
+                continue
+            terms = kernels.store_and_move_(operands(v), points[position], momentum=beta(group, v))
+            totals.add(rows[group.index], v.share, terms)
+    for v in here.variables:
+        v.buffers.mark_stored()
+    return totals.read()

@@ -1,0 +1,40 @@
+"""The paper's iteration, AdaPG^{q,r}."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from .._problem.report import Report
+from .._problem.secant import Secant, measure
+from .._problem.variables import Evaluation, Problem
+from .shared.moves import advance
+from .shared.secant_method import SecantMethod
+from .shared.step_sizes import Settings, step_ceiling
+
+
+@dataclass
+class Plain(SecantMethod):
+    def step(self, problem: Problem, settings: Settings) -> Report:
+        here = problem.evaluate()  # ∇f(x^k)
+        if here.groups and self.sizes.iteration:
+            secant = measure(problem, here)  # ℓ_k and L_k
+            if secant.finite and not self.search.probes_left:
+                return self._iterate(problem, settings, here, secant)
+            return self._recover(problem, settings, here, secant)
+        return self._start(problem, settings, here)
+
+    def _iterate(
+        self, problem: Problem, settings: Settings, here: Evaluation, secant: Secant
+    ) -> Report:
+        sizes, step_size = self.sizes, self.sizes.current
+        self.loss, self.residual = secant.known_loss, sizes.residual(secant)
+        self.point_norm = secant.point_norm
+        moved = self.residual < math.inf  # with every lr at 0 there is nothing to learn from
+        if moved:
+            convex = all(group.g.convex for group in here.groups)
+            sizes.adapt(secant, settings, step_ceiling(secant, step_size, convex=convex))  # γ_{k+1}
+        advance(here, sizes.current)  # x^{k+1} = prox_{γ_{k+1} g}(x^k − γ_{k+1} ∇f(x^k))
+        sizes.count_step(here)
+        self.failures = 0
+        return Report(here, secant=secant if moved else None, secant_step_size=step_size)

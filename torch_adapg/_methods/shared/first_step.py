@@ -1,0 +1,151 @@
+"""The step from x^{−1} to x^0, with a given γ_0 or with one that probes find near 1/L."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from ..._distributed.sums import Totals
+from ..._errors import NonFiniteError
+from ..._kernels.blocks import dot
+from ..._kernels.proximal_gradient import squared_distance
+from ..._problem.secant import Secant, measure
+from ..._problem.variables import Evaluation, Problem
+from .back_off import BACK_OFFS
+from .moves import advance, proximal_point, retake
+from .step_sizes import Settings, StepSizes, at_rest, longest_step, step_ceiling
+
+PROBES = 8
+PROBE_LENGTH = 1e-3  # of the first probe, relative to ‖x‖
+CLOSE_ENOUGH = 4.0  # the rule itself mends a γ_0 that is within this factor of 1/L
+MOST_GROWTH = 1e3  # from one probe to the next
+SHRINK_OUTSIDE_DOMAIN = 30.0
+RESOLVED_CHANGE = 16.0  # roundings of ∇f, under which its change says nothing of L
+# Far from a quadratic, as under an exponential, a long probe overstates L wildly. So when a probe
+# of LONG_PROBE finds γL above WILD_CURVATURE, γ falls by MOST_SHRINK only.
+LONG_PROBE = 100 * PROBE_LENGTH
+WILD_CURVATURE = 1e6
+MOST_SHRINK = 100.0
+SHORT_PROBE = 1e-2  # relative to ‖x‖: L over such a move describes the point where it ends
+UNTESTED_GROWTH = 1.5  # beyond this multiple of a probed step, γ_0 is probed itself
+LOSS_NOISE = 1e-2  # a relative rise that half precision in the closure could explain
+
+
+@dataclass
+class FirstStepSearch:
+    probes_left: int = 0
+    left_domain: bool = False
+
+    def refine(self, sizes: StepSizes, secant: Secant) -> float | None:
+        """Move the step size toward 1/L, as measured over the move that it gave.
+
+        Returns L if that move was short, 0 if it was not, and `None` if nothing was measured.
+        """
+        step = sizes.current
+        self.probes_left -= 1
+        if not secant.finite:
+            self.left_domain = True
+            sizes.restart_at(step / SHRINK_OUTSIDE_DOMAIN)
+            return None
+        if at_rest(secant, step):
+            self.probes_left = 0
+            return None
+        s, d, size = secant.s_norm, secant.d_norm, secant.point_norm
+        resolved = s > 0 and d > RESOLVED_CHANGE * secant.eps * secant.gradient_norm
+        target = 1 / secant.lipschitz if resolved else math.inf
+        if self.left_domain:  # its edge is near: do not grow back into it
+            target = min(target, step)
+        looks_linear = not resolved and self.probes_left <= PROBES // 2
+        if step / CLOSE_ENOUGH <= target <= CLOSE_ENOUGH * step or looks_linear:
+            target, self.probes_left = min(target, CLOSE_ENOUGH * step), 0
+        if d > WILD_CURVATURE * s / step and s > LONG_PROBE * size:
+            target = max(target, step / MOST_SHRINK)
+        sizes.restart_at(min(target, MOST_GROWTH * step, step_ceiling(secant, step)))
+        return secant.lipschitz if resolved and s <= SHORT_PROBE * size else 0.0
+
+
+def first_step(
+    problem: Problem,
+    settings: Settings,
+    here: Evaluation,
+    sizes: StepSizes,
+    search: FirstStepSearch,
+) -> tuple[Secant, float | None]:
+    """Returns the measurement at the start, and what `refine` last learnt of L.
+
+    If the problem cannot be evaluated again, the search is left for later steps to finish.
+    """
+    start, probed = measure(problem, here), None
+    if not start.finite:
+        raise NonFiniteError(f"{start.describe_fault()}, at the starting point")
+    sizes.q, sizes.r = settings.pair
+    if not any(group.lr for group in here.groups):
+        return start, None
+    sizes.restart_at(settings.initial_step or _first_probe(problem, here, start))
+    search.probes_left = 0 if settings.initial_step else PROBES
+    advance(here, sizes.current)
+    sizes.count_step(here)
+    try:
+        if search.probes_left and problem.repeatable:
+            probed = _search(problem, here, start, sizes, search)
+    except BaseException:
+        here.go_back()
+        for variable in here.variables:
+            variable.buffers.clear()
+        raise
+    return start, probed
+
+
+def _search(
+    problem: Problem, here: Evaluation, start: Secant, sizes: StepSizes, search: FirstStepSearch
+) -> float | None:
+    probed, longest_sound = None, 0.0
+    while search.probes_left:
+        secant, excess = _probe(problem, here, start)
+        if _descends(secant, excess, sizes.current):
+            longest_sound = max(longest_sound, sizes.current)
+        elif excess > secant.s_dot_d:
+            # Impossible for a convex f. The gradients tell nothing of a hill between them.
+            secant = replace(secant, loss=math.inf)
+        found = search.refine(sizes, secant)
+        probed = probed if found is None else found
+        retake(here, sizes)
+    for _ in range(BACK_OFFS):
+        if sizes.current <= UNTESTED_GROWTH * longest_sound:
+            break
+        if _descends(*_probe(problem, here, start), sizes.current):
+            break
+        sizes.restart_at(max(sizes.current / SHRINK_OUTSIDE_DOMAIN, longest_sound))
+        retake(here, sizes)
+    return probed
+
+
+def _probe(problem: Problem, here: Evaluation, start: Secant) -> tuple[Secant, float]:
+    """Also returns f(x + s) − f(x) − ⟨∇f, s⟩, less what noise explains, or 0 if it is unknown."""
+    secant = measure(problem, problem.probe())
+    if start.loss is None or secant.loss is None or not secant.finite or not secant.s_norm:
+        return secant, 0.0
+    totals = Totals(problem.ranks, 1, 1)
+    for v in here.variables:
+        totals.add(0, v.share, [dot(v.buffers.last_gradient, v.x - v.buffers.last_point)])
+    return secant, secant.loss - start.loss - totals.read()[0][0] - LOSS_NOISE * abs(start.loss)
+
+
+def _descends(secant: Secant, excess: float, step: float) -> bool:
+    """The test of the descent lemma: f + g has not risen, for a convex g."""
+    return secant.finite and excess <= secant.s_norm * secant.s_norm / step
+
+
+def _first_probe(problem: Problem, here: Evaluation, start: Secant) -> float:
+    """A step size that moves x a little, whatever the scale of the objective."""
+    length = PROBE_LENGTH * (start.point_norm or 1.0)
+    if start.gradient_norm:
+        return min(length / start.gradient_norm, longest_step(start))
+    for exponent in range(-16, 17, 2):  # f is flat here, so g alone sets the scale
+        totals = Totals(problem.ranks, 1, 1)
+        for group in here.groups:
+            for variable, point in zip(group.variables, proximal_point(group, 10.0**exponent)):
+                totals.add(0, variable.share, squared_distance(point, variable.x))
+        if totals.read()[0][0] >= length**2:
+            return 10.0**exponent
+    return 1.0

@@ -1,0 +1,133 @@
+"""The move x ← prox_{γg}(x − γ∇f(x)) for all groups, whatever their prox."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..._distributed.sums import Totals
+from ..._kernels import proximal_gradient as kernels
+from ..._problem.secant import measure
+from ..._problem.variables import Evaluation, Group, Problem, Variable
+from ...prox import Joint
+from ...prox._forms import Form
+from .step_sizes import StepSizes
+
+STAGING_LIMIT = 2**20  # entries: up to here, a spare copy of the model costs nothing to speak of
+
+
+class Looped(NamedTuple):
+    """A variable whose whole move is one compiled loop."""
+
+    group: Group
+    variable: Variable
+    form: Form
+    operands: kernels.Operands
+
+
+def operands(v: Variable) -> kernels.Operands:
+    return kernels.Operands(v.x, v.grad, v.buffers.last_point, v.buffers.last_gradient)
+
+
+def sort_out_loops(groups: Sequence[Group]) -> tuple[list[Looped], list[Group]]:
+    """Also returns what is left of the groups."""
+    looped, others = [], []
+    for group in groups:
+        form, rest = group.g._form() if group.lr else None, []
+        for v in group.variables:
+            # A rank's part of a tensor need not hold whole vectors.
+            fits = form is not None and (group.g.elementwise or v.x is v.tensor)
+            if fits and kernels.has_one_loop(own := operands(v), form):
+                looped.append(Looped(group, v, form, own))
+            else:
+                rest.append(v)
+        if rest:
+            others.append(group if len(rest) == len(group.variables) else group.only(rest))
+    return looped, others
+
+
+def advance(evaluation: Evaluation, step: float) -> None:
+    """Store x and its gradient, then move.
+
+    A prox that raises leaves the parameters as they were. On a small model it leaves the buffers
+    too; a large one has no room for a copy, and forgets its last point.
+    """
+    looped, groups = sort_out_loops(evaluation.groups)
+    whole = [group for group in groups if group.lr and not group.g._acts_on_pieces()]
+    staged: dict[Group, list[Tensor]] = {}
+    if whole and sum(v.tensor.numel() for v in evaluation.variables) <= STAGING_LIMIT:
+        staged = {group: proximal_point(group, step) for group in whole}
+
+    moved: list[Variable] = []
+    try:
+        for group in groups:
+            if group not in whole:
+                variables = list(map(operands, group.variables))
+                kernels.store_and_step_(variables, step=step * group.lr, g=group.g)
+                moved += group.variables
+                continue
+            at_once = group in staged or isinstance(group.g, Joint)
+            for part in [group] if at_once else [group.only([v]) for v in group.variables]:
+                for v, end in zip(part.variables, staged.get(part) or proximal_point(part, step)):
+                    kernels.store_and_assign_(operands(v), end)
+                    moved.append(v)
+        kernels.step_in_one_loop_([(own, form, step * group.lr) for group, _, form, own in looped])
+    except BaseException:
+        for v in moved:
+            v.x.copy_(v.buffers.last_point)
+        for v in evaluation.variables:
+            v.buffers.forget()
+        raise
+    for v in evaluation.variables:
+        v.buffers.mark_stored()
+
+
+def retake(evaluation: Evaluation, sizes: StepSizes) -> None:
+    """Make the last move again, from the stored point, with the present step size."""
+    again = []
+    for group in evaluation.groups:
+        variables = [
+            replace(v, grad=v.buffers.last_gradient)
+            for v in group.variables
+            if v.buffers.has_last_point
+        ]
+        if variables and (lr := sizes.last_lr(group.index)):
+            again.append(replace(group, variables=variables, lr=lr))
+    looped, groups = sort_out_loops(again)
+    results = []
+    for group in groups:
+        step = sizes.current * group.lr
+        inputs = [
+            kernels.gradient_step(point=v.buffers.last_point, gradient=v.grad, step=step)
+            for v in group.variables
+        ]
+        results.append(group.prox(inputs, step))
+    for group, points in zip(groups, results):
+        group.assign(points)
+    for *_, own in looped:
+        own.point.copy_(own.last_point)
+    kernels.step_in_one_loop_([(own, form, sizes.current * g.lr) for g, _, form, own in looped])
+
+
+def is_where_it_moved(problem: Problem, here: Evaluation, sizes: StepSizes) -> bool:
+    """Whether the variables are where the last move put them, and not where the user did."""
+    secant, entry, totals = measure(problem, here), here.copy_points(), Totals(problem.ranks, 1, 1)
+    try:
+        retake(here, sizes)
+        for v, point in zip(here.variables, entry):
+            totals.add(0, v.share, kernels.squared_distance(v.x, point))
+    finally:
+        here.assign(entry)
+    return totals.read()[0][0] <= secant.eps * (secant.point_norm + secant.s_norm) ** 2
+
+
+def proximal_point(group: Group, step_size: float) -> list[Tensor]:
+    """Where the move would end, as new tensors."""
+    step = step_size * group.lr
+    if step == 0:
+        return [variable.x.clone() for variable in group.variables]
+    inputs = [kernels.gradient_step(point=v.x, gradient=v.grad, step=step) for v in group.variables]
+    return group.prox(inputs, step)

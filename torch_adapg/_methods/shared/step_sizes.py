@@ -1,0 +1,87 @@
+"""The numbers of the paper's step-size rule, and the limits that are put on it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..._problem.secant import Secant
+from ..._problem.variables import Evaluation
+from ..._rule import Schedule, ScheduleInput, next_step_size, scheduled_pair
+
+SMALLEST_STEP = 1e-300  # the rule divides by the last step size
+NONCONVEX_STEP = 0.9  # in units of 1/L: longer steps can hop between basins for ever
+
+
+class Settings(NamedTuple):
+    """The user's options."""
+
+    pair: tuple[float, float]
+    schedule: Schedule | None
+    initial_step: float | None
+
+
+@dataclass
+class StepSizes:
+    iteration: int = 0
+    current: float = 0.0  # γ_k
+    previous: float = 0.0  # γ_{k−1}
+    q: float = 0.0
+    r: float = 0.0
+    curvature: float = 0.0  # ℓ_k
+    lipschitz: float = 0.0  # L_k
+    multipliers: tuple[float, ...] = ()  # the lr of each group, when it last moved
+
+    def adapt(self, secant: Secant, settings: Settings, ceiling: float) -> None:
+        """Move from γ_k to γ_{k+1}."""
+        self.curvature, self.lipschitz = estimates = secant.curvature, secant.lipschitz
+        pair = settings.pair
+        if settings.schedule is not None:
+            now = ScheduleInput(self.iteration - 1, self.q, self.r, self.current, *estimates)
+            pair = scheduled_pair(settings.schedule, now)
+        proposed = next_step_size(self.current, self.previous, *estimates, (self.q, self.r), pair)
+        self.previous, self.current = self.current, max(min(proposed, ceiling), SMALLEST_STEP)
+        self.q, self.r = pair
+
+    def restart_at(self, step_size: float) -> None:
+        """Make this step size γ_0 = γ_{−1}."""
+        self.current = self.previous = step_size
+
+    def last_lr(self, group_index: int) -> float:
+        return self.multipliers[group_index] if group_index < len(self.multipliers) else 1.0
+
+    def count_step(self, evaluation: Evaluation) -> None:
+        """Note that these groups have moved, and by which multipliers."""
+        self.iteration += 1
+        multipliers = list(self.multipliers)
+        for group in evaluation.groups:
+            multipliers += [1.0] * (group.index + 1 - len(multipliers))
+            multipliers[group.index] = group.lr
+        self.multipliers = tuple(multipliers)
+
+    def residual(self, secant: Secant) -> float:
+        """‖s‖ / γ with each group's multiplier divided out; ∞ if nothing could move."""
+        squares = [s / lr / lr for index, s in secant.squared_moves if (lr := self.last_lr(index))]
+        return sum(squares) ** 0.5 / self.current if squares else math.inf
+
+
+def step_ceiling(secant: Secant, step: float, *, convex: bool = True) -> float:
+    """The largest next step size. At a fixed point, the rule would grow it without end."""
+    ceiling = min(step if at_rest(secant, step) else math.inf, longest_step(secant))
+    if not convex and secant.lipschitz:
+        return min(ceiling, NONCONVEX_STEP / secant.lipschitz)
+    return ceiling
+
+
+def at_rest(secant: Secant, step: float) -> bool:
+    """Whether a step of this size, long enough not to be lost in rounding, moved nothing."""
+    pushed, size = step * secant.gradient_norm, secant.point_norm
+    if pushed == 0:
+        return secant.s_norm == 0
+    return pushed >= size and secant.s_norm <= 2 * secant.eps * (size + pushed)
+
+
+def longest_step(secant: Secant) -> float:
+    """The largest step size whose move can be squared, and that the dtype can hold with ease."""
+    return min(secant.largest**0.5 / (secant.gradient_norm or SMALLEST_STEP), secant.largest**0.9)

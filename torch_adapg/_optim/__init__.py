@@ -1,0 +1,1 @@
+"""The torch optimizers: their options, their groups and their closures."""

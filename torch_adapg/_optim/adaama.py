@@ -1,0 +1,303 @@
+"""AdaAMA as a torch optimizer: AdaPG's iteration, run on the dual."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._checkpoint.keys import RUN, STATE_KEYS
+from .._checkpoint.state_dict import fresh_state
+from .._distributed.join import minding_joins
+from .._distributed.sharding import local
+from .._kernels.blocks import dot
+from .._problem.neighbourhood import Neighbourhood
+from .._problem.secant import measure
+from .._rule import Schedule
+from .._run import Run, copy_record
+from .._termination.optimality_check import Allowance, Findings
+from ..operators import Stack
+from ..operators._linear_map import LinearMap
+from ..prox import Operator
+from .base import Closure, ProximalOptimizer
+from .dual import (
+    DualBuffers,
+    DualProblem,
+    Stacked,
+    Term,
+    by_function,
+    smooth_value,
+)
+from .dual_check import duality_gap, examine_dual
+from .fused import on_chosen_path
+from .options import DEFAULT_Q, DEFAULT_R, DTYPES, check_dtype
+from .subproblem import solve_subproblem
+
+
+class AdaAMA(ProximalOptimizer):
+    """Adaptive alternating minimization: minimizes ψ1(x) + ψ2(Ax) with no step size and no ‖A‖.
+
+    ψ1 is locally strongly convex, and ψ2 is convex with a cheap prox. It is `AdaPG` on the dual y,
+    with s = y^k − y^{k−1} and d = −(Ax^k − Ax^{k−1}):
+
+        x^k     = argmin ψ1(x) + ⟨y^k, Ax⟩
+        z^{k+1} = prox_{ψ2/γ_{k+1}}(y^k/γ_{k+1} + Ax^k)
+        y^{k+1} = y^k + γ_{k+1} (Ax^k − z^{k+1})
+
+    y starts at zero, and after the first `step` the parameters hold x^{−1}. L_k is ‖d‖ / ‖s‖, as
+    the duality requires; the paper prints a ratio of squares.
+
+    Args:
+        params: The primal x, or groups with their own `prox`, `operator` and `argmin`. Those are
+            applied to each tensor of the group.
+        prox: ψ2, in any form that `AdaPG` accepts; for a `Stack`, a list with one for each part.
+        operator: A: a dense or sparse matrix, a linear function, an object with `__call__` and
+            `adjoint`, or `None` for the identity. See `torch_adapg.operators`.
+        argmin: Maps v to argmin ψ1(x) + ⟨v, x⟩. See `torch_adapg.argmin`. With `None`, the closure
+            of `step` gives ψ1, and the optimizer solves that subproblem itself.
+        q: As in `AdaPG`.
+        r: As in `AdaPG`.
+        initial_step: As in `AdaPG`.
+        schedule: As in `AdaPG`.
+        accelerate: As in `AdaPG`.
+        process_group: As in `AdaPG`.
+        fused: As in `AdaPG`.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import AdaAMA, argmin, minimize, operators, prox
+        >>> x = torch.zeros(4, dtype=torch.float64)
+        >>> near = argmin.Distance(torch.tensor([0.0, 0.2, 3.0, 3.2]))
+        >>> optimizer = AdaAMA([x], prox.L1(0.4), operator=operators.Difference(), argmin=near)
+        >>> minimize(optimizer).converged
+        True
+        >>> [round(value, 4) for value in x.tolist()]
+        [0.3, 0.3, 2.9, 2.9]
+    """
+
+    _name = "AdaAMA"
+
+    def __init__(
+        self,
+        params: ParamsT,
+        prox: Any = None,
+        *,
+        operator: Any = None,
+        argmin: Callable[[Tensor], Tensor] | None = None,
+        q: float = DEFAULT_Q,
+        r: float = DEFAULT_R,
+        initial_step: float | None = None,
+        schedule: Schedule | None = None,
+        accelerate: bool | Literal["momentum"] = False,
+        process_group: Any = None,
+        fused: bool | None = None,
+    ) -> None:
+        self._maps: dict[Tensor, LinearMap] = {}
+        defaults = {"prox": prox, "operator": operator, "argmin": argmin, "q": q, "r": r}
+        defaults.update(initial_step=initial_step, accelerate=accelerate)
+        super().__init__(params, defaults, schedule, process_group, fused)
+
+    @property
+    def dual(self) -> list[Tensor]:
+        """A copy of y for each parameter, shaped as Ax. For a `Stack` it is one joined vector."""
+        return [term.dual.clone() for term in self._terms()]
+
+    @property
+    @on_chosen_path
+    def primal_residual(self) -> float:
+        """‖Ax − z‖ at the parameters: for a constraint, a bound on how far Ax is outside it."""
+        if not self._run.method.readings.iteration:
+            return math.inf
+        gaps = (image - z for _, image, z in self._split_points())
+        return math.sqrt(sum(dot(gap, gap).real.item() for gap in gaps))
+
+    @property
+    @on_chosen_path
+    def duality_gap(self) -> float | None:
+        """A bound on the objective's error, or `None` if ψ2 or its conjugate has no known value.
+
+        It is ψ2(Ax) + ψ2*(y) − ⟨y, Ax⟩, so it is infinite while Ax is outside a constraint.
+        """
+        if not self._run.method.readings.iteration:
+            return math.inf
+        return duality_gap(*self._stored())
+
+    @minding_joins
+    @on_chosen_path
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step, and return ψ1 at the new parameters, or `None` if it is not known.
+
+        The closure computes ψ1 and its gradient for the groups that have no `argmin`. If there are
+        none, it is called once, after the step, for its value only.
+        """
+        problem = self._problem(closure, copy_record(self._run))
+        terms = problem.terms
+        if problem.implicit and closure is None:
+            raise ValueError("AdaAMA needs an argmin, or a closure that computes ψ1: got neither")
+        if not terms:
+            return None
+        if any(group["lr"] != 1 for group in self.param_groups):
+            problem.run.warn_once("lr", "AdaAMA has no lr, so a scheduler has no effect on it")
+        run, entry = problem.run, [local(term.parameter).clone() for term in problem.implicit]
+        try:
+            report = run.method.step(problem, self._settings())
+        except BaseException:
+            for term, x in zip(problem.implicit, entry):
+                local(term.parameter).copy_(x)
+            raise
+        primal = problem.primal[report.end or report.start]
+        for term, x in zip(terms, primal.points):
+            term.write(x)
+        run.subproblem.loss = primal.closure_loss
+        run.observe(report, run.method.readings)
+        self._commit(run)
+        if closure is None or problem.implicit:
+            return primal.psi1
+        with torch.enable_grad():
+            return closure()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._maps = {}
+        super().__setstate__(state)
+
+    def _terms(self) -> list[Term]:
+        terms = []
+        for index, group in enumerate(self.param_groups):
+            for p in filter(self._optimizes, group["params"]):
+                state, linear_map = self._state_of(group, p), self._map(group, p)
+                psi2 = self._psi2(group, linear_map)
+                terms.append(term := Term(p, index, group["argmin"], state, linear_map, psi2))
+                if term.dual.shape != linear_map.image_shape:
+                    raise ValueError(
+                        f"the operator now gives shape {tuple(linear_map.image_shape)}, but the "
+                        f"dual has shape {tuple(term.dual.shape)}: call reset()"
+                    )
+        return terms
+
+    def _map(self, group: dict[str, Any], p: Tensor) -> LinearMap:
+        known = self._maps.get(p)
+        same = known and known.source is group["operator"]
+        if not (known and same and (known.dtype, known.device) == (p.dtype, p.device)):
+            known = self._maps[p] = LinearMap(group["operator"], p)
+        return known
+
+    def _psi2(self, group: dict[str, Any], linear_map: LinearMap) -> Operator:
+        prox, parts = group["prox"], len(linear_map.parts)
+        if not parts:
+            return self._operator(prox)
+        proxes = prox if isinstance(prox, (list, tuple)) else [prox] * parts
+        if len(proxes) != parts:
+            raise ValueError(f"prox has {len(proxes)} entries, for a Stack of {parts} operators")
+        return Stacked([self._operator(each) for each in proxes], linear_map)
+
+    def _stored(self) -> tuple[list[Term], list[Tensor], list[Tensor]]:
+        """The terms, with the y from which the parameters were found, and their Ax."""
+        terms = self._terms()
+        duals = [term.stored.last_point for term in terms]
+        return terms, duals, [-term.stored.last_gradient for term in terms]
+
+    def _split_points(self) -> Iterator[tuple[Operator, Tensor, Tensor]]:
+        """Each ψ2, with its Ax and its z."""
+        terms, duals, images = self._stored()
+        stored = self._in_metric(self._problem(None, self._run).recall())
+        scales = [v.scale for v in stored.variables] or [1.0] * len(terms)
+        steps = [self.step_size * d * d * torch.ones_like(y.real) for d, y in zip(scales, duals)]
+        pairs = zip(by_function(terms, duals, images), by_function(terms, steps, steps))
+        for (g, y, image), (_, step, _) in pairs:
+            inverse = 1 / step if g._takes_entry_steps() else 1 / step.mean().nan_to_num(1.0).item()
+            yield g, image, g._unchecked_prox(y * inverse + image, inverse)
+
+    def _problem(self, closure: Closure | None, run: Run, *, examined: bool = False) -> DualProblem:
+        solver = partial(solve_subproblem, closure, examined=examined)
+        if (ranks := self._ranks()).is_split or ranks.whole_sizes:
+            raise ValueError(
+                "AdaAMA needs the same parameters on every rank, but got other ones on each: use "
+                "DistributedDataParallel or fully_shard, or pass process_group=False"
+            )
+        return DualProblem(self._terms(), solver, run, ranks)
+
+    @on_chosen_path
+    @torch.no_grad()
+    def _examine(self, closure: Closure | None, objective: float, allowance: Allowance) -> Findings:
+        run, readings = self._run, self._run.method.readings
+        problem = self._problem(closure, run, examined=True)
+        stored = problem.recall()
+        duals, points = stored.copy_points(), [term.x().clone() for term in problem.terms]
+        loss = run.subproblem.loss
+        try:
+            stored.go_back()
+            here = self._in_metric(problem.evaluate())
+            if not measure(problem, here, compare=False).finite:
+                return Findings(False, math.inf)
+            points, _, loss = problem.primal[here]
+            problem.solve_subproblem = partial(solve_subproblem, closure)
+            near = Neighbourhood(problem, here, readings.step_size, seed=readings.iteration)
+            return examine_dual(problem, here, near, objective, allowance)
+        finally:
+            stored.assign(duals)
+            for term, x in zip(problem.terms, points):
+                term.write(x)
+            run.subproblem.loss = loss
+
+    @on_chosen_path
+    @torch.no_grad()
+    def _has_changed(self, closure: Closure | None) -> bool:
+        problem = self._problem(closure, self._run)
+        # Solving the subproblem again would move x. The examination will notice such a change.
+        return not problem.implicit and self._run.closure_watch.closure_changed(
+            problem, self.step_size
+        )
+
+    @on_chosen_path
+    @torch.no_grad()
+    def _objective(self, closure: Callable[[], Any] | None, *, final: bool) -> float:
+        terms = self._terms()
+        psi1 = smooth_value(terms, [term.x() for term in terms], self._run.subproblem.loss)
+        if psi1 is None and final and closure is not None:
+            with torch.enable_grad():
+                psi1 = closure()
+        total = math.nan if psi1 is None else float(psi1)
+        try:
+            values = [g(image).item() for g, _, image in by_function(*self._stored())]
+            if math.inf in values:  # Ax meets a constraint only in the limit, so count it at z
+                at_z = (g(z).item() for g, _, z in self._split_points())
+                values = [value if value < math.inf else z for value, z in zip(values, at_z)]
+        except NotImplementedError:
+            return math.nan
+        return total + sum(values)
+
+    def _optimizes(self, parameter: Tensor) -> bool:
+        return parameter.requires_grad or not isinstance(parameter, torch.nn.Parameter)
+
+    def _stepped_tensor(self, parameter: Tensor, state: dict[str, Any]) -> Tensor:
+        return DualBuffers(state, STATE_KEYS).dual
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        if isinstance(group["operator"], (list, tuple)):
+            raise TypeError(f"operator got a list: for several operators, use {Stack.__name__}")
+        if group["argmin"] is not None and not callable(group["argmin"]):
+            raise TypeError(f"argmin must be callable, got {group['argmin']!r}")
+        for p in filter(self._optimizes, group["params"]):
+            if group["argmin"] is None and not p.requires_grad:
+                raise ValueError("with no argmin, parameters need requires_grad=True: got False")
+            if p.dtype in DTYPES and not (g := self._psi2(group, self._map(group, p))).convex:
+                raise ValueError(f"AdaAMA works on the dual, so it needs a convex prox: got {g!r}")
+
+    def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
+        check_dtype(parameter)
+        bound = self._map(group, parameter)
+        dual = torch.zeros(bound.image_shape, dtype=bound.image_dtype, device=parameter.device)
+        return fresh_state(dual, DualBuffers) | fresh_state(dual, group[RUN].method.Buffers)
+
+    def _restarted_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
+        state = self._fresh_state(group, parameter)
+        new, old = (DualBuffers(each, STATE_KEYS).dual for each in (state, self.state[parameter]))
+        if new.shape == old.shape:
+            new.copy_(old)  # a warm start
+        return state

@@ -1,0 +1,107 @@
+"""Whether AdaAMA's x is a solution. A nearly optimal dual does not settle that."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._kernels.blocks import dot
+from .._problem.neighbourhood import Neighbourhood
+from .._problem.variables import Evaluation
+from .._termination.optimality_check import Allowance, Examination, Findings
+from ..prox import Conjugate
+from .dual import DualProblem, Term, by_function
+
+VIOLATION = 10.0  # times the objective's allowance, relative to the terms of a row of Ax
+ROUNDINGS = 100.0  # an Ax this small beside its cause in y is zero
+ROW_DRAWS = 8  # random vectors, from which the norms of the rows of A are estimated
+
+
+def duality_gap(terms: list[Term], duals: list[Tensor], images: list[Tensor]) -> float | None:
+    """ψ2(Ax) + ψ2*(y) − ⟨y, Ax⟩, if both values are known."""
+    try:
+        triples = by_function(terms, duals, images)
+        gaps = [g(ax) + Conjugate(g)(y) - dot(y, ax).real for g, y, ax in triples]
+    except NotImplementedError:
+        return None
+    return max(0.0, sum(gap.item() for gap in gaps))
+
+
+def examine_dual(
+    problem: DualProblem,
+    here: Evaluation,
+    near: Neighbourhood,
+    objective: float,
+    allowance: Allowance,
+) -> Findings:
+    terms, primal = problem.terms, problem.primal[here]
+    duals, images = near.parts(near.point), near.parts(-near.gradient)
+    roots, residual = near.flat(near.own_scales), near.own_residual
+    coupling, first_order, image_size, dual_size = near.sums(
+        (near.point * near.gradient).abs(),
+        (near.point * residual).abs(),
+        (near.gradient * roots).abs().square(),
+        (near.point / roots).abs().square(),
+    )
+    vanished = image_size <= (ROUNDINGS * near.precision.eps) ** 2 * dual_size
+    if math.isnan(objective):
+        objective = max(coupling, 0.0 if primal.psi1 is None else abs(float(primal.psi1)))
+    enough = allowance.objective * abs(objective)
+
+    violation = _violation(terms, primal.points, images, vanished)
+    if not violation <= VIOLATION * allowance.objective:
+        return Findings(False, violation, violation=violation)
+    gap = duality_gap(terms, duals, images)
+    certified = gap is not None and gap < math.inf
+    # With no gap, the error of the primal objective is of first order in the residual.
+    error = gap if gap is not None and certified else first_order
+    if error > enough and not (
+        error >= abs(objective) / 2 and _is_rounding(near, primal.points, terms, residual)
+    ):
+        return Findings(False, error)
+    if certified and error <= enough:
+        return Findings(True, error)
+    return Examination(near, math.nan, objective).findings(allowance)
+
+
+def _violation(
+    terms: list[Term], points: list[Tensor], images: list[Tensor], vanished: bool
+) -> float:
+    """The most by which a row of Ax is outside the domain of ψ2, relative to its terms."""
+    shortest = torch.finfo(images[0].dtype).tiny ** 0.5
+    worst, outside = 0.0, []
+    for g, image, _ in by_function(terms, images, images):
+        nearest = g.prox(image, shortest)
+        excess = (nearest - image).abs().nan_to_num(0.0)
+        # When x is zero but for rounding, its own size is no measure.
+        outside.append((excess * (nearest != 0) if vanished else excess, nearest.abs()))
+    if not any(excess.any() for excess, _ in outside):
+        return 0.0
+    rows = [_row_terms(term, x) for term, x in zip(terms, points)]
+    for (excess, bound), (_, row, _) in zip(outside, by_function(terms, rows, rows)):
+        if excess.numel():
+            size = (bound + row).clamp(min=shortest**0.5)
+            worst = max(worst, (excess / size).amax().item())
+    return worst
+
+
+def _is_rounding(
+    near: Neighbourhood, points: list[Tensor], terms: list[Term], residual: Tensor
+) -> bool:
+    """Whether rounding x explains the residual: all that can be asked if the optimum is zero."""
+    rows = near.flat([_row_terms(term, x) for term, x in zip(terms, points)])
+    return not near.sums(residual.abs() > ROUNDINGS * near.precision.eps * rows)[0]
+
+
+def _row_terms(term: Term, x: Tensor) -> Tensor:
+    """About the norm of each row of A, times the size of an entry of x."""
+    generator = torch.Generator().manual_seed(0)
+    size = x.abs().square().mean().sqrt().nan_to_num(0.0)
+    draws = (
+        torch.randn(x.shape, dtype=x.dtype, device="cpu", generator=generator).to(x.device)
+        for _ in range(ROW_DRAWS)
+    )
+    first, *others = (term.map(draw).abs().square() for draw in draws)
+    return size * (sum(others, first) / ROW_DRAWS).sqrt()

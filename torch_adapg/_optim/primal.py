@@ -1,0 +1,176 @@
+"""AdaPG's problem: the parameters themselves, with f from a closure or from `.grad`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checkpoint.keys import STATE_KEYS
+from .._diagnostics.accumulation import EarlierGradients
+from .._distributed.prox_check import check_prox
+from .._distributed.ranks import LOCKSTEP
+from .._distributed.sharding import is_flat_shard, is_sharded, local
+from .._methods.accelerated.method import Accelerated
+from .._methods.minibatch.method import MiniBatch
+from .._problem.buffers import LastEvaluation, LastPoint
+from .._problem.variables import Evaluation, Group, Problem, Variable
+from .._run import Run
+from .base import Closure, ProximalOptimizer
+from .options import IMPLIED, number
+from .replay import RandomState, replaying
+
+ACCUMULATION = (
+    "accelerate=True needs a closure that computes the whole gradient, but this one adds to "
+    "gradients from outside it. Zero them in the closure; with gradient accumulation (Lightning's "
+    "accumulate_grad_batches), loop over the batches inside it, or leave accelerate out."
+)
+
+
+class PrimalProblem(Problem):
+    joinable = True
+
+    def __init__(self, optimizer: ProximalOptimizer, closure: Closure | None, run: Run) -> None:
+        self.optimizer, self.closure, self.run = optimizer, closure, run
+        self.ranks = LOCKSTEP if optimizer._steps_alone(closure, run) else optimizer._ranks()
+        self.repeatable = closure is not None
+        self.called = self.probed = False
+        self.accumulated: list[Tensor | None] | None = None
+        self.random_state: RandomState | None = None
+
+    @classmethod
+    def between_steps(cls, optimizer: ProximalOptimizer, closure: Closure | None) -> PrimalProblem:
+        """For evaluations that must not add to the gradients that the last step left."""
+        problem = cls(optimizer, closure, optimizer._run)
+        problem.called = True
+        return problem
+
+    def expect_probes(self) -> None:
+        """Note how things stand, so that each call of the closure can start from the same."""
+        parameters = self.parameters()
+        self.random_state = RandomState(p.device for p in parameters)
+        self.accumulated = [p.grad if p.grad is None else p.grad.clone() for p in parameters]
+
+    def _evaluate(self) -> Evaluation:
+        loss = None
+        if self.closure is not None:
+            if self.called:
+                self._reset_gradients()
+            settled = self.called or self.run.closure_zeroes_in_place
+            checks = isinstance(self.run.method, Accelerated) and not settled
+            earlier = EarlierGradients(self.parameters(), self.ranks) if checks else None
+            self.called = True
+            loss = self._call(self.closure)
+            if earlier and earlier.may_remain():
+                if earlier.do_remain(partial(self._call, self.closure)):
+                    raise ValueError(ACCUMULATION)
+                self.run.closure_zeroes_in_place = True
+        here = Evaluation(loss, self._groups(_present_gradient))
+        if not isinstance(self.run.method, MiniBatch):
+            here.decay = decay_terms(here)
+            for group in filter(lambda group: group.weight_decay, here.groups):
+                gradients, points = (
+                    [v.grad for v in group.variables],
+                    [v.x for v in group.variables],
+                )
+                decayed = (
+                    torch._foreach_add(gradients, points, alpha=group.weight_decay)
+                    if points
+                    else ()
+                )
+                for v, gradient in zip(group.variables, decayed):
+                    v.grad = gradient
+        for v in here.variables if self.optimizer._pruned else ():
+            if (mask := self.optimizer._pruned.get(v.tensor)) is not None:
+                v.grad = v.grad.masked_fill(mask.to(v.x.device), 0)
+        return here
+
+    def _call(self, closure: Closure) -> Any:
+        self.run.evaluations += 1
+        if self.optimizer._zero:  # the closure needs the other ranks' moves too
+            self.optimizer._zero._sync_params()
+        with torch.enable_grad():
+            return closure()
+
+    def probe(self) -> Evaluation:
+        self.probed = True
+        with replaying(self.random_state or RandomState(p.device for p in self.parameters())):
+            return self.evaluate()
+
+    def recall(self) -> Evaluation:
+        return Evaluation(None, self._groups(partial(_stored_gradient, {})))
+
+    def restore_gradients(self) -> None:
+        """After probes, put back the `.grad` of the stored point."""
+        for group in self.recall().groups:
+            for v in group.variables:
+                if (grad := v.tensor.grad) is not None and grad.layout is torch.strided:
+                    local(grad).copy_(v.grad).sub_(v.buffers.last_point, alpha=group.weight_decay)
+
+    def with_gradients(self, gradients: dict[Tensor, Tensor]) -> Evaluation:
+        return Evaluation(None, self._groups(lambda parameter, _: gradients.get(parameter)))
+
+    def parameters(self) -> list[Tensor]:
+        return [p for group in self.optimizer.param_groups for p in group["params"]]
+
+    def _groups(self, gradient: Callable[[Any, Any], Tensor | None]) -> list[Group]:
+        """The trainable parameters for which `gradient` gives one."""
+        optimizer, view, groups = self.optimizer, self.run.method.Buffers, []
+        for index, options in enumerate(optimizer.param_groups):
+            variables = []
+            for p in options["params"]:
+                if p.requires_grad or optimizer._optimizes(p):
+                    buffers = view(optimizer._state_of(options, p), STATE_KEYS)
+                    if (grad := gradient(p, buffers)) is not None:
+                        variables.append(Variable(p, buffers, self.ranks.share(p), local(p), grad))
+            if variables or self.ranks.is_split:  # all ranks must add up the same table
+                g = optimizer._operator(options["prox"])
+                if self.ranks.size > 1:
+                    check_prox(g, options["params"], self.ranks)
+                lr, weight_decay, momentum = (number(options, key) for key in IMPLIED)
+                groups.append(Group(index, g, lr, variables, weight_decay, momentum))
+        return groups
+
+    def _reset_gradients(self) -> None:
+        parameters = self.parameters()
+        for p, grad in zip(parameters, self.accumulated or [None] * len(parameters)):
+            p.grad = grad if grad is None else grad.clone()
+
+
+def decay_terms(here: Evaluation) -> list[tuple[float, Tensor]]:
+    """weight_decay/2·‖x‖² of each variable, with its share."""
+    terms: list[tuple[float, Tensor]] = []
+    for group in (each for each in here.groups if each.weight_decay and each.variables):
+        norms = torch._foreach_norm([v.x for v in group.variables])
+        squares = torch._foreach_mul(torch._foreach_mul(norms, norms), group.weight_decay / 2)
+        terms += ((v.share, square.reshape(1)) for v, square in zip(group.variables, squares))
+    return terms
+
+
+def _present_gradient(parameter: Any, buffers: LastPoint) -> Tensor | None:
+    grad = parameter.grad
+    if grad is None:
+        if not parameter.numel() and is_flat_shard(parameter):  # the rest is on other ranks
+            return torch.empty_like(parameter)
+        buffers.forget()
+        return None
+    if is_sharded(grad):
+        if grad.placements != parameter.placements:
+            grad = grad.redistribute(None, parameter.placements)
+        return local(grad)
+    return grad if grad.layout is torch.strided else grad.to_dense()
+
+
+def _stored_gradient(nans: dict[Any, Tensor], _: Tensor, buffers: LastPoint) -> Tensor | None:
+    """Mini-batch steps keep none, and get a NaN that tensors of a kind share."""
+    if not buffers.has_last_point:
+        return None
+    if isinstance(buffers, LastEvaluation):
+        return buffers.last_gradient
+    point = buffers.last_point
+    if (kind := (point.dtype, point.device)) not in nans:
+        nans[kind] = point.new_full((), torch.nan)
+    return nans[kind]

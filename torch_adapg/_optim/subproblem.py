@@ -1,0 +1,99 @@
+"""AdaAMA's subproblem, when a closure gives ψ1."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from .._distributed.sharding import local, whole
+from .._errors import NonFiniteError
+from .._run import Run
+from .._termination.divergence import RunawayWatch
+from ..prox import PlusLinear
+from .adapg import AdaPG
+from .base import Closure
+from .monitor import Monitor
+
+MOST_STEPS = 3000
+LOOSEST_TOLERANCE = 1e-3
+
+
+def solve_subproblem(
+    closure: Closure | None,
+    slopes: list[tuple[Tensor, Tensor]],
+    run: Run,
+    process_group: Any,
+    *,
+    examined: bool = False,
+) -> float:
+    """Minimize ψ1(x) + ⟨v, x⟩ for these pairs (x, v), from where x is. Returns ψ1.
+
+    An examination costs more than most warm solves. So a solve gets one only if it is the first,
+    if the caller asks, or if an earlier one has failed.
+    """
+    parameters, warm = [x for x, _ in slopes], run.subproblem
+    inner = AdaPG(
+        [{"params": [x], "prox": PlusLinear(None, slope)} for x, slope in slopes],
+        initial_step=warm.step_size or None,
+        accelerate=True,
+        stochastic=False,
+        process_group=process_group,
+    )
+    monitor, drift, first_residual = Monitor(inner, closure), RunawayWatch(), 0.0
+    tolerance = monitor.tolerance(None)
+    # A warm start is off by about the last move of x. A reduction relative to that keeps the
+    # error of x small beside the differences from which the curvature is estimated.
+    eps = tolerance.eps
+    reduction = min(eps ** (1 / 3), LOOSEST_TOLERANCE) if warm.step_size else eps**0.75
+    examined = examined or warm.is_hard or not warm.step_size
+    # Beyond this norm, the start has been rounded away.
+    largest_norm = (1 + sum(float(whole(local(x), x).abs().sum()) for x in parameters)) / eps
+    for _ in range(MOST_STEPS):
+        inner._run.closure_watch.needs_check = False  # its advice is about AdaPG's options
+        try:
+            inner.step(closure)
+        except NonFiniteError:
+            if monitor.readings.point_norm <= math.sqrt(largest_norm):
+                raise
+            raise _runaway(monitor) from None
+        readings, motion, stopping = monitor.readings, inner._run.motion, inner._run.stopping
+        if not readings.iteration or any(x.grad is None for x in parameters):
+            raise ValueError("the closure must give a gradient to each parameter with no argmin")
+        if readings.point_norm > largest_norm:
+            raise _runaway(monitor)
+        drift.observe(readings, eps)
+        stopping.observe(readings, readings.loss, eps)
+        if not readings.at_stored_point:
+            continue
+        first_residual = first_residual or readings.residual
+        small = (
+            readings.residual <= reduction * first_residual and motion.relative_move <= reduction
+        )
+        if not stopping.is_ready(small or motion.at_rounding):
+            continue
+        verdict = monitor.examine(readings.loss, tolerance) if examined else "converged"
+        if verdict == "converged":
+            run.evaluations += monitor.evaluations
+            warm.step_size = 1 / max(1 / inner.step_size, motion.local_lipschitz)
+            return readings.loss
+        if verdict == "stalled":
+            break
+        warm.is_hard = True
+    if drift.creeps:
+        raise _runaway(monitor)
+    raise RuntimeError(
+        f"AdaAMA's subproblem is too ill-conditioned to solve: after {monitor.readings.iteration} "
+        f"steps its residual is {inner.residual:.3g}. Give a closed form as argmin=, "
+        f"raise the weakest curvature of the closure, or use float64 if you do not yet."
+    )
+
+
+def _runaway(monitor: Monitor) -> RuntimeError:
+    readings = monitor.readings
+    return RuntimeError(
+        f"AdaAMA's subproblem runs away: after {readings.iteration} steps, x has norm "
+        f"{readings.point_norm:.3g} and residual {readings.residual:.3g}. The closure must be "
+        f"strongly convex: add a ridge term, weight/2 * |x|^2."
+    )

@@ -1,0 +1,125 @@
+"""The tensors of a group as one flat variable, so that launches do not grow with their number.
+
+The buffers of such a group live in flat tensors, of which `optimizer.state` holds views. The
+parameters and their gradients are copied.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .. import _compiled as compiled
+from .variables import Evaluation, Group, Problem, Variable
+
+HAVE_TRUE_VIEWS = ("cpu", "cuda", "mps", "xpu")
+
+
+class Joined(Problem):
+    """A problem in the joined variables of one evaluation."""
+
+    def __init__(self, problem: Problem, stored: Evaluation, groups: list[Group]) -> None:
+        self.problem, self.stored = problem, stored
+        self.ranks, self.repeatable = problem.ranks, problem.repeatable
+        self.parts = {group.index: group.variables for group in groups}
+        self.whole = {group.index: _joined(group.variables) for group in groups}
+
+    def recall(self) -> Evaluation:
+        return replace(self.stored, groups=[self._group(g, None) for g in self.stored.groups])
+
+    def probe(self) -> Evaluation:
+        self.write_back()
+        return self._join(self.problem.probe())
+
+    def _evaluate(self) -> Evaluation:
+        self.write_back()
+        return self._join(self.problem.evaluate())
+
+    def write_back(self) -> None:
+        for index, parts in self.parts.items():
+            torch._foreach_copy_([v.x for v in parts], _views(self.whole[index].x, parts))
+
+    def _join(self, here: Evaluation) -> Evaluation:
+        """If the closure has reached other tensors, their group stays as it is."""
+        groups = []
+        for group in here.groups:
+            parts = self.parts.get(group.index, [])
+            if parts and [id(v.tensor) for v in parts] == [id(v.tensor) for v in group.variables]:
+                group = self._group(group, _gathered([v.grad for v in group.variables], parts))
+            groups.append(group)
+        return replace(here, groups=groups)
+
+    def _group(self, group: Group, gradient: Tensor | None) -> Group:
+        if (whole := self.whole.get(group.index)) is None:
+            return group
+        return group.only([replace(whole, grad=whole.grad if gradient is None else gradient)])
+
+
+@contextmanager
+def joined(problem: Problem, stored: Evaluation) -> Iterator[Problem]:
+    """The problem itself, if nothing is to be joined. All of `stored` has a last point."""
+    if not (groups := [group for group in stored.groups if problem.joinable and _gains(group)]):
+        yield problem
+        return
+    view = Joined(problem, stored, groups)
+    try:
+        yield view
+    finally:
+        view.write_back()
+
+
+def _gains(group: Group) -> bool:
+    if len(group.variables) < 2 or compiled.takes((first := group.variables[0]).x):
+        return False
+    kinds = {(v.x.dtype, v.x.device, v.share, v.x is v.tensor) for v in group.variables}
+    alike = kinds == {(first.x.dtype, first.x.device, first.share, True)}
+    has_views = first.x.device.type in HAVE_TRUE_VIEWS
+    fills_memory = all(compiled.is_dense(v.x) for v in group.variables)
+    return alike and has_views and fills_memory and group.g._acts_on_pieces()
+
+
+def _joined(parts: list[Variable]) -> Variable:
+    first = parts[0].buffers
+    storage = dict(first.storage)
+    for key, value in storage.items():
+        if isinstance(value, Tensor):
+            storage[key] = _flat_buffer(parts, key, value.shape[: value.ndim - parts[0].x.ndim])
+    buffers, x = type(first)(storage, first.keys), _gathered([v.x for v in parts], parts)
+    return Variable(x, buffers, parts[0].share, x, buffers.last_gradient, count=len(parts))
+
+
+def _flat_buffer(parts: list[Variable], key: str, rows: Sequence[int]) -> Tensor:
+    """The tensor of which these buffers are views. After a start or a load, it has to be made."""
+    buffers, offset = [v.buffers.storage[key] for v in parts], 0
+    flat = buffers[0]._base
+    for buffer, v in zip(buffers, parts):
+        in_place = buffer._base is flat and buffer.storage_offset() == offset
+        if not (in_place and buffer.stride()[len(rows) :] == v.x.stride()):
+            flat = None
+            break
+        offset += v.x.numel()
+    if flat is None or flat.shape != (*rows, offset):
+        flat = buffers[0].new_empty(*rows, sum(v.x.numel() for v in parts))
+        torch._foreach_copy_(views := _views(flat, parts), buffers)
+        for v, view in zip(parts, views):
+            v.buffers.storage[key] = view
+    return flat
+
+
+def _gathered(tensors: list[Tensor], parts: list[Variable]) -> Tensor:
+    flat = parts[0].x.new_empty(sum(v.x.numel() for v in parts))
+    torch._foreach_copy_(_views(flat, parts), tensors)
+    return flat
+
+
+def _views(flat: Tensor, parts: list[Variable]) -> list[Tensor]:
+    """Of the last dimension, each with the strides of its variable."""
+    views, offset, rows, steps = [], 0, flat.shape[:-1], flat.stride()[:-1]
+    for v in parts:
+        views.append(flat.as_strided((*rows, *v.x.shape), (*steps, *v.x.stride()), offset))
+        offset += v.x.numel()
+    return views

@@ -1,0 +1,131 @@
+"""What one evaluation says about the problem: curvature, sizes, and whether it is finite."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from .._distributed.sums import Totals
+from .._kernels.proximal_gradient import (
+    SECANT_SUMS,
+    Operands,
+    scaled_secant_sums,
+    secant_sums,
+    times,
+)
+from .variables import Evaluation, Problem
+
+FAINT = 0.4  # as a power of the least number: the squares of such gradients begin to underflow
+
+
+@dataclass(slots=True)
+class Secant:
+    """Norms in the metric, over all ranks, with s = x − last x and d = ∇f − last ∇f."""
+
+    loss: float | None
+    point_norm: float
+    gradient_norm: float
+    s_norm: float
+    d_norm: float
+    s_dot_d: float
+    squared_moves: list[tuple[int, float]]  # each group's index and ‖s‖², if any has a last point
+    complete: bool  # whether every variable has a last point
+    eps: float  # of the narrowest dtype
+    largest: float  # the largest number of the narrowest dtype
+
+    @property
+    def finite(self) -> bool:
+        norms = self.point_norm + self.gradient_norm + self.s_norm + self.d_norm
+        return math.isfinite(norms + (self.loss or 0.0))
+
+    @property
+    def known_loss(self) -> float:
+        return math.nan if self.loss is None else self.loss
+
+    @property
+    def curvature(self) -> float:
+        """The paper's ℓ."""
+        return self.s_dot_d / self.s_norm / self.s_norm if self.s_norm else 0.0
+
+    @property
+    def lipschitz(self) -> float:
+        """The paper's L. It is at least |ℓ| by Cauchy–Schwarz, also once ‖d‖² underflows."""
+        return max(self.d_norm / self.s_norm, abs(self.curvature)) if self.s_norm else 0.0
+
+    def describe_fault(self) -> str:
+        if not math.isfinite(self.point_norm):
+            return (
+                f"the norm of the parameters is {self.point_norm}: they were not finite, the prox "
+                f"returned NaN, or the objective is unbounded below"
+            )
+        if self.loss is not None and not math.isfinite(self.loss):
+            return f"the loss is not finite ({self.loss})"
+        return (
+            f"the gradient is not finite, or too large to square (its norm is {self.gradient_norm})"
+        )
+
+
+def measure(problem: Problem, evaluation: Evaluation, *, compare: bool = True) -> Secant:
+    """One pass over the variables, one transfer to the host, and one collective.
+
+    With `compare=False`, the buffers are not read, and s and d are zero.
+    """
+    secant, tiny = _measure(problem, evaluation, compare, 1.0), evaluation.precision.tiny
+    if secant.loss and max(secant.gradient_norm, secant.d_norm, abs(secant.loss)) < tiny**FAINT:
+        return _measure(problem, evaluation, compare, 2.0 ** -math.frexp(tiny**0.6)[1])
+    return secant
+
+
+def _measure(problem: Problem, evaluation: Evaluation, compare: bool, gain: float) -> Secant:
+    """Gradients are multiplied by the gain before they are squared."""
+    groups = evaluation.groups
+    totals = Totals(problem.ranks, len(groups) + 1, SECANT_SUMS)
+    compared = uncompared = 0
+    for row, group in enumerate(groups):
+        by_share: dict[float, list[Operands]] = {}
+        for v in group.variables:
+            grad, buffers = times(v.grad, gain), v.buffers
+            if compare and buffers.has_last_point:
+                own = Operands(v.x, grad, buffers.last_point, times(buffers.last_gradient, gain))
+                compared += 1
+            else:
+                own = Operands(v.x, grad, v.x, grad)
+                uncompared += 1
+            if evaluation.scaled:
+                totals.add(row, v.share, scaled_secant_sums(own, v.scale))
+            else:
+                by_share.setdefault(v.share, []).append(own)
+        for share, variables in by_share.items():
+            for part in secant_sums(variables):
+                totals.add(row, share, part)
+    has_loss = evaluation.add_loss(totals, len(groups))
+    if is_split := problem.ranks.is_split:
+        totals.add(len(groups), 1.0, [0.0, float(compared), float(uncompared)])
+    *table, (loss, *counts) = totals.read()
+    if is_split:
+        compared, uncompared = int(counts[0]), int(counts[1])
+
+    xx = gg = ss = dd = sd = 0.0
+    squared_moves = []
+    for group, (group_xx, group_gg, group_ss, group_dd, group_sd) in zip(groups, table):
+        xx, gg, ss, dd, sd = (
+            xx + group_xx,
+            gg + group_gg,
+            ss + group_ss,
+            dd + group_dd,
+            sd + group_sd,
+        )
+        squared_moves.append((group.index, group_ss))
+    precision = evaluation.precision
+    return Secant(
+        loss=loss if has_loss else None,
+        point_norm=xx**0.5,
+        gradient_norm=gg**0.5 / gain,
+        s_norm=ss**0.5,
+        d_norm=dd**0.5 / gain,
+        s_dot_d=sd / gain,
+        squared_moves=squared_moves if compared else [],
+        complete=not uncompared,
+        eps=precision.eps,
+        largest=precision.max,
+    )

@@ -1,0 +1,244 @@
+"""Variables in groups, their evaluation, and the problem that evaluates them."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _compiled as compiled
+from .._distributed.ranks import Ranks
+from .._distributed.sharding import is_sharded, part_of, whole
+from .._distributed.sums import Totals
+from .._kernels.proximal_gradient import (
+    Scale,
+    fixed_point_residual,
+    gradient_step,
+    plus,
+    refined_residual,
+    step_with_residual,
+)
+from ..prox import Joint, Operator
+from ..prox._arithmetic import split
+from ..prox._foreign import Zero
+from ..prox._forms import Shrinkage
+
+SINGLE, DOUBLE = torch.finfo(torch.float32), torch.finfo(torch.float64)
+LONG_STEP = 0.75  # as a power of 1/eps, in units of the usual step
+
+
+@dataclass(eq=False, slots=True)
+class Variable:
+    """One tensor that is being optimized, with its gradient at one evaluation."""
+
+    tensor: Tensor
+    buffers: Any  # of the class that the method in use asks for
+    share: float  # one over the number of ranks that hold this part
+    x: Tensor  # this rank's part of the tensor
+    grad: Tensor
+    scale: Scale = 1.0  # d, in a diagonal metric
+    count: int = 1  # of the tensors that were joined to make it
+
+
+class Stepped(NamedTuple):
+    """The end of a proximal gradient step, for each variable of a group."""
+
+    points: Sequence[Tensor]
+    residuals: Sequence[Tensor]  # ∇f at its start, plus a subgradient of g at its end
+
+
+@dataclass(eq=False, slots=True)
+class Group:
+    """Variables that share a prox and a multiplier on the step."""
+
+    index: int  # among the optimizer's parameter groups
+    g: Operator
+    lr: float
+    variables: list[Variable]
+    weight_decay: float = 0.0
+    momentum: float = 0.0  # of mini-batch steps
+
+    def prox(self, points: Sequence[Tensor], step: float | Sequence[Any]) -> list[Tensor]:
+        """The prox at this rank's parts of one point for each variable; steps may differ."""
+        steps = step if isinstance(step, Sequence) else [step] * len(points)
+        tensors = [variable.tensor for variable in self.variables]
+        if not any(map(is_sharded, tensors)) or self.g._acts_on_pieces():
+            return self._prox_whole(points, steps)
+        steps = [whole(s, t) if isinstance(s, Tensor) else s for s, t in zip(steps, tensors)]
+        results = self._prox_whole(list(map(whole, points, tensors)), steps)
+        return list(map(part_of, results, tensors))
+
+    def steps(self, step: float) -> list[Scale]:
+        """The step of each variable in the metric."""
+        return [step * v.scale * v.scale for v in self.variables]
+
+    def forward_backward(
+        self,
+        points: Sequence[Tensor],
+        gradients: Sequence[Tensor],
+        steps: Sequence[Scale],
+        *,
+        precise: bool,
+    ) -> Stepped:
+        """A step from these points.
+
+        Its residual carries the rounding of x over the step, which can drown the gradient along
+        flat directions. `precise` removes most of that with a second prox: for a convex g and a
+        subgradient u at p, prox(p + long·u) is p at any step, however long.
+        """
+        ends, residuals = self._step(points, gradients, steps)
+        if isinstance(self.g, Zero) or not (precise and self.g.convex):
+            return Stepped(ends, residuals)
+        longs = self.long_steps(steps)
+        inputs = [plus(p, r - grad, t) for p, r, grad, t in zip(ends, residuals, gradients, longs)]
+        refined = [
+            refined_residual(residual=r, stepped=end, again=again, step=step, long_step=long)
+            for r, end, again, step, long in zip(
+                residuals, ends, self.prox(inputs, longs), steps, longs
+            )
+        ]
+        return Stepped(ends, refined)
+
+    def _step(
+        self, points: Sequence[Tensor], gradients: Sequence[Tensor], steps: Sequence[Scale]
+    ) -> Stepped:
+        rows, form = list(zip(points, gradients, steps)), self.g._form()
+        if isinstance(self.g, Zero) or not rows:
+            return Stepped([plus(x, grad, -step) for x, grad, step in rows], gradients)
+        if isinstance(form, Shrinkage) and all(compiled.takes(*row) for row in rows):
+            pairs = (step_with_residual(point=x, gradient=g, step=t, form=form) for x, g, t in rows)
+            return Stepped(*zip(*pairs))
+        ends = self.prox([gradient_step(point=x, gradient=g, step=t) for x, g, t in rows], steps)
+        residuals = [
+            fixed_point_residual(point=x, stepped=end, step=step)
+            for x, end, step in zip(points, ends, steps)
+        ]
+        return Stepped(ends, residuals)
+
+    def long_steps(self, steps: Sequence[Scale]) -> list[Scale]:
+        """Steps that turn a move of one rounding into one that is still small beside x."""
+        limits = Evaluation(None, [self]).precision
+        factor, longest = limits.eps**-LONG_STEP, limits.max**0.9
+        return [
+            (step * factor).clamp(max=longest)
+            if isinstance(step, Tensor)
+            else min(step * factor, longest)
+            for step in steps
+        ]
+
+    def _prox_whole(self, points: Sequence[Tensor], steps: Sequence[Any]) -> list[Tensor]:
+        if not (isinstance(self.g, Joint) and points):
+            return [self.g._unchecked_prox(point, step) for point, step in zip(points, steps)]
+        parts = split(
+            self.g._unchecked_prox(_joined(points), steps[0]), [p.numel() for p in points]
+        )
+        return [part.reshape(point.shape).to(point) for part, point in zip(parts, points)]
+
+    def add_value(self, totals: Totals, row: int, points: Sequence[Tensor]) -> None:
+        """Add g at these points to a row."""
+        if self.g._acts_on_pieces():
+            for variable, point in zip(self.variables, points):
+                totals.add(row, variable.share, [self.g(point)])
+            return
+        full = [whole(point, variable.tensor) for point, variable in zip(points, self.variables)]
+        for v, point in zip(self.variables, [_joined(full)] if isinstance(self.g, Joint) else full):
+            share = 1 / totals.ranks.size if is_sharded(v.tensor) else v.share
+            totals.add(row, share, [self.g(point)])
+
+    def assign(self, points: Sequence[Tensor]) -> None:
+        for variable, point in zip(self.variables, points):
+            variable.x.copy_(point)
+
+    def only(self, variables: list[Variable]) -> Group:
+        return replace(self, variables=variables)
+
+
+@dataclass(eq=False)
+class Evaluation:
+    """f and its gradient at one point. Variables that got no gradient are left out."""
+
+    loss: Any
+    groups: list[Group]
+    error: Exception | None = None  # what f raised to say that the point is outside its domain
+    scaled: bool = False  # whether the variables have scales
+    decay: Sequence[tuple[float, Tensor]] = ()  # terms of f beyond the loss, with their shares
+
+    @property
+    def variables(self) -> list[Variable]:
+        return [variable for group in self.groups for variable in group.variables]
+
+    @property
+    def precision(self) -> torch.finfo:
+        """The limits of the narrowest dtype among the variables."""
+        for group in self.groups:
+            for variable in group.variables:
+                if variable.x.dtype in (torch.float32, torch.complex64):
+                    return SINGLE
+        return DOUBLE
+
+    def copy_points(self) -> list[Tensor]:
+        return [variable.x.clone() for variable in self.variables]
+
+    def assign(self, points: Sequence[Tensor]) -> None:
+        for variable, point in zip(self.variables, points):
+            variable.x.copy_(point)
+
+    def go_back(self) -> None:
+        """Return to the stored point."""
+        for variable in self.variables:
+            if variable.buffers.has_last_point:
+                variable.x.copy_(variable.buffers.last_point)
+
+    def add_loss(self, totals: Totals, row: int) -> bool:
+        """Add the loss, averaged over ranks, to a row; say whether there was one."""
+        loss = self.loss
+        if isinstance(loss, Tensor) and loss.numel() == 1:
+            loss = loss.full_tensor() if is_sharded(loss) else loss  # type: ignore[attr-defined]
+        elif not isinstance(loss, float):
+            return False
+        totals.add(
+            row, 1 / totals.ranks.size, [loss] if isinstance(loss, float) else loss.reshape(1)
+        )
+        for share, term in self.decay:
+            totals.add(row, share, term)
+        return True
+
+
+class Problem(ABC):
+    """Lives for one call of `step`."""
+
+    ranks: Ranks
+    joinable = False  # whether an evaluation may be rebuilt with other variables
+    repeatable = True  # whether f can be evaluated at more than one point in a step
+
+    def evaluate(self) -> Evaluation:
+        """Evaluate f at the values that the variables hold now.
+
+        A failed factorization counts as a loss of NaN, if there is a point to go back to.
+        """
+        try:
+            return self._evaluate()
+        except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
+            if not (stored := self.recall()).groups:
+                raise
+            return Evaluation(math.nan, stored.groups, error)
+
+    @abstractmethod
+    def _evaluate(self) -> Evaluation: ...
+
+    @abstractmethod
+    def recall(self) -> Evaluation:
+        """The variables that took part in the last step, with the gradients it stored."""
+
+    def probe(self) -> Evaluation:
+        """Evaluate f once more in this step, and leave as little trace as possible."""
+        return self.evaluate()
+
+
+def _joined(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([tensor.reshape(-1).to(tensors[0].device) for tensor in tensors])

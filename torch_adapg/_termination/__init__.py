@@ -1,0 +1,1 @@
+"""When a run on a fixed objective has converged, stalled or diverged."""

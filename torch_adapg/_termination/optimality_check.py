@@ -1,0 +1,175 @@
+"""Spends a few fresh evaluations to learn how far from optimal a point is.
+
+Nothing here is taken from the run's history, so neither a wild start nor an earlier objective can
+colour the result.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._problem.equilibration import SHORTEST_PROBE, equilibrate
+from .._problem.neighbourhood import Neighbourhood
+from .._problem.variables import LONG_STEP, Scale
+from .decrement import Model, newton_decrement
+
+ROUNDINGS = 4.0  # the error of a sum, in units of eps times its terms
+NOISE_ROUNDINGS = 10.0  # a gradient that is noisier than this is noisier than its dtype
+CLEAR_OF_NOISE = 1e3  # the energy of a probe over that of the noise
+CURVING = 1e3  # how much of a smooth f's third derivative is not mistaken for noise
+RADIUS = 4.0  # of the longest probe, in units of the size of x
+RELATIVE_PROBES = 3
+SHORTEST_NONCONVEX_STEP = 1e-2  # of an entry's own scale, so that it is not lost to rounding
+
+
+class Allowance(NamedTuple):
+    """What would pass. Sizes of x are in the metric of each coordinate's own scale."""
+
+    objective: float  # its error, relative to its value
+    point: float  # the error of x relative to its size, for an objective that is about zero
+    entry: float  # a residual, relative to the terms that make it up
+    zero: float  # the norm of an x that may stand for a solution of exactly zero
+
+
+class Findings(NamedTuple):
+    passed: bool
+    gap: float  # by how much the objective can still fall: at least this, if it did not pass
+    at_precision: bool = False  # whether rounding x would cost as much
+    noise: float = 0.0  # of the gradient in roundings of its dtype, if that matters
+    violation: float = 0.0  # of AdaAMA's constraints, relative to their terms, if that failed
+
+
+class Examination:
+    def __init__(self, near: Neighbourhood, loss: float, objective: float) -> None:
+        self.near, self.eps = near, near.precision.eps
+        known = [abs(value) for value in (objective, loss) if math.isfinite(value)]
+        self.objective = known[0] if known else 0.0
+        found = equilibrate(near, loss)
+        self.is_scaled = found.is_sound
+        self.scales = _for_each_prox(near, found.scales)
+        self.roots = near.flat(self.scales)  # of the step in each entry
+        self.weights = torch.where(found.curved, found.scales / self.roots, 1.0).clamp(min=1)
+        self.residual = near.residual(near.point, near.gradient, self.scales)
+        self.size, slope = near.sums(
+            (near.point / found.scales).abs().square() * found.curved,
+            (near.gradient * self.roots * (found.curved & near.active)).abs().square(),
+        )
+        self.terms = slope + max(known, default=0.0)  # the squared size of those in the gradient
+        self.rounding = self.eps**2 * (self.size + self.terms)  # its cost in the objective
+
+    def findings(self, allowance: Allowance) -> Findings:
+        by_objective = allowance.objective * self.objective
+        enough = max(by_objective, allowance.point**2 * self.size)
+        energy = max(enough, CLEAR_OF_NOISE * ROUNDINGS**2 * self.rounding)
+        noise = self._noise(energy, self.terms)
+        gap = self._decrease_of_one_step()
+        worst = gap + self._unresolved()
+        distance = 0.0
+        if gap <= enough:
+            model = self._model(max(energy, CLEAR_OF_NOISE * noise))
+            decrease, bound, distance = newton_decrement(model, enough)
+            gap, worst = max(gap, decrease), max(worst, bound)
+        passed = worst + noise <= by_objective
+        if not passed and enough > by_objective:
+            # So close a look may have missed rounding that is coarser than the dtype's.
+            noise = max(noise, self._noise(self.eps ** (2 * SHORTEST_PROBE) * self.size, self.size))
+            passed = worst + noise <= enough and distance**2 <= allowance.entry**2 * self.size
+        passed = passed and self.is_scaled and self._each_entry_is_settled(allowance.entry)
+        return Findings(
+            passed=passed or self._stands_for_zero(allowance.zero),
+            gap=gap + noise,
+            at_precision=gap + noise <= NOISE_ROUNDINGS**2 * self.rounding,
+            noise=math.sqrt(noise / self.rounding) if noise else 0.0,
+        )
+
+    def _decrease_of_one_step(self) -> float:
+        """An entry that the step takes to a kink of g gains in proportion to its distance."""
+        near, move = self.near, self.roots.square() * self.residual
+        return max(near.sums(move.conj() * near.own_residual, move.conj() * self.residual)) / 2
+
+    def _unresolved(self) -> float:
+        """What rounding may hide where the prox has one step, far too short for some entries."""
+        moves = self.eps ** (1 + LONG_STEP) * self.near.point.abs() / self.roots
+        return self.near.sums((moves * self.weights).square())[0] / 2
+
+    def _noise(self, energy: float, reach: float) -> float:
+        """The squared error of the scaled gradient, or 0 if its dtype explains that.
+
+        It shows in the second difference along a probe of this energy. So does the bend of a
+        smooth f, which is taken to be near a quadratic up to an energy of `reach`.
+        """
+        near, free = self.near, self.near.active
+        if not (energy and reach and self.rounding):
+            return 0.0
+        length = math.sqrt(energy / max(near.sums(free)[0], 1))
+        end = near.feasible(length * self.roots * free * near.random_signs())
+        middle = (near.point + end) / 2
+        if (far := near.gradient_at(end)) is None or (halfway := near.gradient_at(middle)) is None:
+            return 0.0
+        bend = ((far - halfway) - (halfway - near.gradient)) * self.roots * free
+        noise = near.dot(bend, bend) / 6
+        explained = NOISE_ROUNDINGS**2 * self.rounding + CURVING * energy * energy / reach
+        return noise if noise > explained else 0.0
+
+    def _change_of_residual(self, point: Tensor) -> Tensor | None:
+        if (gradient := self.near.gradient_at(point)) is None:
+            return None
+        return self.near.residual(point, gradient, self.scales) - self.residual
+
+    def _model(self, energy: float) -> Model:
+        near, roots = self.near, self.roots
+
+        def probe(move: Tensor) -> tuple[Tensor, Tensor] | None:
+            change = self._change_of_residual(point := near.feasible(roots * move))
+            return None if change is None else ((point - near.point) / roots, change * roots)
+
+        return Model(
+            residual=self.residual * roots,
+            probe=probe,
+            dot=near.dot,
+            weights=self.weights,
+            entries=near.entries * (2 if near.point.is_complex() else 1),
+            energy=energy,
+            radius=RADIUS * math.sqrt(max(self.size + self.terms, energy)),
+            rounding=(ROUNDINGS * self.eps) ** 2 * self.terms,
+        )
+
+    def _each_entry_is_settled(self, share: float) -> bool:
+        """Whether a change of x by this share would explain the residual of every entry.
+
+        The objective hardly notices an entry that is small or flat beside the others.
+        """
+        near, residual = self.near, self.residual.abs()
+        floor = share**2 * math.sqrt(self.size) * self.roots  # for an entry whose solution is 0
+        reach = share * torch.maximum(near.point.abs(), floor)
+        own_root = self.roots * self.weights
+        explained = reach / own_root / own_root + share * near.gradient.abs()
+        if self.size <= (NOISE_ROUNDINGS * self.eps) ** 2 * self.terms:  # all of x is rounding
+            explained = explained + ROUNDINGS * self.eps * math.sqrt(self.terms) / own_root
+        for _ in range(RELATIVE_PROBES):
+            if not near.sums(residual > explained)[0]:
+                return True
+            change = self._change_of_residual(near.feasible(reach * near.random_signs()))
+            explained = explained if change is None else explained + change.abs()
+        return not near.sums(residual > explained)[0]
+
+    def _stands_for_zero(self, norm: float) -> bool:
+        """If x and the objective tend to zero, no relative error falls. So try zero itself."""
+        near = self.near
+        if near.dot(near.point, near.point) > norm * norm:
+            return False
+        if near.sums((origin := near.feasible(-near.point)).abs())[0]:
+            return False
+        gradient = near.gradient_at(origin)
+        return gradient is not None and not near.sums(gradient.abs())[0]
+
+
+def _for_each_prox(near: Neighbourhood, scales: Tensor) -> list[Scale]:
+    """Under a nonconvex g, a longer step than the run's may jump to another basin."""
+    if not all(group.g.convex for group in near.groups):
+        scales = near.flat(near.own_scales).clamp(SHORTEST_NONCONVEX_STEP * scales, scales)
+    return near.admissible(scales)

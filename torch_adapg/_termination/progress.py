@@ -1,0 +1,54 @@
+"""How far a run on a fixed objective still moves. That may suggest a stop, but proves nothing."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from .._problem.report import Readings, Report
+
+SHORT_MOVE = 1e-2  # relative to ‖x‖: what a longer move measured says little about where it ended
+SIZE_OF_ZERO = 1e-7  # relative to the largest iterate, for a solution that is zero
+ROUNDINGS = 4.0  # the error of a gradient, in units of eps times its terms
+SHORTEST_USEFUL_STEP = 0.1  # in units of 1/L: a shorter one would hide the distance to go
+
+
+@dataclass
+class Motion:
+    """Lengths are in the method's metric."""
+
+    relative_move: float = math.inf  # of a proximal gradient step, over ‖x‖
+    decrease: float = math.inf  # of the objective, that such a step predicts
+    energy: float = 0.0  # ‖x‖² over the step size: x on the scale of the objective
+    at_rounding: bool = False  # whether the residual is as small as rounding x could make it
+    peak_norm: float = 0.0
+    local_lipschitz: float = 0.0  # 0 while unknown
+
+    def observe(self, report: Report, readings: Readings) -> None:
+        self.relative_move, self.decrease, self.at_rounding = math.inf, math.inf, False
+        if report.probed_lipschitz is not None:
+            self.local_lipschitz = report.probed_lipschitz
+        if (secant := report.secant) is None:
+            return
+        # A residual from where the move began is off by up to the change of the gradient.
+        step, residual, slack = report.secant_step_size, readings.residual, secant.d_norm
+        if report.end is not None:
+            step, residual, slack = readings.step_size, report.scaled_residual, 0.0
+        eps, norm = secant.eps, secant.point_norm
+        self.peak_norm = max(self.peak_norm, norm)
+        size = max(norm, SIZE_OF_ZERO * self.peak_norm)
+        if secant.s_norm > SHORT_MOVE * size:
+            self.local_lipschitz = 0.0
+        elif secant.s_norm:
+            self.local_lipschitz = max(secant.lipschitz, self.local_lipschitz / 2)
+        if residual == math.inf or not secant.complete:
+            return
+
+        # A step that is too short to change x proves nothing.
+        bound = max(residual, eps * norm / (2 * step), slack)
+        rounding = ROUNDINGS * eps * (secant.gradient_norm + self.local_lipschitz * norm)
+        self.at_rounding = bound <= rounding or residual == secant.gradient_norm == 0
+        if self.local_lipschitz and size:
+            useful_step = max(step, SHORTEST_USEFUL_STEP / self.local_lipschitz)
+            self.relative_move = bound * useful_step / size
+            self.decrease, self.energy = bound * bound * useful_step, size * size / useful_step

@@ -1,0 +1,97 @@
+"""The stopping test: when to examine a run on a fixed objective, and what to make of the result."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from .._problem.report import Readings
+from .optimality_check import Allowance, Findings
+from .progress import Motion
+
+PATIENCE = 30  # steps without progress before a run counts as stuck, at least
+PATIENCE_SHARE = 0.25  # of the steps so far: a slow run also has long plateaus
+PAUSE = 5  # steps after a failed examination before the next, at least
+PAUSE_SHARE = 0.1
+PROGRESS = 0.9  # a residual or gap under this share of the best one counts as a fall
+OBJECTIVE_ROUNDINGS = 4.0
+ZERO_OBJECTIVE = 1e-2  # of tol: the error of x that passes where the objective's cannot be relative
+LAST_RESORT = 10.0  # times the dtype's usual tol: what passes once a run can go no further
+
+Verdict = Literal["converged", "stalled", "running"]
+
+
+class Tolerance(NamedTuple):
+    tol: float
+    usual: float  # for the dtype
+    eps: float
+
+
+@dataclass
+class StoppingTest:
+    """It never holds a verdict: each one comes from a fresh examination."""
+
+    iteration: int = 0  # with `objective`, tells whether the run is still the one that was watched
+    objective: float = math.nan
+    steps: int = 0
+    quiet_steps: int = 0  # since the last progress
+    next_examination: int = 0
+    last_gap: float = math.inf  # of an examination when the run was stuck
+    # At the last progress:
+    best_objective: float = math.inf
+    best_residual: float = math.inf
+    longest_step: float = 0.0
+    norm: float = 0.0
+    peak_norm: float = 0.0
+
+    def observe(self, readings: Readings, objective: float, eps: float) -> None:
+        self.iteration, self.objective = readings.iteration, objective
+        self.peak_norm = max(self.peak_norm, readings.point_norm)
+        self.steps, self.quiet_steps = self.steps + 1, self.quiet_steps + 1
+        if objective + OBJECTIVE_ROUNDINGS * eps * abs(objective) < self.best_objective:
+            self.best_objective, self.quiet_steps = objective, 0
+        if readings.residual < PROGRESS * self.best_residual:
+            self.best_residual, self.quiet_steps = readings.residual, 0
+        if readings.step_size > 2 * self.longest_step:  # it is on its way up from a timid start
+            self.longest_step, self.quiet_steps = readings.step_size, 0
+        if abs(readings.point_norm - self.norm) > eps**0.5 * self.norm:
+            self.norm, self.quiet_steps = readings.point_norm, 0
+
+    def has_watched(self, readings: Readings, objective: float) -> bool:
+        same = objective == self.objective or (math.isnan(objective) and math.isnan(self.objective))
+        return same and readings.iteration == self.iteration
+
+    @property
+    def stuck(self) -> bool:
+        return self.quiet_steps >= max(PATIENCE, PATIENCE_SHARE * (self.steps - self.quiet_steps))
+
+    def is_due(self, motion: Motion, size: float, tol: float) -> bool:
+        """Whether the run looks done, for an objective of this size."""
+        scale = max(size, ZERO_OBJECTIVE**2 * motion.energy)
+        slow = motion.relative_move <= tol and motion.decrease <= tol * tol * scale
+        return self.is_ready(slow or motion.at_rounding)
+
+    def is_ready(self, looks_done: bool) -> bool:
+        return self.stuck or (looks_done and self.steps >= self.next_examination)
+
+    def allowance(self, tolerance: Tolerance) -> Allowance:
+        tol = max(tolerance.tol, tolerance.usual) if self.stuck else tolerance.tol
+        zero = tol * min(self.peak_norm, 1.0)
+        if not self.stuck:
+            return Allowance(tol, ZERO_OBJECTIVE * tol, tol**0.5, zero)
+        return Allowance(
+            max(tol, LAST_RESORT * tolerance.usual), tol, (LAST_RESORT * tol) ** 0.5, zero
+        )
+
+    def conclude(self, findings: Findings) -> Verdict:
+        """A stuck run gets one more chance, and another for as long as the gap falls."""
+        if findings.passed:
+            return "converged"
+        self.next_examination = self.steps + max(PAUSE, int(PAUSE_SHARE * self.steps))
+        if self.stuck:
+            if self.last_gap < math.inf and not findings.gap < PROGRESS * self.last_gap:
+                self.last_gap, self.quiet_steps = math.inf, 0  # if it goes on, it starts anew
+                return "stalled"
+            self.last_gap, self.quiet_steps = min(findings.gap, 1e300), 0
+        return "running"

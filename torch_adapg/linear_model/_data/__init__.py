@@ -1,0 +1,1 @@
+"""The design matrix and the targets, checked and on their device."""

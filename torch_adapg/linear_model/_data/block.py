@@ -1,0 +1,177 @@
+"""The columns of a working set, centred and scaled, with one more column for the intercept."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .design import CHUNK, Design, SparseDesign, chunk_rows, cut, product, transposed, upload
+
+EPS = torch.finfo(torch.float64).eps
+# Costs in multiply-adds of a dense matrix product, which is far faster than other work.
+DENSE_ENTRY_COST, SPARSE_ENTRY_COST = 30, 150
+
+
+class Block(ABC):
+    """Its coefficients θ have a row for each feature, and a last row for the intercept.
+
+    Without an intercept, nothing is centred and the last column is zero.
+    """
+
+    means: Tensor
+    scales: Tensor
+    relative_scales: Tensor | float = 1.0
+
+    samples: int  # of this rank
+    design: Design
+
+    @abstractmethod
+    def times(self, theta: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def correlate(self, residuals: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def chunks(self, columns: Tensor, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
+        """Ranges of samples, each with a dense copy of these columns, as rows, on that range."""
+
+    @abstractmethod
+    def gradient_cost(self) -> float: ...
+
+    @abstractmethod
+    def _multiply_columns(self, factors: Tensor) -> None: ...
+
+    def gram(self, weights: Tensor, columns: Tensor, dtype: torch.dtype) -> Tensor:
+        """BᵀWB on these columns, for weights of at most 1."""
+        roots = weights.sqrt().to(dtype).T
+        total = roots.new_zeros(len(columns), len(columns))
+        for span, chunk in self.chunks(columns, dtype):
+            chunk *= roots[:, span]
+            total.addmm_(chunk, chunk.T)
+        return total.double()
+
+    def share_scale(self) -> None:
+        """Give all the columns one scale, for a penalty that allows no other."""
+        common = self.scales.square().mean().sqrt()
+        self.relative_scales = self.scales / common
+        self.scales = common.expand_as(self.scales)
+        self._multiply_columns(self.relative_scales)
+
+
+def _standardizing(means: Tensor, deviations: Tensor) -> tuple[Tensor, Tensor]:
+    """The scales of columns, and the factors that standardize them: zero for a constant one."""
+    varies = deviations > 16 * EPS * means.abs()
+    scales = torch.where(varies, deviations, 1.0)
+    return scales, varies / scales
+
+
+class DenseBlock(Block):
+    def __init__(
+        self, design: Design, features: np.ndarray, weights: Tensor, fit_intercept: bool
+    ) -> None:
+        self.samples, self.design = design.shape[0], design
+        self.rows = weights.new_empty(len(features) + 1, self.samples)
+        self.rows[-1] = float(fit_intercept)
+        columns, total = self.rows[:-1], design.team.sum
+        if len(features):
+            design.copy_columns(features, columns)
+        self.means = total(product(columns, weights)) * fit_intercept
+        columns -= self.means
+        parts = cut(columns, chunk_rows(self.samples, design.device)) or [columns]
+        variances = total(torch.cat([product(part.square(), weights) for part in parts]))
+        self.scales, factors = _standardizing(self.means, variances.sqrt_())
+        columns *= factors
+
+    def times(self, theta: Tensor) -> Tensor:
+        return product(self.rows.T, theta)
+
+    def correlate(self, residuals: Tensor) -> Tensor:
+        return self.design.team.sum(product(self.rows, residuals))
+
+    def chunks(self, columns: Tensor, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
+        count = max(256, chunk_rows(len(columns), self.rows.device) // 2)
+        for start in range(0, self.samples, count):
+            span = slice(start, start + count)
+            yield span, self.rows[:, span].index_select(0, columns).to(dtype)
+
+    def gradient_cost(self) -> float:
+        return DENSE_ENTRY_COST * self.rows.numel()
+
+    def _multiply_columns(self, factors: Tensor) -> None:
+        self.rows[:-1] *= factors
+
+
+class SparseBlock(Block):
+    """Centring is implicit, as an offset for each column, so that the zeros stay zeros."""
+
+    design: SparseDesign
+
+    def __init__(
+        self, design: SparseDesign, features: np.ndarray, weights: Tensor, fit_intercept: bool
+    ) -> None:
+        self.samples, self.design = design.shape[0], design
+        self.columns = raw = design.select(features)
+        # Only a column with no zeros can have a mean that dwarfs its spread. Centre those outright.
+        self.means = offsets = design.team.sum(product(raw, weights)) * fit_intercept
+        if (is_full := np.diff(design.starts)[features, None] == self.samples).any():
+            full = upload(is_full, design.device)
+            raw.values.sub_(self._spread(self.means * full))
+            offsets = self.means * ~full
+        squares = product(raw.with_values(raw.values.square()), weights)
+        variances = design.team.sum(
+            squares - offsets * (2 * product(raw, weights) - offsets * weights.sum())
+        )
+        self.scales, factors = _standardizing(self.means, variances.relu_().sqrt_())
+        self.offsets = pad(offsets, (0, 0, 0, 1), value=-float(fit_intercept))
+        self._multiply_columns(factors)
+
+    def times(self, theta: Tensor) -> Tensor:
+        return product(self.by_sample, theta[:-1]).sub_(self.offsets.T @ theta)
+
+    def correlate(self, residuals: Tensor) -> Tensor:
+        sums = pad(product(self.columns, residuals), (0, 0, 0, 1))
+        return self.design.team.sum(sums.sub_(self.offsets * residuals.sum(0)))
+
+    def chunks(self, columns: Tensor, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
+        matrix, device = self.by_sample, self.offsets.device
+        count, rows, stored = (
+            chunk_rows(len(self.offsets), device),
+            matrix.rows(),
+            len(matrix.values),
+        )
+        for start in range(0, self.samples, count):
+            end = min(start + count, self.samples)
+            dense = (-self.offsets).to(dtype).repeat(1, end - start)
+            # The host knows only a bound on how many entries these rows have.
+            most = min(int(self.design.row_starts[end] - self.design.row_starts[start]), stored)
+            entries = torch.arange(most, device=device) + matrix.starts[start]
+            inside, entries = entries < matrix.starts[end], entries.clamp(max=stored - 1)
+            places = matrix.columns[entries].long() * (end - start) + rows[entries] - start
+            values = (matrix.values[entries] * inside).to(dtype)
+            dense.view(-1).scatter_add_(0, places * inside, values)
+            yield slice(start, end), dense.index_select(0, columns)
+
+    def gradient_cost(self) -> float:
+        return SPARSE_ENTRY_COST * len(self.columns.values)
+
+    def _spread(self, per_column: Tensor) -> Tensor:
+        return per_column[:, 0].index_select(0, self.columns.rows())
+
+    def _multiply_columns(self, factors: Tensor) -> None:
+        self.columns.values.mul_(self._spread(factors))
+        self.by_sample = transposed(self.columns)
+        self.offsets[:-1] *= factors
+
+
+def make_block(design: Design, features: np.ndarray, weights: Tensor, fit_intercept: bool) -> Block:
+    """Dense, unless that would take much more room than the sparse data itself."""
+    if isinstance(design, SparseDesign):
+        room = min(design.shape[1] - 1, min(CHUNK, 8 * design.stored) // design.shape[0])
+        if len(features) > room:
+            return SparseBlock(design, features, weights, fit_intercept)
+    return DenseBlock(design, features, weights, fit_intercept)

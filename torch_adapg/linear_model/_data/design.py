@@ -1,0 +1,189 @@
+"""The design matrix, dense or sparse. It is read, and never changed."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from ...operators._matrix import CompressedRows
+from ...prox._arithmetic import split
+from .team import ONE_RANK, Team
+
+CHUNK = 2**20  # entries of a temporary
+
+
+def product(matrix: Tensor | CompressedRows, columns: Tensor) -> Tensor:
+    """matrix @ columns, through the faster vector kernel if there is one column."""
+    return (matrix @ columns[:, 0])[:, None] if columns.shape[1] == 1 else matrix @ columns
+
+
+def is_local(tensor: Tensor) -> bool:
+    """Whether the host has it at hand: a read costs nothing, and SciPy can work on its memory."""
+    return tensor.is_cpu
+
+
+def read(*tensors: Tensor) -> list[np.ndarray]:
+    """These float64 tensors on the host, after one transfer."""
+    joined = torch.cat([tensor.reshape(-1) for tensor in tensors]).cpu().numpy()
+    parts = np.split(joined, np.cumsum([tensor.numel() for tensor in tensors[:-1]]))
+    return [part.reshape(tensor.shape) for part, tensor in zip(parts, tensors)]
+
+
+def upload(array: np.ndarray, device: torch.device) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(array)).to(device)
+
+
+def chunk_rows(width: int, device: torch.device) -> int:
+    return max(1, CHUNK * (1 if device.type == "cpu" else 16) // max(width, 1))
+
+
+def cut(x: Tensor, size: int, dim: int = 0) -> list[Tensor]:
+    whole, rest = divmod(x.shape[dim], size)
+    return split(x, [size] * whole + [rest] * (rest > 0), dim)
+
+
+class Rows:
+    """This rank's rows of a design. Products with its transpose are summed over all ranks."""
+
+    shape: tuple[int, ...]
+    stored: int
+    team = ONE_RANK
+
+    def share(self, team: Team) -> None:
+        self.team = team
+        totals = team.sum_numbers([self.shape[0], self.stored])
+        self.all_samples, self.all_stored = map(int, totals)
+
+
+class DenseDesign(Rows):
+    """Single-precision data stays as it is, and is widened chunk by chunk."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix, self.shape, self.device = matrix, tuple(matrix.shape), matrix.device
+        self.stored, self.has_short_indices = matrix.numel(), self.shape[0] < 2**31
+        self.share(ONE_RANK)
+
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        return (self.matrix.numpy(),)
+
+    def on_host(self) -> np.ndarray:
+        return self.matrix.cpu().numpy()
+
+    def times(self, values: np.ndarray) -> Tensor:
+        coefficients = upload(values, self.device)
+        if self.matrix.dtype is torch.float64:
+            return product(self.matrix, coefficients)
+        chunks = cut(self.matrix, chunk_rows(self.shape[1], self.device))
+        return torch.cat(
+            [product(chunk.double(), coefficients) for chunk in chunks or [self.matrix]]
+        )
+
+    def correlate(self, residuals: Tensor) -> Tensor:
+        """Xᵀ @ residuals."""
+        if self.matrix.dtype is torch.float64:
+            return self.team.sum(product(self.matrix.T, residuals))
+        rows = chunk_rows(self.shape[1], self.device)
+        total = residuals.new_zeros(self.shape[1], residuals.shape[1])
+        for chunk, part in zip(cut(self.matrix, rows), cut(residuals, rows)):
+            total += product(chunk.double().T, part)
+        return self.team.sum(total)
+
+    def rows(self, indices: np.ndarray) -> DenseDesign:
+        return DenseDesign(self.matrix.index_select(0, upload(indices, self.device)))
+
+    def copy_columns(self, chosen: np.ndarray, target: Tensor) -> None:
+        """Write these columns into the rows of `target`."""
+        features = upload(chosen, self.device)
+        if self.matrix.stride(0) == 1 and self.matrix.dtype is target.dtype:
+            torch.index_select(self.matrix.T, 0, features, out=target)
+            return
+        rows = max(16, chunk_rows(len(features), self.device) // 8)
+        for chunk, part in zip(cut(self.matrix, rows), cut(target, rows, 1)):
+            part.copy_(chunk.gather(1, features.expand(len(chunk), -1)).T)
+
+
+class SparseDesign(Rows):
+    """Held by columns, as the CSR form of Xᵀ."""
+
+    def __init__(self, columns: CompressedRows) -> None:
+        self.columns, self.shape, self.device = columns, columns.shape[::-1], columns.values.device
+        self.stored, self.has_short_indices = len(columns.values), columns.starts.itemsize == 4
+        self.share(ONE_RANK)
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Where each column begins among the entries. With this, no selection needs a read."""
+        return self.columns.starts.cpu().numpy()
+
+    @cached_property
+    def row_starts(self) -> np.ndarray:
+        """The same for the rows, if it were held by those."""
+        counts = torch.bincount(self.columns.columns, minlength=self.shape[0]).cpu().numpy()
+        return np.append(0, counts.cumsum())
+
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        parts = self.columns.starts, self.columns.columns, self.columns.values
+        return tuple(part.contiguous().numpy() for part in parts)
+
+    def on_host(self) -> scipy.sparse.csc_array:
+        return _to_scipy(self.columns.to(torch.device("cpu"), torch.float64)).T
+
+    def select(self, features: np.ndarray) -> CompressedRows:
+        return _select(self.columns, self.starts, features)
+
+    def times(self, values: np.ndarray) -> Tensor:
+        used = np.flatnonzero(values.any(1))
+        if not len(used):
+            return self.columns.values.new_zeros(self.shape[0], values.shape[1])
+        return product(transposed(self.select(used)), upload(values[used], self.device))
+
+    def correlate(self, residuals: Tensor) -> Tensor:
+        """Xᵀ @ residuals."""
+        return self.team.sum(product(self.columns, residuals))
+
+    def rows(self, indices: np.ndarray) -> SparseDesign:
+        by_sample = transposed(self.columns)
+        return SparseDesign(transposed(_select(by_sample, by_sample.starts.cpu().numpy(), indices)))
+
+    def copy_columns(self, features: np.ndarray, target: Tensor) -> None:
+        """Write these columns into the rows of `target`."""
+        if is_local(target):
+            _to_scipy(self.columns)[features].toarray(out=target.numpy())
+            return
+        chosen = self.select(features)
+        places = chosen.rows().long().mul_(self.shape[0]).add_(chosen.columns)
+        target.zero_().view(-1).scatter_(0, places, chosen.values)
+
+
+Design = DenseDesign | SparseDesign
+
+
+def _select(matrix: CompressedRows, starts: np.ndarray, rows: np.ndarray) -> CompressedRows:
+    if is_local(matrix.values):
+        return _from_scipy(_to_scipy(matrix)[rows])
+    counts, device = (starts[rows + 1] - starts[rows]).astype(np.int64), matrix.values.device
+    new_starts = np.append(0, counts.cumsum())
+    total, jumps = int(new_starts[-1]), upload(starts[rows] - new_starts[:-1], device)
+    entries = jumps.repeat_interleave(upload(counts, device), output_size=total)
+    entries += torch.arange(total, device=device)
+    columns, values = (each.index_select(0, entries) for each in (matrix.columns, matrix.values))
+    return CompressedRows(upload(new_starts, device), columns, values, matrix.shape[1])
+
+
+def transposed(matrix: CompressedRows) -> CompressedRows:
+    # SciPy counts where torch would sort, on the same memory.
+    return _from_scipy(_to_scipy(matrix).T.tocsr()) if is_local(matrix.values) else matrix.adjoint()
+
+
+def _to_scipy(matrix: CompressedRows) -> scipy.sparse.csr_array:
+    arrays = matrix.values.numpy(), matrix.columns.numpy(), matrix.starts.numpy()
+    return scipy.sparse.csr_array(arrays, matrix.shape)
+
+
+def _from_scipy(matrix: scipy.sparse.csr_array) -> CompressedRows:
+    starts, columns, values = map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data))
+    return CompressedRows(starts, columns, values, matrix.shape[1])

@@ -1,0 +1,36 @@
+"""Folds in any form that scikit-learn accepts, as arrays of rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, check_cv
+
+from .reading import on_host
+
+
+def folds(
+    cv: Any, X: Any, y: np.ndarray, groups: Any, *, classifier: bool
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """With `groups`, a mere count of folds keeps each group in one of them."""
+    if groups is not None:
+        if np.shape(groups := on_host(groups)) != (len(y),):
+            raise ValueError(f"groups has shape {np.shape(groups)}, for {len(y)} samples")
+        if cv is None or isinstance(cv, Integral):
+            cv = (StratifiedGroupKFold if classifier else GroupKFold)(5 if cv is None else cv)
+    for train, test in check_cv(cv, y, classifier=classifier).split(X, y, groups):
+        if not len(rows := _rows(train, len(y))):
+            raise ValueError(f"a fold of cv has no samples to train on, got {train!r}")
+        yield rows, _rows(test, len(y))
+
+
+def _rows(part: Any, samples: int) -> np.ndarray:
+    """From indices, a mask or a slice."""
+    index = part if isinstance(part, slice) else np.asarray(on_host(part))
+    try:
+        return np.arange(samples)[index if isinstance(index, slice) or index.size else []].ravel()
+    except IndexError as error:
+        raise ValueError(f"a fold of cv does not index {samples} samples: {error}") from None

@@ -1,0 +1,146 @@
+"""Takes data as people have it, checks it, and puts it on a device without changing it."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+import torch
+from sklearn.utils import check_array, column_or_1d
+from sklearn.utils.validation import validate_data
+from torch import Tensor
+
+from ...operators._matrix import CompressedRows
+from ...prox import _arithmetic
+from .design import DenseDesign, Design, SparseDesign, chunk_rows, cut, transposed, upload
+from .team import Team
+
+
+class Data(NamedTuple):
+    design: Design
+    y: np.ndarray
+    weights: np.ndarray
+    offsets: np.ndarray | None = None  # added to the scores
+
+    def rows(self, indices: np.ndarray) -> Data:
+        offsets = None if self.offsets is None else self.offsets[indices]
+        (design := self.design.rows(indices)).share(self.design.team)
+        return Data(design, self.y[indices], self.weights[indices], offsets)
+
+    def tensor(self, column: np.ndarray) -> Tensor:
+        values = np.array(column, dtype=np.float64, order="C")
+        return upload(values if values.ndim == 2 else values[:, None], self.design.device)
+
+
+def read_data(
+    estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any, *, several_targets: bool
+) -> Data:
+    """Checks everything, and records the number and names of the features on the estimator."""
+    with (team := Team.of(estimator.process_group)).together():
+        data = _read_own(estimator, X, y, sample_weight, offset, several_targets)
+    found = team.gather((data.design.shape[1], *data.y.shape[1:]))
+    if len(set(found)) > 1:
+        raise ValueError(f"all ranks need the same columns of X and of y, got {found}")
+    data.design.share(team)
+    return data
+
+
+def _read_own(
+    estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any, several_targets: bool
+) -> Data:
+    name = type(estimator).__name__
+    if y is None:
+        raise ValueError(f"{name} requires y to be passed, but the target y is None")
+    design = read_design(estimator, X, estimator.device, reset=True)
+    y, samples = on_host(y), design.shape[0]
+    if several_targets:
+        if (y := check_array(y, ensure_2d=False, input_name="y")).ndim != 2:
+            raise ValueError(f"{name} needs a column of y for each task, got shape {y.shape}")
+    elif not (
+        type(y) is np.ndarray and y.ndim == 1 and y.dtype.kind in "biuf" and np.isfinite(y).all()
+    ):
+        y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
+    if len(y) != samples:
+        raise ValueError(f"inconsistent numbers of samples: X has {samples}, y has {len(y)}")
+    offsets = None if offset is None else read_column("offset", offset, samples)
+    if sample_weight is None:
+        return Data(design, y, np.ones(samples), offsets)
+    if (weights := read_column("sample_weight", sample_weight, samples)).min() < 0:
+        raise ValueError(f"sample_weight must be finite and non-negative, got {weights.min()}")
+    return Data(design, y, weights, offsets)
+
+
+def read_column(name: str, given: Any, samples: int) -> np.ndarray:
+    """A finite number for each sample, or one for all."""
+    values = np.asarray(on_host(given), dtype=np.float64)
+    values = np.full(samples, values) if values.ndim == 0 else values
+    if values.shape != (samples,):
+        raise ValueError(f"{name} has shape {values.shape}, for {samples} samples")
+    if (bad := ~np.isfinite(values)).any():
+        raise ValueError(f"{name} must be finite, got {values[bad][0]}")
+    return values
+
+
+def read_design(estimator: Any, X: Any, device: Any, *, reset: bool) -> Design:
+    if not isinstance(X, Tensor):
+        dtypes = [np.float64, np.float32]
+        if reset and _is_ready(X):  # scikit-learn's checks are a tenth of a small fit
+            estimator.n_features_in_ = X.shape[1]
+            estimator.__dict__.pop("feature_names_in_", None)
+        else:
+            X = validate_data(estimator, X, reset=reset, accept_sparse=("csc", "csr"), dtype=dtypes)
+        device = _with_float64(device or "cpu")
+        if scipy.sparse.issparse(X):
+            return SparseDesign(CompressedRows.of(X.T).to(device, torch.float64))
+        if min(X.strides) < 0 or any(stride % X.itemsize for stride in X.strides):
+            X = X.copy()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+            return DenseDesign(_with_unit_stride(torch.from_numpy(X).to(device)))
+
+    if X.ndim != 2 or 0 in X.shape or X.is_complex():
+        raise ValueError(f"X must be a real, non-empty matrix, got {X.dtype} {tuple(X.shape)}")
+    validate_data(estimator, np.broadcast_to(0.0, X.shape), reset=reset, skip_check_array=True)
+    X = X.detach().to(_with_float64(device or X.device))
+    if X.layout is torch.strided:
+        X = _with_unit_stride(X if X.dtype in (torch.float32, torch.float64) else X.double())
+        _check_finite(X)
+        return DenseDesign(X)
+    by_columns = X.layout is torch.sparse_csc
+    matrix = CompressedRows.of(X.t() if by_columns else X).to(X.device, torch.float64)
+    _check_finite(matrix.values[:, None])
+    return SparseDesign(matrix if by_columns else transposed(matrix))
+
+
+def _with_float64(device: Any) -> torch.device:
+    found = torch.device(device)
+    return torch.device("cpu") if found.type in _arithmetic.WITHOUT_FLOAT64 else found
+
+
+def _is_ready(X: Any) -> bool:
+    values = X.data if scipy.sparse.issparse(X) and X.format in ("csc", "csr") else X
+    if type(values) is not np.ndarray or values.dtype not in (np.float64, np.float32):
+        return False
+    with np.errstate(all="ignore"):
+        return X.ndim == 2 and min(X.shape) > 0 and bool(np.isfinite(values.sum()))
+
+
+def _with_unit_stride(matrix: Tensor) -> Tensor:
+    return matrix if matrix.is_contiguous() or matrix.T.is_contiguous() else matrix.contiguous()
+
+
+def _check_finite(matrix: Tensor) -> None:
+    if matrix.sum().isfinite():
+        return
+    for chunk in cut(matrix, chunk_rows(matrix.shape[1], matrix.device)):
+        if not chunk.isfinite().all():
+            raise ValueError(f"Input X contains {'NaN' if chunk.isnan().any() else 'infinity'}.")
+
+
+def on_host(values: Any) -> Any:
+    if not isinstance(values, Tensor):
+        return values
+    values = values.detach().cpu()
+    return (values.double() if values.is_floating_point() else values).numpy()

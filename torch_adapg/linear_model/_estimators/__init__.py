@@ -1,0 +1,1 @@
+"""The scikit-learn classes, which turn data and options into a problem."""

@@ -1,0 +1,223 @@
+"""What all the estimators share: fitting, paths and scores."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from ..._validation import checked, count, single
+from .._data.design import upload
+from .._data.reading import Data, on_host, read_data, read_design
+from .._losses.base import Loss
+from .._penalties.options import read_penalty
+from .._solvers.path import Route, Start, route
+from .._solvers.problem import Fit, Problem
+from .path import RegularizationPath
+
+TINY_DATA = 4000  # entries: on so few, full precision costs no more than the call itself
+
+
+class Task(NamedTuple):
+    """Data with no weightless rows, and its loss."""
+
+    data: Data
+    loss: Loss
+    classes: np.ndarray | None = None
+    centre: Any = 0.0  # taken out of the targets, and owed to the intercept
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class LinearModel(BaseEstimator):
+    """Options and results that every estimator has.
+
+    Args:
+        fit_intercept: Whether to fit an intercept. It is never penalized.
+        positive: Whether to keep every coefficient at zero or above.
+        prox: Any g that `AdaPG` accepts, for the penalty alpha·g(w) in place of the estimator's
+            own. It sees w as a vector, or with a row for each task or each of several classes.
+        tol: The fit ends when `certificate_` is at most this.
+        max_iter: The most rounds: each checks all the features, then improves a working set.
+        device: Where to compute. `None` is the device of X, and the CPU for arrays.
+        progress: Whether to show a progress bar. By default it appears on a terminal after 2 s.
+        process_group: With a `torch.distributed` group, or `True` for all ranks, each rank passes
+            its own rows and gets the model of them all. It is not pickled.
+
+    Attributes:
+        coef_ (numpy.ndarray): The coefficients, in double precision.
+        intercept_ (float | numpy.ndarray): The intercept.
+        certificate_ (float): The duality gap over the objective, which bounds the objective's
+            relative error. With a custom prox, the relative optimality residual.
+        n_iter_ (int): The rounds that the fit took.
+    """
+
+    _several_targets: ClassVar = False
+    if TYPE_CHECKING:  # results, which a dataclass must not take for options
+        coef_: np.ndarray = field(init=False)
+        intercept_: Any = field(init=False)
+
+    fit_intercept: bool = True
+    positive: bool = False
+    prox: Any = None
+    tol: float = 1e-5
+    max_iter: int = 300
+    device: str | torch.device | None = None
+    progress: bool | None = None
+    process_group: Any = None
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        """Fit to arrays, data frames, SciPy sparse matrices or tensors. Returns the estimator.
+
+        Warns with `ConvergenceWarning` if `tol` is not reached. An error keeps the last fit.
+        """
+        return self._fit_or_keep(X, y, sample_weight)
+
+    def alpha_max(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The smallest alpha at which all penalized coefficients are zero. It changes nothing."""
+        return self._alpha_max(X, y, sample_weight)
+
+    def path(
+        self, X: Any, y: Any, sample_weight: Any = None, *, alphas: Any = 100, eps: float = 1e-3
+    ) -> RegularizationPath:
+        """Fit a range of alphas, each from the last solution. The estimator does not change.
+
+        `alphas` lists them, or counts those to space evenly in the logarithm from `alpha_max` down
+        to `eps` times that.
+        """
+        return self._path(X, y, sample_weight, alphas=alphas, eps=eps)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "process_group": None}
+
+    def __sklearn_clone__(self) -> Any:
+        """A process group cannot be copied, so clones share it."""
+        twin = BaseEstimator.__sklearn_clone__(copy.copy(self))
+        twin.process_group = self.process_group
+        return twin
+
+    def _fit(self, data: Data, X: Any, groups: Any) -> None:
+        raise NotImplementedError
+
+    def _task(self, data: Data) -> Task:
+        raise NotImplementedError
+
+    def _held_out_loss(self, task: Task, data: Data) -> Loss:
+        """The loss of other data, in the terms of this task. Its weights are not normalized."""
+        raise NotImplementedError
+
+    def _shaped(self, task: Task, rows: np.ndarray, intercepts: np.ndarray) -> tuple[Any, Any]:
+        """`coef_` and `intercept_` as scikit-learn shapes them, with one more first dimension."""
+        raise NotImplementedError
+
+    def _fit_or_keep(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any = None, groups: Any = None
+    ) -> Any:
+        before, several = dict(self.__dict__), self._several_targets
+        try:
+            data = read_data(self, X, y, sample_weight, offset, several_targets=several)
+            self._fit(data, X, groups)
+        except BaseException:
+            self.__dict__ = before
+            raise
+        return self
+
+    def _task_aside(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Task:
+        twin, several = copy.copy(self), self._several_targets
+        twin.process_group = self.process_group
+        return self._task(read_data(twin, X, y, sample_weight, offset, several_targets=several))
+
+    def _alpha_max(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> float:
+        with self._route(self._task_aside(X, y, sample_weight, offset)) as way:
+            return way.alpha_max()
+
+    def _path(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any = None, *, alphas: Any, eps: float
+    ) -> RegularizationPath:
+        with self._route(task := self._task_aside(X, y, sample_weight, offset)) as way:
+            fits = self._solve(way, grid := self._grid(way, alphas, eps))
+        certificates = np.array([fit.certificate for fit in fits])
+        return RegularizationPath(grid, *self._arrays(task, fits), certificates)
+
+    def _route(self, task: Task) -> AbstractContextManager[Route]:
+        design = task.data.design
+        penalty = read_penalty(self, design.shape[1], joins_outputs=self._several_targets)
+        task.loss.team = design.team
+        problem = Problem(design, task.loss, bool(self.fit_intercept))
+        return route(problem, penalty, type(self).__name__, self.progress)
+
+    def _arrays(self, task: Task, fits: list[Fit]) -> tuple[np.ndarray, np.ndarray]:
+        coefs = np.zeros((len(fits), len(fits[0].intercept), task.data.design.shape[1]))
+        for coef, fit in zip(coefs, fits):
+            coef[:, fit.features] = fit.rows.T
+        intercepts = task.data.design.team.agreed(np.array([fit.intercept for fit in fits]))
+        return self._shaped(task, coefs, intercepts)
+
+    def _fit_at(
+        self, task: Task, alpha: float, warm_start: bool = False, polish: bool = False
+    ) -> None:
+        design, start = task.data.design, None
+        if warm_start and (last := design.team.agreed(hasattr(self, "coef_") and self._fitted())):
+            coefficients, intercept = last
+            if coefficients.shape == (design.shape[1], task.loss.targets.shape[1]):
+                start = coefficients, intercept - task.centre
+        tiny = design.stored <= TINY_DATA and design.device.type == "cpu" and self.prox is None
+        tiny = tiny and design.team.size == 1
+        with self._route(task) as way:
+            (fit,) = self._solve(way, np.array([alpha]), start)
+            if (polish or tiny) and fit.certificate <= self.tol:
+                fit = way.polished(fit)
+        self.__dict__.update(self._results(task, fit))
+
+    def _results(self, task: Task, fit: Fit) -> dict[str, Any]:
+        (coef,), (intercept,) = self._arrays(task, [fit])
+        results = {"coef_": coef, "intercept_": intercept if intercept.ndim else float(intercept)}
+        results.update(certificate_=fit.certificate, n_iter_=max(fit.rounds, 1))
+        return results if task.classes is None else results | {"classes_": task.classes}
+
+    def _solve(self, way: Route, alphas: np.ndarray, start: Start | None = None) -> list[Fit]:
+        tol, max_iter = single("tol", self.tol), count("max_iter", self.max_iter, 1)
+        fits = way.solve(alphas.tolist(), tol, max_iter, start)
+        if short := [(a, f.certificate) for a, f in zip(alphas, fits) if not f.certificate <= tol]:
+            warnings.warn(
+                f"{type(self).__name__} did not converge in max_iter={max_iter} rounds at "
+                f"alpha={short[0][0]:.3g}: the certificate {short[0][1]:.3g} exceeds tol={tol}. "
+                f"Raise max_iter or tol, or look for columns that are nearly dependent.",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return fits
+
+    def _grid(self, way: Route, alphas: Any, eps: float) -> np.ndarray:
+        if isinstance(alphas, Integral):
+            eps = single("eps", checked("eps", eps, "in (0, 1]", lambda v: 0 < v <= 1))
+            spread = eps ** np.linspace(0, 1, count("alphas", alphas, 1))
+            return (way.alpha_max() or 1e-15) * spread
+        grid = np.asarray(on_host(alphas), dtype=np.float64)
+        if grid.ndim != 1 or not grid.size or not (np.isfinite(grid) & (grid >= 0)).all():
+            raise ValueError(f"alphas must be a count, or non-negative numbers, got {alphas!r}")
+        return np.sort(grid)[::-1].copy()
+
+    def _fitted(self) -> Start:
+        arrays = np.atleast_2d(self.coef_).T, np.atleast_1d(self.intercept_)
+        coefficients, intercept = (np.array(a, float, order="C") for a in arrays)
+        return coefficients, intercept
+
+    def _scores(self, X: Any) -> Tensor:
+        check_is_fitted(self, "coef_")
+        design, (coefficients, intercept) = read_design(self, X, None, reset=False), self._fitted()
+        return design.times(coefficients) + upload(intercept, design.device)

@@ -1,0 +1,241 @@
+"""Regression and classification: how each reads its targets and makes its predictions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import torch
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
+from sklearn.utils.multiclass import check_classification_targets
+from torch import Tensor
+
+from ..._validation import positive, single
+from .._data.design import upload
+from .._data.reading import Data, on_host, read_column
+from .._data.team import Team
+from .._losses.base import Huber, Logistic, Loss, Multinomial, Poisson, Squared
+from .base import LinearModel, Task
+from .path import RegularizationPath
+
+
+class Regressor(RegressorMixin, LinearModel):
+    """Least squares, unless a subclass has another `_loss`."""
+
+    def predict(self, X: Any) -> Any:
+        """The predictions: a tensor on the device of X if X is a tensor, else an array."""
+        return _like(X, self._scores(X) if self._several_targets else self._scores(X)[:, 0])
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The coefficient of determination, R²."""
+        y, predictions, weights = map(on_host, (y, self.predict(X), sample_weight))
+        return r2_score(y, predictions, sample_weight=weights)
+
+    def _task(self, data: Data) -> Task:
+        with (team := data.design.team).together():
+            if not np.isfinite(y := np.asarray(data.y, dtype=np.float64)).all():
+                raise ValueError(f"y must be finite, got {y[~np.isfinite(y)][0]}")
+        data = _weighted_rows(data._replace(y=y))
+        shares = data.weights / team.sum_numbers(data.weights.sum())
+        centre = self._centre(data.y, shares, team) if self.fit_intercept else 0.0
+        return Task(
+            data, self._loss(data._replace(y=data.y - centre, weights=shares)), None, centre
+        )
+
+    def _centre(self, y: np.ndarray, shares: np.ndarray, team: Team) -> Any:
+        first = team.agreed(y[0])  # measuring from it makes the mean of a constant exact
+        return first + np.asarray(team.sum_numbers(np.einsum("i,i...", shares, y - first).tolist()))
+
+    def _loss(self, data: Data) -> Loss:
+        return Squared(data.tensor(data.y), data.tensor(data.weights))
+
+    def _held_out_loss(self, task: Task, data: Data) -> Loss:
+        return self._loss(data._replace(y=np.asarray(data.y, dtype=np.float64) - task.centre))
+
+    def _shaped(self, task: Task, rows: np.ndarray, intercepts: np.ndarray) -> tuple[Any, Any]:
+        intercepts = intercepts + task.centre
+        return (rows, intercepts) if self._several_targets else (rows[:, 0], intercepts[:, 0])
+
+
+class MultiTaskRegressor(Regressor):
+    _several_targets: ClassVar = True
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
+        return tags
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class HuberRegressor(Regressor):
+    delta: float = 1.0
+
+    def _centre(self, y: np.ndarray, shares: np.ndarray, team: Team) -> Any:
+        order = y.argsort()
+        median = y[order[np.searchsorted(shares[order].cumsum(), shares.sum() / 2)]]
+        return team.sum_numbers(median) / team.size
+
+    def _loss(self, data: Data) -> Loss:
+        delta = single("delta", self.delta, positive)
+        return Huber(data.tensor(data.y), data.tensor(data.weights), delta)
+
+
+class PoissonRegressor(Regressor):
+    """`offset` is added to each sample's score: the logarithm of its exposure."""
+
+    _held_out_offset: np.ndarray | None = None  # for scorers, which cannot pass one
+
+    def predict(self, X: Any, offset: Any = None) -> Any:
+        """The expected counts, exp(Xw + b + offset). A tensor if X is a tensor."""
+        scores = self._scores(X)[:, 0]
+        if (offset := self._held_out_offset if offset is None else offset) is not None:
+            scores += upload(read_column("offset", offset, len(scores)).copy(), scores.device)
+        return _like(X, scores.exp())
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """D², the share of the Poisson deviance that is explained."""
+        y, predictions, weights = map(on_host, (y, self.predict(X, offset), sample_weight))
+        return d2_tweedie_score(y, predictions, sample_weight=weights, power=1)
+
+    def alpha_max(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """As for the other estimators, with an offset."""
+        return self._alpha_max(X, y, sample_weight, offset)
+
+    def path(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        *,
+        alphas: Any = 100,
+        eps: float = 1e-3,
+    ) -> RegularizationPath:
+        """As for the other estimators, with an offset."""
+        return self._path(X, y, sample_weight, offset, alphas=alphas, eps=eps)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def _centre(self, y: np.ndarray, shares: np.ndarray, team: Team) -> Any:
+        if not any(team.gather(y.any())):
+            raise ValueError("every count in y is 0, so the intercept has no finite optimum")
+        return 0.0
+
+    def _loss(self, data: Data) -> Loss:
+        if (least := min((team := data.design.team).gather(data.y.min(initial=0)))) < 0:
+            raise ValueError(f"y must be counts or rates of at least 0, got {least}")
+        offsets = None if data.offsets is None else data.tensor(data.offsets)
+        mean_count = team.sum_numbers(float((data.weights * data.y).sum()))
+        return Poisson(data.tensor(data.y), data.tensor(data.weights), offsets, mean_count)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Classifier(ClassifierMixin, LinearModel):
+    if TYPE_CHECKING:
+        classes_: np.ndarray = field(init=False)
+
+    class_weight: Any = None
+
+    def decision_function(self, X: Any) -> Any:
+        """The score of each class, or of the second of two. A tensor if X is a tensor."""
+        scores = self._scores(X)
+        return _like(X, scores[:, 0] if scores.shape[1] == 1 else scores)
+
+    def predict_log_proba(self, X: Any) -> Any:
+        """The logarithm of `predict_proba`."""
+        return _like(X, self._class_scores(X).log_softmax(1))
+
+    def predict_proba(self, X: Any) -> Any:
+        """The probability of each of `classes_`. A tensor if X is a tensor."""
+        return _like(X, self._class_scores(X).softmax(1))
+
+    def predict(self, X: Any) -> Any:
+        """The likeliest class. A tensor if X is a tensor and the labels are numbers."""
+        best = self._class_scores(X).argmax(1)
+        if isinstance(X, Tensor) and self.classes_.dtype.kind in "biuf":
+            return _like(X, upload(self.classes_.copy(), best.device)[best])
+        return self.classes_[best.cpu().numpy()]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy."""
+        y, predictions, weights = map(on_host, (y, self.predict(X), sample_weight))
+        return accuracy_score(y, predictions, sample_weight=weights)
+
+    def _class_scores(self, X: Any) -> Tensor:
+        scores = self._scores(X)
+        return torch.nn.functional.pad(scores, (1, 0)) if scores.shape[1] == 1 else scores
+
+    def _task(self, data: Data) -> Task:
+        kind = data.y.dtype.kind
+        with (team := data.design.team).together():
+            if kind not in "biuf" or (kind == "f" and (data.y.round() != data.y).any()):
+                check_classification_targets(data.y)
+        data = _weighted_rows(self._with_class_weights(data))
+        if len(classes := _classes(data)) < 2:
+            raise ValueError(f"y needs two classes with weight, but has one class: {classes[0]!r}")
+        shares = data.weights / team.sum_numbers(data.weights.sum())
+        return Task(data, _class_loss(data, classes, shares), classes)
+
+    def _shaped(self, task: Task, rows: np.ndarray, intercepts: np.ndarray) -> tuple[Any, Any]:
+        # A shift that all classes share changes nothing, so pick the one that adds up to zero.
+        shared = intercepts.mean(1, keepdims=True) if intercepts.shape[1] > 1 else 0
+        return rows, intercepts - shared
+
+    def _with_class_weights(self, data: Data) -> Data:
+        if self.class_weight is None:
+            return data
+        codes = np.searchsorted(classes := _classes(data), data.y)
+        if isinstance(self.class_weight, dict):
+            unknown = set(self.class_weight) - set(classes.tolist())
+            if unknown and not set(classes.tolist()) <= set(self.class_weight):
+                raise ValueError(f"class_weight names labels that y lacks: {unknown}")
+            factors = np.array(
+                [single("class_weight", self.class_weight.get(c, 1)) for c in classes]
+            )
+        elif self.class_weight == "balanced":
+            totals = np.bincount(codes, data.weights, len(classes))
+            totals = np.array(data.design.team.sum_numbers(totals.tolist()))
+            factors = 1 / np.where(totals > 0, totals, 1)
+        else:
+            raise ValueError(
+                f"class_weight must be a dict or 'balanced', got {self.class_weight!r}"
+            )
+        return data._replace(weights=data.weights * factors[codes])
+
+    def _held_out_loss(self, task: Task, data: Data) -> Loss:
+        assert task.classes is not None
+        data = self._with_class_weights(data)
+        return _class_loss(data, task.classes, data.weights * np.isin(data.y, task.classes))
+
+
+def _classes(data: Data) -> np.ndarray:
+    return np.unique(np.concatenate(data.design.team.gather(np.unique(data.y))))
+
+
+def _class_loss(data: Data, classes: np.ndarray, weights: np.ndarray) -> Loss:
+    if len(classes) == 2:
+        return Logistic(data.tensor(2.0 * (data.y == classes[1]) - 1), data.tensor(weights))
+    return Multinomial(data.tensor(data.y[:, None] == classes), data.tensor(weights))
+
+
+def _weighted_rows(data: Data) -> Data:
+    with (team := data.design.team).together():
+        if not data.weights.any():
+            raise ValueError("sample weights must not all be zero")
+    return data if all(team.gather(data.weights.all())) else data.rows(np.flatnonzero(data.weights))
+
+
+def _like(X: Any, result: Tensor) -> Any:
+    if not isinstance(X, Tensor):
+        return result.numpy()
+    return result if result.device == X.device else _narrowed(result).to(X.device)
+
+
+def _narrowed(result: Tensor) -> Tensor:
+    """For a device with no float64, whose work the CPU has done."""
+    return result.float() if result.is_floating_point() else result

@@ -1,0 +1,1 @@
+"""Weighted mean losses of the scores, with their derivatives."""

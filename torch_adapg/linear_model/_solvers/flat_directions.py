@@ -1,0 +1,49 @@
+"""Directions in which the columns are so nearly dependent that no gradient shows the way down."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ...prox import Operator
+from .._data.block import EPS, Block, DenseBlock
+from .._losses.base import Loss
+
+FLAT = 1e-6  # of the largest singular value: the curvature there is near the rounding of the rest
+MOST_FEATURES = 500  # for the SVD
+LENGTHS = 1.0, 0.1
+LONG_STEP = 1e30
+
+
+def hide_a_decrease(
+    block: Block, loss: Loss, g: Operator, theta: Tensor, scores: Tensor, tol: float
+) -> bool:
+    """Whether a Newton step along them lowers the objective by more than `tol` of it."""
+    affordable = len(theta) <= MOST_FEATURES and loss.team.size == 1
+    if not (isinstance(block, DenseBlock) and affordable and g.convex):
+        return False
+    scales, roots = torch.ones_like(theta[:, :1]), loss.weights.sqrt()
+    scales[:-1] = block.relative_scales
+    left, values, right = torch.linalg.svd((block.rows / scales).T * roots, full_matrices=False)
+    flat = (values < FLAT * values[0]) & (values > 32 * EPS * values[0])
+    if not flat.any():
+        return False
+    pulls = left.T @ (roots * loss.derivative(scores)) * torch.where(flat, 1 / values, 0)[:, None]
+    stiffness = loss.mean(loss.curvature(scores)).clamp(min=EPS)
+    move, before = right.T @ pulls / (scales * stiffness), loss.value(scores).item()
+    for length in LENGTHS:
+        trial = g.prox(theta - length * move, 1e-200)
+        after = loss.value(scores + block.times(trial - theta)).item()
+        if after + _rise(g, theta, trial) < (1 - tol) * before:
+            return True
+    return False
+
+
+def _rise(g: Operator, start: Tensor, end: Tensor) -> float:
+    """Of g, or a bound on it. A point that a long prox step leaves alone is a minimum."""
+    try:
+        return (g(end) - g(start)).item()
+    except NotImplementedError:
+        return (
+            0.0 if torch.allclose(g.prox(end, LONG_STEP), end, rtol=8 * EPS, atol=0) else torch.inf
+        )

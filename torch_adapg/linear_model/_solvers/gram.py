@@ -1,0 +1,80 @@
+"""Least squares on tall data, as the same problem on the Cholesky factor of its Gram matrix.
+
+A path then never reads the samples again.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from scipy.linalg import lapack, solve_triangular
+
+from ..._progress import Progress
+from .._data.block import EPS
+from .._data.design import DenseDesign
+from .._losses.base import Squared
+from .._penalties.norms import Norms
+from . import coordinate_descent as _compiled_steps
+from .coordinate_descent import CompiledSteps
+from .problem import Fit, Problem
+from .working_sets import Solver
+
+PASS_COST = 40  # of one stored entry at one alpha, in the Gram matrix's multiply-adds
+MOST_FEATURES = 2000
+ROUNDING_SHARE = 0.1  # of `tol`, that the Gram matrix's rounding may take
+
+
+def pays(problem: Problem, penalty: Norms, alphas: int) -> bool:
+    (samples, width), stored = problem.design.shape, problem.design.stored
+    tall = 4 * width <= samples and width <= MOST_FEATURES
+    cheaper = samples * width**2 / 2 <= PASS_COST * (alphas - 1) * stored
+    shrinks = penalty.l1_ratio > 0 and not len(penalty.free)
+    suits = problem.loss.quadratic and _compiled_steps.applies(problem, penalty)
+    return tall and cheaper and shrinks and suits
+
+
+class Compressed:
+    def __init__(self, problem: Problem, penalty: Norms) -> None:
+        steps = CompiledSteps(problem, problem.null_point())  # the targets are centred
+        null_loss, gradient, _ = steps.check()
+        gram, self.means = steps.hessian()
+        self.scales = scales = np.sqrt(gram.diagonal())
+        factor, order, rank, _ = lapack.dpstrf(gram / scales / scales[:, None], tol=4 * EPS)
+        factor, order = np.triu(factor[:rank]), order - 1
+        pulls = (-gradient[:, 0] / scales)[order[:rank]]
+        fitted = solve_triangular(factor[:, :rank], pulls, trans="T", check_finite=False)
+
+        # One more row holds what no coefficient can explain.
+        rows, root = np.zeros((len(scales), rank + 1)), math.sqrt(rank + 1)
+        rows[order, :rank] = factor.T * (scales[order, None] * root)
+        targets = np.append(fitted, math.sqrt(max(2 * null_loss - fitted @ fitted, 0))) * root
+        weights = np.full(rank + 1, 1 / (rank + 1))
+        loss = Squared(*(torch.from_numpy(column[:, None]) for column in (targets, weights)))
+        small = Problem(DenseDesign(torch.from_numpy(rows).T), loss, fit_intercept=False)
+        self.solver = Solver(small, penalty)
+        self.unit_level = penalty.levels(-scales[:, None]).max() / penalty.l1_ratio
+        self.rounding = 4 * EPS * math.sqrt(len(scales))
+        self.target_size = math.sqrt(2 * null_loss)
+
+    def solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> Fit | None:
+        """`None` if the Gram matrix cannot vouch for that accuracy."""
+        fit = self.solver.solve(alpha, (1 - ROUNDING_SHARE) * tol, max_rounds, bar)
+        features, values = fit.features, fit.rows[:, 0]
+        size, objective = (
+            self.scales[features] @ np.abs(values) + self.target_size,
+            self.solver.objective(alpha),
+        )
+        if not objective > 0:
+            return None
+        doubt = self.rounding * size * (size / objective + self.unit_level / alpha)
+        if not doubt <= ROUNDING_SHARE * tol:
+            return None
+        return Fit(
+            features,
+            fit.rows,
+            -self.means[features] @ fit.rows,
+            fit.certificate + doubt,
+            fit.rounds,
+        )

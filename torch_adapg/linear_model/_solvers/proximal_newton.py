@@ -1,0 +1,188 @@
+"""Damped proximal Newton steps in tensor operations. Each takes two reads from the device."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._data import design as _design
+from .._data.block import EPS, Block, make_block
+from .._data.design import read, upload
+from .._penalties.norms import Members, Norms, NormsOnDevice
+from .matrix_free import minimize_by_products
+from .problem import Aim, Check, Point, Problem
+from .quadratic import Terms, minimize_model
+from .quasi_newton import Accelerated
+
+FIRST_DAMPING = 1e-2
+LEAST_DAMPING = {torch.float32: 1e-7, torch.float64: 1e-14}
+LENGTHS = 1.0, 0.3, 0.1, 0.01  # all are tried at once, to save reads
+NEAR = 0.8  # of the level at which an entry leaves zero
+LARGEST_HESSIAN = 2500  # rows
+PRODUCT_COST = 1e7  # the fixed cost of one, in the units of `Block.gradient_cost`
+PRODUCTS, MOST_PRODUCTS = 20, 400  # in one step without a Hessian
+
+
+class TensorSteps:
+    """Its vectors have the rows of the working set and then one for the intercept, flattened."""
+
+    block: Block
+
+    def __init__(self, problem: Problem, point: Point) -> None:
+        self.problem, self.point, self.outputs = problem, point, len(point.intercept)
+        self.damping, self.caution, self.slow_steps = FIRST_DAMPING, 1.0, 0
+        self.largest = 0.0  # of the objective
+        self.products = PRODUCTS
+
+    def select(self, penalty: Norms, members: Members) -> None:
+        (design, loss, fit_intercept), outputs = self.problem, self.outputs
+        self.accelerated: Accelerated | None = None
+        self.__dict__.pop("block", None)  # free it first
+        # Standardizing under the curvature's weights evens out the Hessian's diagonal.
+        curvature = self._derivatives()[1].mean(1, keepdim=True)
+        weights = loss.weights * (curvature + loss.mean(curvature) / 100 + 1e-300)
+        self.block = make_block(
+            design, members.features, weights / design.team.sum(weights.sum()), fit_intercept
+        )
+        self.product_cost = design.team.sum_numbers(self.block.gradient_cost())
+        self.penalty, self.members = penalty, members
+        self.kept_hessian: tuple[np.ndarray, torch.dtype] | None = None
+
+        self.weights = np.append(members.weights.repeat(members.counts), 0.0).repeat(outputs)
+        self.labels = np.arange(len(self.weights))
+        self.bounded = (self.labels < len(self.labels) - outputs) & penalty.positive
+        if penalty.joins_outputs:
+            counts = np.append(members.counts * outputs, np.ones(outputs, int))
+            self.labels = np.arange(len(counts)).repeat(counts)
+
+    def improve(self, alpha: float, check: Check, aim: Aim) -> None:
+        loss, features = self.problem.loss, self.members.features
+        l1_ratio, zeros = self.penalty.l1_ratio, np.zeros(self.outputs)
+        self.x = np.append(self.point.coefficients[features], zeros)
+        self.terms = terms = Terms(self.labels, alpha * l1_ratio * self.weights, self.bounded)
+        self.ridge = alpha * (1 - l1_ratio) * self.weights
+        pulls = terms.norms(np.append(check.gradient[features], zeros))
+        near = (terms.norms(self.x) > 0) | (pulls >= NEAR * terms.thresholds) | loss.quadratic
+
+        if aim.thorough:
+            self.products = min(self.products + self.products // 2, MOST_PRODUCTS)
+        by_hessian = self._hessian_pays(int(near.sum()))
+        reads_are_free = _design.is_local(self.point.scores) and loss.team.size == 1
+        if reads_are_free and not (by_hessian or loss.quadratic or self.penalty.joins_outputs):
+            self._accelerate(alpha)
+            return
+        self.accelerated = None
+        slopes, curvature = self._derivatives()
+        gradient = self.block.correlate(slopes * loss.weights)
+        if by_hessian:
+            target, slope = self._by_hessian(near.nonzero()[0], curvature, gradient)
+        else:
+            target, slope = self._by_products(alpha, curvature, gradient)
+        target, self.damping = loss.team.agreed((target, self.damping))
+        self._search(target, slope, check.loss)
+
+    def _accelerate(self, alpha: float) -> None:
+        """Where samples saturate, a Newton model misleads, and quasi-Newton steps gain more."""
+        point, features = self.point, self.members.features
+        if self.accelerated is None or self.accelerated.operator.alpha != alpha:
+            g = NormsOnDevice(self.penalty, self.members, point.scores.device)
+            start = [point.coefficients[features], point.intercept]
+            self.accelerated = Accelerated(self.block, self.problem.loss, g, alpha, start)
+        self.accelerated.improve()
+        point.coefficients[features], point.intercept[:] = self.accelerated.solution()
+        point.scores.copy_(self.accelerated.scores())
+
+    def _derivatives(self) -> tuple[Tensor, Tensor]:
+        loss, scores = self.problem.loss, self.point.scores
+        slopes = loss.derivative(scores)
+        return slopes, loss.model_curvature(scores, slopes, self.caution)
+
+    def _hessian_pays(self, entries: int) -> bool:
+        """An ill-conditioned problem shows itself by the products that it has come to need."""
+        loss, samples = self.problem.loss, self.problem.design.all_samples
+        columns = entries // self.outputs if loss.quadratic else entries
+        forming = 0 if self.kept_hessian else samples * columns**2 * min(self.outputs, 2)
+        one_product = PRODUCT_COST + self.product_cost * self.outputs**0.5
+        budget = self.products * one_product * (5 if loss.quadratic else 2)
+        return entries <= LARGEST_HESSIAN and forming + 3 * entries**3 <= budget
+
+    def _read(self, gradient: Tensor, *more: Tensor) -> list[np.ndarray]:
+        """The gradient with respect to the coefficients themselves, and the rest as it is."""
+        means, scales, slope, *rest = read(self.block.means, self.block.scales, gradient, *more)
+        self.means, self.scales = means[:, 0], np.append(scales, 1.0).repeat(self.outputs)
+        self.point.sizes[self.members.features] = (np.abs(means) + scales)[:, 0]
+        return [slope.ravel() * self.scales + self.ridge * self.x, *rest]
+
+    def _by_hessian(
+        self, entries: np.ndarray, curvature: Tensor, gradient: Tensor
+    ) -> tuple[np.ndarray, np.ndarray]:
+        loss, block = self.problem.loss, self.block
+        # Single precision is enough for a direction, until progress says otherwise.
+        wide = self.slow_steps > 3 or block.design.all_samples * len(entries) ** 2 < 2e6
+        dtype = torch.float64 if wide else torch.float32
+        if self.kept_hessian and self.kept_hessian[1] is dtype:
+            (slope,), hessian = self._read(gradient), self.kept_hessian[0]
+        else:
+            formed = loss.hessian(block, curvature, upload(entries, gradient.device), dtype)
+            slope, hessian = self._read(gradient, formed)
+            self.kept_hessian = (hessian, dtype) if loss.quadratic else None
+        self.damping = max(self.damping, LEAST_DAMPING[dtype])
+        self.slow_steps += not wide and self.damping < 200 * LEAST_DAMPING[dtype]
+
+        scales, diagonal, target = self.scales[entries], hessian.diagonal(), self.x.copy()
+        diagonal = np.maximum(diagonal, 1e-12 * diagonal.max() + 1e-200) * scales**2
+        for _ in range(20):
+            matrix = hessian * scales * scales[:, None]
+            matrix.ravel()[:: len(entries) + 1] += self.ridge[entries] + self.damping * diagonal
+            found = minimize_model(
+                matrix, slope[entries], self.x[entries], self.terms.only(entries)
+            )
+            if found is not None:
+                target[entries] = found
+                break
+            self.damping *= 10  # rounding has left the Hessian indefinite
+        return target, slope
+
+    def _by_products(
+        self, alpha: float, curvature: Tensor, gradient: Tensor
+    ) -> tuple[np.ndarray, np.ndarray]:
+        found = minimize_by_products(
+            self.block,
+            self.problem.loss,
+            NormsOnDevice(self.penalty, self.members, gradient.device),
+            alpha=alpha,
+            curvature=curvature,
+            gradient=gradient,
+            start=upload(self.x.reshape(gradient.shape), gradient.device),
+            damping=self.damping / 100,  # of the largest curvature, and not of each entry's
+            steps=self.products,
+        )
+        slope, target = self._read(gradient, found)
+        return target.ravel(), slope
+
+    def _search(self, target: np.ndarray, slope: np.ndarray, loss_before: float) -> None:
+        """Move toward the target as far as the objective falls. If it does not, stay."""
+        loss, point, x, move = self.problem.loss, self.point, self.x, target - self.x
+        objective = loss_before + self.terms.change(0 * x, x) + self.ridge @ x**2 / 2
+        self.largest = max(self.largest, objective)
+        rounding = 8 * (EPS * (objective * self.largest) ** 0.5 + loss.rounding)
+        predicted = slope @ move + self.terms.change(x, move)
+        theta_move = (move * self.scales).reshape(-1, self.outputs)
+        shift = self.block.times(upload(theta_move, point.scores.device))
+        (values,) = read(
+            torch.stack([loss.value(point.scores.add(shift, alpha=t)) for t in LENGTHS])
+        )
+        length = LENGTHS[-1] / 10  # stands for none
+        for trial, value in zip(LENGTHS[::-1], values[::-1]):
+            step = trial * move
+            penalty_change = self.terms.change(x, step) + self.ridge @ (step * (x + step / 2))
+            if value - loss_before + penalty_change <= 1e-2 * trial * predicted + rounding:
+                length = trial
+        if (length := loss.team.agreed(length)) in LENGTHS:
+            rows = length * move.reshape(-1, self.outputs)
+            point.coefficients[self.members.features] += rows[:-1]
+            point.intercept += rows[-1] - self.means @ rows[:-1]
+            point.scores.add_(shift, alpha=length)
+        self.damping = self.damping / 10 if length == 1 else min(self.damping * 3 / length, 1e9)
+        self.caution = max(self.caution / 4, 1e-9) if length == 1 else min(self.caution / length, 1)

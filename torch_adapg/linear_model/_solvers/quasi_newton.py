@@ -1,0 +1,117 @@
+"""Accelerated AdaPG on a block, with gradients written by hand. Each step reads from the device."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._errors import AdaPGWarning
+from ..._minimize import minimize
+from ..._optim.adapg import AdaPG
+from ..._optim.monitor import Monitor
+from ...prox import Operator
+from .._data.block import Block
+from .._data.design import read, upload
+from .._losses.base import Loss
+from .flat_directions import hide_a_decrease
+
+STEPS_PER_ROUND = 200
+REDUCTION = 0.1  # of the residual, in a round
+
+
+class Accelerated:
+    """Minimizes loss + alpha·g. Its quasi-Newton history carries over between rounds."""
+
+    def __init__(
+        self, block: Block, loss: Loss, g: Operator, alpha: float, start: list[np.ndarray]
+    ) -> None:
+        self.block, self.loss, self.operator = block, loss, _Rescaled(g, alpha, block.scales)
+        rows, intercept = (upload(each, block.scales.device) for each in start)
+        theta = torch.cat([rows * block.scales, intercept + block.means.T @ rows])
+        self.theta = theta.requires_grad_()
+        self.optimizer = AdaPG(
+            [self.theta],
+            self.operator,
+            initial_step=1.0,  # the columns are standardized
+            accelerate=True,
+            stochastic=False,
+            process_group=loss.team,  # so that all ranks take the same branches
+        )
+
+    def improve(self) -> None:
+        optimizer, monitor, goal = self.optimizer, Monitor(self.optimizer), 0.0
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AdaPGWarning)  # the certificate has the last word
+            for _ in range(STEPS_PER_ROUND):
+                if not goal and monitor.readings.at_stored_point:
+                    goal = REDUCTION * optimizer.residual
+                optimizer.step(self._closure)
+                done = optimizer.residual <= goal or monitor.at_rounding
+                if monitor.readings.at_stored_point and done:
+                    return
+
+    def finish(self, tol: float) -> str:
+        """A round under the stopping test of `minimize`. Returns why it ended."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AdaPGWarning)
+            limits: Any = {"tol": tol, "max_steps": STEPS_PER_ROUND, "progress": False}
+            reason = minimize(self.optimizer, self._closure, **limits).reason
+        point = self.operator, self.theta.detach(), self.scores()
+        if reason == "converged" and hide_a_decrease(self.block, self.loss, *point, tol):
+            return "stalled"
+        return reason
+
+    def residual(self) -> float:
+        """Of a proximal gradient step."""
+        self._closure()
+        assert self.theta.grad is not None
+        theta, step = self.theta.detach(), min(self.optimizer.step_size, 1.0)
+        residual = (theta - self.operator.prox(theta - step * self.theta.grad, step)) / step
+        # A column that is tiny beside the others must not hide its gradient.
+        residual[:-1] /= self.block.relative_scales
+        return residual.norm().item()
+
+    def solution(self) -> list[np.ndarray]:
+        """The coefficients of the block's features, and the intercept."""
+        theta, block, g = self.theta.detach(), self.block, self.operator.g
+        rows = theta[:-1] / block.scales
+        if g.elementwise:  # scaling back may have left a constraint by a rounding
+            rows = _apply(g, rows, 1e-200)
+        return read(rows, theta[-1] - (block.means.T @ rows)[0])
+
+    def scores(self) -> Tensor:
+        scores = self.block.times(self.theta.detach())
+        return scores if self.loss.offsets is None else scores.add_(self.loss.offsets)
+
+    def _closure(self) -> Tensor:
+        loss, scores = self.loss, self.scores()
+        self.theta.grad = self.block.correlate(loss.derivative(scores).mul_(loss.weights))
+        return loss.value(scores)
+
+
+class _Rescaled(Operator):
+    """alpha·g(θ / scales), but for the intercept. The scales differ only if g is elementwise."""
+
+    def __init__(self, g: Operator, alpha: float, scales: Tensor) -> None:
+        self.g, self.alpha, self.scales, self.convex = g, alpha, scales, g.convex
+        self.metric = scales.square() if g.elementwise else scales[0].item() ** 2
+
+    def compute_value(self, x: Tensor) -> Tensor:
+        rows = (x[:-1] / self.scales).T
+        rows = rows[0] if len(rows) == 1 else rows
+        return self.alpha * self.g(self.g.prox(rows, 1e-200))
+
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
+        rows = _apply(self.g, x[:-1] / self.scales, step * self.alpha / self.metric)
+        return torch.cat([rows * self.scales, x[-1:]])
+
+
+def _apply(g: Operator, coefficients: Tensor, step: Any) -> Tensor:
+    step = step[:, 0] if isinstance(step, Tensor) else step
+    if coefficients.shape[1] == 1:
+        return g.prox(coefficients[:, 0], step)[:, None]
+    return g.prox(coefficients.T, step).T
