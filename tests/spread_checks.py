@@ -116,7 +116,7 @@ def assert_same_on_raw_data(model, optimizer, mine):
         for step in range(count):
             optimizer.step(closure)
             if step == 2:
-                getattr(optimizer, "optim", optimizer)._run.method.metric.ask_for_review()
+                getattr(optimizer, "optim", optimizer)._run.method.metric.request_update()
         with torch.no_grad():
             return model(raw)
 

@@ -276,3 +276,9 @@ def test_matrix_of_python_numbers_keeps_their_precision():
 def test_ridge_refuses_a_singular_problem():
     with pytest.raises(ValueError, match="strongly convex"):
         argmin.Ridge(DESIGN[:5], LABELS[:5])
+
+
+@pytest.mark.parametrize(("key", "message"), [("lr", "no lr"), ("weight_decay", "in the closure")])
+def test_options_of_adapg_are_refused_in_a_group(key, message):
+    with pytest.raises(ValueError, match=message):
+        AdaAMA([{"params": [variable(3)], key: 0.5}], prox.L1())

@@ -1,65 +1,26 @@
-"""Saving and loading, by every route and from every format."""
+"""Saving and loading, by every route."""
 
 import copy
-import io
-import json
-import math
-import warnings
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-import torch.distributed.checkpoint as dcp
-from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.testing import assert_close
 
-from torch_adapg._checkpoint.keys import FORMAT
+from torch_adapg._checkpoint.migration import FORMAT
 
-from . import linear_problems
-from .models import INPUTS, MODES, TARGETS, distance_to_optimum, new_model, train, trained
+from .models import MODES, new_model, train, trained
 from .problems import assert_identical, assert_same, snapshot
+from .saving import (
+    load_folder,
+    save_folder,
+    through_dcp,
+    through_deepcopy,
+    through_flat_dcp,
+    through_torch_save,
+)
 
 each_mode = pytest.mark.parametrize("mode", MODES)
-FIRST_FORMAT = {"momentum": 2}  # of the modes that format 1 lacks
-CHECKPOINTS = Path(__file__).parent / "checkpoints"
-# Of format 1: a stopping verdict that could be false, and numbers that follow from saved tensors.
-FOUND_AFRESH = ("error", "first_residual", "first_norm", "gram", "reach")
-
-
-def through_torch_save(mode, model, optimizer, _):
-    file = io.BytesIO()
-    torch.save([model.state_dict(), optimizer.state_dict()], file)
-    file.seek(0)
-    weights, state = torch.load(file, weights_only=True)
-    optimizer = MODES[mode](model := new_model(1))
-    model.load_state_dict(weights)
-    optimizer.load_state_dict(state_dict=state)
-    return model, optimizer
-
-
-def through_deepcopy(mode, model, optimizer, _):
-    return copy.deepcopy((model, optimizer))
-
-
-def through_dcp(mode, model, optimizer, folder, flat=False):
-    options = StateDictOptions(flatten_optimizer_state_dict=flat)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # that there is one process only
-        dcp.save(
-            dict(zip("mo", get_state_dict(model, optimizer, options=options))), checkpoint_id=folder
-        )
-        optimizer = MODES[mode](model := new_model(1))
-        state = dict(zip("mo", get_state_dict(model, optimizer, options=options)))
-        dcp.load(state, checkpoint_id=folder)
-    set_state_dict(
-        model, optimizer, model_state_dict=state["m"], optim_state_dict=state["o"], options=options
-    )
-    return model, optimizer
-
-
-def through_flat_dcp(*arguments):
-    return through_dcp(*arguments, flat=True)
 
 
 @each_mode
@@ -76,97 +37,38 @@ def test_resumed_run_is_bit_identical(mode, route, tmp_path):
         assert_same(before, snapshot(optimizer))
 
 
-def numbers_in(data):
-    if isinstance(data, dict):
-        data = list(data.values())
-    if isinstance(data, (list, tuple)):
-        return [number for entry in data for number in numbers_in(entry)]
-    return [data] if isinstance(data, (int, float)) and math.isfinite(data) else []
+def with_run(saved, run):
+    groups = [{**group, "run": tuple(run.items())} for group in saved["param_groups"]]
+    return {**saved, "param_groups": groups}
 
 
-def saved_numbers(state_dict):
-    """Those of the run and of the groups, in any format."""
-    groups = state_dict["param_groups"]
-    if groups[0]["format"] == 1:  # of each group's descent, a convex run reads only the run's total
-        run = {key: value for key, value in groups[0]["run"].items() if key not in FOUND_AFRESH}
-        return numbers_in([{**group, "descent": 0, "run": run} for group in groups])
-    return numbers_in([groups, json.loads(groups[0]["run"]["gram"])])
-
-
-def assert_loaded_whole(model, optimizer, saved):
-    loaded = optimizer.state_dict()
-    expected = {  # the step rule now derives that sum from the other buffers
-        index: {key: value for key, value in state.items() if key != "weighted_sum"}
-        for index, state in saved["optimizer"]["state"].items()
-    }
-    assert_close(loaded["state"], expected, rtol=0, atol=0)
-    assert set(saved_numbers(saved["optimizer"])) <= set(saved_numbers(loaded))
-    assert_identical(model.state_dict().values(), saved["model"].values())
-
-
-def assert_goes_on(mode, model, optimizer):
-    """Toward the optimum, by whichever path the constants of today's methods give."""
-    steps, gain = (
-        (400, 10) if "mini-batch" in mode else (30, 10) if "closure" in mode else (250, 1e3)
-    )
-    before = distance_to_optimum(mode, model)
-    train(mode, model, optimizer, range(4, 4 + steps))
-    assert distance_to_optimum(mode, model) < before / gain
-
-
-class Replay(torch.optim.Optimizer):
-    """Stands in for the release that wrote a state dict."""
-
-    def __init__(self, like, saved):
-        super().__init__([{"params": group["params"]} for group in like.param_groups], {})
-        self.state.update(like.state)
-        self.state_dict = lambda: copy.deepcopy(saved)
-
-
-@pytest.mark.parametrize(
-    ("mode", "version"),
-    [(m, version) for m in MODES for version in range(FIRST_FORMAT.get(m, 1), FORMAT + 1)],
-)
-@pytest.mark.parametrize("route", [through_torch_save, through_dcp, through_flat_dcp])
-def test_checkpoint_of_each_format_loads_whole_and_goes_on(mode, version, route, tmp_path):
-    saved = torch.load(CHECKPOINTS / f"format_{version}.pt", weights_only=True)[mode]
-    (model := new_model(1)).load_state_dict(saved["model"])
-    writer = Replay(MODES[mode](model), saved["optimizer"])
-    model, optimizer = route(mode, model, writer, tmp_path)
-    assert_loaded_whole(model, optimizer, saved)
-    if route is through_torch_save:
-        assert_goes_on(mode, model, optimizer)
-
-
-def test_objects_pickled_in_format_1_load_and_go_on():
-    pickled = torch.load(CHECKPOINTS / "format_1_pickled.pt", weights_only=False)
-    saved = torch.load(CHECKPOINTS / "format_1.pt", weights_only=True)
-    X, y = INPUTS.numpy(), TARGETS[:, 0].numpy()
-    for (estimator, predictions), labels in zip(pickled.pop("estimators"), (y, y > 0)):
-        # X comes from float32 draws, whose last bits depend on the processor.
-        assert_close(torch.tensor(estimator.predict(X)), predictions, atol=1e-5, rtol=0)
-        assert_close(
-            torch.tensor(estimator.fit(X, labels).predict(X)), predictions, atol=1e-2, rtol=0
-        )
-    for mode, (model, optimizer) in pickled.items():
-        run = saved[mode]["optimizer"]["param_groups"][0]["run"]
-        assert optimizer.step_size == pytest.approx(run["step_size"], rel=1e-3)
-        assert_goes_on(mode, model, optimizer)
+def test_saved_keys_say_what_they_hold():
+    model, optimizer = trained("plain", 2)
+    point, saved = model.weight.detach().clone(), optimizer.state_dict()
+    train("plain", model, optimizer, [2])
+    assert_identical([saved["state"][0]["last_point"]], [point])
+    assert_identical([saved["state"][0]["past_gradient"]], [model.weight.grad])
+    run = dict(optimizer.state_dict()["param_groups"][0]["run"])
+    assert (run["method"], run["method.sizes.iteration"], run["evaluations"]) == ("plain", 3, 3)
+    assert run["method.sizes.current"] == optimizer.step_size
 
 
 def test_a_number_that_a_checkpoint_lacks_gets_its_default():
     optimizer = trained("plain", 3)[1]
     saved, step_size = optimizer.state_dict(), optimizer.step_size
-    run = saved["param_groups"][0]["run"]
-    name, records = json.loads(run["gram"])
-    del records["closure_watch"], records["method"]["failures"]
-    run["gram"] = json.dumps([name, records])
+    run = dict(saved["param_groups"][0]["run"])
+    del run["closure_check.steps"], run["method.failures"]
     optimizer.reset()
-    optimizer.load_state_dict(saved)
+    optimizer.load_state_dict(with_run(saved, run))
     assert optimizer.step_size == step_size
-    run["gram"] = run["gram"][:-9]
-    with pytest.raises(ValueError, match="damaged"):
-        optimizer.load_state_dict(saved)
+    for fault, message in [({"method.size": 1}, "damaged"), ({"method": "newer"}, "'newer'")]:
+        with pytest.raises(ValueError, match=message):
+            optimizer.load_state_dict(with_run(saved, run | fault))
+
+
+def test_a_folder_of_mini_batch_steps_loads_where_they_are_yet_to_be_found_out(tmp_path):
+    save_folder(*trained("mini-batch", 3), tmp_path, flat=False)
+    assert load_folder("mini-batch, found out", tmp_path, flat=False)[1].stochastic
 
 
 @each_mode
@@ -183,7 +85,7 @@ def test_foreign_checkpoints_are_refused_and_change_nothing(mode):
     model, optimizer = trained(mode, 3)
     newer, reshaped = (copy.deepcopy(trained(mode, 1)[1].state_dict()) for _ in range(2))
     newer["param_groups"][0]["format"] += 1
-    reshaped["state"][1]["previous"] = torch.zeros(7)
+    reshaped["state"][1]["last_point"] = torch.zeros(7)
     before = snapshot(optimizer)
     for state, message in [
         (torch.optim.Adam(model.parameters()).state_dict(), "another optimizer"),
@@ -201,13 +103,3 @@ def test_numpy_scalars_from_a_scheduler_are_saved_as_plain_numbers():
     optimizer = trained("plain", 2)[1]
     torch.optim.lr_scheduler.LambdaLR(optimizer, lambda _: np.float64(0.5))
     assert through_torch_save("plain", new_model(), optimizer, None)[1].param_groups[0]["lr"] == 0.5
-
-
-@linear_problems.each_model
-def test_estimators_pickled_in_format_2_predict_and_refit(name):
-    X, y = linear_problems.X, linear_problems.MODELS[name][1]
-    for model, saved in torch.load(CHECKPOINTS / "format_2_estimators.pt", weights_only=False)[
-        name
-    ]:
-        assert_close(model.predict(X[:5]), saved)
-        assert_close(model.fit(X, y).predict(X[:5]), saved, atol=1e-2, rtol=0)

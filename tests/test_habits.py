@@ -15,7 +15,7 @@ from torch_adapg import AdaPG, AdaPGWarning, minimize, prox
 
 from .models import INPUTS, MODES, TARGETS, new_model, train, trained
 from .problems import Lasso, assert_identical, closure_of, run, variable
-from .test_checkpoints import through_dcp, through_flat_dcp, through_torch_save
+from .saving import through_dcp, through_flat_dcp, through_torch_save
 from .test_contract import fit_with_lightning
 
 

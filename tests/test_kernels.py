@@ -16,7 +16,7 @@ from torch.testing import assert_close
 from torch_adapg import AdaAMA, AdaPG, NonFiniteError, _compiled, argmin, prox
 from torch_adapg._kernels import minibatch, quasi_newton
 from torch_adapg._kernels import proximal_gradient as passes
-from torch_adapg._kernels.denoising import denoise_in_one_loop
+from torch_adapg._kernels.denoising import fused_denoising
 from torch_adapg.operators import Difference
 
 from .problems import assert_identical, closure_of
@@ -130,7 +130,7 @@ def test_a_fused_prox_is_applied_within_the_loop(method, g):
     loop = {"plain": "plain_step_", "momentum": "shrinkage_step_", "mini-batch": "minibatch_step_"}
     with counted_loops() as calls:
         found = run(start(METHODS[method], FUSED_PROXES[g], [(70, 3)], dtype=torch.float32), 3)
-    assert calls[loop.get(method, "forward_backward" if g != "none" else "move_anchor_")]
+    assert calls[loop.get(method, "forward_backward" if g != "none" else "record_pair_")]
     torch_path = start(
         METHODS[method], FUSED_PROXES[g], [(70, 3)], dtype=torch.float32, fused=False
     )
@@ -154,9 +154,9 @@ def test_a_step_projects_on_balls_from_any_distance(radius, dtype):
     direction = torch.tensor([[0.6], [-0.8]], dtype=torch.float64)
     x, g = (direction * sizes).to(dtype), prox.L2Ball(radius, dim=0)
     own = passes.Operands(x, *torch.zeros(3, *x.shape, dtype=dtype))
-    assert passes.has_one_loop(own, g._form()) == (1e-20 < radius < 1e20)
+    assert passes.can_fuse(own, g._form()) == (1e-20 < radius < 1e20)
     if g._form():
-        passes.push_in_one_loop_(own, g._form(), step=1.0, momentum=0.0)
+        passes.fused_momentum_step_(own, g._form(), step=1.0, momentum=0.0)
         expected = direction * sizes.clamp(max=radius)
         assert_close(x.double(), expected, atol=0, rtol=8 * torch.finfo(dtype).eps)
 
@@ -183,17 +183,17 @@ def every_pass(t, history):
             residual=t[0], stepped=t[1], again=t[2], step=step, long_step=1e3
         ),
         "batch": lambda: total(
-            *minibatch.distance_sums([minibatch.Travel(*t[:4], mean_square=step, floor=0.9)])
+            *minibatch.distance_sums([minibatch.SumOperands(*t[:4], mean_square=step, floor=0.9)])
         ),
         "free": lambda: quasi_newton.free_entries(near=t[0], far=t[0].where(step > 1, t[1])),
         "trial": lambda: vector(
             quasi_newton.trial_sums(
-                trial=t[0], anchor=t[1], gradient=t[2], step=step, slope=t[3], residual=t[4]
+                trial=t[0], base=t[1], gradient=t[2], step=step, slope=t[3], residual=t[4]
             )
         ),
-        "anchor": lambda: vector(
-            quasi_newton.move_anchor_(
-                own, s=t[4], y=t[5], residual=t[6], anchor_residual=t[7], free=free, scale=scale
+        "base": lambda: vector(
+            quasi_newton.record_pair_(
+                own, s=t[4], y=t[5], residual=t[6], last_residual=t[7], free=free, scale=scale
             )
         ),
         "products": lambda: quasi_newton.history_products(
@@ -227,7 +227,7 @@ def test_each_pass_matches_its_twin(name, dtype, special):
                 tensors[0][length // 2] = special
             found = every_pass(tensors, noise(20, (20, length), dtype))[name]()
             if isinstance(found, torch.Tensor):
-                is_sum = found.shape != (length,) or found.dtype != dtype or name == "anchor"
+                is_sum = found.shape != (length,) or found.dtype != dtype or name == "base"
                 # No caller tells a NaN from an infinity.
                 found = found.where(found.isfinite(), math.nan) / (max(length, 1) if is_sum else 1)
             return found, tensors
@@ -353,7 +353,7 @@ def test_the_denoising_loop_matches_its_parts(shape, dims, special, dtype):
     near, operator = argmin.Distance(noise(0, shape), 2.5), Difference(dim=dims)
     y = noise(1, (len(dims), *shape), dtype)
     y[(0,) * y.ndim] = special
-    found = denoise_in_one_loop(argmin=near, operator=operator, dual=y)
+    found = fused_denoising(argmin=near, operator=operator, dual=y)
     with _compiled.allowed(False):
         x = near(operator.adjoint(y))
         expected = x, near.value(x).item() / x.numel(), -operator(x)

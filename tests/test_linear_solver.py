@@ -135,9 +135,9 @@ def test_every_point_of_a_path_is_its_own_fit(name, rows, columns):
     "model", [ElasticNet(positive=True), Lasso(fit_intercept=False), GroupLasso(groups=3)]
 )
 def test_a_tall_path_leaves_the_gram_matrix_when_that_is_too_coarse(model, noise, monkeypatch):
-    found, solve = [], gram.Compressed.solve
+    found, solve = [], gram.GramSolver.solve
     monkeypatch.setattr(
-        gram.Compressed, "solve", lambda *given: found.append(solve(*given)) or found[-1]
+        gram.GramSolver, "solve", lambda *given: found.append(solve(*given)) or found[-1]
     )
     data = np.c_[X, X[:, 0] - X[:, 1], np.full(80, 7.0), np.zeros(80)]
     y, weights = X[:, :2] @ [2, 1] + noise * Y[::-1], 1.0 + np.arange(80) % 3
@@ -162,9 +162,9 @@ def test_a_tall_path_leaves_the_gram_matrix_when_that_is_too_coarse(model, noise
 @pytest.mark.parametrize(("rows", "density"), [(9001, 0.05), (1537, 0.3)])
 def test_the_hessian_of_sparse_columns_is_their_covariance(rows, density, monkeypatch):
     """A wrong one could only slow a fit down. These have several bands, and a full column."""
-    found, hessian = [], gram.CompiledSteps.hessian
+    found, hessian = [], gram.CoordinateDescent.hessian
     monkeypatch.setattr(
-        gram.CompiledSteps, "hessian", lambda own: found.append(hessian(own)) or found[-1]
+        gram.CoordinateDescent, "hessian", lambda own: found.append(hessian(own)) or found[-1]
     )
     rng, weights = np.random.default_rng(0), 1 + np.arange(rows) % 3
     data = rng.normal(1, 1, (rows, 71)) * (rng.random((rows, 71)) < density)

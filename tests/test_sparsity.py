@@ -11,12 +11,12 @@ from torch.nn.functional import cross_entropy, mse_loss
 from torch.testing import assert_close
 
 from torch_adapg import AdaPG, AdaPGWarning, SparsityScheduler, minimize, prox, weight_groups
-from torch_adapg._checkpoint.keys import FORMAT
+from torch_adapg._checkpoint.migration import FORMAT
 
 from .digits import DIGITS, PIXELS, held_out_accuracy
 from .models import pruning_run
 from .problems import assert_identical, closure_of, variable
-from .test_checkpoints import CHECKPOINTS
+from .saving import CHECKPOINTS
 
 
 class Residual(nn.Module):

@@ -1,15 +1,15 @@
 """Writes the checkpoint file of a new format version: `python -m tests.write_checkpoint`."""
 
 import copy
-from pathlib import Path
 
 import torch
 
 from torch_adapg import linear_model
-from torch_adapg._checkpoint.keys import FORMAT
+from torch_adapg._checkpoint.migration import FORMAT
 
 from . import linear_problems
 from .models import MODES, pruning_run, trained
+from .saving import CHECKPOINTS
 
 if __name__ == "__main__":
     saved = {}
@@ -20,7 +20,7 @@ if __name__ == "__main__":
         )
     saved["pruning"] = [each.state_dict() for each in pruning_run(range(12))]
     # A released file is never rewritten.
-    with (Path(__file__).parent / "checkpoints" / f"format_{FORMAT}.pt").open("xb") as file:
+    with (CHECKPOINTS / f"format_{FORMAT}.pt").open("xb") as file:
         torch.save(saved, file)
 
     estimators = {}
@@ -28,7 +28,5 @@ if __name__ == "__main__":
         folded = getattr(linear_model, f"{type(model).__name__}CV")(alphas=3, eps=0.05, cv=2)
         pair = [each.fit(linear_problems.X, y) for each in (copy.deepcopy(model), folded)]
         estimators[name] = [(each, each.predict(linear_problems.X[:5])) for each in pair]
-    with (Path(__file__).parent / "checkpoints" / f"format_{FORMAT}_estimators.pt").open(
-        "xb"
-    ) as file:
+    with (CHECKPOINTS / f"format_{FORMAT}_estimators.pt").open("xb") as file:
         torch.save(estimators, file)

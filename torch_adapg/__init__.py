@@ -1,6 +1,7 @@
 """PyTorch optimizers for sparse, regularized and constrained models, with no learning rate."""
 
 from . import argmin, operators, prox
+from ._checkpoint.conversion import convert_checkpoint
 from ._checkpoint.moved_classes import keep_loadable as _keep_loadable
 from ._errors import AdaPGWarning, NonFiniteError
 from ._minimize import Result, minimize
@@ -8,7 +9,6 @@ from ._optim.adaama import AdaAMA
 from ._optim.adapg import AdaPG
 from ._optim.pruning import Pruner as _Pruner
 from ._rule import PRESETS, ScheduleInput
-from ._run import Run as _Run
 from ._sparsity.scheduler import SparsityScheduler
 from ._weight_groups import weight_groups
 
@@ -24,6 +24,7 @@ __all__ = [
     "ScheduleInput",
     "SparsityScheduler",
     "argmin",
+    "convert_checkpoint",
     "minimize",
     "operators",
     "prox",
@@ -32,5 +33,4 @@ __all__ = [
 
 _keep_loadable("_adapg", AdaPG)
 _keep_loadable("_adaama", AdaAMA)
-_keep_loadable("_core.run", _Run)
 _keep_loadable("_core.optimizers.pruning", _Pruner)

@@ -7,27 +7,33 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ._compat import version_counter
+
+
+def attribute_like(holder: object, name: str, x: Tensor) -> Any:
+    """The attribute on the device and in the precision of x. It is moved only once."""
+    value = getattr(holder, name)
+    if not isinstance(value, Tensor):
+        return value
+    dtype = value.dtype
+    if value.is_floating_point() or value.is_complex():
+        dtype = x.dtype.to_complex() if value.is_complex() else x.dtype.to_real()
+    if value.device == x.device and value.dtype == dtype:
+        return value
+    if type(x) not in (Tensor, torch.nn.Parameter) or value.is_inference():
+        return value.to(dtype).to(x.device)  # a traced or fake copy must not be kept
+    copies = holder.__dict__.setdefault("_copies", {})
+    source, version, copy = copies.get((name, x.device, dtype), (None, None, None))
+    if source is not value or version != version_counter(value):
+        copy = value.to(dtype).to(x.device)  # some devices take no float64
+        copies[name, x.device, dtype] = value, version_counter(value), copy
+    return copy
+
 
 class HoldsTensors:
-    """Gives attributes on the device and in the precision of an input, moving each once."""
+    """A base for operators with such attributes."""
 
-    def _like(self, name: str, x: Tensor) -> Any:
-        value = getattr(self, name)
-        if not isinstance(value, Tensor):
-            return value
-        dtype = value.dtype
-        if value.is_floating_point() or value.is_complex():
-            dtype = x.dtype.to_complex() if value.is_complex() else x.dtype.to_real()
-        if value.device == x.device and value.dtype == dtype:
-            return value
-        if type(x) not in (Tensor, torch.nn.Parameter) or value.is_inference():
-            return value.to(dtype).to(x.device)  # a traced or fake copy must not be kept
-        copies = self.__dict__.setdefault("_copies", {})
-        source, version, copy = copies.get((name, x.device, dtype), (None, None, None))
-        if source is not value or version != value._version:
-            copy = value.to(dtype).to(x.device)  # some devices take no float64
-            copies[name, x.device, dtype] = value, value._version, copy
-        return copy
+    _like = attribute_like
 
     def _broadcast(self, name: str, x: Tensor) -> Any:
         """The attribute as `_like` gives it, refused unless it broadcasts to the shape of x."""

@@ -10,19 +10,18 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from ._errors import AdaPGWarning
-from ._optim.adaama import AdaAMA
-from ._optim.adapg import AdaPG
+from ._optim.base import ProximalOptimizer, monitor_of
 from ._optim.monitor import Monitor
 from ._plotting import axes
 from ._progress import Progress
-from ._termination.divergence import RunawayWatch
+from ._termination.divergence import DivergenceCheck
 from ._termination.stopping import Tolerance
 from ._validation import count, single
 
 Reason = Literal[
     "running", "converged", "stalled", "max_steps", "callback", "infeasible", "unbounded"
 ]
-RUNAWAYS = {
+DIVERGENCE = {
     "infeasible": "the dual grows while Ax comes no nearer: the constraints look infeasible",
     "unbounded": "the parameters grow while the residual stays: f + g looks unbounded below",
 }
@@ -68,7 +67,7 @@ class Result:
 
 
 def minimize(
-    optimizer: AdaPG | AdaAMA,
+    optimizer: ProximalOptimizer,
     closure: Callable[[], Any] | None = None,
     *,
     tol: float | None = None,
@@ -79,7 +78,7 @@ def minimize(
     """Step an optimizer to convergence. Warns with `AdaPGWarning` if it stops short.
 
     When a step moves x by less than `tol` of its size, or no step helps any more, the point is
-    examined with a few fresh evaluations. It has converged if they show that the objective is
+    checked with a few fresh evaluations. It has converged if they show that the objective is
     within `tol` of its least value, relative to that value, and that each entry is settled at its
     own scale. A run that can go no further may be off by ten times the default `tol`.
 
@@ -92,49 +91,49 @@ def minimize(
         callback: Called with the result so far after each step. Returning `True` stops the run;
             in a distributed run, all ranks must agree.
     """
-    if not isinstance(optimizer, (AdaPG, AdaAMA)):
+    if not isinstance(optimizer, ProximalOptimizer):
         raise TypeError(f"minimize needs an AdaPG or an AdaAMA, got {type(optimizer).__name__}")
-    if closure is None and isinstance(optimizer, AdaPG):
-        raise ValueError("minimize needs a closure for AdaPG, got None")
     tol = None if tol is None else single("tol", tol)
     max_steps = count("max_steps", max_steps, 1)
 
     columns = "objective", "residual", "step_size", "evaluations"
     result = Result(history={name: [] for name in columns})
-    monitor, drift = Monitor(optimizer, closure), RunawayWatch()
-    is_dual = isinstance(optimizer, AdaAMA)
-    runaway: Reason = "infeasible" if is_dual else "unbounded"
-    monitor.take_up()
+    monitor, divergence = monitor_of(optimizer, closure), DivergenceCheck()
+    is_dual = monitor.duality_gap is not None
+    diverged: Reason = "infeasible" if is_dual else "unbounded"
+    monitor.resume()
     with Progress("minimize", None, progress) as bar:
         while result.reason == "running":
             optimizer.step(closure)
-            readings = monitor.readings
-            if not readings.iteration:
+            status = monitor.status
+            if not status.iteration:
                 raise ValueError("nothing can move: no parameter got a gradient, or every lr is 0")
             if not result.steps:  # only now is it known which tensors get a gradient
                 tolerance = monitor.tolerance(tol)
             result.steps += 1
-            result.objective = monitor.objective(final=False)
-            verdict = monitor.judge(result.objective, tolerance, last=result.steps == max_steps)
+            result.objective = monitor.objective(False)
+            verdict = monitor.after_step(
+                result.objective, tolerance, last=result.steps == max_steps
+            )
             result.evaluations = monitor.evaluations
-            row = result.objective, readings.residual, readings.step_size, result.evaluations
+            row = result.objective, status.residual, status.step_size, result.evaluations
             for name, value in zip(columns, row):
                 result.history[name].append(value)
-            bar.advance(objective=result.objective, move=monitor.relative_move)
-            drift.observe(readings, tolerance.eps, math.nan if is_dual else result.objective)
+            bar.advance(objective=result.objective, move=monitor.run().progress.relative_move)
+            divergence.observe(status, tolerance.eps, math.nan if is_dual else result.objective)
             stop = callback is not None and callback(result)
             if verdict == "converged":
                 result.reason = verdict
             elif stop:
                 result.reason = "callback"
-            elif drift.explodes:
-                result.reason = runaway
+            elif divergence.diverges:
+                result.reason = diverged
             elif verdict == "stalled" or result.steps == max_steps:
                 result.reason = "stalled" if verdict == "stalled" else "max_steps"
-                if drift.creeps and not _is_shown_feasible(optimizer):
-                    result.reason = runaway
+                if divergence.diverges_slowly and not _is_shown_feasible(monitor):
+                    result.reason = diverged
 
-    result.objective = monitor.objective(final=True)
+    result.objective = monitor.objective(True)
     result.evaluations = monitor.evaluations
     result.converged = result.reason == "converged"
     result.message = _message(result, optimizer, monitor, tolerance)
@@ -143,41 +142,42 @@ def minimize(
     return result
 
 
-def _is_shown_feasible(optimizer: AdaPG | AdaAMA) -> bool:
-    gap = optimizer.duality_gap if isinstance(optimizer, AdaAMA) else None
+def _is_shown_feasible(monitor: Monitor) -> bool:
+    gap = monitor.duality_gap() if monitor.duality_gap else None
     return gap is not None and gap < math.inf
 
 
 def _message(
-    result: Result, optimizer: AdaPG | AdaAMA, monitor: Monitor, tolerance: Tolerance
+    result: Result, optimizer: ProximalOptimizer, monitor: Monitor, tolerance: Tolerance
 ) -> str:
-    after, findings = f"after {result.steps} steps", monitor.findings
-    noise = findings and findings.noise
+    after, optimality = f"after {result.steps} steps", monitor.optimality
+    noise = optimality and optimality.noise
     noisy = f"the gradient is about {noise or 0:.0f} times noisier than its dtype"
     if result.converged:
         if noise:
             return f"converged {after}, to within noise: {noisy}"
-        exact = findings and findings.at_precision
+        exact = optimality and optimality.at_precision
         return f"converged {after}" + (", to the precision of the dtype" if exact else "")
     if result.reason == "callback":
         return f"stopped by the callback {after}"
-    if result.reason in RUNAWAYS:
+    if result.reason in DIVERGENCE:
         residual = f"residual {optimizer.residual:.3g}"
         no_metric = optimizer.param_groups[0]["accelerate"] is not True
         doubt = ". Badly scaled data can look the same: pass accelerate=True" * no_metric
-        return f"did not converge {after}: {RUNAWAYS[result.reason]} ({residual}){doubt}"
-    if monitor.on_mini_batches:
+        return f"did not converge {after}: {DIVERGENCE[result.reason]} ({residual}){doubt}"
+    if monitor.run().method.stochastic:
         return (
             f"did not converge {after}: the closure changes between steps, so there is no stopping "
             f"test. Call model.eval() and use all the data, or write your own loop."
         )
     cures = [] if optimizer.param_groups[0]["accelerate"] is True else ["pass accelerate=True"]
     cures.append("center and scale the data")
-    fault = f"a step still moves x by {monitor.relative_move:.3g} of its size"
-    if findings and (result.reason == "stalled" or monitor.relative_move <= tolerance.tol):
-        fault = f"the objective may be {findings.gap:.3g} or more above its least value"
-        if findings.violation:
-            fault = f"a constraint is off by {findings.violation:.3g} of its terms, or infeasible"
+    move = monitor.run().progress.relative_move
+    fault = f"a step still moves x by {move:.3g} of its size"
+    if optimality and (result.reason == "stalled" or move <= tolerance.tol):
+        fault = f"the objective may be {optimality.gap:.3g} or more above its least value"
+        if optimality.violation:
+            fault = f"a constraint is off by {optimality.violation:.3g} of its terms, or infeasible"
     if noise:
         fault, cures = f"{fault}, and {noisy}", ["turn off TF32 and autocast"]
     if result.reason == "max_steps":

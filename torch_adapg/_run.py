@@ -1,25 +1,24 @@
-"""The records that an optimizer carries from step to step. Each has one owner."""
+"""The numbers that an optimizer carries from step to step, as nested dataclasses."""
 
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, is_dataclass
+from functools import reduce
 from typing import Any, TypeVar
 
-from ._diagnostics.changing_closure import ClosureWatch
-from ._diagnostics.misuse import LrWatch
+from ._diagnostics.changing_closure import ClosureCheck
+from ._diagnostics.misuse import LrCheck
 from ._errors import AdaPGWarning
-from ._methods.accelerated.method import Accelerated
-from ._methods.minibatch.method import MiniBatch
-from ._methods.momentum import Momentum
-from ._methods.plain import Plain
-from ._problem.report import Readings, Report
-from ._termination.progress import Motion
+from ._methods import METHODS
+from ._methods.protocol import Method
+from ._problem.report import Report, Status
+from ._termination.progress import StepProgress
 from ._termination.stopping import StoppingTest
 
-Method = Plain | Momentum | Accelerated | MiniBatch
 Record = TypeVar("Record")
-_NESTED: dict[type, list[str]] = {}  # the fields of each kind of record that are records too
+_NESTED: dict[type, list[str]] = {}  # For each kind of record, these fields are records too.
 
 
 @dataclass
@@ -33,31 +32,70 @@ class Subproblem:
 
 @dataclass
 class Run:
-    """Plain Python data, shared by all groups. Optimizers pickled in format 1 name this class."""
+    """All groups hold the same one. It is saved and pickled as pairs of a name and a value."""
 
     method: Method
-    motion: Motion = field(default_factory=Motion)
+    progress: StepProgress = field(default_factory=StepProgress)
     stopping: StoppingTest = field(default_factory=StoppingTest)
-    closure_watch: ClosureWatch = field(default_factory=ClosureWatch)
-    lr_watch: LrWatch = field(default_factory=LrWatch)
+    closure_check: ClosureCheck = field(default_factory=ClosureCheck)
+    lr_check: LrCheck = field(default_factory=LrCheck)
     subproblem: Subproblem = field(default_factory=Subproblem)
     evaluations: int = 0
     closure_zeroes_in_place: bool = False  # once shown, so that it is not tested again
     warned: tuple[str, ...] = ()
 
-    def observe(self, report: Report, readings: Readings) -> None:
+    def observe(self, report: Report, status: Status) -> None:
         if report.rescaled:
-            self.motion, self.closure_watch = Motion(), ClosureWatch()
-        self.motion.observe(report, readings)
+            self.progress, self.closure_check = StepProgress(), ClosureCheck()
+        self.progress.observe(report, status)
 
     def needs_no_loss(self, closure: object) -> bool:
         """Whether steps go by gradients alone. Under DDP, nothing else differs between ranks."""
-        return closure is None or isinstance(self.method, MiniBatch)
+        return closure is None or self.method.stochastic
 
     def warn_once(self, topic: str, message: str) -> None:
         if topic not in self.warned:
             warnings.warn(message, AdaPGWarning, stacklevel=3)
             self.warned += (topic,)
+
+    def saved(self) -> tuple[tuple[str, Any], ...]:
+        """`torch.distributed.checkpoint` loads a tuple whole, and a dict only by known keys."""
+        name = next(name for name, kind in METHODS.items() if type(self.method) is kind)
+        return ("method", name), *_items(self, "")
+
+    @classmethod
+    def loaded(cls, saved: Iterable[tuple[str, Any]]) -> Run:
+        """A field that is not given gets its default, so that adding one needs no migration."""
+        numbers = dict(saved)
+        if (name := numbers.pop("method", None)) not in METHODS:
+            raise ValueError(f"the checkpoint has the method {name!r}, not one of {list(METHODS)}")
+        run = cls(METHODS[name]())
+        if unknown := numbers.keys() - dict(_items(run, "")).keys():
+            raise ValueError(f"the checkpoint is damaged: a run has no {sorted(unknown)}")
+        for key, value in numbers.items():
+            *path, last = key.split(".")
+            setattr(reduce(getattr, path, run), last, _plain(value))
+        return run
+
+    __getstate__ = saved
+
+    def __setstate__(self, saved: Iterable[tuple[str, Any]]) -> None:
+        self.__dict__ = vars(Run.loaded(saved))
+
+
+def _plain(value: Any) -> Any:
+    """Schedulers leave NumPy scalars, which spread, and which `weights_only=True` refuses."""
+    if isinstance(value, (list, tuple)):
+        return tuple(map(_plain, value))
+    return value.item() if hasattr(value, "item") else value
+
+
+def _items(record: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+    for name, value in vars(record).items():
+        if is_dataclass(value):
+            yield from _items(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, _plain(value)
 
 
 def copy_record(record: Record) -> Record:

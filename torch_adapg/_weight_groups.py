@@ -6,7 +6,12 @@ from typing import Any
 
 from torch import nn
 
-NORM_LAYERS = (nn.LayerNorm, nn.GroupNorm, nn.RMSNorm, nn.modules.batchnorm._NormBase)
+from ._compat import is_batch_or_instance_norm
+
+
+def is_norm_layer(module: nn.Module) -> bool:
+    others = nn.LayerNorm, nn.GroupNorm, nn.RMSNorm
+    return isinstance(module, others) or is_batch_or_instance_norm(module)
 
 
 def weight_groups(model: nn.Module, prox: Any) -> list[dict[str, Any]]:
@@ -18,7 +23,7 @@ def weight_groups(model: nn.Module, prox: Any) -> list[dict[str, Any]]:
     in_norm_layers = {
         parameter
         for layer in model.modules()
-        if isinstance(layer, NORM_LAYERS)
+        if is_norm_layer(layer)
         for parameter in layer.parameters()
     }
     weights: list[nn.Parameter] = []

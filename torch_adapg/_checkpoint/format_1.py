@@ -1,84 +1,72 @@
-"""The migration from format 1, in which all methods and judges shared one record."""
+"""The migration of a run from format 1, in which all methods and checks shared one record."""
 
 from __future__ import annotations
 
-from types import SimpleNamespace
 from typing import Any
 
-from .._diagnostics.changing_closure import ClosureWatch
-from .._diagnostics.misuse import LrWatch
-from .._methods.accelerated.lbfgs import History
-from .._methods.accelerated.method import Accelerated
-from .._methods.accelerated.metric import Metric
-from .._methods.minibatch.method import MiniBatch
-from .._methods.minibatch.step_length import StepLength
-from .._methods.plain import Plain
-from .._methods.shared.first_step import FirstStepSearch
-from .._methods.shared.step_sizes import StepSizes
-from .._run import Method, Run, Subproblem
-from .._termination.progress import Motion
-from .keys import RUN
+from .._methods.accelerated.metric import FIRST_UPDATE
+
+# Each table maps a name of today to that of format 1. The rest of its stopping test was a verdict,
+# and verdicts are now found afresh. Its one flag for warnings does not say which one was given.
+SHARED = {
+    "progress.peak_norm": "peak_norm",
+    "progress.local_lipschitz": "stiffness",
+    "closure_check.needs_check": "suspicious",
+    "closure_check.peak_step_size": "peak_step_size",
+    "closure_check.peak_gradient": "peak_gradient",
+    "closure_check.average_change": "change",
+    "closure_check.first_step_size": "watched_step_size",
+    "closure_check.steps": "watched_steps",
+    "closure_check.noisy_steps": "strikes",
+    "closure_check.peak_change": "peak_change",
+    "subproblem.step_size": "inner_step_size",
+    "subproblem.loss": "inner_loss",
+    "evaluations": "evaluations",
+    "method.loss": "loss",
+}
+MINI_BATCH = {
+    **{f"method.{name}": name for name in ("iteration", "peak_gradient", "failures")},
+    **{f"method.length.{name}": name for name in ("correlation", "distance", "travel")},
+    "method.length.current": "step_size",
+    "method.length.sum_of_squared_lr": "effort",
+    "method.subgradient_norm": "residual",
+}
+FIXED_OBJECTIVE = {
+    **{f"method.sizes.{name}": name for name in ("iteration", "q", "r", "curvature", "lipschitz")},
+    "method.sizes.current": "step_size",
+    "method.sizes.previous": "previous_step_size",
+    "method.residual": "residual",
+    "method.point_norm": "norm",
+}
+PLAIN = {"method.search.probes_left": "probes_left", "method.failures": "failures"}
+ACCELERATED = {
+    "method.history.slots": "slots",
+    "method.at_last_point": "anchored",
+    "method.predicted_decrease": "descent",
+    "method.first_loss": "first_loss",
+}
 
 
-def migrated_run(groups: list[dict[str, Any]], convex: list[bool]) -> Run:
+def migrated_run(groups: list[dict[str, Any]], convex: list[bool]) -> dict[str, Any]:
     """`convex` says for each group whether its prox is."""
-    old = SimpleNamespace(**groups[0][RUN])
-    return Run(
-        method=_method(old, groups, convex),
-        # The rest of its stopping test was a verdict, and those are now always found afresh.
-        motion=Motion(peak_norm=old.peak_norm, local_lipschitz=old.stiffness),
-        closure_watch=ClosureWatch(
-            needs_check=old.suspicious,
-            collapsed=old.suspicious and old.iteration > 1,
-            peak_step_size=old.peak_step_size,
-            peak_gradient=old.peak_gradient,
-            average_change=old.change,
-            first_step_size=old.watched_step_size,
-            steps=old.watched_steps,
-            strikes=old.strikes,
-            peak_change=old.peak_change,
-        ),
-        lr_watch=LrWatch(given=1.0),  # a low lr may be the end of a decay by hand
-        subproblem=Subproblem(old.inner_step_size, old.inner_loss),
-        evaluations=old.evaluations,
-        warned=(),  # its one flag does not say which warning was given, so each may come again
-    )
+    each = [dict(group["run"]) for group in groups]
+    old, options = each[0], groups[0]
 
+    def renamed(names: dict[str, str]) -> dict[str, Any]:
+        return {new: old[name] for new, name in names.items()}
 
-def _method(old: SimpleNamespace, groups: list[dict[str, Any]], convex: list[bool]) -> Method:
-    if old.stochastic or groups[0].get("stochastic"):
-        return MiniBatch(
-            iteration=old.iteration,
-            length=StepLength(old.step_size, old.correlation, old.distance, old.travel, old.effort),
-            peak_gradient=old.peak_gradient,
-            failures=old.failures,
-            loss=old.loss,
-            subgradient_norm=old.residual,
-        )
-    sizes = StepSizes(
-        iteration=old.iteration,
-        current=old.step_size,
-        previous=old.previous_step_size,
-        q=old.q,
-        r=old.r,
-        curvature=old.curvature,
-        lipschitz=old.lipschitz,
-        multipliers=tuple(group["last_lr"] for group in groups),
-    )
-    if not groups[0]["accelerate"] or old.probes_left:  # probes left mean steps with no closure
-        search = FirstStepSearch(old.probes_left, left_domain=old.failures > 0)
-        return Plain(sizes, search, old.failures, old.loss, old.residual, old.norm)
-    return Accelerated(
-        sizes=sizes,
-        history=History(tuple(old.slots)),  # its products are now taken from the rows
-        anchored=old.anchored,
-        predicted_decrease=old.descent,
-        nonconvex_decrease=sum(
-            g["descent"] for g, is_convex in zip(groups, convex) if not is_convex
-        ),
-        first_loss=old.first_loss,
-        loss=old.loss,
-        residual=old.residual,
-        point_norm=old.norm,
-        metric=Metric.starting_at(old.iteration),
-    )
+    run = renamed(SHARED)
+    run["closure_check.collapsed"] = old["suspicious"] and old["iteration"] > 1
+    run["lr_check.given"] = 1.0  # A low lr may be the end of a decay by hand.
+    if old["stochastic"] or options.get("stochastic"):
+        return run | renamed(MINI_BATCH) | {"method": "mini-batch"}
+    run |= renamed(FIXED_OBJECTIVE)
+    run["method.sizes.multipliers"] = [own["group.last_lr"] for own in each]
+    if not options["accelerate"] or old["probes_left"]:  # Only steps with no closure leave probes.
+        run["method.search.left_domain"] = old["failures"] > 0
+        return run | renamed(PLAIN) | {"method": "plain"}
+    decreases = (own["group.descent"] for own, is_convex in zip(each, convex) if not is_convex)
+    run["method.nonconvex_decrease"] = sum(decreases)
+    run["method.metric.last_update"] = old["iteration"]
+    run["method.metric.next_update"] = old["iteration"] + FIRST_UPDATE
+    return run | renamed(ACCELERATED) | {"method": "accelerated"}

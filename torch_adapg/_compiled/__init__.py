@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from .._compat import is_intercepted, is_zero_tensor
 
 LOAD_ERROR = ""
 if TYPE_CHECKING:
@@ -73,15 +74,8 @@ def map_rows(loop: str, rows: Tensor, *arguments: Any) -> Tensor | None:
 
 def _may_bypass_torch() -> bool:
     """Tracers, transforms and dispatch modes would not see what a loop does."""
-    return not (
-        LOAD_ERROR
-        or torch.compiler.is_compiling()
-        or not _allowed.get()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._len_torch_dispatch_stack()
-        or torch._C._is_tracing()
-        or forward_ad._current_level >= 0
-    )
+    compiling = torch.compiler.is_compiling()
+    return not (LOAD_ERROR or compiling or not _allowed.get() or is_intercepted())
 
 
 def _is_memory(x: Any) -> bool:
@@ -90,7 +84,7 @@ def _is_memory(x: Any) -> bool:
         type(x) in _PLAIN_TYPES
         and x.is_cpu
         and x.layout is torch.strided
-        and not (x.is_neg() or x._is_zerotensor())
+        and not (x.is_neg() or is_zero_tensor(x))
         and not (x.requires_grad and torch.is_grad_enabled())
     )
 

@@ -11,7 +11,7 @@ _PlainStep: TypeAlias = tuple[
     Tensor, Tensor, Tensor, Tensor, float, _Numbers
 ]  # with γ and the prox
 # x, ∇f, u, the start, v, and the floor of its root
-_Travel: TypeAlias = tuple[Tensor, Tensor, Tensor, Tensor, Tensor, float]
+_SumOperands: TypeAlias = tuple[Tensor, Tensor, Tensor, Tensor, Tensor, float]
 # (∇f, x, the last x, m, v, u), the coefficients, the floor and the prox
 _MiniBatchStep: TypeAlias = tuple[Sequence[Tensor], _Numbers, float, _Numbers]
 
@@ -57,37 +57,16 @@ def store_and_move_(
     result: Tensor,
     momentum: float,
 ) -> list[float]: ...
-def distance_sums(rows: Sequence[_Travel]) -> list[list[float]]: ...
+def distance_sums(rows: Sequence[_SumOperands]) -> list[list[float]]: ...
 def minibatch_step_(rows: Sequence[_MiniBatchStep]) -> None: ...
 def minibatch_input(
-    out: Tensor,
-    out_steps: Tensor,
-    gradient: Tensor,
-    point: Tensor,
-    gradient_average: Tensor,
-    mean_square: Tensor,
-    subgradient: Tensor,
-    coefficients: _Numbers,
-    floor: float,
+    out: Tensor, out_steps: Tensor, tensors: Sequence[Tensor], coefficients: _Numbers, floor: float
 ) -> None: ...
 def minibatch_input_with_one_step(
-    out: Tensor,
-    gradient: Tensor,
-    point: Tensor,
-    gradient_average: Tensor,
-    mean_square: Tensor,
-    subgradient: Tensor,
-    coefficients: _Numbers,
-    floor: float,
-    prox_step: float,
+    out: Tensor, tensors: Sequence[Tensor], coefficients: _Numbers, floor: float, prox_step: float
 ) -> None: ...
 def take_minibatch_result_(
-    gradient: Tensor,
-    point: Tensor,
-    last_point: Tensor,
-    gradient_average: Tensor,
-    mean_square: Tensor,
-    subgradient: Tensor,
+    tensors: Sequence[Tensor],
     coefficients: _Numbers,
     input: Tensor,
     result: Tensor,
@@ -113,18 +92,18 @@ def refined_residual(
 def free_entries(out: Tensor, near: Tensor, far: Tensor) -> None: ...
 def trial_sums(
     trial: Tensor,
-    anchor: Tensor,
+    base: Tensor,
     gradient: Tensor,
     slope: Tensor,
     residual: _Entries,
     step: _Entries,
 ) -> list[float]: ...
-def move_anchor_(
+def record_pair_(
     s: Tensor,
     y: Tensor,
-    anchor: Tensor,
-    anchor_gradient: Tensor,
-    anchor_residual: Tensor,
+    base: Tensor,
+    last_gradient: Tensor,
+    last_residual: Tensor,
     point: Tensor,
     gradient: Tensor,
     residual: Tensor,
@@ -181,7 +160,7 @@ class LinearFit:
         lapack: dict[str, Any],
     ) -> None: ...
     def check(self, out: ndarray) -> float: ...
-    def mismatch(self, shrink: float) -> float: ...
+    def fenchel_young_gap(self, shrink: float) -> float: ...
     def select(
         self, features: ndarray, counts: ndarray, weights: ndarray, positive: bool
     ) -> None: ...

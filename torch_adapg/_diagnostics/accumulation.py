@@ -8,9 +8,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._compat import foreach
 from .._distributed.ranks import Ranks
 from .._distributed.sharding import local
-from .._distributed.sums import Totals
+from .._distributed.sums import GlobalSums
 
 
 class EarlierGradients:
@@ -52,7 +53,7 @@ class EarlierGradients:
         return self._sum(_norms([p for p, _ in self.held if _is_dense(p.grad)]))
 
     def _sum(self, norms: list[Tensor]) -> float:
-        totals = Totals(self.ranks, 1, 1)
+        totals = GlobalSums(self.ranks, 1, 1)
         for norm in norms:
             totals.add(0, 1.0, [norm])
         return totals.read()[0][0]
@@ -64,4 +65,4 @@ def _is_dense(grad: Tensor | None) -> bool:
 
 def _norms(parameters: list[Tensor]) -> list[Tensor]:
     gradients = [local(p.grad) for p in parameters]
-    return list(torch._foreach_norm(gradients, 1)) if gradients else []
+    return list(foreach.norm(gradients, 1)) if gradients else []

@@ -8,15 +8,14 @@ from typing import Literal
 
 from .._problem.report import Report
 from .._problem.variables import Problem
-from .same_point import POINT_ROUNDINGS, Sketch, called_again
+from .same_point import POINT_ROUNDINGS, Sketch, reevaluate
 
-KINKS = "kinks"  # the topic of the warning that a fixed closure does not look smooth
 CHANGE_WEIGHT = 0.25  # of the newest ‖d‖ in its running average
 GRADIENT_ROUNDINGS = 1e3  # a change of ∇f under this many roundings of its peak is no evidence
 BRAKING = 0.5  # the γL above which the rule holds the step size back
 FADED = 0.1  # an average ‖d‖ under this share of its peak shows that short steps did help
-QUIET_STEPS = 10  # a watch ends when its quiet steps outnumber its strikes by this many
-STRIKES = 15  # so many noisy steps are more than a smooth objective gives in one descent of γ
+QUIET_STEPS = 10  # a watch ends when its quiet steps outnumber its noisy_steps by this many
+NOISY_STEPS = 15  # so many noisy steps are more than a smooth objective gives in one descent of γ
 COLLAPSE = 1e-3  # of the step size, since the watch began
 REAL_CHANGE = 1e-3  # of ‖∇f‖. Sums in another order, as on a GPU, change it less.
 # Between two gradients at one point, a batch changes more than half precision or atomics do:
@@ -26,11 +25,11 @@ SAME = 1e-5  # of the gradient: a change under this is no reason to look again
 NEXT_LOOK = 5  # steps later, at least: once the gradient has fallen, a batch's part may stand out
 HALF_PRECISION = 2**-7  # the eps of bfloat16
 
-Finding = Literal["changed", "noisy", "same"]
+Outcome = Literal["changed", "noisy", "same"]
 
 
 @dataclass
-class ClosureWatch:
+class ClosureCheck:
     """Looks for gradients that keep changing however short the steps become.
 
     On a fixed smooth objective, shorter steps change the gradient less. With mini-batches they do
@@ -48,7 +47,7 @@ class ClosureWatch:
     # Since the present watch began:
     first_step_size: float = 0.0
     steps: int = 0
-    strikes: int = 0
+    noisy_steps: int = 0
     peak_change: float = 0.0
 
     def observe(self, report: Report) -> None:
@@ -65,27 +64,27 @@ class ClosureWatch:
 
         recovered = step >= self.first_step_size and secant.s_norm > rounding
         faded = self.average_change < FADED * self.peak_change
-        if recovered or faded or self.steps - self.strikes > self.strikes + QUIET_STEPS:
-            self.first_step_size, self.steps, self.strikes, self.peak_change = step, 0, 0, 0.0
+        if recovered or faded or self.steps - self.noisy_steps > self.noisy_steps + QUIET_STEPS:
+            self.first_step_size, self.steps, self.noisy_steps, self.peak_change = step, 0, 0, 0.0
 
         beyond_rounding = change > GRADIENT_ROUNDINGS * secant.eps * self.peak_gradient and (
             secant.s_norm == 0 or change * self.peak_step_size > POINT_ROUNDINGS * rounding
         )
         self.steps += 1
-        self.strikes += beyond_rounding and step * change > BRAKING * secant.s_norm
+        self.noisy_steps += beyond_rounding and step * change > BRAKING * secant.s_norm
         self.peak_change = max(self.peak_change, self.average_change)
         collapsed = step < COLLAPSE * self.first_step_size or secant.s_norm <= rounding
-        if self.strikes >= STRIKES and collapsed:
+        if self.noisy_steps >= NOISY_STEPS and collapsed:
             self.needs_check = self.collapsed = True
-            self.first_step_size, self.strikes = step, 0
+            self.first_step_size, self.noisy_steps = step, 0
             terms = self.peak_gradient + secant.point_norm / self.peak_step_size
             self.is_slight = self.average_change <= HALF_PRECISION * terms
 
-    def check(self, problem: Problem, step_size: float, iteration: int) -> Finding | None:
+    def check(self, problem: Problem, step_size: float, iteration: int) -> Outcome | None:
         """Compare two gradients at one point. `None` asks for a step that leaves x where it is."""
         longest = max(self.peak_step_size, step_size)
         difference = (
-            called_again(problem, longest) if problem.repeatable else self.sketch.compare(problem)
+            reevaluate(problem, longest) if problem.repeatable else self.sketch.compare(problem)
         )
         if difference is None:
             return None
@@ -102,5 +101,5 @@ class ClosureWatch:
 
     def closure_changed(self, problem: Problem, step_size: float) -> bool:
         """Whether the closure gives another gradient at the stored point, if only a little."""
-        change, size, explained = called_again(problem, max(self.peak_step_size, step_size))
+        change, size, explained = reevaluate(problem, max(self.peak_step_size, step_size))
         return change > REAL_CHANGE * max(size, self.peak_gradient) + explained

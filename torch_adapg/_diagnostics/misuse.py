@@ -1,21 +1,21 @@
-"""Notices habits from other optimizers that would ruin a run in silence."""
+"""Warnings about settings that would ruin a run in silence."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor
-
-from .._distributed.sums import Totals
+from .._distributed.sums import GlobalSums
+from .._errors import AdaPGWarning
 from .._problem.variables import Problem
 
 LOW_LR = 0.1  # an lr that never reaches this was meant for another optimizer
 
 
 @dataclass
-class LrWatch:
+class LrCheck:
     """Tells a low lr from a warm-up or a decay, by the most that any group has had or will have."""
 
     given: float = 0.0  # when the groups were added
@@ -25,8 +25,8 @@ class LrWatch:
     def note_given(self, lr: float) -> None:
         self.given = max(self.given, lr)
 
-    def low_peak(self, groups: Sequence[dict[str, Any]]) -> float:
-        """Call it before each step. Returns lr's peak once, if that is too low, and else 0."""
+    def warn_if_lr_looks_like_adams(self, groups: Sequence[dict[str, Any]]) -> None:
+        """Call it before each step, until it `is_settled`."""
         now = max(float(group["lr"]) for group in groups)
         plans = [group.get("max_lr", group.get("initial_lr")) for group in groups]
         planned = max(self.given if plan is None else float(plan) for plan in plans)
@@ -36,14 +36,27 @@ class LrWatch:
         self.highest = max(self.highest, now)
         peak = max(planned, self.highest)
         self.is_settled = self.highest >= LOW_LR or (0 < peak < LOW_LR and not rising)
-        return peak if self.is_settled and peak < LOW_LR else 0.0
+        if self.is_settled and peak < LOW_LR:
+            warnings.warn(
+                f"lr is at most {peak:g}, so every step is {1 / peak:.0f} times too short. Here lr "
+                f"is a multiplier on a step size that AdaPG finds itself, and its normal value is "
+                f"1. Leave lr out, and give a scheduler max_lr=1.",
+                AdaPGWarning,
+                stacklevel=2,
+            )
 
 
-def emptied_weight(problem: Problem) -> Tensor | None:
-    """A matrix or kernel in which a limit on the number of nonzeros has left none."""
-    groups = [group for group in problem.recall().groups if group.g._selects_entries()]
+def warn_if_a_weight_is_erased(problem: Problem, warn_once: Callable[[str, str], None]) -> None:
+    """A limit on the number of nonzeros may leave none in a matrix or a kernel."""
+    groups = [group for group in problem.stored().groups if group.g._selects_entries()]
     weights = [v for group in groups for v in group.variables if v.x.ndim > 1 and v.tensor.numel()]
-    totals = Totals(problem.ranks.holders, len(weights), 1)
+    totals = GlobalSums(problem.ranks.holders, len(weights), 1)
     for row, v in enumerate(weights):
         totals.add(row, v.share, [v.x.abs().sum()])
-    return next((v.tensor for v, (size,) in zip(weights, totals.read()) if not size), None)
+    if erased := [v.tensor for v, (size,) in zip(weights, totals.read()) if not size]:
+        warn_once(
+            "emptied",
+            f"the prox has left no nonzero entry in a weight of shape {tuple(erased[0].shape)}, "
+            f"which may cut the model in two. To train a sparse network, use "
+            f"SparsityScheduler, which prunes gradually.",
+        )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from .._distributed.sums import Totals
+from .._distributed.sums import GlobalSums
 from .._problem.secant import measure
 from .._problem.variables import Evaluation, Problem
 
@@ -23,12 +23,12 @@ class Difference(NamedTuple):
     explained: float = 0.0  # by rounding
 
 
-def called_again(problem: Problem, longest_step: float) -> Difference:
+def reevaluate(problem: Problem, longest_step: float) -> Difference:
     """At the stored point."""
-    stored = problem.recall()
+    stored = problem.stored()
     entry = stored.copy_points()
     try:
-        stored.go_back()
+        stored.restore_last_point()
         again = problem.probe()
         if not again.groups or not (secant := measure(problem, again)).finite:
             return Difference()
@@ -65,7 +65,7 @@ class Sketch:
 
 
 def _signed_sums(problem: Problem, here: Evaluation) -> tuple[float, ...]:
-    generator, totals = torch.Generator().manual_seed(0), Totals(problem.ranks, 1, BUCKETS)
+    generator, totals = torch.Generator().manual_seed(0), GlobalSums(problem.ranks, 1, BUCKETS)
     for v in here.variables:
         entries = (torch.view_as_real(v.grad) if v.grad.is_complex() else v.grad).reshape(-1)
         rows = torch.nn.functional.pad(entries, (0, -len(entries) % BUCKETS)).view(-1, BUCKETS)

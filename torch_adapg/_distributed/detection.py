@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections import Counter
 from collections.abc import Iterable
@@ -11,13 +10,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._compat import check_fsdp1_marks, foreach
 from .ranks import Ranks
 from .sharding import flat_shards, is_flat_shard, is_sharded, local, shard_count
 
-CALLERS = 8  # frames, within which a wrapper builds its optimizer
 
-
-class Holding(NamedTuple):
+class RankLayout(NamedTuple):
     """Of one rank."""
 
     shapes: list[list[tuple[int, ...]]]  # of each group's parameters
@@ -26,66 +24,60 @@ class Holding(NamedTuple):
     has_flat_shards: bool
 
 
-def enclosing_zero() -> Any:
-    """The `ZeroRedundancyOptimizer` that is building an optimizer, which it tells nothing."""
-    frame = inspect.currentframe()
-    for _ in range(CALLERS):
-        if (frame := frame and frame.f_back) is None:
-            break
-        if frame.f_code.co_name == "_init_local_optimizer":
-            return frame.f_locals.get("self")
-    return None
-
-
-def survey(process_group: Any, groups: list[list[Tensor]], zero: Any) -> Ranks:
+def detect_sharding(process_group: Any, groups: list[list[Tensor]], zero: Any) -> Ranks:
     """One collective. All ranks learn the same, so all of them raise or none."""
     if (ranks := Ranks(process_group)).size == 1:
         return ranks
     tensors = [p for group in groups for p in group]
     shapes = [[tuple(p.shape) for p in group] for group in groups]
     trainable, flat = [*map(_trainable_entries, tensors)], flat_shards(tensors)
-    holdings = ranks.gather(Holding(shapes, norms(tensors), trainable, bool(flat)))
-    if len({len(each.shapes) for each in holdings}) > 1:
+    layouts = ranks.gather(RankLayout(shapes, norms(tensors), trainable, bool(flat)))
+    if len({len(each.shapes) for each in layouts}) > 1:
         raise ValueError(
-            f"the ranks have {[len(each.shapes) for each in holdings]} parameter groups: give "
+            f"the ranks have {[len(each.shapes) for each in layouts]} parameter groups: give "
             f"them the same groups, or pass process_group=False for optimizers that work apart"
         )
-    marks = [repr((each.shapes, each.sizes)) for each in holdings]
-    distinct = dict(zip(marks, holdings))
+    marks = [repr((each.shapes, each.sizes)) for each in layouts]
+    distinct = dict(zip(marks, layouts))
     parts, own = list(distinct.values()), list(distinct).index(marks[ranks.rank])
     ranks.copies = min(Counter(marks).values())
-    if any(each.has_flat_shards for each in holdings):
+    if any(each.has_flat_shards for each in layouts):
         if len(parts) == 1:  # shards can be equal, as when all start at zero
             count = shard_count(flat[0], ranks.size)
-            parts, own, ranks.copies = holdings[:count], ranks.rank % count, ranks.size // count
-        _note_flat_shards(ranks, tensors, parts, own)
-    elif zero or any(each.shapes != shapes for each in holdings):
+            parts, own, ranks.copies = layouts[:count], ranks.rank % count, ranks.size // count
+        _record_flat_shards(ranks, tensors, parts, own)
+    elif zero or any(each.shapes != shapes for each in layouts):
+        check_fsdp1_marks()
         ranks.is_split, ranks.copies = True, 1 if zero else ranks.copies
-        if idle := [rank for rank, each in enumerate(holdings) if not any(each.trainable)]:
+        if idle := [rank for rank, each in enumerate(layouts) if not any(each.trainable)]:
             raise ValueError(
                 f"ranks {idle} hold no trainable parameter: use DistributedDataParallel with no "
                 f"ZeroRedundancyOptimizer, or fully_shard, which splits each tensor"
             )
         if zero:
             everything = (p for group in zero.param_groups for p in group["params"])
-            _line_up(ranks, ((p, _trainable_entries(p)) for p in everything))
+            _assign_offsets(ranks, ((p, _trainable_entries(p)) for p in everything))
         else:
             others = [(None, sum(each.trainable)) for each in parts]
-            _line_up(ranks, [*others[:own], *zip(tensors, trainable), *others[own + 1 :]])
+            _assign_offsets(ranks, [*others[:own], *zip(tensors, trainable), *others[own + 1 :]])
     return ranks
 
 
-def _note_flat_shards(ranks: Ranks, tensors: list[Tensor], parts: list[Holding], own: int) -> None:
+def _record_flat_shards(
+    ranks: Ranks, tensors: list[Tensor], parts: list[RankLayout], own: int
+) -> None:
     sizes = zip(*([math.prod(s) for group in each.shapes for s in group] for each in parts))
     for p, all_sizes, counts in zip(tensors, sizes, zip(*(each.trainable for each in parts))):
         if is_flat_shard(p):
             ranks.whole_sizes[p] = sum(all_sizes)
-            _line_up(ranks, ((p if part == own else None, n) for part, n in enumerate(counts)))
+            _assign_offsets(
+                ranks, ((p if part == own else None, n) for part, n in enumerate(counts))
+            )
         else:
-            _line_up(ranks, [(p, counts[own])])
+            _assign_offsets(ranks, [(p, counts[own])])
 
 
-def _line_up(ranks: Ranks, stretches: Iterable[tuple[Tensor | None, int]]) -> None:
+def _assign_offsets(ranks: Ranks, stretches: Iterable[tuple[Tensor | None, int]]) -> None:
     """Append these counts of entries, in the order of one process. `None` is another rank's."""
     for p, count in stretches:
         if p is not None and count:
@@ -97,7 +89,7 @@ def _trainable_entries(p: Tensor) -> int:
     return p.numel() if p.requires_grad or p.grad is not None else 0
 
 
-def are_in_lockstep(ranks: Ranks, parameters: list[Tensor]) -> bool | None:
+def check_ranks_agree(ranks: Ranks, parameters: list[Tensor]) -> bool | None:
     """Whether all ranks have the same parameters and gradients. `None` if that does not show."""
     if ranks.is_split or ranks.whole_sizes or any(map(is_sharded, parameters)):
         return False
@@ -109,5 +101,5 @@ def are_in_lockstep(ranks: Ranks, parameters: list[Tensor]) -> bool | None:
 
 
 def norms(tensors: list[Tensor]) -> list[float]:
-    found = torch._foreach_norm([local(t).detach() for t in tensors]) if tensors else ()
+    found = foreach.norm([local(t).detach() for t in tensors]) if tensors else ()
     return torch.stack([each.to(found[0].device) for each in found]).tolist() if found else []

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary, WeakSet
 
 import torch
@@ -11,23 +13,24 @@ from torch import Tensor
 
 from .sharding import is_sharded
 
+T = TypeVar("T")
 DISTRIBUTED = dist.is_available()
 _HOST_GROUPS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
-def is_joined(process_group: Any) -> bool:
+def is_distributed(process_group: Any) -> bool:
     return process_group is not False and DISTRIBUTED and dist.is_initialized()
 
 
 class Ranks:
     """A process group, all ranks (`None`), or one (`False`).
 
-    Until `survey` says otherwise, every rank has a copy of each tensor that is no DTensor.
+    Until `detect_sharding` says otherwise, every rank has a copy of each tensor that is no DTensor.
     """
 
     def __init__(self, process_group: Any) -> None:
         self.group = process_group
-        self.size = dist.get_world_size(process_group) if is_joined(process_group) else 1
+        self.size = dist.get_world_size(process_group) if is_distributed(process_group) else 1
         self.copies = self.size
         self.is_split = False  # whether each rank has other tensors, as under ZeRO
         self.whole_sizes: dict[Tensor, int] = {}  # of the tensors of which it has a flat shard
@@ -35,7 +38,7 @@ class Ranks:
         self.offsets: dict[Tensor, int] = {}
         self.all_entries = 0
         self.splittable: WeakSet[Any] = WeakSet()  # proxes that were tried on those flat shards
-        self.in_lockstep = False  # whether this one stands for several, with equal gradients
+        self.is_replicated = False  # whether this one stands for several, with equal gradients
 
     @property
     def rank(self) -> int:
@@ -83,6 +86,22 @@ class Ranks:
                 dist.all_gather_object(items, item, self._channel(torch.device("cpu"))[0])
         return items
 
+    def from_first_rank(self, value: T) -> T:
+        """Processors round differently, and yet all ranks must take the same branch."""
+        return value if self.size == 1 else self.gather(value)[0]
+
+    @contextmanager
+    def raising_together(self) -> Iterator[None]:
+        """For checks with no collective in them: what raises on one rank raises on all."""
+        try:
+            yield
+        except Exception as error:
+            self.gather(f"{type(error).__name__}: {error}")
+            raise
+        for rank, fault in enumerate(self.gather(None) if self.size > 1 else ()):
+            if fault:
+                raise ValueError(f"rank {rank} of the process group failed with {fault}")
+
     def broadcast(self, tensor: Tensor, source: int) -> None:
         group, device = self._channel(tensor.device)
         source = dist.get_process_group_ranks(group or dist.group.WORLD)[source]
@@ -108,5 +127,5 @@ class Ranks:
 
 
 ALONE = Ranks(False)
-LOCKSTEP = Ranks(False)
-LOCKSTEP.in_lockstep = True
+REPLICATED = Ranks(False)
+REPLICATED.is_replicated = True

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._compat import fsdp1_whole_size, is_fsdp1_flat, is_fsdp1_original
+
 
 def is_sharded(tensor: Any) -> bool:
     return hasattr(tensor, "device_mesh")  # importing DTensor takes a second
@@ -15,21 +17,21 @@ def is_sharded(tensor: Any) -> bool:
 
 def is_flat_shard(tensor: Tensor) -> bool:
     """Whether FSDP1 has made it this rank's stretch of a flattened parameter."""
-    marked = hasattr(tensor, "_fsdp_flattened") or hasattr(tensor, "_is_flat_param")
-    return marked and tensor.ndim == 1
+    return (is_fsdp1_original(tensor) or is_fsdp1_flat(tensor)) and tensor.ndim == 1
 
 
 def flat_shards(tensors: list[Tensor]) -> list[Tensor]:
     """None if FSDP1 does not shard, which shows in the shapes that it leaves."""
-    if any(hasattr(tensor, "_fsdp_flattened") and tensor.ndim != 1 for tensor in tensors):
+    if any(is_fsdp1_original(tensor) and tensor.ndim != 1 for tensor in tensors):
         return []
     return list(filter(is_flat_shard, tensors))
 
 
 def shard_count(shard: Tensor, ranks: int) -> int:
     """Over how many ranks it is spread: all, unless it is a flat parameter and knows better."""
-    size = getattr(shard, "_unpadded_unsharded_size", None)
-    return min(-(-size.numel() // shard.numel()), ranks) if size else ranks
+    return (
+        min(-(-fsdp1_whole_size(shard) // shard.numel()), ranks) if is_fsdp1_flat(shard) else ranks
+    )
 
 
 def local(tensor: Any) -> Tensor:

@@ -12,7 +12,7 @@ from .._kernels.blocks import Terms
 from .ranks import Ranks
 
 
-class Totals:
+class GlobalSums:
     """A table of sums over tensors, devices and ranks, read with one transfer and one collective.
 
     Every branch of an iteration is taken on these numbers, so that all ranks take the same one.

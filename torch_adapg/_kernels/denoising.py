@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 
 from .. import _compiled as compiled
+from .._held_tensors import attribute_like
+from .._validation import resolved_dims
 from ..argmin import Distance
 from ..operators import Difference
 
@@ -19,21 +21,18 @@ class Denoised(NamedTuple):
     gradient: Tensor  # −Ax
 
 
-def denoise_in_one_loop(*, argmin: Any, operator: Any, dual: Tensor) -> Denoised | None:
+def fused_denoising(*, argmin: Any, operator: Any, dual: Tensor) -> Denoised | None:
     """`None` if the loop does not apply."""
     if type(argmin) is not Distance or type(operator) is not Difference:
         return None
     stacked = operator.order == 1 and isinstance(operator.dim, Sequence)
     if not stacked or argmin.prox is not None or isinstance(argmin.weight, Tensor):
         return None
-    center = argmin._like("center", dual)
+    center = attribute_like(argmin, "center", dual)
     fits = compiled.reads(dual) and compiled.reads(center) and center.shape == dual.shape[1:]
     if not (fits and center.is_contiguous() and dual.is_contiguous()):
         return None
-    x, gradient, dims = (
-        torch.empty_like(center),
-        torch.empty_like(dual),
-        operator._dims(center.shape),
-    )
+    x, gradient = torch.empty_like(center), torch.empty_like(dual)
+    dims = resolved_dims(operator.dim, center.ndim)
     squares = compiled.loops.denoising_dual(x, gradient, dual, center, 1 / argmin.weight, dims)
     return Denoised(x, squares * argmin.weight / 2, gradient)

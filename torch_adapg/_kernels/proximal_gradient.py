@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _compiled as compiled
+from .._compat import foreach
 from ..prox import Operator
 from ..prox._arithmetic import limit_magnitude
 from ..prox._forms import Balls, Form, Shrinkage
@@ -27,7 +28,7 @@ class Operands(NamedTuple):
     last_point: Tensor
     last_gradient: Tensor
 
-    def fit_a_loop(self, *others: Scale) -> bool:
+    def can_be_fused(self, *others: Scale) -> bool:
         return compiled.takes(self[0], self[1], *others, buffers=self[2:])
 
 
@@ -47,11 +48,11 @@ def plus(x: Tensor, direction: Tensor, step: Scale) -> Tensor:
 
 def secant_sums(variables: Sequence[Operands]) -> list[Terms]:
     """Parts of ‖x‖², ‖∇f‖², ‖s‖², ‖d‖² and ⟨s, d⟩, with s and d the changes of x and of ∇f."""
-    looped: list[Operands] = []
+    fused: list[Operands] = []
     others: list[Operands] = []
     for own in variables:
-        (looped if own.fit_a_loop() else others).append(own)
-    parts: list[Terms] = [*compiled.loops.secant_sums(looped)] if looped else []
+        (fused if own.can_be_fused() else others).append(own)
+    parts: list[Terms] = [*compiled.loops.secant_sums(fused)] if fused else []
     return [*parts, _secant_sums_in_blocks(others)] if others else parts
 
 
@@ -73,7 +74,7 @@ def _secant_sums_in_blocks(variables: Sequence[Operands]) -> Tensor:
 
 def scaled_secant_sums(own: Operands, scale: Scale) -> Terms:
     """The same sums for one tensor, with x over the scale and ∇f times it."""
-    if own.fit_a_loop(scale):
+    if own.can_be_fused(scale):
         return compiled.loops.scaled_secant_sums(*own, scale)
     point, gradient, last_point, last_gradient = own
     x, grad = point / scale, gradient * scale
@@ -81,26 +82,26 @@ def scaled_secant_sums(own: Operands, scale: Scale) -> Terms:
     return [dot(x, x), dot(grad, grad), dot(s, s), dot(d, d), dot(s, d)]
 
 
-def has_one_loop(own: Operands, form: Form) -> bool:
+def can_fuse(own: Operands, form: Form) -> bool:
     """Whether the next two apply."""
     if isinstance(form, Balls) and own.point.shape[:1] in ((2,), (3,)):
-        return own.fit_a_loop() and own.point.is_contiguous()
-    return isinstance(form, Shrinkage) and own.fit_a_loop()
+        return own.can_be_fused() and own.point.is_contiguous()
+    return isinstance(form, Shrinkage) and own.can_be_fused()
 
 
-def step_in_one_loop_(moves: Sequence[tuple[Operands, Form, float]]) -> None:
+def fused_step_(moves: Sequence[tuple[Operands, Form, float]]) -> None:
     """Store x and ∇f, then x ← prox(x − step·∇f), for each variable with its prox and its step."""
     rows = []
     for own, form, step in moves:
         if isinstance(form, Shrinkage):
             rows.append((*own, step, form))
         else:
-            push_in_one_loop_(own, form, step=step, momentum=0.0)
+            fused_momentum_step_(own, form, step=step, momentum=0.0)
     if rows:
         compiled.loops.plain_step_(rows)
 
 
-def push_in_one_loop_(own: Operands, form: Form, *, step: float, momentum: float) -> Terms:
+def fused_momentum_step_(own: Operands, form: Form, *, step: float, momentum: float) -> Terms:
     """`momentum_input`, the prox, and `store_and_move_`."""
     if isinstance(form, Shrinkage):
         return compiled.loops.shrinkage_step_(*own, step, momentum, form)
@@ -110,7 +111,7 @@ def push_in_one_loop_(own: Operands, form: Form, *, step: float, momentum: float
 
 def momentum_input(own: Operands, *, step: float, momentum: float) -> Tensor:
     """x + β·s − step·(∇f + β·d), as a new tensor."""
-    if own.fit_a_loop():
+    if own.can_be_fused():
         result = torch.empty_like(own.point)
         compiled.loops.momentum_input(result, *own, step, momentum)
         return result
@@ -123,7 +124,7 @@ def store_and_move_(own: Operands, result: Tensor, *, momentum: float) -> Terms:
 
     Returns ‖move‖², ‖c‖² and ⟨c, move⟩, where c is the part of the move that is not β·s.
     """
-    if own.fit_a_loop(result):
+    if own.can_be_fused(result):
         return compiled.loops.store_and_move_(*own, result, momentum)
     move = result - own.point
     correction = move.sub(own.point - own.last_point, alpha=momentum)
@@ -133,10 +134,10 @@ def store_and_move_(own: Operands, result: Tensor, *, momentum: float) -> Terms:
 
 def store_and_assign_(own: Operands, result: Tensor) -> None:
     """The same with no sums."""
-    if own.fit_a_loop(result):
+    if own.can_be_fused(result):
         compiled.loops.store_and_move_(*own, result, 0.0)
         return
-    torch._foreach_copy_([own.last_point, own.last_gradient], [own.point, own.gradient])
+    foreach.copy_([own.last_point, own.last_gradient], [own.point, own.gradient])
     own.point.copy_(result)
 
 
@@ -148,17 +149,17 @@ def store_and_step_(variables: Sequence[Operands], *, step: float, g: Operator) 
     stored = []
     try:
         for x, grad, last_x, last_grad in blocks(*zip(*variables)):
-            torch._foreach_copy_(last_x + last_grad, x + grad)
+            foreach.copy_(last_x + last_grad, x + grad)
             stored.append((x, last_x))
             if step:
                 if len(x) == 1:
                     x[0].add_(grad[0], alpha=-step)
                 else:
-                    torch._foreach_add_(x, grad, alpha=-step)
+                    foreach.add_(x, grad, alpha=-step)
                 g._prox_pieces_(x, step)
     except BaseException:
         for x, last_x in stored:
-            torch._foreach_copy_(x, last_x)
+            foreach.copy_(x, last_x)
         raise
 
 

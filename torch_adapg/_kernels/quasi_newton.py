@@ -29,30 +29,30 @@ def free_entries(*, near: Tensor, far: Tensor) -> Tensor:
 def trial_sums(
     *,
     trial: Tensor,
-    anchor: Tensor,
+    base: Tensor,
     gradient: Tensor,
     step: Scale,
     slope: Tensor | None,
     residual: Tensor | None,
 ) -> Terms:
     """⟨∇f, s⟩ and ‖s‖² / step for the move s, and given a slope, ⟨slope, s + step·residual⟩."""
-    operands = trial, anchor, gradient, gradient if slope is None else slope
+    operands = trial, base, gradient, gradient if slope is None else slope
     if compiled.takes(*operands, beyond := 0.0 if residual is None else residual, step):
         return compiled.loops.trial_sums(*operands, beyond, step)[: 2 if slope is None else 3]
-    s = trial - anchor
+    s = trial - base
     sums = [dot(gradient, s), dot(s, over(s, step))]
     if slope is not None:
         sums.append(dot(slope, s if residual is None else plus(s, residual, step)))
     return sums
 
 
-def move_anchor_(
+def record_pair_(
     own: Operands,
     *,
     s: Tensor,
     y: Tensor,
     residual: Tensor,
-    anchor_residual: Tensor,
+    last_residual: Tensor,
     free: Mask,
     scale: Scale,
 ) -> Terms:
@@ -60,14 +60,14 @@ def move_anchor_(
 
     Where an entry was free at both ends, y is the change of the residual, which sees g too.
     """
-    x, gradient, anchor, anchor_gradient = own
-    operands = s, y, anchor, anchor_gradient, anchor_residual, x, gradient, residual, free, scale
+    x, gradient, base, last_gradient = own
+    operands = s, y, base, last_gradient, last_residual, x, gradient, residual, free, scale
     if compiled.takes(*operands):
-        return compiled.loops.move_anchor_(*operands)
-    s.copy_(over(x - anchor, scale))
-    change = torch.where(s * free != 0, residual - anchor_residual, gradient - anchor_gradient)
+        return compiled.loops.record_pair_(*operands)
+    s.copy_(over(x - base, scale))
+    change = torch.where(s * free != 0, residual - last_residual, gradient - last_gradient)
     y.copy_(times(change, scale))
-    for buffer, value in ((anchor, x), (anchor_gradient, gradient), (anchor_residual, residual)):
+    for buffer, value in ((base, x), (last_gradient, gradient), (last_residual, residual)):
         buffer.copy_(value)
     return [dot(each, each) for each in (times(residual, scale), residual, x)]
 
@@ -82,7 +82,7 @@ def rescale_(*, history: Tensor, ratio: Scale) -> None:
 def history_products(*, history: Tensor, residual: Tensor, free: Mask, scale: Scale) -> Tensor:
     """Times each row: each row on the free entries, each s on the others, and the free residual."""
     count, size = len(history), residual.numel()
-    if _has_loops(history, residual, free, scale):
+    if _can_be_fused(history, residual, free, scale):
         table = history.new_empty((count + count // 2 + 1) * count)
         compiled.loops.history_products(table, history, residual, free, scale)
         return table
@@ -110,7 +110,7 @@ def write_correction_(
     scale: Scale,
 ) -> None:
     """Write δ = −d·(residual_weight·d·r + Σ weightᵢ·rowᵢ), on the free entries, into a row."""
-    if _has_loops(history, residual, free, scale):
+    if _can_be_fused(history, residual, free, scale):
         operands = residual, residual_weight, free, scale
         compiled.loops.write_correction_(history, row, row_weights, *operands)
         return
@@ -121,7 +121,7 @@ def write_correction_(
     history[row].copy_(move.mul_(times(free, scale)).neg_())
 
 
-def _has_loops(history: Tensor, residual: Tensor, free: Mask, scale: Scale) -> bool:
+def _can_be_fused(history: Tensor, residual: Tensor, free: Mask, scale: Scale) -> bool:
     return compiled.takes(history[0], residual, free, scale) and history.is_contiguous()
 
 

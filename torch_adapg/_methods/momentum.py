@@ -12,17 +12,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 from torch import Tensor
 
-from .._distributed.sums import Totals
+from .._distributed.sums import GlobalSums
 from .._kernels import proximal_gradient as kernels
 from .._problem.report import Report
 from .._problem.secant import Secant, measure
 from .._problem.variables import Evaluation, Group, Problem, Variable
-from .shared.moves import operands, sort_out_loops
+from .protocol import Settings
+from .shared.moves import operands, split_fused
 from .shared.secant_method import SecantMethod
-from .shared.step_sizes import SMALLEST_STEP, Settings, step_ceiling
+from .shared.step_sizes import SMALLEST_STEP, step_ceiling
 
 GROWTH = 1.02  # of γ at each step. Momentum bears less change of it than plain steps do.
 QUICK_GROWTH = 1.2  # once γ is far above the level at which curvature last held it back
@@ -33,14 +35,16 @@ OVERSHOOT = 2.0  # a γ so many times its limit was unstable, and its momentum i
 
 @dataclass
 class Momentum(SecantMethod):
+    accelerate: ClassVar = "momentum"
+
     since_restart: int = 0
-    last_cut: float = 0.0  # γ, when curvature last held it back
+    last_limit: float = 0.0  # γ, when curvature last held it back
     last_move: float = 0.0  # ‖s‖ as this method made it
 
     def step(self, problem: Problem, settings: Settings) -> Report:
         here = problem.evaluate()
         if not (here.groups and self.sizes.iteration):
-            return self._start(problem, settings, here)
+            return self._start(problem, settings, here, self.search)
         secant = measure(problem, here)
         own_move = math.isclose(secant.s_norm, self.last_move, rel_tol=secant.eps**0.5)
         if not (own_move and secant.finite):  # a jump by the user's hand is not to be repeated
@@ -57,7 +61,7 @@ class Momentum(SecantMethod):
         if moved := sizes.residual(secant) < math.inf:
             self._adapt(here, secant)
         momentum = self.since_restart / (self.since_restart + 3)
-        moves, corrections, agreements = zip(*_push(problem, here, sizes.current, momentum))
+        moves, corrections, agreements = zip(*_take_step(problem, here, sizes.current, momentum))
         squares = [c / g.lr / g.lr for g, c in zip(here.groups, corrections) if g.lr]
         self.residual = math.sqrt(sum(squares)) / sizes.current if squares else math.inf
         self.last_move = math.sqrt(sum(moves))
@@ -75,14 +79,16 @@ class Momentum(SecantMethod):
             limit = cosine / secant.lipschitz / max(1.0, *(group.lr for group in here.groups))
         if step > OVERSHOOT * limit:
             self.since_restart = 0
-        proposed = step * (QUICK_GROWTH if step > FAR * self.last_cut else GROWTH)
+        proposed = step * (QUICK_GROWTH if step > FAR * self.last_limit else GROWTH)
         if proposed > limit:
-            proposed = self.last_cut = limit
+            proposed = self.last_limit = limit
         ceiling = step_ceiling(secant, step, convex=all(g.g.convex for g in here.groups))
         sizes.restart_at(max(min(proposed, ceiling), SMALLEST_STEP))
 
 
-def _push(problem: Problem, here: Evaluation, step: float, momentum: float) -> list[list[float]]:
+def _take_step(
+    problem: Problem, here: Evaluation, step: float, momentum: float
+) -> list[list[float]]:
     """Store x and ∇f, then move. Returns the sums of `store_and_move_` for each group."""
 
     def beta(group: Group, v: Variable) -> float:
@@ -96,14 +102,16 @@ def _push(problem: Problem, here: Evaluation, step: float, momentum: float) -> l
         ]
         return group.prox(inputs, step * group.lr)
 
-    looped, others = sort_out_loops(here.groups)
+    fused, others = split_fused(here.groups)
     ends = [end_points(group) if group.lr else None for group in others]
 
     # No user code runs from here on, so an error in a prox has changed nothing.
     rows = {group.index: row for row, group in enumerate(here.groups)}
-    totals = Totals(problem.ranks, len(here.groups), 3)
-    for group, v, form, own in looped:
-        sums = kernels.push_in_one_loop_(own, form, step=step * group.lr, momentum=beta(group, v))
+    totals = GlobalSums(problem.ranks, len(here.groups), 3)
+    for group, v, form, own in fused:
+        sums = kernels.fused_momentum_step_(
+            own, form, step=step * group.lr, momentum=beta(group, v)
+        )
         totals.add(rows[group.index], v.share, sums)
     for group, points in zip(others, ends):
         for position, v in enumerate(group.variables):

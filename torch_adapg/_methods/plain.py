@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from .._problem.report import Report
 from .._problem.secant import Secant, measure
 from .._problem.variables import Evaluation, Problem
+from .protocol import Settings
 from .shared.moves import advance
 from .shared.secant_method import SecantMethod
-from .shared.step_sizes import Settings, step_ceiling
+from .shared.step_sizes import step_ceiling
 
 
 @dataclass
@@ -22,7 +23,7 @@ class Plain(SecantMethod):
             if secant.finite and not self.search.probes_left:
                 return self._iterate(problem, settings, here, secant)
             return self._recover(problem, settings, here, secant)
-        return self._start(problem, settings, here)
+        return self._start(problem, settings, here, self.search)
 
     def _iterate(
         self, problem: Problem, settings: Settings, here: Evaluation, secant: Secant

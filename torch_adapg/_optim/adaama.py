@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
@@ -11,20 +12,18 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._checkpoint.keys import RUN, STATE_KEYS
-from .._checkpoint.state_dict import fresh_state
-from .._distributed.join import minding_joins
 from .._distributed.sharding import local
 from .._kernels.blocks import dot
 from .._problem.neighbourhood import Neighbourhood
 from .._problem.secant import measure
+from .._problem.variables import Closure
 from .._rule import Schedule
 from .._run import Run, copy_record
-from .._termination.optimality_check import Allowance, Findings
+from .._termination.optimality_check import Optimality, Thresholds
 from ..operators import Stack
 from ..operators._linear_map import LinearMap
 from ..prox import Operator
-from .base import Closure, ProximalOptimizer
+from .base import ProximalOptimizer
 from .dual import (
     DualBuffers,
     DualProblem,
@@ -33,10 +32,13 @@ from .dual import (
     by_function,
     smooth_value,
 )
-from .dual_check import duality_gap, examine_dual
-from .fused import on_chosen_path
+from .dual_check import check_dual_optimality, duality_gap
+from .monitor import Monitor
 from .options import DEFAULT_Q, DEFAULT_R, DTYPES, check_dtype
 from .subproblem import solve_subproblem
+
+# AdaAMA has no such options, but frameworks read them from every group.
+NEUTRAL = {"lr": 1.0, "weight_decay": 0.0}
 
 
 class AdaAMA(ProximalOptimizer):
@@ -99,7 +101,7 @@ class AdaAMA(ProximalOptimizer):
     ) -> None:
         self._maps: dict[Tensor, LinearMap] = {}
         defaults = {"prox": prox, "operator": operator, "argmin": argmin, "q": q, "r": r}
-        defaults.update(initial_step=initial_step, accelerate=accelerate)
+        defaults.update(initial_step=initial_step, accelerate=accelerate, **NEUTRAL)
         super().__init__(params, defaults, schedule, process_group, fused)
 
     @property
@@ -108,34 +110,39 @@ class AdaAMA(ProximalOptimizer):
         return [term.dual.clone() for term in self._terms()]
 
     @property
-    @on_chosen_path
     def primal_residual(self) -> float:
         """‖Ax − z‖ at the parameters: for a constraint, a bound on how far Ax is outside it."""
-        if not self._run.method.readings.iteration:
+        if not self._run.method.status.iteration:
             return math.inf
         gaps = (image - z for _, image, z in self._split_points())
-        return math.sqrt(sum(dot(gap, gap).real.item() for gap in gaps))
+        return math.sqrt(self._call(sum, (dot(gap, gap).real.item() for gap in gaps)))
 
     @property
-    @on_chosen_path
     def duality_gap(self) -> float | None:
         """A bound on the objective's error, or `None` if ψ2 or its conjugate has no known value.
 
         It is ψ2(Ax) + ψ2*(y) − ⟨y, Ax⟩, so it is infinite while Ax is outside a constraint.
         """
-        if not self._run.method.readings.iteration:
+        if not self._run.method.status.iteration:
             return math.inf
-        return duality_gap(*self._stored())
+        return self._call(duality_gap, *self._stored())
 
-    @minding_joins
-    @on_chosen_path
-    @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return ψ1 at the new parameters, or `None` if it is not known.
 
         The closure computes ψ1 and its gradient for the groups that have no `argmin`. If there are
         none, it is called once, after the step, for its value only.
         """
+        return self._step_with_all_ranks(closure)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._maps = {}
+        super().__setstate__({**state, "_pruned": None})
+
+    def _monitor(self, closure: Closure | None) -> Monitor:
+        return replace(super()._monitor(closure), duality_gap=lambda: self.duality_gap)
+
+    def _step(self, closure: Closure | None) -> Any:
         problem = self._problem(closure, copy_record(self._run))
         terms = problem.terms
         if problem.implicit and closure is None:
@@ -155,16 +162,12 @@ class AdaAMA(ProximalOptimizer):
         for term, x in zip(terms, primal.points):
             term.write(x)
         run.subproblem.loss = primal.closure_loss
-        run.observe(report, run.method.readings)
+        run.observe(report, run.method.status)
         self._commit(run)
         if closure is None or problem.implicit:
             return primal.psi1
         with torch.enable_grad():
             return closure()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._maps = {}
-        super().__setstate__(state)
 
     def _terms(self) -> list[Term]:
         terms = []
@@ -205,7 +208,7 @@ class AdaAMA(ProximalOptimizer):
     def _split_points(self) -> Iterator[tuple[Operator, Tensor, Tensor]]:
         """Each ψ2, with its Ax and its z."""
         terms, duals, images = self._stored()
-        stored = self._in_metric(self._problem(None, self._run).recall())
+        stored = self._run.method.in_metric(self._problem(None, self._run).stored())
         scales = [v.scale for v in stored.variables] or [1.0] * len(terms)
         steps = [self.step_size * d * d * torch.ones_like(y.real) for d, y in zip(scales, duals)]
         pairs = zip(by_function(terms, duals, images), by_function(terms, steps, steps))
@@ -213,8 +216,8 @@ class AdaAMA(ProximalOptimizer):
             inverse = 1 / step if g._takes_entry_steps() else 1 / step.mean().nan_to_num(1.0).item()
             yield g, image, g._unchecked_prox(y * inverse + image, inverse)
 
-    def _problem(self, closure: Closure | None, run: Run, *, examined: bool = False) -> DualProblem:
-        solver = partial(solve_subproblem, closure, examined=examined)
+    def _problem(self, closure: Closure | None, run: Run, *, checked: bool = False) -> DualProblem:
+        solver = partial(solve_subproblem, closure, checked=checked)
         if (ranks := self._ranks()).is_split or ranks.whole_sizes:
             raise ValueError(
                 "AdaAMA needs the same parameters on every rank, but got other ones on each: use "
@@ -222,41 +225,37 @@ class AdaAMA(ProximalOptimizer):
             )
         return DualProblem(self._terms(), solver, run, ranks)
 
-    @on_chosen_path
-    @torch.no_grad()
-    def _examine(self, closure: Closure | None, objective: float, allowance: Allowance) -> Findings:
-        run, readings = self._run, self._run.method.readings
-        problem = self._problem(closure, run, examined=True)
-        stored = problem.recall()
+    def _check_optimality(
+        self, closure: Closure | None, objective: float, thresholds: Thresholds
+    ) -> Optimality:
+        run, status = self._run, self._run.method.status
+        problem = self._problem(closure, run, checked=True)
+        stored = problem.stored()
         duals, points = stored.copy_points(), [term.x().clone() for term in problem.terms]
         loss = run.subproblem.loss
         try:
-            stored.go_back()
-            here = self._in_metric(problem.evaluate())
+            stored.restore_last_point()
+            here = self._run.method.in_metric(problem.evaluate())
             if not measure(problem, here, compare=False).finite:
-                return Findings(False, math.inf)
+                return Optimality(False, math.inf)
             points, _, loss = problem.primal[here]
             problem.solve_subproblem = partial(solve_subproblem, closure)
-            near = Neighbourhood(problem, here, readings.step_size, seed=readings.iteration)
-            return examine_dual(problem, here, near, objective, allowance)
+            near = Neighbourhood(problem, here, status.step_size, seed=status.iteration)
+            return check_dual_optimality(problem, here, near, objective, thresholds)
         finally:
             stored.assign(duals)
             for term, x in zip(problem.terms, points):
                 term.write(x)
             run.subproblem.loss = loss
 
-    @on_chosen_path
-    @torch.no_grad()
     def _has_changed(self, closure: Closure | None) -> bool:
         problem = self._problem(closure, self._run)
         # Solving the subproblem again would move x. The examination will notice such a change.
-        return not problem.implicit and self._run.closure_watch.closure_changed(
+        return not problem.implicit and self._run.closure_check.closure_changed(
             problem, self.step_size
         )
 
-    @on_chosen_path
-    @torch.no_grad()
-    def _objective(self, closure: Callable[[], Any] | None, *, final: bool) -> float:
+    def _objective(self, closure: Callable[[], Any] | None, final: bool) -> float:
         terms = self._terms()
         psi1 = smooth_value(terms, [term.x() for term in terms], self._run.subproblem.loss)
         if psi1 is None and final and closure is not None:
@@ -276,9 +275,12 @@ class AdaAMA(ProximalOptimizer):
         return parameter.requires_grad or not isinstance(parameter, torch.nn.Parameter)
 
     def _stepped_tensor(self, parameter: Tensor, state: dict[str, Any]) -> Tensor:
-        return DualBuffers(state, STATE_KEYS).dual
+        return DualBuffers(state).dual
 
     def _check_group(self, group: dict[str, Any]) -> None:
+        for key in (key for key in NEUTRAL if group[key] != NEUTRAL[key]):
+            hint = ". Put that term in the closure, or in the argmin." * (key == "weight_decay")
+            raise ValueError(f"AdaAMA has no {key}, but a group has {key}={group[key]}{hint}")
         if isinstance(group["operator"], (list, tuple)):
             raise TypeError(f"operator got a list: for several operators, use {Stack.__name__}")
         if group["argmin"] is not None and not callable(group["argmin"]):
@@ -293,11 +295,11 @@ class AdaAMA(ProximalOptimizer):
         check_dtype(parameter)
         bound = self._map(group, parameter)
         dual = torch.zeros(bound.image_shape, dtype=bound.image_dtype, device=parameter.device)
-        return fresh_state(dual, DualBuffers) | fresh_state(dual, group[RUN].method.Buffers)
+        return DualBuffers.fresh(dual) | group["run"].method.Buffers.fresh(dual)
 
     def _restarted_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
         state = self._fresh_state(group, parameter)
-        new, old = (DualBuffers(each, STATE_KEYS).dual for each in (state, self.state[parameter]))
+        new, old = (DualBuffers(each).dual for each in (state, self.state[parameter]))
         if new.shape == old.shape:
             new.copy_(old)  # a warm start
         return state

@@ -6,30 +6,26 @@ import math
 from collections.abc import Callable
 from typing import Any, Literal
 
-import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._checkpoint.keys import RUN
-from .._checkpoint.state_dict import fresh_state
-from .._distributed.detection import are_in_lockstep
-from .._distributed.join import minding_joins
+from .._diagnostics.closure_warnings import check_closure
+from .._diagnostics.misuse import warn_if_a_weight_is_erased
+from .._distributed.detection import check_ranks_agree
 from .._distributed.prox_check import check_prox
+from .._distributed.ranks import REPLICATED
 from .._distributed.sharding import local
-from .._distributed.sums import Totals
-from .._methods.accelerated.method import Accelerated
-from .._methods.minibatch.method import MiniBatch
-from .._methods.plain import Plain
-from .._methods.shared.moves import is_where_it_moved
+from .._distributed.sums import GlobalSums
+from .._methods import choose_method
 from .._problem.neighbourhood import Neighbourhood
 from .._problem.secant import measure
+from .._problem.variables import Closure
 from .._rule import Schedule
 from .._run import Run, copy_record
-from .._termination.optimality_check import Allowance, Examination, Findings
-from .advice import check_closure, check_for_empty_weights, check_lr
-from .base import Closure, ProximalOptimizer
-from .fused import on_chosen_path
-from .options import DEFAULT_Q, DEFAULT_R, IMPLIED, check_dtype
+from .._termination.optimality_check import Optimality, OptimalityCheck, Thresholds
+from .base import ProximalOptimizer
+from .monitor import Monitor
+from .options import DEFAULT_Q, DEFAULT_R, check_dtype
 from .primal import PrimalProblem, decay_terms
 
 
@@ -87,6 +83,7 @@ class AdaPG(ProximalOptimizer):
     """
 
     _name = "AdaPG"
+    _pruned: dict[Tensor, Tensor]
 
     def __init__(
         self,
@@ -110,16 +107,15 @@ class AdaPG(ProximalOptimizer):
             raise ValueError(f"{accelerate=} needs a fixed objective, but got stochastic=True")
         defaults = {"prox": prox, "lr": lr, "q": q, "r": r, "initial_step": initial_step}
         defaults.update(accelerate=accelerate, stochastic=stochastic)
-        defaults.update(weight_decay=weight_decay, momentum=IMPLIED["momentum"])
+        defaults.update(weight_decay=weight_decay, momentum=0.9)
+        self._pruned = {}
         super().__init__(params, defaults, schedule, process_group, fused)
 
     @property
     def stochastic(self) -> bool:
         """Whether mini-batch steps are in use, as told or as found out."""
-        return bool(self.param_groups[0]["stochastic"]) or isinstance(self._run.method, MiniBatch)
+        return bool(self.param_groups[0]["stochastic"]) or self._run.method.stochastic
 
-    @minding_joins
-    @on_chosen_path
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return the closure's loss at the point that it started from.
 
@@ -128,104 +124,114 @@ class AdaPG(ProximalOptimizer):
         Raises:
             NonFiniteError: If the loss or gradient is not finite, and backing off does not help.
         """
-        with torch.set_grad_enabled(False):  # cheaper than the decorator
-            problem = PrimalProblem(self, closure, copy_record(self._run))
-            if not problem.run.lr_watch.is_settled:
-                check_lr(problem)
-            loss = self._take_step(problem)
-            for parameter, mask in self._pruned.items():
-                local(parameter).masked_fill_(mask.to(parameter.device), 0)
-            self._commit(run := problem.run)
-            iteration = run.method.readings.iteration
-            if iteration.bit_count() == 1 and not run.closure_watch.needs_check:  # ever more rarely
-                check_for_empty_weights(problem)
-            if self._in_lockstep is None and problem.ranks.size > 1 and run.needs_no_loss(closure):
-                self._in_lockstep = are_in_lockstep(problem.ranks, problem.parameters())
-            return loss
+        return self._step_with_all_ranks(closure)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self.defaults = IMPLIED | self.defaults
+        super().__setstate__({"_pruned": {}, **state})
+
+    def _step(self, closure: Closure | None) -> Any:
+        problem = self._problem(closure, copy_record(self._run))
+        if not problem.run.lr_check.is_settled:
+            problem.run.lr_check.warn_if_lr_looks_like_adams(self.param_groups)
+        loss = self._take_step(problem)
+        for parameter, mask in self._pruned.items():
+            local(parameter).masked_fill_(mask.to(parameter.device), 0)
+        self._commit(run := problem.run)
+        # This takes a pass over the weights, so it runs only at powers of two.
+        if run.method.status.iteration.bit_count() == 1 and not run.closure_check.needs_check:
+            warn_if_a_weight_is_erased(problem, run.warn_once)
+        context, ranks = self._distributed, problem.ranks
+        if context.is_replicated is None and ranks.size > 1 and run.needs_no_loss(closure):
+            context.is_replicated = check_ranks_agree(ranks, problem.parameters())
+        return loss
+
+    def _problem(self, closure: Closure | None, run: Run, called: bool = False) -> PrimalProblem:
+        ranks = REPLICATED if self._steps_alone(closure, run) else self._ranks()
+        closure = self._distributed.with_current_parameters(closure)
+        access = self._optimizes, self._state_of, self._operator, self._pruned
+        return PrimalProblem(self.param_groups, *access, ranks, run, closure, called)
 
     def _take_step(self, problem: PrimalProblem) -> Any:
-        if problem.run.closure_watch.needs_check:
-            if (finding := check_closure(problem)) is None:
+        run, options = problem.run, self.param_groups[0]
+        if run.closure_check.needs_check:
+            status = run.method.status
+            outcome = check_closure(problem, run.closure_check, status, options, run.warn_once)
+            if outcome is None:
                 return None
-            if finding == "changed" and self._must_start_over(problem):
+            if outcome == "changed" and self._must_start_over(problem):
                 return self._start_over_on_mini_batches(problem)
-            if finding == "changed":
+            if outcome == "changed":
                 self._switch_to_mini_batches(problem)
-        self._choose_method(problem)
-        if isinstance(problem.run.method, MiniBatch):
+        if options["stochastic"] and not problem.run.method.stochastic:
+            self._switch_to_mini_batches(problem)
+        if problem.run.method.stochastic:
             return problem.run.method.step(problem, self._settings()).start.loss
+        if options["accelerate"]:
+            self._fall_back_without_a_closure(problem, options["accelerate"])
         return self._step_on_fixed_objective(problem)
 
-    def _choose_method(self, problem: PrimalProblem) -> None:
-        run, options = problem.run, self.param_groups[0]
-        if isinstance(run.method, MiniBatch):
-            return
-        if options["stochastic"]:
-            self._switch_to_mini_batches(problem)
-        elif options["accelerate"] is True and not problem.repeatable:
-            run.warn_once("no closure", "accelerate=True needs step(closure); taking plain steps")
-            if isinstance(run.method, Accelerated):
-                run.method = Plain(run.method.sizes)
-        elif options["accelerate"] is True and isinstance(run.method, Plain):
-            run.method = Accelerated(run.method.sizes)
+    def _fall_back_without_a_closure(self, problem: PrimalProblem, accelerate: bool | str) -> None:
+        """A method with a line search gives way to the default one until a closure is back."""
+        run, kind = problem.run, choose_method(accelerate)
+        if kind.line_search and not problem.repeatable:
+            run.warn_once("no closure", f"{accelerate=} needs step(closure); taking plain steps")
+            kind = choose_method()
+        if type(run.method) is not kind:
+            previous, run.method = run.method, kind()
+            run.method.continue_from(previous)
 
     def _step_on_fixed_objective(self, problem: PrimalProblem) -> Any:
         run, settings = problem.run, self._settings()
-        first = not run.method.readings.iteration
+        first = not run.method.status.iteration
         if first and problem.repeatable and settings.initial_step is None:
             problem.expect_probes()
-        decay = self._decay_at_anchor(problem)
+        decay = self._decay_at_last_point(problem)
         report = run.method.step(problem, settings)
-        readings = run.method.readings
-        run.observe(report, readings)
-        run.closure_watch.observe(report)
-        if first and readings.iteration:
-            run.closure_watch.needs_check = self.param_groups[0]["stochastic"] is None
+        status = run.method.status
+        run.observe(report, status)
+        run.closure_check.observe(report)
+        if first and status.iteration:
+            run.closure_check.needs_check = self.param_groups[0]["stochastic"] is None
         if problem.probed:
             problem.restore_gradients()
         loss = report.start.loss
         return loss - decay if decay and loss is not None and not report.start.decay else loss
 
-    def _decay_at_anchor(self, problem: PrimalProblem) -> float:
-        """An accelerated step recalls its loss with weight decay in it, unlike the closure's."""
-        accelerated = isinstance(problem.run.method, Accelerated)
-        if not (accelerated and any(group["weight_decay"] for group in self.param_groups)):
+    def _decay_at_last_point(self, problem: PrimalProblem) -> float:
+        """A step from the stored point reports a loss that includes weight decay."""
+        decays = any(group["weight_decay"] for group in self.param_groups)
+        if not (decays and problem.run.method.status.at_stored_point):
             return 0.0
-        totals = Totals(problem.ranks, 1, 1)
-        for share, term in decay_terms(problem.recall()):
+        totals = GlobalSums(problem.ranks, 1, 1)
+        for share, term in decay_terms(problem.stored()):
             totals.add(0, share, term)
         return totals.read()[0][0]
 
     def _must_start_over(self, problem: PrimalProblem) -> bool:
         """A plain first step can wreck a few pretrained weights, or pick entries by size alone."""
-        method, stored = problem.run.method, problem.recall()
-        if not (isinstance(method, Plain) and method.readings.iteration == 1):
+        method, stored = problem.run.method, problem.stored()
+        if method.status.iteration != 1:
             return False
         selects = any(group.g._selects_entries() for group in stored.groups)
-        return selects or is_where_it_moved(problem, stored, method.sizes)
+        return selects or method.made_last_move(problem, stored)
 
     def _start_over_on_mini_batches(self, problem: PrimalProblem) -> Any:
         """Take the first step again, as a mini-batch step from its stored point and gradient."""
-        loss, stored = problem.evaluate().loss, problem.recall()
-        stored.go_back()
+        loss, stored = problem.evaluate().loss, problem.stored()
+        stored.restore_last_point()
         self._switch_to_mini_batches(problem)
-        assert isinstance(problem.run.method, MiniBatch)
-        gradients = {  # without the weight decay that plain steps add
+        gradients = {  # Plain steps have added weight decay to them.
             v.tensor: v.grad.sub(v.x, alpha=group.weight_decay)
             for group in stored.groups
             for v in group.variables
         }
-        start = problem.with_gradients(gradients)
-        problem.run.method.advance(problem, start)
+        problem.replay(gradients)
+        problem.run.method.step(problem, self._settings())
         return loss
 
     def _switch_to_mini_batches(self, problem: PrimalProblem) -> None:
-        run = problem.run
-        problem.run = Run(MiniBatch(), lr_watch=run.lr_watch, evaluations=run.evaluations)
+        run, method = problem.run, choose_method(stochastic=True)()
+        problem.run = Run(method, lr_check=run.lr_check, evaluations=run.evaluations)
         self._restart(copy_record(problem.run))
 
     def _check_group(self, group: dict[str, Any]) -> None:
@@ -237,40 +243,43 @@ class AdaPG(ProximalOptimizer):
 
     def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
         check_dtype(parameter)
-        if group["accelerate"] is True:
-            return fresh_state(parameter, Accelerated.Buffers)
-        may_switch = group["stochastic"] is None and not group["accelerate"]
-        reserved = MiniBatch.Buffers if may_switch else None
-        return fresh_state(parameter, group[RUN].method.Buffers, reserved)
+        if (method := group["run"].method).stochastic:
+            return method.Buffers.fresh(parameter)
+        state = choose_method(group["accelerate"]).Buffers.fresh(parameter)
+        if group["stochastic"] is None and not group["accelerate"]:
+            # The run may switch to mini-batch steps. Their buffers are `None` until it does.
+            return choose_method(stochastic=True).Buffers.fresh(None) | state
+        return state
 
-    @on_chosen_path
-    @torch.no_grad()
-    def _examine(self, closure: Closure | None, objective: float, allowance: Allowance) -> Findings:
-        problem, readings = PrimalProblem.between_steps(self, closure), self._run.method.readings
+    def _monitor(self, closure: Closure | None) -> Monitor:
+        if closure is None:
+            raise ValueError("minimize needs a closure for AdaPG, got None")
+        return super()._monitor(closure)
+
+    def _check_optimality(
+        self, closure: Closure | None, objective: float, thresholds: Thresholds
+    ) -> Optimality:
+        problem, status = self._problem(closure, self._run, called=True), self._run.method.status
         try:
-            here = self._in_metric(problem.probe())
+            here = self._run.method.in_metric(problem.probe())
             if not any(group.lr for group in here.groups):
-                return Findings(False, math.inf)
+                return Optimality(False, math.inf)
             if not (secant := measure(problem, here, compare=False)).finite:
-                return Findings(False, math.inf)
-            near = Neighbourhood(problem, here, readings.step_size, seed=readings.iteration)
-            return Examination(near, secant.known_loss, objective).findings(allowance)
+                return Optimality(False, math.inf)
+            near = Neighbourhood(problem, here, status.step_size, seed=status.iteration)
+            return OptimalityCheck(near, secant.known_loss, objective).optimality(thresholds)
         finally:
             problem.restore_gradients()
 
-    @on_chosen_path
-    @torch.no_grad()
     def _has_changed(self, closure: Closure | None) -> bool:
-        problem = PrimalProblem.between_steps(self, closure)
-        return self._run.closure_watch.closure_changed(problem, self.step_size)
+        problem = self._problem(closure, self._run, called=True)
+        return self._run.closure_check.closure_changed(problem, self.step_size)
 
-    @on_chosen_path
-    @torch.no_grad()
-    def _objective(self, closure: Closure | None, *, final: bool) -> float:
-        problem, readings = PrimalProblem.between_steps(self, closure), self._run.method.readings
-        totals = Totals(problem.ranks, 1, 1)
-        evaluate = final and not readings.at_stored_point
-        here = problem.probe() if evaluate else problem.recall()
+    def _objective(self, closure: Closure | None, final: bool) -> float:
+        problem, status = self._problem(closure, self._run, called=True), self._run.method.status
+        totals = GlobalSums(problem.ranks, 1, 1)
+        evaluate = final and not status.at_stored_point
+        here = problem.probe() if evaluate else problem.stored()
         if not here.groups or (evaluate and not here.add_loss(totals, 0)):
             return math.nan
         try:
@@ -279,4 +288,4 @@ class AdaPG(ProximalOptimizer):
                 group.add_value(totals, 0, points)
         except NotImplementedError:
             return math.nan
-        return totals.read()[0][0] + (0.0 if evaluate else readings.loss)
+        return totals.read()[0][0] + (0.0 if evaluate else status.loss)

@@ -1,48 +1,47 @@
-"""What AdaPG and AdaAMA share as torch optimizers: groups, state, readings and checkpoints."""
+"""What the optimizers share: groups, state, the status of the run, and checkpoints."""
 
 from __future__ import annotations
 
 import functools
-import sys
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from .. import _compiled as compiled
+from .._checkpoint import migration
 from .._checkpoint import state_dict as checkpoints
-from .._checkpoint.keys import BOOKKEEPING_KEYS, CODE_OPTIONS, FORMAT, RUN, STATE_KEYS, bookkeeping
-from .._distributed import detection as survey
-from .._distributed.join import JoinGuard
-from .._distributed.ranks import ALONE, Ranks, is_joined
+from .._compat import has_step_listeners, load_hooks
+from .._distributed.context import DistributedContext
+from .._distributed.join import JoinGuard, copy_state_of_last_rank
+from .._distributed.ranks import Ranks
 from .._errors import AdaPGWarning
-from .._methods.accelerated.method import Accelerated
-from .._methods.minibatch.method import MiniBatch
-from .._methods.momentum import Momentum
-from .._methods.plain import Plain
-from .._methods.shared.step_sizes import Settings
+from .._methods import choose_method
+from .._methods.protocol import Method, Settings
 from .._problem.buffers import LastPoint
-from .._problem.variables import Evaluation
+from .._problem.variables import Closure
 from .._rule import Schedule, checked_pair
-from .._run import Method, Run
-from .._termination.optimality_check import Allowance, Findings
+from .._run import Run
+from .._termination.optimality_check import Optimality, Thresholds
 from ..prox import Operator
 from ..prox._foreign import as_operator
-from . import fused as fusing
-from .options import IMPLIED, SHARED_OPTIONS, Options, check_keys, checked_defaults, number
-
-Closure = Callable[[], Any]
-LATER_OPTIONS = ("weight_decay", "momentum")  # than format 1
+from .fused import require_fused, why_not_fused
+from .monitor import Monitor
+from .options import NUMBER_OPTIONS, SHARED_OPTIONS, check_keys, checked_defaults, number
 
 
 class ProximalOptimizer(torch.optim.Optimizer):
     """Tensors live in `state`, allocated up front. Numbers live in one `Run` that all groups hold.
 
-    A step works on a copy of the `Run`, and commits it at its end.
+    A step works on a copy of the `Run`, and commits it at its end. A subclass gives the problem.
     """
 
-    _name: str
+    _name: ClassVar[str]
+    # These are the masks of the entries that are held at zero, if the optimizer can do that.
+    _pruned: dict[Tensor, Tensor] | None = None
 
     def __init__(
         self,
@@ -52,31 +51,28 @@ class ProximalOptimizer(torch.optim.Optimizer):
         process_group: Any,
         fused: bool | None,
     ) -> None:
-        self._fused = fusing.checked(fused)  # in no group, so a checkpoint does not fix the path
-        self._pruned: dict[Tensor, Tensor] = {}  # masks of the entries that are held at zero
+        if fused is not None and not isinstance(fused, bool):
+            raise TypeError(f"fused must be True, False or None, got {fused!r}")
+        self._fused = fused  # It is in no group, so that a checkpoint does not fix the path.
         self._schedule = schedule
-        self._zero = survey.enclosing_zero()
-        self._process_group = self._zero.process_group if self._zero else process_group
-        self._surveyed: Ranks | None = None
-        self._in_lockstep: bool | None = None
-        self._join_guard: JoinGuard | None = None
+        self._distributed = DistributedContext(self, process_group)
         self._operators: dict[int, tuple[Operator, Any]] = {}
         super().__init__(params, checked_defaults(defaults, schedule))
 
     @property
     def step_size(self) -> float:
         """γ_k, the latest step size, before any group's `lr`."""
-        return self._run.method.readings.step_size or self.param_groups[0]["initial_step"] or 0.0
+        return self._run.method.status.step_size or self.param_groups[0]["initial_step"] or 0.0
 
     @property
     def curvature(self) -> float:
         """ℓ_k = ⟨d, s⟩ / ‖s‖², the latest measured curvature."""
-        return self._run.method.readings.curvature
+        return self._run.method.status.curvature
 
     @property
     def lipschitz(self) -> float:
         """L_k = ‖d‖ / ‖s‖, the latest local Lipschitz estimate."""
-        return self._run.method.readings.lipschitz
+        return self._run.method.status.lipschitz
 
     @property
     def residual(self) -> float:
@@ -85,16 +81,16 @@ class ProximalOptimizer(torch.optim.Optimizer):
         On a fixed objective it is ‖x − prox(x − γ∇f(x))‖ / γ at the last point that was kept. On
         mini-batches it is the norm of the last batch's gradient plus a subgradient of g.
         """
-        return self._run.method.readings.residual
+        return self._run.method.status.residual
 
     @property
     def fused(self) -> bool:
         """Whether the compiled kernels step every trainable parameter, and not torch operations."""
-        return self._fused is not False and not any(map(fusing.obstacle, self._stepped_tensors()))
+        return self._fused is not False and not any(map(why_not_fused, self._stepped_tensors()))
 
     def reset(self) -> None:
         """Forget what was learnt about the objective. Call this after changing it."""
-        self._restart(Run(_first_method(self.param_groups[0]), lr_watch=self._run.lr_watch))
+        self._restart(Run(_first_method(self.param_groups[0]), lr_check=self._run.lr_check))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, also in mid-run. On a fixed objective, that restarts the step size."""
@@ -102,68 +98,44 @@ class ProximalOptimizer(torch.optim.Optimizer):
             raise TypeError(f"a parameter group must be a dict, got {type(param_group).__name__}")
         shared = self.param_groups[0] if self.param_groups else self.defaults
         check_keys(param_group, self.defaults, shared)
-        group = Options({k: v for k, v in param_group.items() if k not in BOOKKEEPING_KEYS})
-        group.update({key: shared[key] for key in SHARED_OPTIONS if key in self.defaults})
+        group = param_group | {key: shared[key] for key in SHARED_OPTIONS if key in self.defaults}
         super().add_param_group(group)
-        self.param_groups.pop()  # until it has passed every check
-        for key in LATER_OPTIONS:
-            if key in group and key not in param_group and number(group, key) == IMPLIED[key]:
-                del group[key]
+        self.param_groups.pop()  # It stays out until it has passed every check.
         run = self._run if self.param_groups else Run(_first_method(group))
-        group.update(bookkeeping(self._name, run))
+        group.update(checkpoints.bookkeeping(self._name, run))
         self._check_group(group)
         states = {p: self._fresh_state(group, p) for p in group["params"] if self._optimizes(p)}
         if self._fused:
-            fusing.require(self._stepped_tensor(p, state) for p, state in states.items())
+            require_fused(self._stepped_tensor(p, state) for p, state in states.items())
         self.param_groups.append(group)
-        self._surveyed = self._in_lockstep = None
+        self._distributed.detected = self._distributed.is_replicated = None
         self.state.update(states)
-        run.lr_watch.note_given(number(group, "lr"))
-        if run.method.readings.iteration and not isinstance(run.method, MiniBatch):
+        run.lr_check.note_given(number(group, "lr"))
+        if run.method.status.iteration and not run.method.stochastic:
             self.reset()
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain data only. A prox, schedule or operator stays with the optimizer."""
-        for group in self.param_groups:
-            for parameter in filter(self._optimizes, group["params"]):
-                self._state_of(group, parameter)
+        list(self._stepped_tensors())  # A parameter that was unfrozen gets its state now.
         saved = super().state_dict()
         saved["param_groups"] = [checkpoints.saved_group(group) for group in saved["param_groups"]]
-        saved["state"] = {
-            key: checkpoints.saved_state(each) for key, each in saved["state"].items()
-        }
+        saved["state"] = {k: checkpoints.saved_state(each) for k, each in saved["state"].items()}
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a checkpoint whole, or refuse it and change nothing."""
-        state_dict = dict(state_dict)
-        for hook in self._optimizer_load_state_dict_pre_hooks.values():
+        state_dict, (pre_hooks, post_hooks) = dict(state_dict), load_hooks(self)
+        for hook in pre_hooks:
             state_dict = hook(self, state_dict) or state_dict
         checkpoints.check_groups(state_dict, self.param_groups)
-        run = self._loaded_run(state_dict["param_groups"])
-        groups, states = [], {}
         for live, saved in zip(self.param_groups, state_dict["param_groups"]):
-            group = {**live, **saved, "params": live["params"], **bookkeeping(self._name, run)}
-            for key in filter(live.__contains__, CODE_OPTIONS):
-                group[key] = live[key]
+            for key in filter(live.__contains__, checkpoints.CODE_OPTIONS):
                 if saved.get(key) and live[key] is None:
                     message = f"the checkpoint had {key}={saved[key]}; this optimizer has none"
                     warnings.warn(message, AdaPGWarning, stacklevel=2)
-            groups.append(group)
-            for parameter, key in zip(live["params"], saved["params"]):
-                if key in state_dict["state"]:
-                    template = self._fresh_state(group, parameter)
-                    states[parameter] = checkpoints.filled(template, state_dict["state"][key], key)
-                elif self._optimizes(parameter):  # it was frozen when the checkpoint was taken
-                    states[parameter] = self._fresh_state(group, parameter)
-        for live, group, saved in zip(self.param_groups, groups, state_dict["param_groups"]):
-            live.update(group)
-            if "weight_decay" not in saved:
-                live.pop("weight_decay", None)
-        self.state.clear()
-        self.state.update(states)
-        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
-            post_hook(self)
+        self._load(state_dict["param_groups"], state_dict["state"])
+        for hook in post_hooks:
+            hook(self)
 
     @staticmethod
     def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
@@ -172,60 +144,127 @@ class ProximalOptimizer(torch.optim.Optimizer):
 
         @functools.wraps(func)
         def step(self: ProximalOptimizer, *args: Any, **kwargs: Any) -> Any:
-            return (hooked if _is_observed(self) else func)(self, *args, **kwargs)
+            return (hooked if has_step_listeners(self) else func)(self, *args, **kwargs)
 
         return step
 
     def __getstate__(self) -> dict[str, Any]:
-        run = checkpoints.saved_run(self._run)
-        return {
-            **super().__getstate__(),
-            "param_groups": [{**group, RUN: run} for group in self.param_groups],
-            "_schedule": self._schedule,
-            "_fused": self._fused,
-            "_operators": {},
-            "_pruned": self._pruned,
-            # A process group cannot be copied; the copy steps with all ranks.
-            "_process_group": self._process_group and None,
-        }
+        self._migrate()
+        # A process group cannot be copied, so the copy steps with all ranks.
+        own = {"_process_group": self._distributed.process_group and None, "_pruned": self._pruned}
+        return {**super().__getstate__(), "_schedule": self._schedule, "_fused": self._fused, **own}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        unsaved = dict.fromkeys(("_zero", "_surveyed", "_in_lockstep", "_join_guard"))
-        super().__setstate__({"_pruned": {}, "_fused": None, **unsaved, **state})
-        self.param_groups = list(map(Options, self.param_groups))
-        self.defaults.pop("differentiable", None)  # torch adds it, and it is no option here
-        run = self._loaded_run(checkpoints.unpickled_groups(self.param_groups))
-        for group in self.param_groups:
-            outdated = group["format"] < FORMAT
-            group.update(bookkeeping(self._name, run))
-            for parameter in filter(self.state.get, group["params"] if outdated else ()):
-                template = self._fresh_state(group, parameter)
-                self.state[parameter] = checkpoints.filled(
-                    template, self.state[parameter], "copied"
-                )
+        state = {"_fused": None, **state, "_operators": {}}
+        self._distributed = DistributedContext(self, state.pop("_process_group"))
+        super().__setstate__(state)
+        self.defaults = migration.IMPLIED_OPTIONS.get(self._name, {}) | self.defaults
+        self.defaults.pop("differentiable", None)  # torch adds it, and it is no option here.
+        self._migrate()
 
-    @property
-    def _run(self) -> Run:
-        return self.param_groups[0][RUN]
+    def _step(self, closure: Closure | None) -> Any:
+        raise NotImplementedError
+
+    def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _objective(self, closure: Closure | None, final: bool) -> float:
+        """The objective at the parameters if `final`, else at the latest evaluated point."""
+        raise NotImplementedError
+
+    def _check_optimality(
+        self, closure: Closure | None, objective: float, thresholds: Thresholds
+    ) -> Optimality:
+        """Whether the parameters solve the problem, from fresh evaluations."""
+        raise NotImplementedError
+
+    def _has_changed(self, closure: Closure | None) -> bool:
+        """Whether f is no longer what it was at the stored point."""
+        raise NotImplementedError
+
+    def _monitor(self, closure: Closure | None) -> Monitor:
+        self._distributed.look_for_zero()
+        return Monitor(
+            run=lambda: self._run,
+            reset=self.reset,
+            dtypes=lambda: {p.dtype for p in self._parameters() if self._optimizes(p)},
+            objective=partial(self._call, self._objective, closure),
+            check_optimality=partial(self._call, self._check_optimality, closure),
+            has_changed=partial(self._call, self._has_changed, closure),
+        )
+
+    def _call(self, work: Callable[..., Any], *arguments: Any) -> Any:
+        """Runs a method that passes over tensors: without autograd, and as `fused` asks."""
+        with torch.set_grad_enabled(False):
+            if self._fused is None:
+                return work(*arguments)
+            if self._fused:  # Parameters may have been moved since they were given.
+                require_fused(self._stepped_tensors())
+            with compiled.allowed(self._fused):
+                return work(*arguments)
+
+    def _step_with_all_ranks(self, closure: Closure | None) -> Any:
+        """The first step under a `join()` has all ranks in it, and sets up the guard."""
+        context = self._distributed
+        if context.join_guard:
+            context.join_guard.before_step()
+        loss = self._call(self._step, closure)
+        if context.detected and context.detected.size > 1:
+            parameters, alone = self._parameters(), self._steps_alone(closure, self._run)
+            context.join_guard = context.join_guard or JoinGuard(parameters, self._after_join)
+            context.join_guard.after_step(parameters, needs_every_rank=not alone)
+        return loss
+
+    def _after_join(self, is_last_joiner: bool) -> None:
+        if ranks := self._distributed.detected:
+            states = [self.state.get(p, {}) for p in self._parameters()]
+            self._commit(copy_state_of_last_rank(ranks, is_last_joiner, states, self._run))
 
     def _ranks(self) -> Ranks:
-        """The first call in a distributed run takes a collective."""
-        if isinstance(self._process_group, Ranks):  # from the fit or the step that built this one
-            return self._process_group
-        if not is_joined(self._process_group):
-            return ALONE
-        if self._surveyed is None:
-            groups = [group["params"] for group in self.param_groups]
-            self._surveyed = survey.survey(self._process_group, groups, self._zero)
-        return self._surveyed
+        return self._distributed.ranks(self.param_groups)
 
     def _steps_alone(self, closure: Closure | None, run: Run) -> bool:
         """Whether a step needs no collective."""
-        return bool(self._in_lockstep) and run.needs_no_loss(closure)
+        return bool(self._distributed.is_replicated) and run.needs_no_loss(closure)
+
+    @property
+    def _run(self) -> Run:
+        self._migrate()
+        return self.param_groups[0]["run"]
+
+    def _migrate(self) -> None:
+        """Unpickling and ZeRO write groups and state directly, in whichever format they had."""
+        if self.param_groups[0]["format"] != migration.FORMAT:
+            self._load(self.param_groups, {p: state for p, state in self.state.items() if state})
+
+    def _load(self, saved_groups: list[dict[str, Any]], saved_state: dict[Any, Any]) -> None:
+        saved_groups = list(map(migration.rekeyed_group, saved_groups))
+        proxes = (group["prox"] for group in self.param_groups)
+        convex = [isinstance(g, (list, tuple)) or self._operator(g).convex for g in proxes]
+        bookkeeping = checkpoints.bookkeeping(
+            self._name, migration.loaded_run(saved_groups, convex)
+        )
+        groups, states = [], {}
+        for live, saved in zip(self.param_groups, saved_groups):
+            kept = {key: live[key] for key in ("params", *checkpoints.CODE_OPTIONS) if key in live}
+            groups.append(group := live | saved | kept | bookkeeping)
+            for position, (parameter, key) in enumerate(zip(live["params"], saved["params"])):
+                if key in saved_state:
+                    found = migration.rekeyed_state(saved_state[key])
+                    fresh = self._fresh_state(group, parameter)
+                    label = position if key is parameter else key
+                    states[parameter] = checkpoints.filled(fresh, found, label)
+                elif self._optimizes(parameter):  # It was frozen when the checkpoint was taken.
+                    states[parameter] = self._fresh_state(group, parameter)
+        for live, group in zip(self.param_groups, groups):
+            live.clear()
+            live.update({k: v for k, v in group.items() if k not in migration.RETIRED_GROUP_KEYS})
+        self.state.clear()
+        self.state.update(states)
 
     def _commit(self, run: Run) -> None:
         for group in self.param_groups:
-            group[RUN] = run
+            group["run"] = run
 
     def _restart(self, run: Run) -> None:
         self._commit(run)
@@ -233,25 +272,26 @@ class ProximalOptimizer(torch.optim.Optimizer):
             for parameter in filter(self.state.__contains__, group["params"]):
                 self.state[parameter] = self._restarted_state(group, parameter)
 
-    def _loaded_run(self, saved_groups: list[dict[str, Any]]) -> Run:
-        proxes = (group["prox"] for group in self.param_groups)
-        convex = [isinstance(g, (list, tuple)) or self._operator(g).convex for g in proxes]
-        return checkpoints.loaded_run(saved_groups, convex)
+    def _restarted_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
+        return self._fresh_state(group, parameter)
 
     def _settings(self) -> Settings:
         group = self.param_groups[0]
-        return Settings(
-            _checked_pair(group["q"], group["r"]), self._schedule, group["initial_step"]
-        )
+        pair = _checked_pair(group["q"], group["r"])
+        return Settings(pair, self._schedule, group["initial_step"])
 
     def _check_group(self, group: dict[str, Any]) -> None:
-        for key in IMPLIED:
+        for key in filter(group.__contains__, NUMBER_OPTIONS):
             number(group, key)
+
+    def _parameters(self) -> list[Tensor]:
+        return [p for group in self.param_groups for p in group["params"]]
 
     def _optimizes(self, parameter: Tensor) -> bool:
         if parameter.requires_grad or isinstance(parameter, torch.nn.Parameter):
             return parameter.requires_grad
-        return parameter.grad is not None or parameter in self.state  # gradients written by hand
+        # A plain tensor may have its gradient written by hand.
+        return parameter.grad is not None or parameter in self.state
 
     def _operator(self, prox: Any) -> Operator:
         """The operator for a group's `prox`, which the user may replace between steps."""
@@ -260,7 +300,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         if id(prox) not in self._operators:
             if len(self._operators) > 2 * len(self.param_groups):
                 self._operators.clear()
-            self._operators[id(prox)] = as_operator(prox), prox  # which keeps its id in use
+            self._operators[id(prox)] = as_operator(prox), prox  # Holding it keeps its id in use.
         return self._operators[id(prox)][0]
 
     def _stepped_tensor(self, parameter: Tensor, state: dict[str, Any]) -> Tensor:
@@ -268,64 +308,34 @@ class ProximalOptimizer(torch.optim.Optimizer):
         return parameter
 
     def _stepped_tensors(self) -> Iterator[Tensor]:
+        self._migrate()
         for group in self.param_groups:
             for parameter in filter(self._optimizes, group["params"]):
                 yield self._stepped_tensor(parameter, self._state_of(group, parameter))
-
-    def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
-        raise NotImplementedError
-
-    def _restarted_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
-        return self._fresh_state(group, parameter)
-
-    def _objective(self, closure: Closure | None, *, final: bool) -> float:
-        """The objective at the parameters if `final`, else at the latest evaluated point."""
-        raise NotImplementedError
-
-    def _examine(self, closure: Closure | None, objective: float, allowance: Allowance) -> Findings:
-        """Whether the parameters solve the problem, from fresh evaluations."""
-        raise NotImplementedError
-
-    def _has_changed(self, closure: Closure | None) -> bool:
-        """Whether f is no longer what it was at the stored point."""
-        raise NotImplementedError
-
-    def _in_metric(self, evaluation: Evaluation) -> Evaluation:
-        method = self._run.method
-        return method.metric.attach(evaluation) if isinstance(method, Accelerated) else evaluation
 
     def _state_of(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
         """The state of a parameter, which may have been unfrozen, moved or cast since last time."""
         state = self.state[parameter]
         if not state:
             state.update(self._fresh_state(group, parameter))
-        stored = LastPoint(state, STATE_KEYS).last_point
+        stored = LastPoint(state).last_point
         cast = stored.dtype is not parameter.dtype and stored.real.dtype != parameter.real.dtype
         if cast or stored.device != parameter.device:
             state.update(checkpoints.filled(self._fresh_state(group, parameter), state, "moved"))
         return state
 
 
-_checked_pair = functools.lru_cache(maxsize=8)(checked_pair)  # it runs at every step
+def monitor_of(optimizer: ProximalOptimizer, closure: Closure | None) -> Monitor:
+    """This and `masks_of` are all that the rest of the package gets beyond the public names."""
+    return optimizer._monitor(closure)  # noqa: SLF001
+
+
+def masks_of(optimizer: object) -> dict[Tensor, Tensor] | None:
+    return optimizer._pruned if isinstance(optimizer, ProximalOptimizer) else None  # noqa: SLF001
+
+
+_checked_pair = functools.lru_cache(maxsize=8)(checked_pair)  # It runs at every step.
 
 
 def _first_method(options: dict[str, Any]) -> Method:
-    if options.get("stochastic"):
-        return MiniBatch()
-    if options["accelerate"] == "momentum":
-        return Momentum()
-    return Accelerated() if options["accelerate"] else Plain()
-
-
-def _is_observed(optimizer: torch.optim.Optimizer) -> bool:
-    module = sys.modules[torch.optim.Optimizer.__module__]
-    try:
-        return bool(
-            optimizer._optimizer_step_pre_hooks
-            or optimizer._optimizer_step_post_hooks
-            or module._global_optimizer_pre_hooks
-            or module._global_optimizer_post_hooks
-            or torch.autograd.profiler._is_profiler_enabled
-        )
-    except AttributeError:  # a torch that keeps these elsewhere
-        return True
+    return choose_method(options["accelerate"], bool(options.get("stochastic")))()

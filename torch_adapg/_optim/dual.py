@@ -12,12 +12,10 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from .._checkpoint.keys import STATE_KEYS
 from .._distributed.ranks import Ranks
 from .._distributed.sharding import local, part_of, whole
 from .._kernels.blocks import dot
-from .._kernels.denoising import denoise_in_one_loop
-from .._methods.accelerated.method import Accelerated
+from .._kernels.denoising import fused_denoising
 from .._problem.buffers import Buffer, Buffers, LastEvaluation
 from .._problem.variables import Evaluation, Group, Problem, Variable
 from .._run import Run
@@ -45,12 +43,12 @@ class Term(NamedTuple):
 
     @property
     def dual(self) -> Tensor:
-        return DualBuffers(self.state, STATE_KEYS).dual
+        return DualBuffers(self.state).dual
 
     @property
     def stored(self) -> LastEvaluation:
         """The y from which the parameter was found, and the gradient −Ax there."""
-        return LastEvaluation(self.state, STATE_KEYS)
+        return LastEvaluation(self.state)
 
     def x(self) -> Tensor:
         return whole(local(self.parameter), self.parameter)
@@ -78,10 +76,10 @@ class DualProblem(Problem):
         self.implicit = [term for term in terms if term.argmin is None]
         self.primal: WeakKeyDictionary[Evaluation, Primal] = WeakKeyDictionary()
         # Only these compare losses. Elsewhere ψ1 stands in, which saves a pass.
-        self.needs_loss = isinstance(run.method, Accelerated) or not run.method.readings.iteration
+        self.needs_loss = run.method.line_search or not run.method.status.iteration
 
     def _evaluate(self) -> Evaluation:
-        primal, gradients = self._in_one_loop() or self._term_by_term()
+        primal, gradients = self._fused_evaluation() or self._term_by_term()
         loss = psi1 = primal.psi1
         if psi1 is not None and self.needs_loss:
             products = (dot(term.dual, grad).real for term, grad in zip(self.terms, gradients))
@@ -90,10 +88,10 @@ class DualProblem(Problem):
         self.primal[here] = primal
         return here
 
-    def _in_one_loop(self) -> tuple[Primal, list[Tensor]] | None:
+    def _fused_evaluation(self) -> tuple[Primal, list[Tensor]] | None:
         term, *others = self.terms
         parts = {"argmin": term.argmin, "operator": term.map.operator, "dual": term.dual}
-        if others or (found := denoise_in_one_loop(**parts)) is None:
+        if others or (found := fused_denoising(**parts)) is None:
             return None
         self.run.evaluations += 1
         return Primal([found.point], found.point.new_tensor(found.psi1), 0.0), [found.gradient]
@@ -115,7 +113,7 @@ class DualProblem(Problem):
         psi1 = smooth_value(self.terms, points, closure_loss)
         return Primal(points, psi1, closure_loss), gradients
 
-    def recall(self) -> Evaluation:
+    def stored(self) -> Evaluation:
         stored = [term.stored for term in self.terms]
         if not all(each.has_last_point for each in stored):
             return Evaluation(None, [])
@@ -124,7 +122,7 @@ class DualProblem(Problem):
     def _groups(self, gradients: list[Tensor]) -> list[Group]:
         groups: list[Group] = []
         for term, grad in zip(self.terms, gradients):
-            buffers = self.run.method.Buffers(term.state, STATE_KEYS)
+            buffers = self.run.method.Buffers(term.state)
             variable = Variable(term.dual, buffers, 1 / self.ranks.size, term.dual, grad)
             if groups and groups[-1].index == term.group_index and not term.map.parts:
                 groups[-1].variables.append(variable)

@@ -10,11 +10,11 @@ from torch import Tensor
 from .._kernels.blocks import dot
 from .._problem.neighbourhood import Neighbourhood
 from .._problem.variables import Evaluation
-from .._termination.optimality_check import Allowance, Examination, Findings
+from .._termination.optimality_check import Optimality, OptimalityCheck, Thresholds
 from ..prox import Conjugate
 from .dual import DualProblem, Term, by_function
 
-VIOLATION = 10.0  # times the objective's allowance, relative to the terms of a row of Ax
+VIOLATION = 10.0  # times the objective's thresholds, relative to the terms of a row of Ax
 ROUNDINGS = 100.0  # an Ax this small beside its cause in y is zero
 ROW_DRAWS = 8  # random vectors, from which the norms of the rows of A are estimated
 
@@ -29,13 +29,13 @@ def duality_gap(terms: list[Term], duals: list[Tensor], images: list[Tensor]) ->
     return max(0.0, sum(gap.item() for gap in gaps))
 
 
-def examine_dual(
+def check_dual_optimality(
     problem: DualProblem,
     here: Evaluation,
     near: Neighbourhood,
     objective: float,
-    allowance: Allowance,
-) -> Findings:
+    thresholds: Thresholds,
+) -> Optimality:
     terms, primal = problem.terms, problem.primal[here]
     duals, images = near.parts(near.point), near.parts(-near.gradient)
     roots, residual = near.flat(near.own_scales), near.own_residual
@@ -48,11 +48,11 @@ def examine_dual(
     vanished = image_size <= (ROUNDINGS * near.precision.eps) ** 2 * dual_size
     if math.isnan(objective):
         objective = max(coupling, 0.0 if primal.psi1 is None else abs(float(primal.psi1)))
-    enough = allowance.objective * abs(objective)
+    enough = thresholds.objective * abs(objective)
 
     violation = _violation(terms, primal.points, images, vanished)
-    if not violation <= VIOLATION * allowance.objective:
-        return Findings(False, violation, violation=violation)
+    if not violation <= VIOLATION * thresholds.objective:
+        return Optimality(False, violation, violation=violation)
     gap = duality_gap(terms, duals, images)
     certified = gap is not None and gap < math.inf
     # With no gap, the error of the primal objective is of first order in the residual.
@@ -60,10 +60,10 @@ def examine_dual(
     if error > enough and not (
         error >= abs(objective) / 2 and _is_rounding(near, primal.points, terms, residual)
     ):
-        return Findings(False, error)
+        return Optimality(False, error)
     if certified and error <= enough:
-        return Findings(True, error)
-    return Examination(near, math.nan, objective).findings(allowance)
+        return Optimality(True, error)
+    return OptimalityCheck(near, math.nan, objective).optimality(thresholds)
 
 
 def _violation(

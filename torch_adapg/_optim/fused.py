@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Iterable
-from typing import Any, TypeVar, cast
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
@@ -12,16 +10,8 @@ from torch import Tensor
 from .. import _compiled as compiled
 from .._distributed.sharding import local
 
-Method = TypeVar("Method", bound=Callable[..., Any])
 
-
-def checked(fused: Any) -> bool | None:
-    if fused is not None and not isinstance(fused, bool):
-        raise TypeError(f"fused must be True, False or None, got {fused!r}")
-    return fused
-
-
-def obstacle(tensor: Tensor) -> str:
+def why_not_fused(tensor: Tensor) -> str:
     """Why no kernel steps this tensor; empty if one does."""
     if compiled.LOAD_ERROR:
         return (
@@ -40,23 +30,8 @@ def obstacle(tensor: Tensor) -> str:
     return f"they take plain tensors and cannot be traced, got a {type(part).__name__}"
 
 
-def require(tensors: Iterable[Tensor]) -> None:
+def require_fused(tensors: Iterable[Tensor]) -> None:
     with compiled.allowed(True):
-        reason = next(filter(None, map(obstacle, tensors)), "")
+        reason = next(filter(None, map(why_not_fused, tensors)), "")
     if reason:
         raise RuntimeError(f"fused=True asks for the compiled kernels, but {reason}")
-
-
-def on_chosen_path(method: Method) -> Method:
-    """For each method of an optimizer that passes over tensors."""
-
-    @functools.wraps(method)
-    def wrapped(optimizer: Any, *args: Any, **kwargs: Any) -> Any:
-        if optimizer._fused is None:
-            return method(optimizer, *args, **kwargs)
-        if optimizer._fused:  # parameters may have been moved since they were given
-            require(optimizer._stepped_tensors())
-        with compiled.allowed(optimizer._fused):
-            return method(optimizer, *args, **kwargs)
-
-    return cast("Method", wrapped)

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checkpoint.keys import BOOKKEEPING_KEYS
+from .._checkpoint.state_dict import BOOKKEEPING_KEYS
+from .._methods import METHODS
 from .._rule import Schedule, checked_pair
 from .._validation import positive, single
 
@@ -20,30 +21,18 @@ TOLERATED_KEYS = {
     *("params", "param_names", "name", "initial_lr", "max_lr", "min_lr", "swa_lr"),
     *("base_momentum", "max_momentum"),
 }
-IMPLIED = {"lr": 1.0, "weight_decay": 0.0, "momentum": 0.9}
+NUMBER_OPTIONS = ("lr", "weight_decay", "momentum")
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
-
-
-class Options(dict[str, Any]):
-    """A parameter group. It answers for options that it does not hold.
-
-    Frameworks read those keys, yet a group that held them could not load older checkpoints through
-    `torch.distributed.checkpoint`: see `checkpoints.keys`.
-    """
-
-    def __missing__(self, key: str) -> Any:
-        return IMPLIED[key]
-
-    def get(self, key: str, default: Any = None) -> Any:
-        return super().get(key, IMPLIED.get(key, default))
 
 
 def checked_defaults(defaults: dict[str, Any], schedule: Schedule | None) -> dict[str, Any]:
     defaults["q"], defaults["r"] = checked_pair(defaults["q"], defaults["r"])
     if defaults["initial_step"] is not None:
         defaults["initial_step"] = single("initial_step", defaults["initial_step"], positive)
-    if not isinstance(kind := defaults["accelerate"], bool) and kind != "momentum":
-        raise TypeError(f"accelerate must be True, False or 'momentum', got {kind!r}")
+    *choices, last = dict.fromkeys(method.accelerate for method in METHODS.values())
+    if not isinstance(kind := defaults["accelerate"], (bool, str)) or kind not in (*choices, last):
+        listed = ", ".join(map(repr, choices))
+        raise TypeError(f"accelerate must be {listed} or {last!r}, got {kind!r}")
     if schedule is not None and not callable(schedule):
         raise TypeError(f"schedule must be callable, got {schedule!r}")
     return defaults
@@ -54,8 +43,6 @@ def check_keys(group: dict[str, Any], defaults: dict[str, Any], shared: dict[str
         if key not in defaults.keys() | TOLERATED_KEYS | BOOKKEEPING_KEYS:
             close = difflib.get_close_matches(str(key), list(defaults), n=1)
             hint = f"Did you mean {close[0]!r}?" if close else f"Use {list(defaults)}."
-            if key == "weight_decay":
-                hint = "Put that term in the closure, or in the argmin."
             raise ValueError(f"unknown parameter group key {key!r}. {hint}")
         if key in SHARED_OPTIONS and value != shared[key]:
             raise ValueError(

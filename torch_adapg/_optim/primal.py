@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checkpoint.keys import STATE_KEYS
+from .._compat import foreach
 from .._diagnostics.accumulation import EarlierGradients
 from .._distributed.prox_check import check_prox
-from .._distributed.ranks import LOCKSTEP
+from .._distributed.ranks import Ranks
 from .._distributed.sharding import is_flat_shard, is_sharded, local
-from .._methods.accelerated.method import Accelerated
-from .._methods.minibatch.method import MiniBatch
 from .._problem.buffers import LastEvaluation, LastPoint
-from .._problem.variables import Evaluation, Group, Problem, Variable
+from .._problem.variables import Closure, Evaluation, Group, Problem, Variable
 from .._run import Run
-from .base import Closure, ProximalOptimizer
-from .options import IMPLIED, number
+from ..prox import Operator
+from .options import NUMBER_OPTIONS, number
 from .replay import RandomState, replaying
 
 ACCUMULATION = (
@@ -30,23 +29,27 @@ ACCUMULATION = (
 )
 
 
+@dataclass(eq=False)
 class PrimalProblem(Problem):
-    joinable = True
+    """Between steps it starts as `called`, so as not to add to the gradients of the last step."""
 
-    def __init__(self, optimizer: ProximalOptimizer, closure: Closure | None, run: Run) -> None:
-        self.optimizer, self.closure, self.run = optimizer, closure, run
-        self.ranks = LOCKSTEP if optimizer._steps_alone(closure, run) else optimizer._ranks()
-        self.repeatable = closure is not None
-        self.called = self.probed = False
-        self.accumulated: list[Tensor | None] | None = None
-        self.random_state: RandomState | None = None
+    param_groups: list[dict[str, Any]]
+    optimizes: Callable[[Tensor], bool]
+    state_of: Callable[[dict[str, Any], Tensor], dict[str, Any]]
+    operator_of: Callable[[Any], Operator]
+    pruned: dict[Tensor, Tensor]
+    ranks: Ranks
+    run: Run
+    closure: Closure | None
+    called: bool = False
+    probed: bool = False
+    accumulated: list[Tensor | None] | None = None
+    random_state: RandomState | None = None
+    replayed: Evaluation | None = None
+    can_flatten = True
 
-    @classmethod
-    def between_steps(cls, optimizer: ProximalOptimizer, closure: Closure | None) -> PrimalProblem:
-        """For evaluations that must not add to the gradients that the last step left."""
-        problem = cls(optimizer, closure, optimizer._run)
-        problem.called = True
-        return problem
+    def __post_init__(self) -> None:
+        self.repeatable = self.closure is not None
 
     def expect_probes(self) -> None:
         """Note how things stand, so that each call of the closure can start from the same."""
@@ -55,12 +58,15 @@ class PrimalProblem(Problem):
         self.accumulated = [p.grad if p.grad is None else p.grad.clone() for p in parameters]
 
     def _evaluate(self) -> Evaluation:
+        if replayed := self.replayed:
+            self.replayed = None
+            return replayed
         loss = None
         if self.closure is not None:
             if self.called:
                 self._reset_gradients()
             settled = self.called or self.run.closure_zeroes_in_place
-            checks = isinstance(self.run.method, Accelerated) and not settled
+            checks = self.run.method.line_search and not settled
             earlier = EarlierGradients(self.parameters(), self.ranks) if checks else None
             self.called = True
             loss = self._call(self.closure)
@@ -69,29 +75,20 @@ class PrimalProblem(Problem):
                     raise ValueError(ACCUMULATION)
                 self.run.closure_zeroes_in_place = True
         here = Evaluation(loss, self._groups(_present_gradient))
-        if not isinstance(self.run.method, MiniBatch):
+        if not self.run.method.stochastic:
             here.decay = decay_terms(here)
-            for group in filter(lambda group: group.weight_decay, here.groups):
-                gradients, points = (
-                    [v.grad for v in group.variables],
-                    [v.x for v in group.variables],
-                )
-                decayed = (
-                    torch._foreach_add(gradients, points, alpha=group.weight_decay)
-                    if points
-                    else ()
-                )
+            for group in (each for each in here.groups if each.weight_decay and each.variables):
+                gradients, points = zip(*((v.grad, v.x) for v in group.variables))
+                decayed = foreach.add(gradients, points, alpha=group.weight_decay)
                 for v, gradient in zip(group.variables, decayed):
                     v.grad = gradient
-        for v in here.variables if self.optimizer._pruned else ():
-            if (mask := self.optimizer._pruned.get(v.tensor)) is not None:
+        for v in here.variables if self.pruned else ():
+            if (mask := self.pruned.get(v.tensor)) is not None:
                 v.grad = v.grad.masked_fill(mask.to(v.x.device), 0)
         return here
 
     def _call(self, closure: Closure) -> Any:
         self.run.evaluations += 1
-        if self.optimizer._zero:  # the closure needs the other ranks' moves too
-            self.optimizer._zero._sync_params()
         with torch.enable_grad():
             return closure()
 
@@ -100,37 +97,38 @@ class PrimalProblem(Problem):
         with replaying(self.random_state or RandomState(p.device for p in self.parameters())):
             return self.evaluate()
 
-    def recall(self) -> Evaluation:
+    def stored(self) -> Evaluation:
         return Evaluation(None, self._groups(partial(_stored_gradient, {})))
 
     def restore_gradients(self) -> None:
         """After probes, put back the `.grad` of the stored point."""
-        for group in self.recall().groups:
+        for group in self.stored().groups:
             for v in group.variables:
                 if (grad := v.tensor.grad) is not None and grad.layout is torch.strided:
                     local(grad).copy_(v.grad).sub_(v.buffers.last_point, alpha=group.weight_decay)
 
-    def with_gradients(self, gradients: dict[Tensor, Tensor]) -> Evaluation:
-        return Evaluation(None, self._groups(lambda parameter, _: gradients.get(parameter)))
+    def replay(self, gradients: dict[Tensor, Tensor]) -> None:
+        """Make the next evaluation give these gradients, with no call of the closure."""
+        self.replayed = Evaluation(None, self._groups(lambda p, _: gradients.get(p)))
 
     def parameters(self) -> list[Tensor]:
-        return [p for group in self.optimizer.param_groups for p in group["params"]]
+        return [p for group in self.param_groups for p in group["params"]]
 
     def _groups(self, gradient: Callable[[Any, Any], Tensor | None]) -> list[Group]:
         """The trainable parameters for which `gradient` gives one."""
-        optimizer, view, groups = self.optimizer, self.run.method.Buffers, []
-        for index, options in enumerate(optimizer.param_groups):
+        view, groups = self.run.method.Buffers, []
+        for index, options in enumerate(self.param_groups):
             variables = []
             for p in options["params"]:
-                if p.requires_grad or optimizer._optimizes(p):
-                    buffers = view(optimizer._state_of(options, p), STATE_KEYS)
+                if p.requires_grad or self.optimizes(p):
+                    buffers = view(self.state_of(options, p))
                     if (grad := gradient(p, buffers)) is not None:
                         variables.append(Variable(p, buffers, self.ranks.share(p), local(p), grad))
             if variables or self.ranks.is_split:  # all ranks must add up the same table
-                g = optimizer._operator(options["prox"])
+                g = self.operator_of(options["prox"])
                 if self.ranks.size > 1:
                     check_prox(g, options["params"], self.ranks)
-                lr, weight_decay, momentum = (number(options, key) for key in IMPLIED)
+                lr, weight_decay, momentum = (number(options, key) for key in NUMBER_OPTIONS)
                 groups.append(Group(index, g, lr, variables, weight_decay, momentum))
         return groups
 
@@ -144,8 +142,8 @@ def decay_terms(here: Evaluation) -> list[tuple[float, Tensor]]:
     """weight_decay/2·‖x‖² of each variable, with its share."""
     terms: list[tuple[float, Tensor]] = []
     for group in (each for each in here.groups if each.weight_decay and each.variables):
-        norms = torch._foreach_norm([v.x for v in group.variables])
-        squares = torch._foreach_mul(torch._foreach_mul(norms, norms), group.weight_decay / 2)
+        norms = foreach.norm([v.x for v in group.variables])
+        squares = foreach.mul(foreach.mul(norms, norms), group.weight_decay / 2)
         terms += ((v.share, square.reshape(1)) for v, square in zip(group.variables, squares))
     return terms
 

@@ -2,66 +2,59 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .._checkpoint.keys import FORMAT, STATE_KEYS
-from .._checkpoint.state_dict import check_format
 from .._distributed.sharding import is_flat_shard, local, part_of, whole
-from .._methods.minibatch.method import MiniBatch
-from .._methods.minibatch.update import MiniBatchBuffers
-from .base import ProximalOptimizer
+from .._problem.buffers import LastPoint
+from .base import masks_of
 
 
 class Pruner:
-    """Its masks and scores are whole tensors, alike on every rank."""
+    """It takes and gives whole tensors, alike on every rank. `masks` has this rank's parts."""
 
-    format = FORMAT  # of checkpoints: one version serves the package
-    check_format = staticmethod(check_format)
-
-    def __init__(self, optimizer: ProximalOptimizer) -> None:
+    def __init__(self, optimizer: torch.optim.Optimizer, masks: dict[Tensor, Tensor]) -> None:
         if any(is_flat_shard(p) for group in optimizer.param_groups for p in group["params"]):
             raise ValueError(
                 "pruning needs whole tensors, but FullyShardedDataParallel leaves each rank a flat "
                 "piece: use fully_shard"
             )
-        self._optimizer = optimizer
+        self._optimizer, self._masks = optimizer, masks
 
     @torch.no_grad()
     def importance(self, parameter: Tensor) -> Tensor:
         """The squared distance of each entry from zero, in the metric of the steps."""
         scores = local(parameter).abs().square()
-        if buffers := self._buffers(parameter):
-            scores *= buffers.mean_square.real.sqrt() + torch.finfo(scores.dtype).tiny ** 0.5
+        if (weights := self._buffers(parameter).importance_weights()) is not None:
+            scores *= weights
         return whole(scores, parameter)
 
-    def held(self, parameter: Tensor) -> Tensor:
-        mask = self._optimizer._pruned.get(parameter)
-        if mask is None:
+    def mask(self, parameter: Tensor) -> Tensor:
+        if (mask := self._masks.get(parameter)) is None:
             return torch.zeros(parameter.shape, dtype=torch.bool, device=parameter.device)
         return whole(mask.to(parameter.device), parameter)
 
-    def hold(self, parameter: Tensor, mask: Tensor) -> None:
+    def set_mask(self, parameter: Tensor, mask: Tensor) -> None:
         """From now on, steps ignore the gradient of these entries, and end with them at zero."""
         if mask.any():
-            mask = mask.to(parameter.device, copy=True)
-            self._optimizer._pruned[parameter] = part_of(mask, parameter)
+            self._masks[parameter] = part_of(mask.to(parameter.device, copy=True), parameter)
         else:
-            self._optimizer._pruned.pop(parameter, None)
+            self._masks.pop(parameter, None)
 
     @torch.no_grad()
     def prune(self, parameter: Tensor, mask: Tensor) -> None:
-        """Set these entries to zero as if they had begun there, and hold them."""
-        self.hold(parameter, mask)
-        if (part := self._optimizer._pruned.get(parameter)) is None:
-            return
-        local(parameter).masked_fill_(part, 0)
-        if own := self._buffers(parameter):
-            for buffer in (own.start, own.last_point, own.gradient_average, own.subgradient):
-                buffer.masked_fill_(part, 0)
+        """Set these entries to zero as if they had begun there, and keep them there."""
+        self.set_mask(parameter, mask)
+        if (part := self._masks.get(parameter)) is not None:
+            local(parameter).masked_fill_(part, 0)
+            self._buffers(parameter).prune(part)
 
-    def _buffers(self, parameter: Tensor) -> MiniBatchBuffers | None:
-        optimizer = self._optimizer
-        state = optimizer.state.get(parameter)
-        on_mini_batches = isinstance(optimizer._run.method, MiniBatch)
-        return MiniBatchBuffers(state, STATE_KEYS) if state and on_mini_batches else None
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # In format 2 it held the optimizer alone.
+        self.__dict__ = {"_masks": masks_of(state["_optimizer"]), **state}
+
+    def _buffers(self, parameter: Tensor) -> LastPoint:
+        state, run = self._optimizer.state.get(parameter), self._optimizer.param_groups[0]["run"]
+        return run.method.Buffers(state) if state else LastPoint({})

@@ -9,11 +9,12 @@ from torch import Tensor
 
 from .._distributed.sharding import local, whole
 from .._errors import NonFiniteError
+from .._problem.variables import Closure
 from .._run import Run
-from .._termination.divergence import RunawayWatch
+from .._termination.divergence import DivergenceCheck
 from ..prox import PlusLinear
 from .adapg import AdaPG
-from .base import Closure
+from .base import monitor_of
 from .monitor import Monitor
 
 MOST_STEPS = 3000
@@ -26,7 +27,7 @@ def solve_subproblem(
     run: Run,
     process_group: Any,
     *,
-    examined: bool = False,
+    checked: bool = False,
 ) -> float:
     """Minimize ψ1(x) + ⟨v, x⟩ for these pairs (x, v), from where x is. Returns ψ1.
 
@@ -41,59 +42,59 @@ def solve_subproblem(
         stochastic=False,
         process_group=process_group,
     )
-    monitor, drift, first_residual = Monitor(inner, closure), RunawayWatch(), 0.0
+    monitor, divergence, first_residual = monitor_of(inner, closure), DivergenceCheck(), 0.0
     tolerance = monitor.tolerance(None)
     # A warm start is off by about the last move of x. A reduction relative to that keeps the
     # error of x small beside the differences from which the curvature is estimated.
     eps = tolerance.eps
     reduction = min(eps ** (1 / 3), LOOSEST_TOLERANCE) if warm.step_size else eps**0.75
-    examined = examined or warm.is_hard or not warm.step_size
+    checked = checked or warm.is_hard or not warm.step_size
     # Beyond this norm, the start has been rounded away.
     largest_norm = (1 + sum(float(whole(local(x), x).abs().sum()) for x in parameters)) / eps
     for _ in range(MOST_STEPS):
-        inner._run.closure_watch.needs_check = False  # its advice is about AdaPG's options
+        monitor.run().closure_check.needs_check = False  # its advice is about AdaPG's options
         try:
             inner.step(closure)
         except NonFiniteError:
-            if monitor.readings.point_norm <= math.sqrt(largest_norm):
+            if monitor.status.point_norm <= math.sqrt(largest_norm):
                 raise
-            raise _runaway(monitor) from None
-        readings, motion, stopping = monitor.readings, inner._run.motion, inner._run.stopping
-        if not readings.iteration or any(x.grad is None for x in parameters):
+            raise _divergence_error(monitor) from None
+        status, progress, stopping = monitor.status, monitor.run().progress, monitor.run().stopping
+        if not status.iteration or any(x.grad is None for x in parameters):
             raise ValueError("the closure must give a gradient to each parameter with no argmin")
-        if readings.point_norm > largest_norm:
-            raise _runaway(monitor)
-        drift.observe(readings, eps)
-        stopping.observe(readings, readings.loss, eps)
-        if not readings.at_stored_point:
+        if status.point_norm > largest_norm:
+            raise _divergence_error(monitor)
+        divergence.observe(status, eps)
+        stopping.observe(status, status.loss, eps)
+        if not status.at_stored_point:
             continue
-        first_residual = first_residual or readings.residual
+        first_residual = first_residual or status.residual
         small = (
-            readings.residual <= reduction * first_residual and motion.relative_move <= reduction
+            status.residual <= reduction * first_residual and progress.relative_move <= reduction
         )
-        if not stopping.is_ready(small or motion.at_rounding):
+        if not stopping.is_ready(small or progress.at_rounding):
             continue
-        verdict = monitor.examine(readings.loss, tolerance) if examined else "converged"
+        verdict = monitor.verdict(status.loss, tolerance) if checked else "converged"
         if verdict == "converged":
             run.evaluations += monitor.evaluations
-            warm.step_size = 1 / max(1 / inner.step_size, motion.local_lipschitz)
-            return readings.loss
+            warm.step_size = 1 / max(1 / inner.step_size, progress.local_lipschitz)
+            return status.loss
         if verdict == "stalled":
             break
         warm.is_hard = True
-    if drift.creeps:
-        raise _runaway(monitor)
+    if divergence.diverges_slowly:
+        raise _divergence_error(monitor)
     raise RuntimeError(
-        f"AdaAMA's subproblem is too ill-conditioned to solve: after {monitor.readings.iteration} "
+        f"AdaAMA's subproblem is too ill-conditioned to solve: after {monitor.status.iteration} "
         f"steps its residual is {inner.residual:.3g}. Give a closed form as argmin=, "
         f"raise the weakest curvature of the closure, or use float64 if you do not yet."
     )
 
 
-def _runaway(monitor: Monitor) -> RuntimeError:
-    readings = monitor.readings
+def _divergence_error(monitor: Monitor) -> RuntimeError:
+    status = monitor.status
     return RuntimeError(
-        f"AdaAMA's subproblem runs away: after {readings.iteration} steps, x has norm "
-        f"{readings.point_norm:.3g} and residual {readings.residual:.3g}. The closure must be "
+        f"AdaAMA's subproblem runs away: after {status.iteration} steps, x has norm "
+        f"{status.point_norm:.3g} and residual {status.residual:.3g}. The closure must be "
         f"strongly convex: add a ridge term, weight/2 * |x|^2."
     )

@@ -1,12 +1,7 @@
-"""What a method keeps for each variable, under names of its own.
-
-The values themselves lie in `optimizer.state`, where torch and its frameworks look for them. The
-optimizer says which key holds which name.
-"""
+"""What a method keeps for each variable. The values lie in `optimizer.state`, under these names."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any, Generic, TypeVar
 
 import torch
@@ -15,56 +10,58 @@ from torch import Tensor
 from .._distributed.sharding import local
 
 T = TypeVar("T")
+# This is the last gradient, or on mini-batches the average of past ones. Methods share the key,
+# so that the checkpoint of a run that may switch between them needs no room for both.
+PAST_GRADIENT = "past_gradient"
 
 
 class Buffers:
     """A view of one variable's state. A subclass declares its `Buffer`s and `Number`s."""
 
-    __slots__ = ("keys", "storage")
+    __slots__ = ("storage",)
 
-    def __init__(self, storage: dict[str, Any], keys: Mapping[str, str]) -> None:
-        self.storage, self.keys = storage, keys
-
-    @classmethod
-    def fresh(cls, like: Tensor) -> dict[str, Any]:
-        """The starting value of each name, for a variable such as `like`."""
-        return {name: entry.fresh(like) for name, entry in cls.entries().items()}
+    def __init__(self, storage: dict[str, Any]) -> None:
+        self.storage = storage
 
     @classmethod
-    def entries(cls) -> dict[str, Buffer | Number[Any]]:
-        declared = (item for base in reversed(cls.__mro__) for item in vars(base).items())
-        return {name: entry for name, entry in declared if isinstance(entry, (Buffer, Number))}
+    def fresh(cls, like: Tensor | None) -> dict[str, Any]:
+        """The starting state of a variable such as `like`. With `None`, no tensor is allocated."""
+        declared = (entry for base in reversed(cls.__mro__) for entry in vars(base).values())
+        return {e.key: e.fresh(like) for e in declared if isinstance(e, (Buffer, Number))}
 
 
 class Buffer:
     """A tensor that starts as zeros shaped like the variable. Reading it gives this rank's part."""
 
-    def __init__(self, fresh: Any = torch.zeros_like) -> None:
-        self.fresh = fresh
+    def __init__(self, allocate: Any = torch.zeros_like, key: str = "") -> None:
+        self.allocate, self.key = allocate, key
+
+    def fresh(self, like: Tensor | None) -> Tensor | None:
+        return None if like is None else self.allocate(like)
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
+        self.key = self.key or name
 
     def __get__(self, view: Buffers, owner: type) -> Tensor:
-        tensor = view.storage[view.keys[self.name]]
-        return tensor if type(tensor) is Tensor else local(tensor)  # it runs often
+        tensor = view.storage[self.key]
+        return tensor if type(tensor) is Tensor else local(tensor)  # This test saves a call.
 
 
 class Number(Generic[T]):
     def __init__(self, initial: T) -> None:
         self.initial = initial
 
-    def fresh(self, like: Tensor) -> T:
+    def fresh(self, like: Tensor | None) -> T:
         return self.initial
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
+        self.key = name
 
     def __get__(self, view: Buffers, owner: type) -> T:
-        return view.storage[view.keys[self.name]]
+        return view.storage[self.key]
 
     def __set__(self, view: Buffers, value: T) -> None:
-        view.storage[view.keys[self.name]] = value
+        view.storage[self.key] = value
 
 
 class LastPoint(Buffers):
@@ -73,6 +70,13 @@ class LastPoint(Buffers):
     __slots__ = ()
     last_point = Buffer()
     has_last_point = Number(0)
+
+    def importance_weights(self) -> Tensor | None:
+        """The weight of each entry's square in a pruning score, or `None` if all are equal."""
+        return None
+
+    def prune(self, mask: Tensor) -> None:
+        """Make it look as if these entries had always been zero."""
 
     def mark_stored(self) -> None:
         self.has_last_point = 1
@@ -85,7 +89,7 @@ class LastEvaluation(LastPoint):
     """That point with its gradient, for the methods on a fixed objective."""
 
     __slots__ = ()
-    last_gradient = Buffer()
+    last_gradient = Buffer(key=PAST_GRADIENT)
 
     def store(self, point: Tensor, gradient: Tensor) -> None:
         self.last_point.copy_(point)

@@ -33,19 +33,19 @@ NONLINEAR = 4.0  # if it falls by this much more, the probe has met an exponenti
 SHORTEST_PROBE = 0.4  # as a power of eps, relative to x: in float32, clear of TF32's rounding
 
 
-class Equilibrium(NamedTuple):
+class Scaling(NamedTuple):
     scales: Tensor
     curved: Tensor  # whether f's response has set each entry's scale
-    was_even: bool  # whether the scales it began with needed no more than a common factor
-    is_sound: bool  # whether most scales have settled, and none was cut by much without a check
+    was_uniform: bool  # whether the scales it began with needed no more than a common factor
+    is_reliable: bool  # whether most scales have settled, and none was cut by much without a check
 
 
-def equilibrate(near: Neighbourhood, loss: float) -> Equilibrium:
+def equilibrate(near: Neighbourhood, loss: float) -> Scaling:
     scales, limits = near.flat(near.own_scales), near.precision
-    found = Equilibrium(scales, torch.zeros_like(near.active), was_even=True, is_sound=False)
+    found = Scaling(scales, torch.zeros_like(near.active), was_uniform=True, is_reliable=False)
     active, slope = near.sums(near.active, (scales * near.gradient * near.active).abs().square())
     if not active:
-        return found._replace(is_sound=True)
+        return found._replace(is_reliable=True)
     energy = PROBE_ENERGY * max(slope, 0.0 if math.isnan(loss) else abs(loss))
     # At first the scales may be far off, and with them the largest entry of x over them.
     longest = max(math.sqrt(energy / active), _typical_rounding(near, scales))
@@ -68,11 +68,11 @@ def equilibrate(near: Neighbourhood, loss: float) -> Equilibrium:
         responding, too_strong = near.sums(
             (rows > 0) & near.active, (rows > SETTLED**2) & near.active
         )
-        found = Equilibrium(
+        found = Scaling(
             scales=scales,
             curved=(rows > 0) & (factors < MOST_GROWTH),
-            was_even=found.was_even and not spread,
-            is_sound=(settled and not too_strong) or not responding,
+            was_uniform=found.was_uniform and not spread,
+            is_reliable=(settled and not too_strong) or not responding,
         )
         if settled and not spread:
             break

@@ -10,40 +10,40 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from .. import _compiled as compiled
+from .._compat import foreach, view_base
 from .variables import Evaluation, Group, Problem, Variable
 
 HAVE_TRUE_VIEWS = ("cpu", "cuda", "mps", "xpu")
 
 
-class Joined(Problem):
-    """A problem in the joined variables of one evaluation."""
+class Flattened(Problem):
+    """A problem in the flat variables of one evaluation."""
 
     def __init__(self, problem: Problem, stored: Evaluation, groups: list[Group]) -> None:
-        self.problem, self.stored = problem, stored
+        self.problem, self.original = problem, stored
         self.ranks, self.repeatable = problem.ranks, problem.repeatable
         self.parts = {group.index: group.variables for group in groups}
-        self.whole = {group.index: _joined(group.variables) for group in groups}
+        self.whole = {group.index: _flat_variable(group.variables) for group in groups}
 
-    def recall(self) -> Evaluation:
-        return replace(self.stored, groups=[self._group(g, None) for g in self.stored.groups])
+    def stored(self) -> Evaluation:
+        return replace(self.original, groups=[self._group(g, None) for g in self.original.groups])
 
     def probe(self) -> Evaluation:
         self.write_back()
-        return self._join(self.problem.probe())
+        return self._flatten(self.problem.probe())
 
     def _evaluate(self) -> Evaluation:
         self.write_back()
-        return self._join(self.problem.evaluate())
+        return self._flatten(self.problem.evaluate())
 
     def write_back(self) -> None:
         for index, parts in self.parts.items():
-            torch._foreach_copy_([v.x for v in parts], _views(self.whole[index].x, parts))
+            foreach.copy_([v.x for v in parts], _views(self.whole[index].x, parts))
 
-    def _join(self, here: Evaluation) -> Evaluation:
+    def _flatten(self, here: Evaluation) -> Evaluation:
         """If the closure has reached other tensors, their group stays as it is."""
         groups = []
         for group in here.groups:
@@ -60,19 +60,23 @@ class Joined(Problem):
 
 
 @contextmanager
-def joined(problem: Problem, stored: Evaluation) -> Iterator[Problem]:
-    """The problem itself, if nothing is to be joined. All of `stored` has a last point."""
-    if not (groups := [group for group in stored.groups if problem.joinable and _gains(group)]):
+def flattened(problem: Problem, stored: Evaluation) -> Iterator[Problem]:
+    """The problem itself, if nothing is to be flattened. All of `stored` has a last point."""
+    if not (
+        groups := [
+            group for group in stored.groups if problem.can_flatten and _is_worth_flattening(group)
+        ]
+    ):
         yield problem
         return
-    view = Joined(problem, stored, groups)
+    view = Flattened(problem, stored, groups)
     try:
         yield view
     finally:
         view.write_back()
 
 
-def _gains(group: Group) -> bool:
+def _is_worth_flattening(group: Group) -> bool:
     if len(group.variables) < 2 or compiled.takes((first := group.variables[0]).x):
         return False
     kinds = {(v.x.dtype, v.x.device, v.share, v.x is v.tensor) for v in group.variables}
@@ -82,29 +86,29 @@ def _gains(group: Group) -> bool:
     return alike and has_views and fills_memory and group.g._acts_on_pieces()
 
 
-def _joined(parts: list[Variable]) -> Variable:
+def _flat_variable(parts: list[Variable]) -> Variable:
     first = parts[0].buffers
     storage = dict(first.storage)
     for key, value in storage.items():
         if isinstance(value, Tensor):
             storage[key] = _flat_buffer(parts, key, value.shape[: value.ndim - parts[0].x.ndim])
-    buffers, x = type(first)(storage, first.keys), _gathered([v.x for v in parts], parts)
+    buffers, x = type(first)(storage), _gathered([v.x for v in parts], parts)
     return Variable(x, buffers, parts[0].share, x, buffers.last_gradient, count=len(parts))
 
 
 def _flat_buffer(parts: list[Variable], key: str, rows: Sequence[int]) -> Tensor:
     """The tensor of which these buffers are views. After a start or a load, it has to be made."""
     buffers, offset = [v.buffers.storage[key] for v in parts], 0
-    flat = buffers[0]._base
+    flat = view_base(buffers[0])
     for buffer, v in zip(buffers, parts):
-        in_place = buffer._base is flat and buffer.storage_offset() == offset
+        in_place = view_base(buffer) is flat and buffer.storage_offset() == offset
         if not (in_place and buffer.stride()[len(rows) :] == v.x.stride()):
             flat = None
             break
         offset += v.x.numel()
     if flat is None or flat.shape != (*rows, offset):
         flat = buffers[0].new_empty(*rows, sum(v.x.numel() for v in parts))
-        torch._foreach_copy_(views := _views(flat, parts), buffers)
+        foreach.copy_(views := _views(flat, parts), buffers)
         for v, view in zip(parts, views):
             v.buffers.storage[key] = view
     return flat
@@ -112,7 +116,7 @@ def _flat_buffer(parts: list[Variable], key: str, rows: Sequence[int]) -> Tensor
 
 def _gathered(tensors: list[Tensor], parts: list[Variable]) -> Tensor:
     flat = parts[0].x.new_empty(sum(v.x.numel() for v in parts))
-    torch._foreach_copy_(_views(flat, parts), tensors)
+    foreach.copy_(_views(flat, parts), tensors)
     return flat
 
 

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from .._distributed.sharding import part_of
-from .._distributed.sums import Totals
+from .._distributed.sums import GlobalSums
 from ..prox import Joint
 from ..prox._arithmetic import split
-from .variables import Evaluation, Problem, Scale
+from .variables import Evaluation, Problem, Scale, concatenated
 
 SKIPPED_AT_ONCE = 2**20  # random numbers
 
@@ -27,8 +27,8 @@ class Neighbourhood:
         self.entries = sum(problem.ranks.entries(v.tensor) for v in self.variables)
         if problem.ranks.is_split:
             self.entries = round(problem.ranks.sum_numbers(self.entries) / problem.ranks.copies)
-        self.point = _joined([v.x for v in self.variables])
-        self.gradient = _joined([v.grad for v in self.variables])
+        self.point = concatenated([v.x for v in self.variables])
+        self.gradient = concatenated([v.grad for v in self.variables])
         # The root of the step that the method takes in each entry.
         self.own_scales = [
             v.scale * math.sqrt(step_size * group.lr)
@@ -43,7 +43,7 @@ class Neighbourhood:
 
     def flat(self, scales: Sequence[Scale]) -> Tensor:
         pairs = zip(scales, self.variables)
-        return _joined([scale * torch.ones_like(v.x.real) for scale, v in pairs])
+        return concatenated([scale * torch.ones_like(v.x.real) for scale, v in pairs])
 
     def parts(self, vector: Tensor) -> list[Tensor]:
         """The vector in the shapes, devices and precisions of the variables."""
@@ -56,7 +56,7 @@ class Neighbourhood:
 
     def sums(self, *vectors: Tensor) -> list[float]:
         """The real part of each vector's sum over all ranks."""
-        totals = Totals(self.problem.ranks, 1, len(vectors))
+        totals = GlobalSums(self.problem.ranks, 1, len(vectors))
         real = self.point.real.dtype
         totals.add(0, 1.0, [(vector.real.to(real) * self._shares).sum() for vector in vectors])
         return totals.read()[0]
@@ -74,13 +74,13 @@ class Neighbourhood:
             whole = (2 * self._bits(like.shape) - 1).to(like.device, self.point.real.dtype)
             signs[v] = part_of(whole, like)
         self._skip(ranks.all_entries - drawn)
-        return _joined([signs[v] for v in self.variables])
+        return concatenated([signs[v] for v in self.variables])
 
     def admissible(self, scales: Tensor) -> list[Scale]:
         """The scales as each prox can take them: one number where it takes only one step."""
         parts = self.parts(scales)
         ranks = self.problem.ranks
-        totals = Totals(ranks.holders, len(parts), 1)
+        totals = GlobalSums(ranks.holders, len(parts), 1)
         for row, (part, v) in enumerate(zip(parts, self.variables)):
             totals.add(row, 1.0 if ranks.is_split else v.share, [part.pow(-2).sum()])
         found = zip(parts, (row[0] for row in totals.read()))
@@ -104,7 +104,7 @@ class Neighbourhood:
             points, gradients, roots = zip(*(next(columns) for _ in group.variables))
             steps = [root * root for root in roots]
             residuals += group.forward_backward(points, gradients, steps, precise=True).residuals
-        return _joined(residuals)
+        return concatenated(residuals)
 
     def feasible(self, move: Tensor) -> Tensor:
         """The point after this move, rounded and kept in the domain of g, where f must exist."""
@@ -113,7 +113,7 @@ class Neighbourhood:
         for group in self.groups:
             inputs, roots = zip(*(next(columns) for _ in group.variables))
             points += group.prox(inputs, [self.precision.eps * root * root for root in roots])
-        return _joined(points)
+        return concatenated(points)
 
     def gradient_at(self, point: Tensor) -> Tensor | None:
         """One evaluation. `None` if f is not finite there, or reaches other variables."""
@@ -125,8 +125,8 @@ class Neighbourhood:
         gradients = {id(v.tensor): v.grad for v in there.variables}
         if any(id(v.tensor) not in gradients for v in self.variables):
             return None
-        gradient = _joined([gradients[id(v.tensor)] for v in self.variables])
-        totals = Totals(self.problem.ranks, 1, 1)
+        gradient = concatenated([gradients[id(v.tensor)] for v in self.variables])
+        totals = GlobalSums(self.problem.ranks, 1, 1)
         totals.add(0, 1.0, [gradient.abs().sum()])
         there.add_loss(totals, 0)
         return gradient if math.isfinite(totals.read()[0][0]) else None
@@ -140,7 +140,3 @@ class Neighbourhood:
 
     def _assign(self, point: Tensor) -> None:
         Evaluation(None, self.groups).assign(self.parts(point))
-
-
-def _joined(tensors: Sequence[Tensor]) -> Tensor:
-    return torch.cat([tensor.reshape(-1).to(tensors[0].device) for tensor in tensors])

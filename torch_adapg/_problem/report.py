@@ -10,7 +10,7 @@ from .secant import Secant
 from .variables import Evaluation
 
 
-class Readings(NamedTuple):
+class Status(NamedTuple):
     """Where a run stands."""
 
     iteration: int = 0

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from .._distributed.sums import Totals
+from .._distributed.sums import GlobalSums
 from .._kernels.proximal_gradient import (
     SECANT_SUMS,
     Operands,
@@ -79,7 +79,7 @@ def measure(problem: Problem, evaluation: Evaluation, *, compare: bool = True) -
 def _measure(problem: Problem, evaluation: Evaluation, compare: bool, gain: float) -> Secant:
     """Gradients are multiplied by the gain before they are squared."""
     groups = evaluation.groups
-    totals = Totals(problem.ranks, len(groups) + 1, SECANT_SUMS)
+    totals = GlobalSums(problem.ranks, len(groups) + 1, SECANT_SUMS)
     compared = uncompared = 0
     for row, group in enumerate(groups):
         by_share: dict[float, list[Operands]] = {}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from torch import Tensor
 from .. import _compiled as compiled
 from .._distributed.ranks import Ranks
 from .._distributed.sharding import is_sharded, part_of, whole
-from .._distributed.sums import Totals
+from .._distributed.sums import GlobalSums
 from .._kernels.proximal_gradient import (
     Scale,
     fixed_point_residual,
@@ -28,6 +28,7 @@ from ..prox._arithmetic import split
 from ..prox._foreign import Zero
 from ..prox._forms import Shrinkage
 
+Closure = Callable[[], Any]
 SINGLE, DOUBLE = torch.finfo(torch.float32), torch.finfo(torch.float64)
 LONG_STEP = 0.75  # as a power of 1/eps, in units of the usual step
 
@@ -135,18 +136,20 @@ class Group:
         if not (isinstance(self.g, Joint) and points):
             return [self.g._unchecked_prox(point, step) for point, step in zip(points, steps)]
         parts = split(
-            self.g._unchecked_prox(_joined(points), steps[0]), [p.numel() for p in points]
+            self.g._unchecked_prox(concatenated(points), steps[0]), [p.numel() for p in points]
         )
         return [part.reshape(point.shape).to(point) for part, point in zip(parts, points)]
 
-    def add_value(self, totals: Totals, row: int, points: Sequence[Tensor]) -> None:
+    def add_value(self, totals: GlobalSums, row: int, points: Sequence[Tensor]) -> None:
         """Add g at these points to a row."""
         if self.g._acts_on_pieces():
             for variable, point in zip(self.variables, points):
                 totals.add(row, variable.share, [self.g(point)])
             return
         full = [whole(point, variable.tensor) for point, variable in zip(points, self.variables)]
-        for v, point in zip(self.variables, [_joined(full)] if isinstance(self.g, Joint) else full):
+        for v, point in zip(
+            self.variables, [concatenated(full)] if isinstance(self.g, Joint) else full
+        ):
             share = 1 / totals.ranks.size if is_sharded(v.tensor) else v.share
             totals.add(row, share, [self.g(point)])
 
@@ -188,13 +191,13 @@ class Evaluation:
         for variable, point in zip(self.variables, points):
             variable.x.copy_(point)
 
-    def go_back(self) -> None:
+    def restore_last_point(self) -> None:
         """Return to the stored point."""
         for variable in self.variables:
             if variable.buffers.has_last_point:
                 variable.x.copy_(variable.buffers.last_point)
 
-    def add_loss(self, totals: Totals, row: int) -> bool:
+    def add_loss(self, totals: GlobalSums, row: int) -> bool:
         """Add the loss, averaged over ranks, to a row; say whether there was one."""
         loss = self.loss
         if isinstance(loss, Tensor) and loss.numel() == 1:
@@ -213,7 +216,7 @@ class Problem(ABC):
     """Lives for one call of `step`."""
 
     ranks: Ranks
-    joinable = False  # whether an evaluation may be rebuilt with other variables
+    can_flatten = False  # whether an evaluation may be rebuilt with other variables
     repeatable = True  # whether f can be evaluated at more than one point in a step
 
     def evaluate(self) -> Evaluation:
@@ -224,7 +227,7 @@ class Problem(ABC):
         try:
             return self._evaluate()
         except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
-            if not (stored := self.recall()).groups:
+            if not (stored := self.stored()).groups:
                 raise
             return Evaluation(math.nan, stored.groups, error)
 
@@ -232,13 +235,16 @@ class Problem(ABC):
     def _evaluate(self) -> Evaluation: ...
 
     @abstractmethod
-    def recall(self) -> Evaluation:
+    def stored(self) -> Evaluation:
         """The variables that took part in the last step, with the gradients it stored."""
+
+    def expect_probes(self) -> None:  # noqa: B027
+        """Call this before the first evaluation of a step that will make several."""
 
     def probe(self) -> Evaluation:
         """Evaluate f once more in this step, and leave as little trace as possible."""
         return self.evaluate()
 
 
-def _joined(tensors: Sequence[Tensor]) -> Tensor:
+def concatenated(tensors: Sequence[Tensor]) -> Tensor:
     return torch.cat([tensor.reshape(-1).to(tensors[0].device) for tensor in tensors])

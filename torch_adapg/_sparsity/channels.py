@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._weight_groups import NORM_LAYERS
+from .._weight_groups import is_norm_layer
 
 TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, *TRANSPOSED)
 
 
 class Channels:
-    """Watches the forward passes until `settle`, since only they show which layer feeds which norm.
+    """Watches forward passes until `remove_hooks`, since only they show which layer feeds a norm.
 
     If it sees none, as in a compiled model, it goes by the order in which modules were defined.
     """
@@ -29,11 +29,11 @@ class Channels:
             if isinstance(module, LAYERS):
                 self.layers[module.weight] = self.last_layer = module
                 self._hooks.append(module.register_forward_hook(self._see_layer))
-            elif isinstance(module, NORM_LAYERS):
+            elif is_norm_layer(module):
                 self._feeders[module] = self.last_layer
                 self._hooks.append(module.register_forward_pre_hook(self._see_norm))
 
-    def settle(self) -> None:
+    def remove_hooks(self) -> None:
         for hook in self._hooks:
             hook.remove()
         self._hooks, self._producers = [], {}
@@ -44,7 +44,7 @@ class Channels:
             raise ValueError(f"the filters of {layer} lie along no one dimension: leave it out")
         return int(isinstance(layer, TRANSPOSED))
 
-    def followers(self, weight: Tensor) -> list[Tensor]:
+    def channel_parameters(self, weight: Tensor) -> list[Tensor]:
         """The tensors that have one entry for each filter of this weight."""
         if (layer := self.layers.get(weight)) is None:
             return []

@@ -9,13 +9,15 @@ from collections.abc import Iterable
 from typing import Any
 
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
+from .._checkpoint.migration import FORMAT, check_format
 from .._errors import AdaPGWarning
-from .._optim.adapg import AdaPG
+from .._optim.base import masks_of
 from .._optim.pruning import Pruner
 from .._validation import count, single
 from .channels import Channels
-from .selection import apportion, lowest, sparing_the_best_of_each_run
+from .selection import apportion, lowest, protect_n_of_m
 
 BEGIN, END = 0.05, 0.6  # of the run: it learns what matters before, and recovers after
 WARM_UP = 10  # steps before the first pruning, at least: the optimizer picks its mode in them
@@ -56,7 +58,7 @@ class SparsityScheduler:
 
     def __init__(
         self,
-        optimizer: AdaPG,
+        optimizer: Optimizer,
         sparsity: float,
         total_steps: int,
         *,
@@ -65,14 +67,14 @@ class SparsityScheduler:
         model: nn.Module | None = None,
     ) -> None:
         self.optimizer = getattr(optimizer, "optimizer", optimizer)  # frameworks wrap it
-        if not isinstance(self.optimizer, AdaPG):
+        if (masks := masks_of(self.optimizer)) is None:
             raise TypeError(f"SparsityScheduler needs an AdaPG, got {type(optimizer).__name__}")
         self.sparsity, self.pattern = _checked_sparsity(sparsity), pattern
         self.total_steps, self._steps = count("total_steps", total_steps, 1), 0
         self._run_of_inputs = _n_of_m(pattern, self.sparsity)
         if self._run_of_inputs:
             self.sparsity = 1 - self._run_of_inputs[0] / self._run_of_inputs[1]
-        self._pruner, self._by_default = Pruner(self.optimizer), params is None
+        self._pruner, self._by_default = Pruner(self.optimizer, masks), params is None
         known = [p for group in self.optimizer.param_groups for p in group["params"]]
         self._weights = self._chosen(known, params)
         self._masked = list(self._weights)
@@ -84,7 +86,7 @@ class SparsityScheduler:
     def step(self) -> None:
         """Count one step, and prune if it is time."""
         if self._channels:
-            self._channels.settle()
+            self._channels.remove_hooks()
         step, end = self._steps + 1, math.ceil(END * self.total_steps)
         begin = min(max(int(BEGIN * self.total_steps), WARM_UP), end - 1)
         if begin < step <= end and (end - step) % max((end - begin) // PRUNINGS, 1) == 0:
@@ -95,12 +97,12 @@ class SparsityScheduler:
     def state_dict(self) -> dict[str, Any]:
         """The settings, the number of steps so far, and the masks of the pruned entries."""
         return {
-            "format": Pruner.format,
+            "format": FORMAT,
             "sparsity": self.sparsity,
             "total_steps": self.total_steps,
             "pattern": self.pattern or "",
             "steps": self._steps,
-            "masks": [self._pruner.held(p) for p in self._masked],
+            "masks": [self._pruner.mask(p) for p in self._masked],
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -109,7 +111,7 @@ class SparsityScheduler:
         if not isinstance(state_dict, dict) or own.keys() - state_dict.keys():
             found = list(state_dict) if isinstance(state_dict, dict) else type(state_dict).__name__
             raise ValueError(f"a SparsityScheduler's checkpoint has {list(own)}, got {found}")
-        Pruner.check_format(state_dict["format"])
+        check_format(state_dict["format"])
         saved, present = (
             (each["pattern"] or None, [tuple(mask.shape) for mask in each["masks"]])
             for each in (state_dict, own)
@@ -122,7 +124,7 @@ class SparsityScheduler:
             count("steps", state_dict["steps"]),
         )
         for parameter, mask in zip(self._masked, state_dict["masks"]):
-            self._pruner.hold(parameter, mask.bool())
+            self._pruner.set_mask(parameter, mask.bool())
 
     def _chosen(self, known: list[Tensor], params: Iterable[Tensor] | None) -> list[Tensor]:
         if params is None:
@@ -162,7 +164,7 @@ class SparsityScheduler:
                     "model but its last. Pass params= to choose."
                 )
         except ValueError:
-            channels.settle()
+            channels.remove_hooks()
             raise
 
     def _layers(self) -> list[Tensor]:
@@ -176,12 +178,12 @@ class SparsityScheduler:
         return [weight for weight in self._weights if layers.get(weight, last) is not last]
 
     def _scores(self, weight: Tensor) -> Tensor:
-        return self._pruner.importance(weight).masked_fill(self._pruner.held(weight), -1)
+        return self._pruner.importance(weight).masked_fill(self._pruner.mask(weight), -1)
 
     def _prune_entries(self, progress: float) -> None:
         scores = [self._scores(weight) for weight in self._weights]
         if self._run_of_inputs:
-            scores = [sparing_the_best_of_each_run(each, *self._run_of_inputs) for each in scores]
+            scores = [protect_n_of_m(each, *self._run_of_inputs) for each in scores]
         zeros = round(progress * self.sparsity * sum(each.numel() for each in scores))
         for weight, mask in zip(self._weights, lowest(scores, zeros)):
             self._pruner.prune(weight, mask)
@@ -192,14 +194,17 @@ class SparsityScheduler:
         dims = [self._channels.filter_dim(weight) for weight in weights]
         finals = apportion([weight.shape[dim] for weight, dim in zip(weights, dims)], self.sparsity)
         for weight, dim, final in zip(weights, dims, finals):
-            followers, held = self._channels.followers(weight), pruner.held(weight)
+            channel_parameters, held = (
+                self._channels.channel_parameters(weight),
+                pruner.mask(weight),
+            )
             scores = pruner.importance(weight).transpose(0, dim).flatten(1).sum(1)
-            scores = sum((pruner.importance(p).to(scores) for p in followers), scores)
+            scores = sum((pruner.importance(p).to(scores) for p in channel_parameters), scores)
             scores = scores.masked_fill(held.transpose(0, dim).flatten(1).all(1), -1)
             (dead,) = lowest([scores], int(progress * final))
             pruner.prune(weight, held | dead.view(-1, *[1] * (weight.ndim - 1 - dim)))
-            for p in followers:
-                pruner.prune(p, pruner.held(p) | dead.to(p.device))
+            for p in channel_parameters:
+                pruner.prune(p, pruner.mask(p) | dead.to(p.device))
 
 
 def _checked_sparsity(sparsity: Any) -> float:

@@ -24,7 +24,7 @@ def lowest(scores: Sequence[Tensor], count: int) -> list[Tensor]:
     return [part.view(each.shape).to(each.device) for part, each in zip(parts, scores)]
 
 
-def sparing_the_best_of_each_run(scores: Tensor, kept: int, length: int) -> Tensor:
+def protect_n_of_m(scores: Tensor, kept: int, length: int) -> Tensor:
     """Makes the best scores infinite in each run of inputs, which lie along dimension 1."""
     moved = scores.movedim(1, -1)
     runs = moved.reshape(-1, length)

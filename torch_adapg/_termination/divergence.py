@@ -4,25 +4,25 @@ from __future__ import annotations
 
 import math
 
-from .._problem.report import Readings
+from .._problem.report import Status
 
 PROGRESS = 0.99  # a residual under this share of the best one counts as a fall
-EXPLOSION = 1e4  # growth of ‖x‖ since the last fall
+FAST_GROWTH = 1e4  # growth of ‖x‖ since the last fall
 HUGE = 1e12  # an explosion counts from here, which no solution of a sane problem reaches
-CREEP = 3.0  # growth that counts once the steps have run out
-CREEP_STEPS = 200
+SLOW_GROWTH = 3.0  # growth that counts once the steps have run out
+SLOW_STEPS = 200
 
 
-class RunawayWatch:
+class DivergenceCheck:
     def __init__(self) -> None:
         self.best_residual, self.steps = math.inf, 0
         self.norm_at_best = self.norm = 0.0
         self.objective_at_best, self.bounded = math.nan, False
 
-    def observe(self, readings: Readings, eps: float, objective: float = math.nan) -> None:
+    def observe(self, status: Status, eps: float, objective: float = math.nan) -> None:
         """A residual that is lost in the rounding of x is no fall."""
-        norm = readings.point_norm
-        residual = max(readings.residual, eps * norm / (readings.step_size or math.inf))
+        norm = status.point_norm
+        residual = max(status.residual, eps * norm / (status.step_size or math.inf))
         self.steps, self.norm = self.steps + 1, norm
         if residual < PROGRESS * self.best_residual or not self.norm_at_best:
             self.best_residual, self.steps, self.norm_at_best = residual, 0, norm
@@ -31,10 +31,10 @@ class RunawayWatch:
         self.bounded = objective > self.objective_at_best - abs(self.objective_at_best)
 
     @property
-    def explodes(self) -> bool:
-        return self.norm > max(EXPLOSION * self.norm_at_best, HUGE)
+    def diverges(self) -> bool:
+        return self.norm > max(FAST_GROWTH * self.norm_at_best, HUGE)
 
     @property
-    def creeps(self) -> bool:
-        grown = self.steps >= CREEP_STEPS and self.norm > CREEP * self.norm_at_best
+    def diverges_slowly(self) -> bool:
+        grown = self.steps >= SLOW_STEPS and self.norm > SLOW_GROWTH * self.norm_at_best
         return grown and not self.bounded

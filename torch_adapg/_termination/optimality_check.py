@@ -26,7 +26,7 @@ RELATIVE_PROBES = 3
 SHORTEST_NONCONVEX_STEP = 1e-2  # of an entry's own scale, so that it is not lost to rounding
 
 
-class Allowance(NamedTuple):
+class Thresholds(NamedTuple):
     """What would pass. Sizes of x are in the metric of each coordinate's own scale."""
 
     objective: float  # its error, relative to its value
@@ -35,7 +35,7 @@ class Allowance(NamedTuple):
     zero: float  # the norm of an x that may stand for a solution of exactly zero
 
 
-class Findings(NamedTuple):
+class Optimality(NamedTuple):
     passed: bool
     gap: float  # by how much the objective can still fall: at least this, if it did not pass
     at_precision: bool = False  # whether rounding x would cost as much
@@ -43,13 +43,13 @@ class Findings(NamedTuple):
     violation: float = 0.0  # of AdaAMA's constraints, relative to their terms, if that failed
 
 
-class Examination:
+class OptimalityCheck:
     def __init__(self, near: Neighbourhood, loss: float, objective: float) -> None:
         self.near, self.eps = near, near.precision.eps
         known = [abs(value) for value in (objective, loss) if math.isfinite(value)]
         self.objective = known[0] if known else 0.0
         found = equilibrate(near, loss)
-        self.is_scaled = found.is_sound
+        self.is_scaled = found.is_reliable
         self.scales = _for_each_prox(near, found.scales)
         self.roots = near.flat(self.scales)  # of the step in each entry
         self.weights = torch.where(found.curved, found.scales / self.roots, 1.0).clamp(min=1)
@@ -61,9 +61,9 @@ class Examination:
         self.terms = slope + max(known, default=0.0)  # the squared size of those in the gradient
         self.rounding = self.eps**2 * (self.size + self.terms)  # its cost in the objective
 
-    def findings(self, allowance: Allowance) -> Findings:
-        by_objective = allowance.objective * self.objective
-        enough = max(by_objective, allowance.point**2 * self.size)
+    def optimality(self, thresholds: Thresholds) -> Optimality:
+        by_objective = thresholds.objective * self.objective
+        enough = max(by_objective, thresholds.point**2 * self.size)
         energy = max(enough, CLEAR_OF_NOISE * ROUNDINGS**2 * self.rounding)
         noise = self._noise(energy, self.terms)
         gap = self._decrease_of_one_step()
@@ -77,10 +77,10 @@ class Examination:
         if not passed and enough > by_objective:
             # So close a look may have missed rounding that is coarser than the dtype's.
             noise = max(noise, self._noise(self.eps ** (2 * SHORTEST_PROBE) * self.size, self.size))
-            passed = worst + noise <= enough and distance**2 <= allowance.entry**2 * self.size
-        passed = passed and self.is_scaled and self._each_entry_is_settled(allowance.entry)
-        return Findings(
-            passed=passed or self._stands_for_zero(allowance.zero),
+            passed = worst + noise <= enough and distance**2 <= thresholds.entry**2 * self.size
+        passed = passed and self.is_scaled and self._each_entry_has_converged(thresholds.entry)
+        return Optimality(
+            passed=passed or self._zero_is_optimal(thresholds.zero),
             gap=gap + noise,
             at_precision=gap + noise <= NOISE_ROUNDINGS**2 * self.rounding,
             noise=math.sqrt(noise / self.rounding) if noise else 0.0,
@@ -138,7 +138,7 @@ class Examination:
             rounding=(ROUNDINGS * self.eps) ** 2 * self.terms,
         )
 
-    def _each_entry_is_settled(self, share: float) -> bool:
+    def _each_entry_has_converged(self, share: float) -> bool:
         """Whether a change of x by this share would explain the residual of every entry.
 
         The objective hardly notices an entry that is small or flat beside the others.
@@ -157,7 +157,7 @@ class Examination:
             explained = explained if change is None else explained + change.abs()
         return not near.sums(residual > explained)[0]
 
-    def _stands_for_zero(self, norm: float) -> bool:
+    def _zero_is_optimal(self, norm: float) -> bool:
         """If x and the objective tend to zero, no relative error falls. So try zero itself."""
         near = self.near
         if near.dot(near.point, near.point) > norm * norm:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from .._problem.report import Readings, Report
+from .._problem.report import Report, Status
 
 SHORT_MOVE = 1e-2  # relative to ‖x‖: what a longer move measured says little about where it ended
 SIZE_OF_ZERO = 1e-7  # relative to the largest iterate, for a solution that is zero
@@ -14,7 +14,7 @@ SHORTEST_USEFUL_STEP = 0.1  # in units of 1/L: a shorter one would hide the dist
 
 
 @dataclass
-class Motion:
+class StepProgress:
     """Lengths are in the method's metric."""
 
     relative_move: float = math.inf  # of a proximal gradient step, over ‖x‖
@@ -24,16 +24,16 @@ class Motion:
     peak_norm: float = 0.0
     local_lipschitz: float = 0.0  # 0 while unknown
 
-    def observe(self, report: Report, readings: Readings) -> None:
+    def observe(self, report: Report, status: Status) -> None:
         self.relative_move, self.decrease, self.at_rounding = math.inf, math.inf, False
         if report.probed_lipschitz is not None:
             self.local_lipschitz = report.probed_lipschitz
         if (secant := report.secant) is None:
             return
         # A residual from where the move began is off by up to the change of the gradient.
-        step, residual, slack = report.secant_step_size, readings.residual, secant.d_norm
+        step, residual, slack = report.secant_step_size, status.residual, secant.d_norm
         if report.end is not None:
-            step, residual, slack = readings.step_size, report.scaled_residual, 0.0
+            step, residual, slack = status.step_size, report.scaled_residual, 0.0
         eps, norm = secant.eps, secant.point_norm
         self.peak_norm = max(self.peak_norm, norm)
         size = max(norm, SIZE_OF_ZERO * self.peak_norm)

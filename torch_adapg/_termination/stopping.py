@@ -6,9 +6,9 @@ import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from .._problem.report import Readings
-from .optimality_check import Allowance, Findings
-from .progress import Motion
+from .._problem.report import Status
+from .optimality_check import Optimality, Thresholds
+from .progress import StepProgress
 
 PATIENCE = 30  # steps without progress before a run counts as stuck, at least
 PATIENCE_SHARE = 0.25  # of the steps so far: a slow run also has long plateaus
@@ -36,7 +36,7 @@ class StoppingTest:
     objective: float = math.nan
     steps: int = 0
     quiet_steps: int = 0  # since the last progress
-    next_examination: int = 0
+    next_check: int = 0
     last_gap: float = math.inf  # of an examination when the run was stuck
     # At the last progress:
     best_objective: float = math.inf
@@ -45,53 +45,53 @@ class StoppingTest:
     norm: float = 0.0
     peak_norm: float = 0.0
 
-    def observe(self, readings: Readings, objective: float, eps: float) -> None:
-        self.iteration, self.objective = readings.iteration, objective
-        self.peak_norm = max(self.peak_norm, readings.point_norm)
+    def observe(self, status: Status, objective: float, eps: float) -> None:
+        self.iteration, self.objective = status.iteration, objective
+        self.peak_norm = max(self.peak_norm, status.point_norm)
         self.steps, self.quiet_steps = self.steps + 1, self.quiet_steps + 1
         if objective + OBJECTIVE_ROUNDINGS * eps * abs(objective) < self.best_objective:
             self.best_objective, self.quiet_steps = objective, 0
-        if readings.residual < PROGRESS * self.best_residual:
-            self.best_residual, self.quiet_steps = readings.residual, 0
-        if readings.step_size > 2 * self.longest_step:  # it is on its way up from a timid start
-            self.longest_step, self.quiet_steps = readings.step_size, 0
-        if abs(readings.point_norm - self.norm) > eps**0.5 * self.norm:
-            self.norm, self.quiet_steps = readings.point_norm, 0
+        if status.residual < PROGRESS * self.best_residual:
+            self.best_residual, self.quiet_steps = status.residual, 0
+        if status.step_size > 2 * self.longest_step:  # it is on its way up from a timid start
+            self.longest_step, self.quiet_steps = status.step_size, 0
+        if abs(status.point_norm - self.norm) > eps**0.5 * self.norm:
+            self.norm, self.quiet_steps = status.point_norm, 0
 
-    def has_watched(self, readings: Readings, objective: float) -> bool:
+    def is_up_to_date(self, status: Status, objective: float) -> bool:
         same = objective == self.objective or (math.isnan(objective) and math.isnan(self.objective))
-        return same and readings.iteration == self.iteration
+        return same and status.iteration == self.iteration
 
     @property
     def stuck(self) -> bool:
         return self.quiet_steps >= max(PATIENCE, PATIENCE_SHARE * (self.steps - self.quiet_steps))
 
-    def is_due(self, motion: Motion, size: float, tol: float) -> bool:
+    def is_due(self, progress: StepProgress, size: float, tol: float) -> bool:
         """Whether the run looks done, for an objective of this size."""
-        scale = max(size, ZERO_OBJECTIVE**2 * motion.energy)
-        slow = motion.relative_move <= tol and motion.decrease <= tol * tol * scale
-        return self.is_ready(slow or motion.at_rounding)
+        scale = max(size, ZERO_OBJECTIVE**2 * progress.energy)
+        slow = progress.relative_move <= tol and progress.decrease <= tol * tol * scale
+        return self.is_ready(slow or progress.at_rounding)
 
     def is_ready(self, looks_done: bool) -> bool:
-        return self.stuck or (looks_done and self.steps >= self.next_examination)
+        return self.stuck or (looks_done and self.steps >= self.next_check)
 
-    def allowance(self, tolerance: Tolerance) -> Allowance:
+    def thresholds(self, tolerance: Tolerance) -> Thresholds:
         tol = max(tolerance.tol, tolerance.usual) if self.stuck else tolerance.tol
         zero = tol * min(self.peak_norm, 1.0)
         if not self.stuck:
-            return Allowance(tol, ZERO_OBJECTIVE * tol, tol**0.5, zero)
-        return Allowance(
+            return Thresholds(tol, ZERO_OBJECTIVE * tol, tol**0.5, zero)
+        return Thresholds(
             max(tol, LAST_RESORT * tolerance.usual), tol, (LAST_RESORT * tol) ** 0.5, zero
         )
 
-    def conclude(self, findings: Findings) -> Verdict:
+    def conclude(self, optimality: Optimality) -> Verdict:
         """A stuck run gets one more chance, and another for as long as the gap falls."""
-        if findings.passed:
+        if optimality.passed:
             return "converged"
-        self.next_examination = self.steps + max(PAUSE, int(PAUSE_SHARE * self.steps))
+        self.next_check = self.steps + max(PAUSE, int(PAUSE_SHARE * self.steps))
         if self.stuck:
-            if self.last_gap < math.inf and not findings.gap < PROGRESS * self.last_gap:
+            if self.last_gap < math.inf and not optimality.gap < PROGRESS * self.last_gap:
                 self.last_gap, self.quiet_steps = math.inf, 0  # if it goes on, it starts anew
                 return "stalled"
-            self.last_gap, self.quiet_steps = min(findings.gap, 1e300), 0
+            self.last_gap, self.quiet_steps = min(optimality.gap, 1e300), 0
         return "running"

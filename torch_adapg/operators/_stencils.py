@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from .. import _compiled as compiled
+from .._compat import convolution_without_tf32
 from .._held_tensors import HoldsTensors
 from .._validation import count, finite, resolved_dims
 
@@ -129,16 +130,4 @@ def _convolve(x: Tensor, kernel: Tensor) -> Tensor:
     if x.is_complex():
         real = _convolve(x.real, kernel.real) - _convolve(x.imag, kernel.imag)
         return torch.complex(real, _convolve(x.real, kernel.imag) + _convolve(x.imag, kernel.real))
-    ones, zeros, cudnn = [1] * (x.ndim - 2), [0] * (x.ndim - 2), torch.backends.cudnn
-    deterministic = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
-    layout = (
-        ones,
-        zeros,
-        ones,
-        False,
-        zeros,
-        1,
-    )  # strides, padding, dilation, no transpose, one group
-    return torch._convolution(  # noqa: SLF001
-        x, kernel, None, *layout, cudnn.benchmark, deterministic, cudnn.enabled, allow_tf32=False
-    )
+    return convolution_without_tf32(x, kernel)

@@ -9,6 +9,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from .._compat import is_transformed
 from .._validation import Dims, Scalar, resolved_dims
 
 WITHOUT_FLOAT64 = ("mps",)
@@ -20,7 +21,7 @@ def by_entry(step: Scalar) -> bool:
 
 def readable(x: Tensor) -> bool:
     """Whether Python may branch on the values of x: it is not traced, fake or under `vmap`."""
-    transformed = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    transformed = torch.compiler.is_compiling() or is_transformed()
     return type(x) in (Tensor, torch.nn.Parameter) and not x.is_meta and not transformed
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._compat import foreach
 from .._validation import Scalar, checked, nonnegative, positive
 from ._arithmetic import clamp, indicator, limit_magnitude, representable, soft_threshold
 from ._base import Operator
@@ -75,7 +76,7 @@ class SquaredL2(Weighted):
         return _ridge_conjugate(y, self._broadcast("weight", y))
 
     def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
-        torch._foreach_div_(pieces, 1 + step * float(self.weight))
+        foreach.div_(pieces, 1 + step * float(self.weight))
 
     def _form(self) -> Form:
         return shrinkage(l2=self.weight)
@@ -104,7 +105,7 @@ class ElasticNet(Operator):
 
     def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
         _soft_threshold_(pieces, step * float(self.l1))
-        torch._foreach_div_(pieces, 1 + step * float(self.l2))
+        foreach.div_(pieces, 1 + step * float(self.l2))
 
     def _form(self) -> Form:
         return shrinkage(self.l1, self.l2)
@@ -206,10 +207,10 @@ def _soft_threshold_(pieces: tuple[Tensor, ...], threshold: float) -> None:
     first = pieces[0]
     threshold = representable(threshold, first)
     if first.is_complex():
-        torch._foreach_sub_(pieces, [limit_magnitude(piece, threshold) for piece in pieces])
+        foreach.sub_(pieces, [limit_magnitude(piece, threshold) for piece in pieces])
     elif first.is_cpu and len(pieces) == 1:  # one pass, and no temporary
         torch.nn.functional.softshrink(first, threshold, out=first)  # type: ignore[call-arg]
     else:
-        removed = torch._foreach_clamp_min(pieces, -threshold)
-        torch._foreach_clamp_max_(removed, threshold)
-        torch._foreach_sub_(pieces, removed)
+        removed = foreach.clamp_min(pieces, -threshold)
+        foreach.clamp_max_(removed, threshold)
+        foreach.sub_(pieces, removed)

@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from .._compat import foreach
 from .._validation import (
     Dims,
     Scalar,
@@ -71,9 +72,9 @@ class Box(Constraint):
     def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
         largest = torch.finfo(pieces[0].dtype).max
         if self.lower > -largest:
-            torch._foreach_clamp_min_(pieces, float(self.lower))
+            foreach.clamp_min_(pieces, float(self.lower))
         if self.upper < largest:
-            torch._foreach_clamp_max_(pieces, float(self.upper))
+            foreach.clamp_max_(pieces, float(self.upper))
 
     def _form(self) -> Form:
         return shrinkage(lower=self.lower, upper=self.upper)

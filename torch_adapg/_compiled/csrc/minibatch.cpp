@@ -1,10 +1,12 @@
-// The passes of a mini-batch step, in the notation of methods/minibatch.py.
+// The passes of a mini-batch step, in the notation of _methods/minibatch/method.py.
 #include "shrinkage.h"
 #include "sweep.h"
 
 namespace {
 
-using CoefficientNumbers = std::array<double, 6>;  // as `Coefficients` in kernels/minibatch.py
+// Both are ordered as in _kernels/minibatch/operands.py.
+using CoefficientNumbers = std::array<double, 6>;
+using Tensors = std::array<nb::handle, 6>;
 
 template <class T>
 struct Rule {
@@ -50,8 +52,7 @@ auto distance_sums(
   return sweep.run();
 }
 
-void minibatch_step_(
-    const Rows<std::array<nb::handle, 6>, CoefficientNumbers, double, ShrinkageNumbers>& rows) {
+void minibatch_step_(const Rows<Tensors, CoefficientNumbers, double, ShrinkageNumbers>& rows) {
   Sweep<0> sweep;
   for (const auto& row : rows) {
     const Tensor like(std::get<0>(row)[1]);
@@ -81,12 +82,12 @@ void minibatch_step_(
   sweep.run();
 }
 
-void minibatch_input(nb::handle out, nb::handle out_steps, nb::handle gradient, nb::handle point,
-                     nb::handle gradient_average, nb::handle mean_square, nb::handle subgradient,
+void minibatch_input(nb::handle out, nb::handle out_steps, const Tensors& tensors,
                      CoefficientNumbers coefficients, double floor) {
-  const Tensor like(point);
+  const Tensor like(tensors[1]);
   with_pass(like, [&](auto pass, auto zero) {
     using T = decltype(zero);
+    const auto [gradient, point, last_point, gradient_average, mean_square, subgradient] = tensors;
     pass.run(
         [rule = Rule<T>(coefficients, floor)](T& z, T& step, T g, T x, T m, T v, T u) {
           rule.take_in(g, u, m, v);
@@ -98,13 +99,13 @@ void minibatch_input(nb::handle out, nb::handle out_steps, nb::handle gradient, 
   });
 }
 
-void minibatch_input_with_one_step(nb::handle out, nb::handle gradient, nb::handle point,
-                                   nb::handle gradient_average, nb::handle mean_square,
-                                   nb::handle subgradient, CoefficientNumbers coefficients,
-                                   double floor, double prox_step) {
-  const Tensor like(point);
+void minibatch_input_with_one_step(nb::handle out, const Tensors& tensors,
+                                   CoefficientNumbers coefficients, double floor,
+                                   double prox_step) {
+  const Tensor like(tensors[1]);
   with_pass(like, [&](auto pass, auto zero) {
     using T = decltype(zero);
+    const auto [gradient, point, last_point, gradient_average, mean_square, subgradient] = tensors;
     pass.run(
         [rule = Rule<T>(coefficients, floor), step = T(prox_step)](T& z, T g, T x, T m, T v, T u) {
           rule.take_in(g, u, m, v);
@@ -115,13 +116,12 @@ void minibatch_input_with_one_step(nb::handle out, nb::handle gradient, nb::hand
   });
 }
 
-void take_minibatch_result_(nb::handle gradient, nb::handle point, nb::handle last_point,
-                            nb::handle gradient_average, nb::handle mean_square,
-                            nb::handle subgradient, CoefficientNumbers coefficients,
+void take_minibatch_result_(const Tensors& tensors, CoefficientNumbers coefficients,
                             nb::handle input, nb::handle result, nb::handle prox_step) {
-  const Tensor like(point);
+  const Tensor like(tensors[1]);
   with_pass(like, [&](auto pass, auto zero) {
     using T = decltype(zero);
+    const auto [gradient, point, last_point, gradient_average, mean_square, subgradient] = tensors;
     pass.run(
         [rule = Rule<T>(coefficients, 0)](T g, T& x, T& last_x, T& m, T& v, T& u, T z, T p,
                                           T step) {
@@ -137,14 +137,13 @@ void take_minibatch_result_(nb::handle gradient, nb::handle point, nb::handle la
 }  // namespace
 
 void bind_minibatch(nb::module_& module) {
-  const auto g = "gradient"_a, x = "point"_a, last_x = "last_point"_a, m = "gradient_average"_a;
-  const auto v = "mean_square"_a, u = "subgradient"_a, numbers = "coefficients"_a;
+  const auto tensors = "tensors"_a, numbers = "coefficients"_a;
   const auto floor = "floor"_a, out = "out"_a, step = "prox_step"_a;
   module.def("distance_sums", distance_sums, "rows"_a);
   module.def("minibatch_step_", minibatch_step_, "rows"_a);
-  module.def("minibatch_input", minibatch_input, out, "out_steps"_a, g, x, m, v, u, numbers, floor);
-  module.def("minibatch_input_with_one_step", minibatch_input_with_one_step, out, g, x, m, v, u,
-             numbers, floor, step);
-  module.def("take_minibatch_result_", take_minibatch_result_, g, x, last_x, m, v, u, numbers,
-             "input"_a, "result"_a, step);
+  module.def("minibatch_input", minibatch_input, out, "out_steps"_a, tensors, numbers, floor);
+  module.def("minibatch_input_with_one_step", minibatch_input_with_one_step, out, tensors, numbers,
+             floor, step);
+  module.def("take_minibatch_result_", take_minibatch_result_, tensors, numbers, "input"_a,
+             "result"_a, step);
 }

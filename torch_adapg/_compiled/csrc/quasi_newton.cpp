@@ -49,7 +49,7 @@ void free_entries(nb::handle out, nb::handle near_end, nb::handle far_end) {
   });
 }
 
-auto trial_sums(nb::handle trial, nb::handle anchor, nb::handle gradient, nb::handle slope,
+auto trial_sums(nb::handle trial, nb::handle base, nb::handle gradient, nb::handle slope,
                 nb::handle residual, nb::handle step) {
   const Tensor like(trial);
   return with_pass(like, [&](auto pass, auto zero) {
@@ -59,13 +59,13 @@ auto trial_sums(nb::handle trial, nb::handle anchor, nb::handle gradient, nb::ha
           const T s = p - x;
           return std::array{g * s, s * (s / t), rise * (s + t * r)};
         },
-        pass.read(like), pass.read(anchor), pass.read(gradient), pass.read(slope),
+        pass.read(like), pass.read(base), pass.read(gradient), pass.read(slope),
         pass.read_or_repeat(residual), pass.read_or_repeat(step));
   });
 }
 
-auto move_anchor_(nb::handle s, nb::handle y, nb::handle anchor, nb::handle anchor_gradient,
-                  nb::handle anchor_residual, nb::handle point, nb::handle gradient,
+auto record_pair_(nb::handle s, nb::handle y, nb::handle base, nb::handle last_gradient,
+                  nb::handle last_residual, nb::handle point, nb::handle gradient,
                   nb::handle residual, nb::handle free, nb::handle scale) {
   const Tensor like(point);
   return with_pass(like, [&](auto pass, auto zero) {
@@ -78,8 +78,8 @@ auto move_anchor_(nb::handle s, nb::handle y, nb::handle anchor, nb::handle anch
           last_x = x, last_g = g, last_r = r;
           return std::array{(r * d) * (r * d), r * r, x * x};
         },
-        pass.write(s), pass.write(y), pass.write(anchor), pass.write(anchor_gradient),
-        pass.write(anchor_residual), pass.read(like), pass.read(gradient), pass.read(residual),
+        pass.write(s), pass.write(y), pass.write(base), pass.write(last_gradient),
+        pass.write(last_residual), pass.read(like), pass.read(gradient), pass.read(residual),
         pass.read_or_repeat(free), pass.read_or_repeat(scale));
   });
 }
@@ -183,14 +183,14 @@ void write_correction_(nb::handle history, size_t row, std::array<double, ROWS> 
 
 void bind_quasi_newton(nb::module_& module) {
   const auto out = "out"_a, x = "point"_a, g = "gradient"_a, r = "residual"_a, step = "step"_a;
-  const auto anchor = "anchor"_a, history = "history"_a, free = "free"_a, scale = "scale"_a;
+  const auto base = "base"_a, history = "history"_a, free = "free"_a, scale = "scale"_a;
   module.def("forward_backward", forward_backward, out, "out_residual"_a, x, g, step, "prox"_a);
   module.def("refined_residual", refined_residual, out, r, "stepped"_a, "again"_a, step,
              "long_step"_a, "roundings"_a);
   module.def("free_entries", free_entries, out, "near"_a, "far"_a);
-  module.def("trial_sums", trial_sums, "trial"_a, anchor, g, "slope"_a, r, step);
-  module.def("move_anchor_", move_anchor_, "s"_a, "y"_a, anchor, "anchor_gradient"_a,
-             "anchor_residual"_a, x, g, r, free, scale);
+  module.def("trial_sums", trial_sums, "trial"_a, base, g, "slope"_a, r, step);
+  module.def("record_pair_", record_pair_, "s"_a, "y"_a, base, "last_gradient"_a, "last_residual"_a,
+             x, g, r, free, scale);
   module.def("history_products", history_products, out, history, r, free, scale);
   module.def("write_correction_", write_correction_, history, "row"_a, "row_weights"_a, r,
              "residual_weight"_a, free, scale);

@@ -1,6 +1,6 @@
 """Safeguarded quasi-Newton steps that need nothing of g but its prox.
 
-At the anchor x, the AdaPG step is e = prox(x − γ∇f) − x, with the residual r = −e/γ. L-BFGS on r
+At the base x, the AdaPG step is e = prox(x − γ∇f) − x, with the residual r = −e/γ. L-BFGS on r
 gives a correction δ to that step, and the trial is prox(x − γ∇f + tδ). The trial is kept if a
 bound on the change of f + g shows enough descent. Else t shrinks, down to the AdaPG step at t = 0.
 When progress is slow, each entry gets a step of its own: see `metric`.
@@ -17,20 +17,22 @@ import torch
 from torch import Tensor
 
 from ..._distributed.sharding import stacked_zeros
-from ..._distributed.sums import Totals
+from ..._distributed.sums import GlobalSums
 from ..._errors import NonFiniteError
 from ..._kernels import quasi_newton as kernels
 from ..._kernels.proximal_gradient import plus, squared_distance, times
 from ..._problem.buffers import Buffer, LastEvaluation
-from ..._problem.flattening import joined
-from ..._problem.report import Readings, Report
+from ..._problem.flattening import flattened
+from ..._problem.report import Report
 from ..._problem.secant import Secant, measure
 from ..._problem.variables import Evaluation, Group, Problem
 from ...prox._foreign import Zero
+from ..protocol import Settings
+from ..shared.adaptive_method import AdaptiveMethod
 from ..shared.back_off import BACK_OFFS, back_off
-from ..shared.first_step import FirstStepSearch, first_step
+from ..shared.first_step import FirstStepSearch
 from ..shared.moves import advance, operands
-from ..shared.step_sizes import Settings, StepSizes, step_ceiling
+from ..shared.step_sizes import step_ceiling
 from .lbfgs import MEMORY, PRODUCTS, ROWS, History
 from .metric import Metric
 from .trial import Correction, Trial, make_trial
@@ -46,74 +48,76 @@ LOSS_ROUNDINGS = 16.0  # the error of a loss, in units of eps times its terms
 Residuals = tuple[Sequence[Tensor], Sequence[kernels.Mask]]  # of a group, with its free entries
 
 
-class AnchorBuffers(LastEvaluation):
-    """The last point is the anchor. δ waits in the history's row for the next s."""
+class QuasiNewtonBuffers(LastEvaluation):
+    """The last point is the base. δ waits in the history's row for the next s."""
 
     __slots__ = ()
-    anchor_residual = Buffer()
+    last_residual = Buffer()
     scale = Buffer()
     history = Buffer(lambda like: stacked_zeros(like.detach(), ROWS))
 
 
 @dataclass
-class Accelerated:
-    Buffers: ClassVar = AnchorBuffers
+class Accelerated(AdaptiveMethod):
+    Buffers: ClassVar = QuasiNewtonBuffers
+    accelerate: ClassVar = True
+    line_search: ClassVar = True
 
-    sizes: StepSizes = field(default_factory=StepSizes)
     history: History = field(default_factory=History)
     metric: Metric = field(default_factory=Metric)
-    anchored: bool = False  # whether the buffers describe the point that the variables hold
+    at_last_point: bool = False  # whether the buffers describe the point that the variables hold
     has_correction: bool = False
     precise: bool = False  # whether the AdaPG step is so short that its rounding matters
-    predicted_decrease: float = 0.0  # γ‖r‖², of the AdaPG step from the anchor
+    predicted_decrease: float = 0.0  # γ‖r‖², of the AdaPG step from the base
     nonconvex_decrease: float = 0.0  # the part of it that is due to groups with a nonconvex g
     first_loss: float = 0.0  # since the history began
-    loss: float = math.nan
-    residual: float = math.inf
-    point_norm: float = 0.0
 
     def step(self, problem: Problem, settings: Settings) -> Report:
-        stored = problem.recall()
-        if self.anchored and stored.groups and self.metric.fits(stored):
-            with joined(problem, stored) as view:
-                anchor = self.metric.attach(stored if view is problem else view.recall())
-                if _still_at(view, anchor):
-                    return self._step_from(view, settings, anchor)
+        stored = problem.stored()
+        if self.at_last_point and stored.groups and self.metric.fits(stored):
+            with flattened(problem, stored) as view:
+                base = self.metric.attach(stored if view is problem else view.stored())
+                if _still_at(view, base):
+                    return self._step_from(view, settings, base)
         rescaled = bool(self.metric.scales)
         if rescaled:
             self.metric = Metric.starting_at(self.sizes.iteration)
-        report = self._find_anchor(problem, settings)
+        report = self._find_base_point(problem, settings)
         report.rescaled |= rescaled
         return report
 
-    def _step_from(self, problem: Problem, settings: Settings, anchor: Evaluation) -> Report:
+    def in_metric(self, evaluation: Evaluation) -> Evaluation:
+        return self.metric.attach(evaluation)
+
+    def after_failed_check(self) -> None:
+        self.metric.request_update()
+
+    def _is_at_stored_point(self) -> bool:
+        return self.at_last_point
+
+    def _step_from(self, problem: Problem, settings: Settings, base: Evaluation) -> Report:
         if not math.isnan(self.loss):
-            anchor.loss = anchor.variables[0].x.real.new_full((), self.loss)
+            base.loss = base.variables[0].x.real.new_full((), self.loss)
         try:
-            here, secant = self._search(problem, anchor)
-            if not _same_variables(here, anchor):
-                self.anchored = False  # the closure now reaches other parameters
-                return Report(anchor)
-            return self._move_anchor(problem, settings, anchor, here, secant)
+            here, secant = self._search(problem, base)
+            if not _same_variables(here, base):
+                self.at_last_point = False  # the closure now reaches other parameters
+                return Report(base)
+            return self._accept(problem, settings, base, here, secant)
         except BaseException:
-            anchor.go_back()
+            base.restore_last_point()
             raise
 
-    def _find_anchor(self, problem: Problem, settings: Settings) -> Report:
-        """An anchor must be feasible, so it is the end of an AdaPG step."""
+    def _find_base_point(self, problem: Problem, settings: Settings) -> Report:
+        """An base must be feasible, so it is the end of an AdaPG step."""
         sizes, here = self.sizes, problem.evaluate()
-        if not here.groups:
-            return Report(here)
-        if not sizes.iteration:
-            start, probed = first_step(problem, settings, here, sizes, FirstStepSearch())
-            self.loss, self.residual = start.known_loss, start.gradient_norm
-            self.point_norm = start.point_norm
-            return Report(here, probed_lipschitz=probed)
+        if not (here.groups and sizes.iteration):
+            return self._start(problem, settings, here, FirstStepSearch())
         secant = measure(problem, here)
         if not secant.finite:
             here, secant = back_off(problem, sizes, here, secant)
-        elif not self.anchored:
-            return self._move_anchor(problem, settings, here, here, secant)
+        elif not self.at_last_point:
+            return self._accept(problem, settings, here, here, secant)
 
         # The variables were written by hand, perhaps to a point outside the feasible set.
         report = Report(here, secant_step_size=sizes.current)
@@ -124,31 +128,31 @@ class Accelerated:
             sizes.adapt(secant, settings, step_ceiling(secant, sizes.current, convex=convex))
         advance(here, sizes.current)
         sizes.count_step(here)
-        self.anchored = False
+        self.at_last_point = False
         return report
 
-    def _search(self, problem: Problem, anchor: Evaluation) -> tuple[Evaluation, Secant]:
+    def _search(self, problem: Problem, base: Evaluation) -> tuple[Evaluation, Secant]:
         """Move the variables to the first acceptable point."""
         needed = -SUFFICIENT * self.predicted_decrease
         fraction, trials = 1.0, TRIALS if self.has_correction else 0
         while trials and fraction > SMALLEST_FRACTION:
-            trial, shrink = self._trial(problem, anchor, fraction), SHRINK
+            trial, shrink = self._trial(problem, base, fraction), SHRINK
             if trial.predicted_change < needed:  # else f, if convex, cannot make up for it
                 trials -= 1
-                here, secant = self._evaluate_at(problem, anchor, trial)
+                here, secant = self._evaluate_at(problem, base, trial)
                 if secant.finite:
                     if trial.predicted_change + (excess := self._excess(secant, trial)) <= needed:
                         return here, secant
                     least, most = SHRINK_RANGE
                     shrink = min(max(-trial.predicted_change / excess / 2, least), most)
             fraction *= shrink
-        return self._backtrack(problem, anchor)
+        return self._backtrack(problem, base)
 
-    def _backtrack(self, problem: Problem, anchor: Evaluation) -> tuple[Evaluation, Secant]:
+    def _backtrack(self, problem: Problem, base: Evaluation) -> tuple[Evaluation, Secant]:
         """The AdaPG step, with γ cut until it descends."""
         for attempt in range(1, BACK_OFFS + 1):
-            trial = self._trial(problem, anchor, 0.0)
-            here, secant = self._evaluate_at(problem, anchor, trial)
+            trial = self._trial(problem, base, 0.0)
+            here, secant = self._evaluate_at(problem, base, trial)
             # For a convex f, ⟨s, d⟩ bounds the excess with no help from a noisy loss.
             bound = secant.s_dot_d if secant.s_dot_d > 0 else math.inf
             excess = min(self._excess(secant, trial), bound)
@@ -164,18 +168,18 @@ class Accelerated:
         fault = f"{secant.describe_fault()}, and a shorter step does not cure it"
         raise here.error or NonFiniteError(fault)
 
-    def _trial(self, problem: Problem, anchor: Evaluation, fraction: float) -> Trial:
-        steps = [self.sizes.current * self.sizes.last_lr(group.index) for group in anchor.groups]
+    def _trial(self, problem: Problem, base: Evaluation, fraction: float) -> Trial:
+        steps = [self.sizes.current * self.sizes.last_lr(group.index) for group in base.groups]
         decrease = self.predicted_decrease - self.nonconvex_decrease
         correction = Correction(fraction, self.history.next_slot(), decrease, self.precise)
-        return make_trial(problem, anchor, steps, correction if fraction else None)
+        return make_trial(problem, base, steps, correction if fraction else None)
 
     def _evaluate_at(
-        self, problem: Problem, anchor: Evaluation, trial: Trial
+        self, problem: Problem, base: Evaluation, trial: Trial
     ) -> tuple[Evaluation, Secant]:
-        anchor.assign(trial.points)
+        base.assign(trial.points)
         here = problem.evaluate()
-        if _same_variables(here, anchor):
+        if _same_variables(here, base):
             self.metric.attach(here)
         return here, measure(problem, here)
 
@@ -194,7 +198,7 @@ class Accelerated:
             trapezoid if abs(excess - trapezoid) <= LOSS_ROUNDINGS * secant.eps * size else excess
         )
 
-    def _move_anchor(
+    def _accept(
         self,
         problem: Problem,
         settings: Settings,
@@ -202,7 +206,7 @@ class Accelerated:
         here: Evaluation,
         secant: Secant,
     ) -> Report:
-        """Make the evaluated point the anchor, and prepare the next correction."""
+        """Make the evaluated point the base, and prepare the next correction."""
         sizes, continues = self.sizes, start is not here
         report = Report(start, here, secant_step_size=sizes.current)
         if sizes.residual(secant) < math.inf:
@@ -213,7 +217,7 @@ class Accelerated:
         if continues and self.metric.is_due(sizes.iteration, self.predicted_decrease):
             loss, seed = secant.known_loss, sizes.iteration
             old_scales = [v.scale for v in here.variables]
-            if step_size := self.metric.review(problem, here, loss, sizes.current, seed):
+            if step_size := self.metric.update(problem, here, loss, sizes.current, seed):
                 sizes.restart_at(step_size)
                 report.secant, report.rescaled = None, True
         found = [_residuals(group, sizes.current, self.precise) for group in here.groups]
@@ -225,7 +229,7 @@ class Accelerated:
             self.metric.store(here)
         if not continues:
             self.history, self.first_loss = History(), secant.loss or 0.0
-        products, sums = self._store_anchor(problem, here, found, continues)
+        products, sums = self._store_base_point(problem, here, found, continues)
         model = self.history.inverse_hessian_times(products)
         self.has_correction = model is not None
         if model is not None:
@@ -238,25 +242,25 @@ class Accelerated:
             report.scaled_residual = scaled
         else:
             self.residual = math.inf
-        self.loss, self.anchored = secant.known_loss, True
+        self.loss, self.at_last_point = secant.known_loss, True
         sizes.count_step(here)
         return report
 
-    def _store_anchor(
+    def _store_base_point(
         self, problem: Problem, here: Evaluation, found: list[Residuals], continues: bool
     ) -> tuple[list[float], list[list[float]]]:
         """Returns the products of the history, and each group's ‖d·r‖², ‖r‖² and ‖x‖²."""
         slot, products = self.history.next_slot(), []
-        totals = Totals(problem.ranks, 1 + len(here.groups), PRODUCTS)
+        totals = GlobalSums(problem.ranks, 1 + len(here.groups), PRODUCTS)
         for row, (group, (residuals, masks)) in enumerate(zip(here.groups, found), 1):
             for v, residual, free in zip(group.variables, residuals, masks):
                 own = v.buffers
-                norms = kernels.move_anchor_(
+                norms = kernels.record_pair_(
                     operands(v),
                     s=own.history[slot],
                     y=own.history[MEMORY + slot],
                     residual=residual,
-                    anchor_residual=own.anchor_residual,
+                    last_residual=own.last_residual,
                     free=free,
                     scale=v.scale,
                 )
@@ -291,18 +295,11 @@ class Accelerated:
                     scale=v.scale,
                 )
 
-    @property
-    def readings(self) -> Readings:
-        sizes = self.sizes
-        estimates = sizes.current, sizes.curvature, sizes.lipschitz
-        where = self.point_norm, self.anchored
-        return Readings(sizes.iteration, self.loss, self.residual, *estimates, *where)
 
-
-def _still_at(problem: Problem, anchor: Evaluation) -> bool:
+def _still_at(problem: Problem, base: Evaluation) -> bool:
     """Whether nobody has written to the variables since the last step."""
-    totals = Totals(problem.ranks, 1, 1)
-    for v in anchor.variables:
+    totals = GlobalSums(problem.ranks, 1, 1)
+    for v in base.variables:
         totals.add(0, v.share, squared_distance(v.x, v.buffers.last_point))
     return totals.read()[0][0] == 0
 

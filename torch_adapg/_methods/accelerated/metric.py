@@ -10,8 +10,8 @@ from ..._problem.equilibration import equilibrate
 from ..._problem.neighbourhood import Neighbourhood
 from ..._problem.variables import Evaluation, Problem, Scale
 
-FIRST_REVIEW = 20  # steps; an easy problem is nearly solved by then
-FAST = 1e-3  # no review if the predicted decrease fell by this much in that many steps
+FIRST_UPDATE = 20  # steps; an easy problem is nearly solved by then
+FAST = 1e-3  # no update if the predicted decrease fell by this much in that many steps
 BY_ENTRY = 0.0  # in place of a variable's scale: its buffer has one for each entry
 
 
@@ -20,13 +20,13 @@ class Metric:
     """The scales are normalized so that Σ d⁻² = 1, which keeps γ safe as a step for all entries."""
 
     scales: tuple[float, ...] = ()  # of each variable; empty for the identity
-    next_review: int = FIRST_REVIEW
-    last_review: int = 0
-    decrease_at_review: float = 0.0
+    next_update: int = FIRST_UPDATE
+    last_update: int = 0
+    decrease_at_update: float = 0.0
 
     @classmethod
     def starting_at(cls, iteration: int) -> Metric:
-        return cls(next_review=iteration + FIRST_REVIEW, last_review=iteration)
+        return cls(next_update=iteration + FIRST_UPDATE, last_update=iteration)
 
     def fits(self, evaluation: Evaluation) -> bool:
         """Whether the proxes, which the user may swap, are of the kinds that it was measured for.
@@ -52,22 +52,22 @@ class Metric:
                 v.scale = v.buffers.scale.real if scale == BY_ENTRY else scale
         return evaluation
 
-    def ask_for_review(self) -> None:
-        self.next_review = 0
+    def request_update(self) -> None:
+        self.next_update = 0
 
     def is_due(self, iteration: int, decrease: float) -> bool:
         """Reviews come ever more rarely, and not while progress is fast."""
-        self.decrease_at_review = self.decrease_at_review or decrease
-        if iteration < self.next_review:
+        self.decrease_at_update = self.decrease_at_update or decrease
+        if iteration < self.next_update:
             return False
-        periods = (iteration - self.last_review) / FIRST_REVIEW
-        fast = decrease < FAST**periods * self.decrease_at_review
-        asked = not self.next_review
-        self.last_review, self.decrease_at_review = iteration, 0.0
-        self.next_review = iteration + (FIRST_REVIEW if fast else max(iteration, FIRST_REVIEW))
+        periods = (iteration - self.last_update) / FIRST_UPDATE
+        fast = decrease < FAST**periods * self.decrease_at_update
+        asked = not self.next_update
+        self.last_update, self.decrease_at_update = iteration, 0.0
+        self.next_update = iteration + (FIRST_UPDATE if fast else max(iteration, FIRST_UPDATE))
         return asked or (decrease > 0 and not fast)
 
-    def review(
+    def update(
         self, problem: Problem, here: Evaluation, loss: float, step_size: float, seed: int
     ) -> float | None:
         """Measure the scales. If they have changed, give them to `here` and return the new γ."""
@@ -78,7 +78,7 @@ class Metric:
         for v in here.variables:  # probes may reuse the memory of the gradients
             v.grad = v.grad.clone()
         found = equilibrate(near, loss)
-        if found.was_even:
+        if found.was_uniform:
             return None
         scales = near.admissible(found.scales)
         step_size = 1 / near.sums(near.flat(scales).pow(-2))[0]
@@ -91,7 +91,7 @@ class Metric:
         self.scales = sum(
             ((_stored(v.scale, v.buffers.scale),) * v.count for v in here.variables), ()
         )
-        self.decrease_at_review = 0.0
+        self.decrease_at_update = 0.0
 
 
 def _stored(scale: Scale, buffer: Tensor) -> float:

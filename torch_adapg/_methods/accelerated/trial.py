@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..._distributed.sums import Totals
+from ..._distributed.sums import GlobalSums
 from ..._kernels import quasi_newton as kernels
 from ..._problem.variables import Evaluation, Group, Problem
 
@@ -28,17 +28,17 @@ class Correction(NamedTuple):
 
 
 def make_trial(
-    problem: Problem, anchor: Evaluation, steps: Sequence[float], correction: Correction | None
+    problem: Problem, base: Evaluation, steps: Sequence[float], correction: Correction | None
 ) -> Trial:
     """prox(x − γ∇f + tδ), given each group's γ.
 
     The bound needs no value of a convex g: each prox gives a subgradient at its result.
     """
-    count = len(anchor.groups)
-    totals = Totals(problem.ranks, 3 * count, 3)  # the sums, then g after, then g before
+    count = len(base.groups)
+    totals = GlobalSums(problem.ranks, 3 * count, 3)  # the sums, then g after, then g before
     points: list[Tensor] = []
     valued = []
-    for row, (group, step) in enumerate(zip(anchor.groups, steps)):
+    for row, (group, step) in enumerate(zip(base.groups, steps)):
         starts = [v.buffers.last_point for v in group.variables]
         results = _move(group, step, correction, totals, row) if step else starts
         points += results
@@ -51,7 +51,7 @@ def make_trial(
 
     table = totals.read()
     change = -correction.convex_decrease if correction else 0.0
-    for row, group in enumerate(anchor.groups):
+    for row, group in enumerate(base.groups):
         (slope, squared_move, rise), (after, *_), (before, *_) = table[row::count]
         if valued[row]:
             change += slope + after - before
@@ -63,7 +63,7 @@ def make_trial(
 
 
 def _move(
-    group: Group, step_size: float, correction: Correction | None, totals: Totals, row: int
+    group: Group, step_size: float, correction: Correction | None, totals: GlobalSums, row: int
 ) -> Sequence[Tensor]:
     variables, steps = group.variables, group.steps(step_size)
     starts = [v.buffers.last_point for v in variables]
@@ -75,12 +75,12 @@ def _move(
     for v, trial, slope, step in zip(variables, *stepped, steps):
         sums = kernels.trial_sums(
             trial=trial,
-            anchor=v.buffers.last_point,
+            base=v.buffers.last_point,
             gradient=v.grad,
             step=step,
             slope=slope if correction else None,
             # For a convex g, the rise counts from the end of the AdaPG step.
-            residual=v.buffers.anchor_residual if group.g.convex else None,
+            residual=v.buffers.last_residual if group.g.convex else None,
         )
         totals.add(row, v.share, sums)
     return stepped.points

@@ -16,13 +16,14 @@ import warnings
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
-from ..._distributed.sums import Totals
+from ..._distributed.sums import GlobalSums
 from ..._errors import AdaPGWarning, NonFiniteError
 from ..._kernels import minibatch as kernels
-from ..._problem.report import Readings, Report
+from ..._kernels.minibatch.operands import SumOperands
+from ..._problem.report import Report, Status
 from ..._problem.secant import measure
 from ..._problem.variables import Evaluation, Problem, Variable
-from ..shared.step_sizes import Settings
+from ..protocol import Method, Settings
 from .step_length import StepLength, Sums
 from .update import SQUARE_DECAY, MiniBatchBuffers, Scales, newest_weight, update
 
@@ -42,8 +43,9 @@ class Measured(NamedTuple):
 
 
 @dataclass
-class MiniBatch:
+class MiniBatch(Method):
     Buffers: ClassVar = MiniBatchBuffers
+    stochastic: ClassVar = True
 
     iteration: int = 0
     length: StepLength = field(default_factory=StepLength)
@@ -55,11 +57,11 @@ class MiniBatch:
     def step(self, problem: Problem, settings: Settings) -> Report:
         """One evaluation; a second one only to recover from a non-finite first."""
         here = problem.evaluate()
-        if here.groups and not self.advance(problem, here):
+        if here.groups and not self._advance(problem, here):
             return Report(self._recover(problem, here))
         return Report(here)
 
-    def advance(self, problem: Problem, here: Evaluation) -> bool:
+    def _advance(self, problem: Problem, here: Evaluation) -> bool:
         """Take the step, unless anything is not finite."""
         if (measured := _measure(problem, here)) is None:
             return False
@@ -93,12 +95,12 @@ class MiniBatch:
         if not problem.repeatable:
             message = f"{fault}: skipped this batch, undid the last step and halved the step size"
             warnings.warn(message, AdaPGWarning, stacklevel=2)
-            here.go_back()
+            here.restore_last_point()
             return here
         entry = here.copy_points()
         try:
-            here.go_back()
-            if not self.advance(problem, before := problem.probe()):
+            here.restore_last_point()
+            if not self._advance(problem, before := problem.probe()):
                 message = f"{fault}, before the last step too. Check this batch."
                 raise before.error or NonFiniteError(message)
         except BaseException:
@@ -107,15 +109,15 @@ class MiniBatch:
         return before
 
     @property
-    def readings(self) -> Readings:
-        return Readings(self.iteration, self.loss, self.subgradient_norm, self.length.current)
+    def status(self) -> Status:
+        return Status(self.iteration, self.loss, self.subgradient_norm, self.length.current)
 
 
 def _measure(problem: Problem, here: Evaluation) -> Measured | None:
     """`None` if anything is not finite."""
     variables, ranks = here.variables, problem.ranks
-    totals = Totals(ranks.holders, len(variables) + 1, len(Sums._fields))
-    for row, parts in enumerate(kernels.distance_sums([*map(_travel, variables)])):
+    totals = GlobalSums(ranks.holders, len(variables) + 1, len(Sums._fields))
+    for row, parts in enumerate(kernels.distance_sums([*map(_sum_operands, variables)])):
         for terms in parts:
             totals.add(row, 1.0 if ranks.is_split else variables[row].share, terms)
     has_loss = here.add_loss(totals, len(variables))
@@ -128,16 +130,16 @@ def _measure(problem: Problem, here: Evaluation) -> Measured | None:
         shares = [loss / ranks.size, *(number / ranks.copies for number in numbers)]
         loss, *numbers = ranks.sum_numbers(shares)
     # In lockstep, a rank must not act on what the others cannot see.
-    if not math.isfinite(sum(numbers) + (0.0 if ranks.in_lockstep else loss)):
+    if not math.isfinite(sum(numbers) + (0.0 if ranks.is_replicated else loss)):
         return None
     total = Sums(*numbers[2:])
     return Measured(sums, total, round(numbers[0]) or 1, numbers[1], loss if has_loss else math.nan)
 
 
-def _travel(v: Variable) -> kernels.Travel:
+def _sum_operands(v: Variable) -> SumOperands:
     own: MiniBatchBuffers = v.buffers
     start, floor = own.start if own.batches else v.x, FLOOR * math.sqrt(own.typical_square)
-    return kernels.Travel(v.x, v.grad, own.subgradient, start, own.mean_square, floor)
+    return SumOperands(v.x, v.grad, own.subgradient, start, own.mean_square, floor)
 
 
 def _scales(variable: Variable, sums: Sums, peak_gradient: float, entries: int) -> Scales:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 DISTANCE_MULTIPLE = 5.0
 CORRELATION_DECAY = 0.995
-PACE_MULTIPLE = 2.0
+TRAVEL_MULTIPLE = 2.0
 HEAD_START = 4.0  # over the root of the steps, it adds to that multiple: short runs have no time
 FIRST_DISTANCE = 1.5e-3  # relative to the root mean square of x
 SIZE_OF_ZERO = 1e-2  # stands in for that root mean square when x starts at zero
@@ -68,8 +68,8 @@ class StepLength:
             left = math.sqrt(total.mean_squares / self.peak_mean_squares)
             self.fading = min(max(left / FADED, MOST_FADING), 1.0)
         root = math.sqrt(max(self.sum_of_squared_lr, 1.0))
-        by_pace = (PACE_MULTIPLE + HEAD_START / root) * self.travel / root
-        self.current = self._annealing() * min(DISTANCE_MULTIPLE * self.distance, by_pace)
+        by_travel = (TRAVEL_MULTIPLE + HEAD_START / root) * self.travel / root
+        self.current = self._annealing() * min(DISTANCE_MULTIPLE * self.distance, by_travel)
         return self.current
 
     def record(self, correlation: float) -> None:

@@ -7,7 +7,7 @@ import math
 from ..._errors import NonFiniteError
 from ..._problem.secant import Secant, measure
 from ..._problem.variables import Evaluation, Problem
-from .moves import is_where_it_moved, retake
+from .moves import is_at_last_move, retake
 from .step_sizes import StepSizes
 
 BACK_OFFS = 24  # attempt k divides the step by 2^k, so together they span 90 decades
@@ -23,11 +23,11 @@ def back_off(
     """
     entry = here.copy_points()
     try:
-        if here.error and not (known_move or is_where_it_moved(problem, here, sizes)):
+        if here.error and not (known_move or is_at_last_move(problem, here, sizes)):
             raise here.error
         for attempt in range(1, BACK_OFFS + 1):
             if attempt == ATTEMPT_THAT_CHECKS_THE_START:
-                here.go_back()
+                here.restore_last_point()
                 if not measure(problem, stored := problem.probe()).finite:
                     if stored.error:
                         raise stored.error
@@ -45,5 +45,5 @@ def back_off(
         if math.isfinite(fault.point_norm):
             here.assign(entry)
         else:
-            here.go_back()
+            here.restore_last_point()
         raise

@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from ..._distributed.sums import Totals
+from ..._distributed.sums import GlobalSums
 from ..._errors import NonFiniteError
 from ..._kernels.blocks import dot
 from ..._kernels.proximal_gradient import squared_distance
 from ..._problem.secant import Secant, measure
 from ..._problem.variables import Evaluation, Problem
+from ..protocol import Settings
 from .back_off import BACK_OFFS
 from .moves import advance, proximal_point, retake
-from .step_sizes import Settings, StepSizes, at_rest, longest_step, step_ceiling
+from .step_sizes import StepSizes, at_rest, longest_step, step_ceiling
 
 PROBES = 8
 PROBE_LENGTH = 1e-3  # of the first probe, relative to ‖x‖
@@ -89,7 +90,7 @@ def first_step(
         if search.probes_left and problem.repeatable:
             probed = _search(problem, here, start, sizes, search)
     except BaseException:
-        here.go_back()
+        here.restore_last_point()
         for variable in here.variables:
             variable.buffers.clear()
         raise
@@ -99,11 +100,11 @@ def first_step(
 def _search(
     problem: Problem, here: Evaluation, start: Secant, sizes: StepSizes, search: FirstStepSearch
 ) -> float | None:
-    probed, longest_sound = None, 0.0
+    probed, longest_safe = None, 0.0
     while search.probes_left:
         secant, excess = _probe(problem, here, start)
         if _descends(secant, excess, sizes.current):
-            longest_sound = max(longest_sound, sizes.current)
+            longest_safe = max(longest_safe, sizes.current)
         elif excess > secant.s_dot_d:
             # Impossible for a convex f. The gradients tell nothing of a hill between them.
             secant = replace(secant, loss=math.inf)
@@ -111,11 +112,11 @@ def _search(
         probed = probed if found is None else found
         retake(here, sizes)
     for _ in range(BACK_OFFS):
-        if sizes.current <= UNTESTED_GROWTH * longest_sound:
+        if sizes.current <= UNTESTED_GROWTH * longest_safe:
             break
         if _descends(*_probe(problem, here, start), sizes.current):
             break
-        sizes.restart_at(max(sizes.current / SHRINK_OUTSIDE_DOMAIN, longest_sound))
+        sizes.restart_at(max(sizes.current / SHRINK_OUTSIDE_DOMAIN, longest_safe))
         retake(here, sizes)
     return probed
 
@@ -125,7 +126,7 @@ def _probe(problem: Problem, here: Evaluation, start: Secant) -> tuple[Secant, f
     secant = measure(problem, problem.probe())
     if start.loss is None or secant.loss is None or not secant.finite or not secant.s_norm:
         return secant, 0.0
-    totals = Totals(problem.ranks, 1, 1)
+    totals = GlobalSums(problem.ranks, 1, 1)
     for v in here.variables:
         totals.add(0, v.share, [dot(v.buffers.last_gradient, v.x - v.buffers.last_point)])
     return secant, secant.loss - start.loss - totals.read()[0][0] - LOSS_NOISE * abs(start.loss)
@@ -142,7 +143,7 @@ def _first_probe(problem: Problem, here: Evaluation, start: Secant) -> float:
     if start.gradient_norm:
         return min(length / start.gradient_norm, longest_step(start))
     for exponent in range(-16, 17, 2):  # f is flat here, so g alone sets the scale
-        totals = Totals(problem.ranks, 1, 1)
+        totals = GlobalSums(problem.ranks, 1, 1)
         for group in here.groups:
             for variable, point in zip(group.variables, proximal_point(group, 10.0**exponent)):
                 totals.add(0, variable.share, squared_distance(point, variable.x))

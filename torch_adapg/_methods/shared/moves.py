@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..._distributed.sums import Totals
+from ..._distributed.sums import GlobalSums
 from ..._kernels import proximal_gradient as kernels
 from ..._problem.secant import measure
 from ..._problem.variables import Evaluation, Group, Problem, Variable
@@ -19,7 +19,7 @@ from .step_sizes import StepSizes
 STAGING_LIMIT = 2**20  # entries: up to here, a spare copy of the model costs nothing to speak of
 
 
-class Looped(NamedTuple):
+class FusedVariable(NamedTuple):
     """A variable whose whole move is one compiled loop."""
 
     group: Group
@@ -32,21 +32,21 @@ def operands(v: Variable) -> kernels.Operands:
     return kernels.Operands(v.x, v.grad, v.buffers.last_point, v.buffers.last_gradient)
 
 
-def sort_out_loops(groups: Sequence[Group]) -> tuple[list[Looped], list[Group]]:
+def split_fused(groups: Sequence[Group]) -> tuple[list[FusedVariable], list[Group]]:
     """Also returns what is left of the groups."""
-    looped, others = [], []
+    fused, others = [], []
     for group in groups:
         form, rest = group.g._form() if group.lr else None, []
         for v in group.variables:
             # A rank's part of a tensor need not hold whole vectors.
             fits = form is not None and (group.g.elementwise or v.x is v.tensor)
-            if fits and kernels.has_one_loop(own := operands(v), form):
-                looped.append(Looped(group, v, form, own))
+            if fits and kernels.can_fuse(own := operands(v), form):
+                fused.append(FusedVariable(group, v, form, own))
             else:
                 rest.append(v)
         if rest:
             others.append(group if len(rest) == len(group.variables) else group.only(rest))
-    return looped, others
+    return fused, others
 
 
 def advance(evaluation: Evaluation, step: float) -> None:
@@ -55,7 +55,7 @@ def advance(evaluation: Evaluation, step: float) -> None:
     A prox that raises leaves the parameters as they were. On a small model it leaves the buffers
     too; a large one has no room for a copy, and forgets its last point.
     """
-    looped, groups = sort_out_loops(evaluation.groups)
+    fused, groups = split_fused(evaluation.groups)
     whole = [group for group in groups if group.lr and not group.g._acts_on_pieces()]
     staged: dict[Group, list[Tensor]] = {}
     if whole and sum(v.tensor.numel() for v in evaluation.variables) <= STAGING_LIMIT:
@@ -74,7 +74,7 @@ def advance(evaluation: Evaluation, step: float) -> None:
                 for v, end in zip(part.variables, staged.get(part) or proximal_point(part, step)):
                     kernels.store_and_assign_(operands(v), end)
                     moved.append(v)
-        kernels.step_in_one_loop_([(own, form, step * group.lr) for group, _, form, own in looped])
+        kernels.fused_step_([(own, form, step * group.lr) for group, _, form, own in fused])
     except BaseException:
         for v in moved:
             v.x.copy_(v.buffers.last_point)
@@ -96,7 +96,7 @@ def retake(evaluation: Evaluation, sizes: StepSizes) -> None:
         ]
         if variables and (lr := sizes.last_lr(group.index)):
             again.append(replace(group, variables=variables, lr=lr))
-    looped, groups = sort_out_loops(again)
+    fused, groups = split_fused(again)
     results = []
     for group in groups:
         step = sizes.current * group.lr
@@ -107,14 +107,18 @@ def retake(evaluation: Evaluation, sizes: StepSizes) -> None:
         results.append(group.prox(inputs, step))
     for group, points in zip(groups, results):
         group.assign(points)
-    for *_, own in looped:
+    for *_, own in fused:
         own.point.copy_(own.last_point)
-    kernels.step_in_one_loop_([(own, form, sizes.current * g.lr) for g, _, form, own in looped])
+    kernels.fused_step_([(own, form, sizes.current * g.lr) for g, _, form, own in fused])
 
 
-def is_where_it_moved(problem: Problem, here: Evaluation, sizes: StepSizes) -> bool:
+def is_at_last_move(problem: Problem, here: Evaluation, sizes: StepSizes) -> bool:
     """Whether the variables are where the last move put them, and not where the user did."""
-    secant, entry, totals = measure(problem, here), here.copy_points(), Totals(problem.ranks, 1, 1)
+    secant, entry, totals = (
+        measure(problem, here),
+        here.copy_points(),
+        GlobalSums(problem.ranks, 1, 1),
+    )
     try:
         retake(here, sizes)
         for v, point in zip(here.variables, entry):

@@ -1,46 +1,33 @@
-"""The start and the recovery of a method that evaluates f once a step. Neither is in the paper."""
+"""The recovery of a method that evaluates f once a step. It is not in the paper."""
 
 from __future__ import annotations
 
-import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, field
-from typing import ClassVar
 
 from ..._errors import NonFiniteError
-from ..._problem.buffers import LastEvaluation
-from ..._problem.report import Readings, Report
+from ..._problem.report import Report
 from ..._problem.secant import Secant
 from ..._problem.variables import Evaluation, Problem
+from ..protocol import Settings
+from .adaptive_method import AdaptiveMethod
 from .back_off import BACK_OFFS, back_off
-from .first_step import FirstStepSearch, first_step
-from .moves import retake
-from .step_sizes import Settings, StepSizes
+from .first_step import FirstStepSearch
+from .moves import is_at_last_move, retake
 
 
 @dataclass
-class SecantMethod(ABC):
-    Buffers: ClassVar = LastEvaluation  # x^{k−1} and ∇f(x^{k−1})
-
-    sizes: StepSizes = field(default_factory=StepSizes)
+class SecantMethod(AdaptiveMethod):
     search: FirstStepSearch = field(default_factory=FirstStepSearch)
-    failures: int = 0  # non-finite gradients in a row, in a run with no closure
-    loss: float = math.nan
-    residual: float = math.inf
-    point_norm: float = 0.0
+    failures: int = 0  # It counts non-finite gradients in a row, in a run with no closure.
+
+    def made_last_move(self, problem: Problem, stored: Evaluation) -> bool:
+        return is_at_last_move(problem, stored, self.sizes)
 
     @abstractmethod
     def _iterate(
         self, problem: Problem, settings: Settings, here: Evaluation, secant: Secant
     ) -> Report: ...
-
-    def _start(self, problem: Problem, settings: Settings, here: Evaluation) -> Report:
-        if not here.groups:
-            return Report(here)
-        start, probed = first_step(problem, settings, here, self.sizes, self.search)
-        self.loss, self.residual = start.known_loss, start.gradient_norm
-        self.point_norm = start.point_norm
-        return Report(here, probed_lipschitz=probed)
 
     def _recover(
         self,
@@ -70,9 +57,3 @@ class SecantMethod(ABC):
             self.sizes.restart_at(self.sizes.current / 2**self.failures)
         retake(here, self.sizes)
         return Report(here, probed_lipschitz=probed)
-
-    @property
-    def readings(self) -> Readings:
-        sizes = self.sizes
-        estimates = sizes.current, sizes.curvature, sizes.lipschitz
-        return Readings(sizes.iteration, self.loss, self.residual, *estimates, self.point_norm)

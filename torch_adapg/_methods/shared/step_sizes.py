@@ -4,22 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from ..._problem.secant import Secant
 from ..._problem.variables import Evaluation
-from ..._rule import Schedule, ScheduleInput, next_step_size, scheduled_pair
+from ..._rule import ScheduleInput, next_step_size, scheduled_pair
+from ..protocol import Settings
 
 SMALLEST_STEP = 1e-300  # the rule divides by the last step size
 NONCONVEX_STEP = 0.9  # in units of 1/L: longer steps can hop between basins for ever
-
-
-class Settings(NamedTuple):
-    """The user's options."""
-
-    pair: tuple[float, float]
-    schedule: Schedule | None
-    initial_step: float | None
 
 
 @dataclass

@@ -77,7 +77,7 @@ class DenseBlock(Block):
         self.samples, self.design = design.shape[0], design
         self.rows = weights.new_empty(len(features) + 1, self.samples)
         self.rows[-1] = float(fit_intercept)
-        columns, total = self.rows[:-1], design.team.sum
+        columns, total = self.rows[:-1], design.ranks.sum
         if len(features):
             design.copy_columns(features, columns)
         self.means = total(product(columns, weights)) * fit_intercept
@@ -91,7 +91,7 @@ class DenseBlock(Block):
         return product(self.rows.T, theta)
 
     def correlate(self, residuals: Tensor) -> Tensor:
-        return self.design.team.sum(product(self.rows, residuals))
+        return self.design.ranks.sum(product(self.rows, residuals))
 
     def chunks(self, columns: Tensor, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
         count = max(256, chunk_rows(len(columns), self.rows.device) // 2)
@@ -117,13 +117,13 @@ class SparseBlock(Block):
         self.samples, self.design = design.shape[0], design
         self.columns = raw = design.select(features)
         # Only a column with no zeros can have a mean that dwarfs its spread. Centre those outright.
-        self.means = offsets = design.team.sum(product(raw, weights)) * fit_intercept
+        self.means = offsets = design.ranks.sum(product(raw, weights)) * fit_intercept
         if (is_full := np.diff(design.starts)[features, None] == self.samples).any():
             full = upload(is_full, design.device)
             raw.values.sub_(self._spread(self.means * full))
             offsets = self.means * ~full
         squares = product(raw.with_values(raw.values.square()), weights)
-        variances = design.team.sum(
+        variances = design.ranks.sum(
             squares - offsets * (2 * product(raw, weights) - offsets * weights.sum())
         )
         self.scales, factors = _standardizing(self.means, variances.relu_().sqrt_())
@@ -135,7 +135,7 @@ class SparseBlock(Block):
 
     def correlate(self, residuals: Tensor) -> Tensor:
         sums = pad(product(self.columns, residuals), (0, 0, 0, 1))
-        return self.design.team.sum(sums.sub_(self.offsets * residuals.sum(0)))
+        return self.design.ranks.sum(sums.sub_(self.offsets * residuals.sum(0)))
 
     def chunks(self, columns: Tensor, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
         matrix, device = self.by_sample, self.offsets.device

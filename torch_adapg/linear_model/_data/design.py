@@ -9,9 +9,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ..._distributed.ranks import ALONE, Ranks
 from ...operators._matrix import CompressedRows
 from ...prox._arithmetic import split
-from .team import ONE_RANK, Team
 
 CHUNK = 2**20  # entries of a temporary
 
@@ -51,11 +51,11 @@ class Rows:
 
     shape: tuple[int, ...]
     stored: int
-    team = ONE_RANK
+    ranks = ALONE
 
-    def share(self, team: Team) -> None:
-        self.team = team
-        totals = team.sum_numbers([self.shape[0], self.stored])
+    def share(self, ranks: Ranks) -> None:
+        self.ranks = ranks
+        totals = ranks.sum_numbers([self.shape[0], self.stored])
         self.all_samples, self.all_stored = map(int, totals)
 
 
@@ -65,7 +65,7 @@ class DenseDesign(Rows):
     def __init__(self, matrix: Tensor) -> None:
         self.matrix, self.shape, self.device = matrix, tuple(matrix.shape), matrix.device
         self.stored, self.has_short_indices = matrix.numel(), self.shape[0] < 2**31
-        self.share(ONE_RANK)
+        self.share(ALONE)
 
     def arrays(self) -> tuple[np.ndarray, ...]:
         return (self.matrix.numpy(),)
@@ -85,12 +85,12 @@ class DenseDesign(Rows):
     def correlate(self, residuals: Tensor) -> Tensor:
         """Xᵀ @ residuals."""
         if self.matrix.dtype is torch.float64:
-            return self.team.sum(product(self.matrix.T, residuals))
+            return self.ranks.sum(product(self.matrix.T, residuals))
         rows = chunk_rows(self.shape[1], self.device)
         total = residuals.new_zeros(self.shape[1], residuals.shape[1])
         for chunk, part in zip(cut(self.matrix, rows), cut(residuals, rows)):
             total += product(chunk.double().T, part)
-        return self.team.sum(total)
+        return self.ranks.sum(total)
 
     def rows(self, indices: np.ndarray) -> DenseDesign:
         return DenseDesign(self.matrix.index_select(0, upload(indices, self.device)))
@@ -112,7 +112,7 @@ class SparseDesign(Rows):
     def __init__(self, columns: CompressedRows) -> None:
         self.columns, self.shape, self.device = columns, columns.shape[::-1], columns.values.device
         self.stored, self.has_short_indices = len(columns.values), columns.starts.itemsize == 4
-        self.share(ONE_RANK)
+        self.share(ALONE)
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -143,7 +143,7 @@ class SparseDesign(Rows):
 
     def correlate(self, residuals: Tensor) -> Tensor:
         """Xᵀ @ residuals."""
-        return self.team.sum(product(self.columns, residuals))
+        return self.ranks.sum(product(self.columns, residuals))
 
     def rows(self, indices: np.ndarray) -> SparseDesign:
         by_sample = transposed(self.columns)

@@ -12,10 +12,10 @@ from sklearn.utils import check_array, column_or_1d
 from sklearn.utils.validation import validate_data
 from torch import Tensor
 
+from ..._distributed.ranks import ALONE, Ranks, is_distributed
 from ...operators._matrix import CompressedRows
 from ...prox import _arithmetic
 from .design import DenseDesign, Design, SparseDesign, chunk_rows, cut, transposed, upload
-from .team import Team
 
 
 class Data(NamedTuple):
@@ -26,7 +26,7 @@ class Data(NamedTuple):
 
     def rows(self, indices: np.ndarray) -> Data:
         offsets = None if self.offsets is None else self.offsets[indices]
-        (design := self.design.rows(indices)).share(self.design.team)
+        (design := self.design.rows(indices)).share(self.design.ranks)
         return Data(design, self.y[indices], self.weights[indices], offsets)
 
     def tensor(self, column: np.ndarray) -> Tensor:
@@ -38,13 +38,22 @@ def read_data(
     estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any, *, several_targets: bool
 ) -> Data:
     """Checks everything, and records the number and names of the features on the estimator."""
-    with (team := Team.of(estimator.process_group)).together():
+    with (ranks := _ranks(estimator.process_group)).raising_together():
         data = _read_own(estimator, X, y, sample_weight, offset, several_targets)
-    found = team.gather((data.design.shape[1], *data.y.shape[1:]))
+    found = ranks.gather((data.design.shape[1], *data.y.shape[1:]))
     if len(set(found)) > 1:
         raise ValueError(f"all ranks need the same columns of X and of y, got {found}")
-    data.design.share(team)
+    data.design.share(ranks)
     return data
+
+
+def _ranks(process_group: Any) -> Ranks:
+    """`True` stands for all ranks, and `None` for this one alone."""
+    if process_group is None or process_group is False:
+        return ALONE
+    if not is_distributed(process_group):
+        raise ValueError(f"{process_group=} needs torch.distributed to be initialized")
+    return Ranks(None if process_group is True else process_group)
 
 
 def _read_own(

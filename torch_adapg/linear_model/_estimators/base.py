@@ -21,7 +21,7 @@ from .._data.design import upload
 from .._data.reading import Data, on_host, read_data, read_design
 from .._losses.base import Loss
 from .._penalties.options import read_penalty
-from .._solvers.path import Route, Start, route
+from .._solvers.path import PathSolver, Start, path_solver
 from .._solvers.problem import Fit, Problem
 from .path import RegularizationPath
 
@@ -80,7 +80,7 @@ class LinearModel(BaseEstimator):
 
         Warns with `ConvergenceWarning` if `tol` is not reached. An error keeps the last fit.
         """
-        return self._fit_or_keep(X, y, sample_weight)
+        return self._fit_atomically(X, y, sample_weight)
 
     def alpha_max(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The smallest alpha at which all penalized coefficients are zero. It changes nothing."""
@@ -124,7 +124,7 @@ class LinearModel(BaseEstimator):
         """`coef_` and `intercept_` as scikit-learn shapes them, with one more first dimension."""
         raise NotImplementedError
 
-    def _fit_or_keep(
+    def _fit_atomically(
         self, X: Any, y: Any, sample_weight: Any, offset: Any = None, groups: Any = None
     ) -> Any:
         before, several = dict(self.__dict__), self._several_targets
@@ -136,51 +136,57 @@ class LinearModel(BaseEstimator):
             raise
         return self
 
-    def _task_aside(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Task:
+    def _task_without_fitting(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Task:
         twin, several = copy.copy(self), self._several_targets
         twin.process_group = self.process_group
         return self._task(read_data(twin, X, y, sample_weight, offset, several_targets=several))
 
     def _alpha_max(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> float:
-        with self._route(self._task_aside(X, y, sample_weight, offset)) as way:
-            return way.alpha_max()
+        with self._path_solver(self._task_without_fitting(X, y, sample_weight, offset)) as solver:
+            return solver.alpha_max()
 
     def _path(
         self, X: Any, y: Any, sample_weight: Any, offset: Any = None, *, alphas: Any, eps: float
     ) -> RegularizationPath:
-        with self._route(task := self._task_aside(X, y, sample_weight, offset)) as way:
-            fits = self._solve(way, grid := self._grid(way, alphas, eps))
+        with self._path_solver(
+            task := self._task_without_fitting(X, y, sample_weight, offset)
+        ) as solver:
+            fits = self._solve(solver, grid := self._grid(solver, alphas, eps))
         certificates = np.array([fit.certificate for fit in fits])
         return RegularizationPath(grid, *self._arrays(task, fits), certificates)
 
-    def _route(self, task: Task) -> AbstractContextManager[Route]:
+    def _path_solver(self, task: Task) -> AbstractContextManager[PathSolver]:
         design = task.data.design
         penalty = read_penalty(self, design.shape[1], joins_outputs=self._several_targets)
-        task.loss.team = design.team
+        task.loss.ranks = design.ranks
         problem = Problem(design, task.loss, bool(self.fit_intercept))
-        return route(problem, penalty, type(self).__name__, self.progress)
+        return path_solver(problem, penalty, type(self).__name__, self.progress)
 
     def _arrays(self, task: Task, fits: list[Fit]) -> tuple[np.ndarray, np.ndarray]:
         coefs = np.zeros((len(fits), len(fits[0].intercept), task.data.design.shape[1]))
         for coef, fit in zip(coefs, fits):
             coef[:, fit.features] = fit.rows.T
-        intercepts = task.data.design.team.agreed(np.array([fit.intercept for fit in fits]))
+        intercepts = task.data.design.ranks.from_first_rank(
+            np.array([fit.intercept for fit in fits])
+        )
         return self._shaped(task, coefs, intercepts)
 
     def _fit_at(
         self, task: Task, alpha: float, warm_start: bool = False, polish: bool = False
     ) -> None:
         design, start = task.data.design, None
-        if warm_start and (last := design.team.agreed(hasattr(self, "coef_") and self._fitted())):
+        if warm_start and (
+            last := design.ranks.from_first_rank(hasattr(self, "coef_") and self._fitted())
+        ):
             coefficients, intercept = last
             if coefficients.shape == (design.shape[1], task.loss.targets.shape[1]):
                 start = coefficients, intercept - task.centre
         tiny = design.stored <= TINY_DATA and design.device.type == "cpu" and self.prox is None
-        tiny = tiny and design.team.size == 1
-        with self._route(task) as way:
-            (fit,) = self._solve(way, np.array([alpha]), start)
+        tiny = tiny and design.ranks.size == 1
+        with self._path_solver(task) as solver:
+            (fit,) = self._solve(solver, np.array([alpha]), start)
             if (polish or tiny) and fit.certificate <= self.tol:
-                fit = way.polished(fit)
+                fit = solver.polished(fit)
         self.__dict__.update(self._results(task, fit))
 
     def _results(self, task: Task, fit: Fit) -> dict[str, Any]:
@@ -189,9 +195,11 @@ class LinearModel(BaseEstimator):
         results.update(certificate_=fit.certificate, n_iter_=max(fit.rounds, 1))
         return results if task.classes is None else results | {"classes_": task.classes}
 
-    def _solve(self, way: Route, alphas: np.ndarray, start: Start | None = None) -> list[Fit]:
+    def _solve(
+        self, solver: PathSolver, alphas: np.ndarray, start: Start | None = None
+    ) -> list[Fit]:
         tol, max_iter = single("tol", self.tol), count("max_iter", self.max_iter, 1)
-        fits = way.solve(alphas.tolist(), tol, max_iter, start)
+        fits = solver.solve(alphas.tolist(), tol, max_iter, start)
         if short := [(a, f.certificate) for a, f in zip(alphas, fits) if not f.certificate <= tol]:
             warnings.warn(
                 f"{type(self).__name__} did not converge in max_iter={max_iter} rounds at "
@@ -202,11 +210,11 @@ class LinearModel(BaseEstimator):
             )
         return fits
 
-    def _grid(self, way: Route, alphas: Any, eps: float) -> np.ndarray:
+    def _grid(self, solver: PathSolver, alphas: Any, eps: float) -> np.ndarray:
         if isinstance(alphas, Integral):
             eps = single("eps", checked("eps", eps, "in (0, 1]", lambda v: 0 < v <= 1))
             spread = eps ** np.linspace(0, 1, count("alphas", alphas, 1))
-            return (way.alpha_max() or 1e-15) * spread
+            return (solver.alpha_max() or 1e-15) * spread
         grid = np.asarray(on_host(alphas), dtype=np.float64)
         if grid.ndim != 1 or not grid.size or not (np.isfinite(grid) & (grid >= 0)).all():
             raise ValueError(f"alphas must be a count, or non-negative numbers, got {alphas!r}")

@@ -58,7 +58,7 @@ class CrossValidated(LinearModel):
 
         `groups` labels samples that must stay in the same fold, as for `GroupKFold`.
         """
-        return self._fit_or_keep(X, y, sample_weight, groups=groups)
+        return self._fit_atomically(X, y, sample_weight, groups=groups)
 
     @property
     def alpha_min_(self) -> float:
@@ -91,27 +91,27 @@ class CrossValidated(LinearModel):
 
     def _fit(self, data: Data, X: Any, groups: Any) -> None:
         scorer = None if self.scoring is None else _scorer(self, self.scoring)
-        with self._route(task := self._task(data)) as way:
-            self.alphas_ = self._grid(way, self.alphas, self.eps)
+        with self._path_solver(task := self._task(data)) as solver:
+            self.alphas_ = self._grid(solver, self.alphas, self.eps)
         if not isinstance(X, Tensor) and not hasattr(X, "iloc"):
             X = X.tocsr() if scipy.sparse.issparse(X) and scorer else X
             X = X if scipy.sparse.issparse(X) else np.asarray(X)
-        losses, team = [], data.design.team
+        losses, ranks = [], data.design.ranks
         splits: Iterable[Any] = folds(self.cv, X, data.y, groups, classifier=is_classifier(self))
-        if team.size > 1:
-            with team.together():
+        if ranks.size > 1:
+            with ranks.raising_together():
                 splits = list(splits)
-            if len(set(counts := team.gather(len(splits)))) > 1:
+            if len(set(counts := ranks.gather(len(splits)))) > 1:
                 raise ValueError(f"all ranks need the same number of folds, got {counts}")
             if scorer:
                 raise ValueError(
                     f"scoring={self.scoring!r} cannot be added up over ranks: use None"
                 )
         for train, test in splits:
-            if not any(team.gather(data.weights[test].any())):
+            if not any(ranks.gather(data.weights[test].any())):
                 continue
-            with self._route(fold := self._task(data.rows(train))) as way:
-                fits = self._solve(way, self.alphas_)
+            with self._path_solver(fold := self._task(data.rows(train))) as solver:
+                fits = self._solve(solver, self.alphas_)
             if scorer:
                 losses.append(self._negated_scores(scorer, fold, fits, X, data, test))
             elif own := self._held_out_losses(fold, fits, data.rows(test)):
@@ -127,8 +127,8 @@ class CrossValidated(LinearModel):
     def _held_out_losses(self, fold: Task, fits: list[Fit], held_out: Data) -> list[float]:
         """Empty if no held-out sample counts."""
         loss, design = self._held_out_loss(fold, held_out), held_out.design
-        loss.team = design.team
-        losses, total = [], design.team.sum(loss.weights.sum()).item()
+        loss.ranks = design.ranks
+        losses, total = [], design.ranks.sum(loss.weights.sum()).item()
         for first in range(0, len(fits) if total else 0, FITS_AT_ONCE):
             some = fits[first : first + FITS_AT_ONCE]
             scores = design.times(np.hstack([fit.coefficients(design.shape[1]) for fit in some]))
@@ -196,7 +196,7 @@ class PoissonRegressionCV(CrossValidated, AnyPenalty, PoissonRegressor):
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, *, groups: Any = None
     ) -> Any:
         """As for the other cross-validated estimators, with an offset."""
-        return self._fit_or_keep(X, y, sample_weight, offset, groups)
+        return self._fit_atomically(X, y, sample_weight, offset, groups)
 
 
 @dataclass(eq=False, repr=False)

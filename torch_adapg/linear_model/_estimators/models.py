@@ -130,7 +130,7 @@ class PoissonRegression(OneAlpha, AnyPenalty, PoissonRegressor):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Any:
         """Fit to counts. `offset` is the logarithm of each sample's exposure."""
-        return self._fit_or_keep(X, y, sample_weight, offset)
+        return self._fit_atomically(X, y, sample_weight, offset)
 
 
 @dataclass(eq=False, repr=False)

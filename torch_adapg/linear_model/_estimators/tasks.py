@@ -12,10 +12,10 @@ from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 from sklearn.utils.multiclass import check_classification_targets
 from torch import Tensor
 
+from ..._distributed.ranks import Ranks
 from ..._validation import positive, single
 from .._data.design import upload
 from .._data.reading import Data, on_host, read_column
-from .._data.team import Team
 from .._losses.base import Huber, Logistic, Loss, Multinomial, Poisson, Squared
 from .base import LinearModel, Task
 from .path import RegularizationPath
@@ -34,19 +34,21 @@ class Regressor(RegressorMixin, LinearModel):
         return r2_score(y, predictions, sample_weight=weights)
 
     def _task(self, data: Data) -> Task:
-        with (team := data.design.team).together():
+        with (ranks := data.design.ranks).raising_together():
             if not np.isfinite(y := np.asarray(data.y, dtype=np.float64)).all():
                 raise ValueError(f"y must be finite, got {y[~np.isfinite(y)][0]}")
         data = _weighted_rows(data._replace(y=y))
-        shares = data.weights / team.sum_numbers(data.weights.sum())
-        centre = self._centre(data.y, shares, team) if self.fit_intercept else 0.0
+        shares = data.weights / ranks.sum_numbers(data.weights.sum())
+        centre = self._centre(data.y, shares, ranks) if self.fit_intercept else 0.0
         return Task(
             data, self._loss(data._replace(y=data.y - centre, weights=shares)), None, centre
         )
 
-    def _centre(self, y: np.ndarray, shares: np.ndarray, team: Team) -> Any:
-        first = team.agreed(y[0])  # measuring from it makes the mean of a constant exact
-        return first + np.asarray(team.sum_numbers(np.einsum("i,i...", shares, y - first).tolist()))
+    def _centre(self, y: np.ndarray, shares: np.ndarray, ranks: Ranks) -> Any:
+        first = ranks.from_first_rank(y[0])  # measuring from it makes the mean of a constant exact
+        return first + np.asarray(
+            ranks.sum_numbers(np.einsum("i,i...", shares, y - first).tolist())
+        )
 
     def _loss(self, data: Data) -> Loss:
         return Squared(data.tensor(data.y), data.tensor(data.weights))
@@ -72,10 +74,10 @@ class MultiTaskRegressor(Regressor):
 class HuberRegressor(Regressor):
     delta: float = 1.0
 
-    def _centre(self, y: np.ndarray, shares: np.ndarray, team: Team) -> Any:
+    def _centre(self, y: np.ndarray, shares: np.ndarray, ranks: Ranks) -> Any:
         order = y.argsort()
         median = y[order[np.searchsorted(shares[order].cumsum(), shares.sum() / 2)]]
-        return team.sum_numbers(median) / team.size
+        return ranks.sum_numbers(median) / ranks.size
 
     def _loss(self, data: Data) -> Loss:
         delta = single("delta", self.delta, positive)
@@ -121,16 +123,16 @@ class PoissonRegressor(Regressor):
         tags.target_tags.positive_only = True
         return tags
 
-    def _centre(self, y: np.ndarray, shares: np.ndarray, team: Team) -> Any:
-        if not any(team.gather(y.any())):
+    def _centre(self, y: np.ndarray, shares: np.ndarray, ranks: Ranks) -> Any:
+        if not any(ranks.gather(y.any())):
             raise ValueError("every count in y is 0, so the intercept has no finite optimum")
         return 0.0
 
     def _loss(self, data: Data) -> Loss:
-        if (least := min((team := data.design.team).gather(data.y.min(initial=0)))) < 0:
+        if (least := min((ranks := data.design.ranks).gather(data.y.min(initial=0)))) < 0:
             raise ValueError(f"y must be counts or rates of at least 0, got {least}")
         offsets = None if data.offsets is None else data.tensor(data.offsets)
-        mean_count = team.sum_numbers(float((data.weights * data.y).sum()))
+        mean_count = ranks.sum_numbers(float((data.weights * data.y).sum()))
         return Poisson(data.tensor(data.y), data.tensor(data.weights), offsets, mean_count)
 
 
@@ -172,13 +174,13 @@ class Classifier(ClassifierMixin, LinearModel):
 
     def _task(self, data: Data) -> Task:
         kind = data.y.dtype.kind
-        with (team := data.design.team).together():
+        with (ranks := data.design.ranks).raising_together():
             if kind not in "biuf" or (kind == "f" and (data.y.round() != data.y).any()):
                 check_classification_targets(data.y)
         data = _weighted_rows(self._with_class_weights(data))
         if len(classes := _classes(data)) < 2:
             raise ValueError(f"y needs two classes with weight, but has one class: {classes[0]!r}")
-        shares = data.weights / team.sum_numbers(data.weights.sum())
+        shares = data.weights / ranks.sum_numbers(data.weights.sum())
         return Task(data, _class_loss(data, classes, shares), classes)
 
     def _shaped(self, task: Task, rows: np.ndarray, intercepts: np.ndarray) -> tuple[Any, Any]:
@@ -199,7 +201,7 @@ class Classifier(ClassifierMixin, LinearModel):
             )
         elif self.class_weight == "balanced":
             totals = np.bincount(codes, data.weights, len(classes))
-            totals = np.array(data.design.team.sum_numbers(totals.tolist()))
+            totals = np.array(data.design.ranks.sum_numbers(totals.tolist()))
             factors = 1 / np.where(totals > 0, totals, 1)
         else:
             raise ValueError(
@@ -214,7 +216,7 @@ class Classifier(ClassifierMixin, LinearModel):
 
 
 def _classes(data: Data) -> np.ndarray:
-    return np.unique(np.concatenate(data.design.team.gather(np.unique(data.y))))
+    return np.unique(np.concatenate(data.design.ranks.gather(np.unique(data.y))))
 
 
 def _class_loss(data: Data, classes: np.ndarray, weights: np.ndarray) -> Loss:
@@ -224,10 +226,12 @@ def _class_loss(data: Data, classes: np.ndarray, weights: np.ndarray) -> Loss:
 
 
 def _weighted_rows(data: Data) -> Data:
-    with (team := data.design.team).together():
+    with (ranks := data.design.ranks).raising_together():
         if not data.weights.any():
             raise ValueError("sample weights must not all be zero")
-    return data if all(team.gather(data.weights.all())) else data.rows(np.flatnonzero(data.weights))
+    return (
+        data if all(ranks.gather(data.weights.all())) else data.rows(np.flatnonzero(data.weights))
+    )
 
 
 def _like(X: Any, result: Tensor) -> Any:

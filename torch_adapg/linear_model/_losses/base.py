@@ -8,9 +8,9 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from ..._distributed.ranks import ALONE
 from .._data.block import EPS, Block
 from .._data.design import cut
-from .._data.team import ONE_RANK
 
 LONGEST_MOVE = 1e3  # of a score that is a logarithm, in one Newton step
 
@@ -19,7 +19,7 @@ class Loss(ABC):
     """`weights` is a column that adds up to 1. Derivatives are those of one sample's loss."""
 
     compiled_name = ""  # of its twin among the compiled losses, if it has one
-    team = ONE_RANK
+    ranks = ALONE
     quadratic = False
     ignores_shifts = False  # that all outputs share
     delta = 0.0
@@ -29,7 +29,7 @@ class Loss(ABC):
         self.targets, self.weights, self.offsets = targets, weights, offsets
 
     def mean(self, terms: Tensor) -> Tensor:
-        return self.team.sum((self.weights * terms).sum())
+        return self.ranks.sum((self.weights * terms).sum())
 
     def value(self, scores: Tensor) -> Tensor:
         return self.mean(self.terms(scores))
@@ -45,14 +45,14 @@ class Loss(ABC):
     def curvature(self, scores: Tensor) -> Tensor: ...
 
     @abstractmethod
-    def mismatch(self, scores: Tensor, change: Tensor) -> Tensor:
+    def fenchel_young_gap(self, scores: Tensor, change: Tensor) -> Tensor:
         """The terms f(s) + f*(θ) − θ·s of the duality gap, for θ = the derivative + `change`."""
 
     def null_intercept(self) -> Tensor:
         """The best intercept when all coefficients are zero, or one near it."""
         return self.weights.new_zeros(self.targets.shape[1])  # for targets that were centred
 
-    def model_curvature(self, scores: Tensor, slopes: Tensor, caution: float) -> Tensor:
+    def model_curvature(self, scores: Tensor, slopes: Tensor, majorization: float) -> Tensor:
         """What a Newton step assumes: more than the truth where the loss is nearly straight."""
         return self.curvature(scores).maximum(slopes.abs() / LONGEST_MOVE)
 
@@ -60,17 +60,17 @@ class Loss(ABC):
         """The change of the derivative, to first order, when the scores shift."""
         return curvature * shift
 
-    def balanced(self, slopes: Tensor, curvature: Tensor, basis: Tensor) -> Tensor:
+    def project_dual(self, slopes: Tensor, curvature: Tensor, basis: Tensor) -> Tensor:
         """The derivative after a Newton step along these columns. It is orthogonal to them.
 
         They are orthonormal under the weights.
         """
         curvature, pulls = (
             curvature.clamp(min=1e-300),
-            self.team.sum(basis.T @ (self.weights * slopes)),
+            self.ranks.sum(basis.T @ (self.weights * slopes)),
         )
         if not self.quadratic:
-            pulls = _solve(self.team.sum(basis.T @ (self.weights * curvature * basis)), pulls)
+            pulls = _solve(self.ranks.sum(basis.T @ (self.weights * curvature * basis)), pulls)
         return slopes - curvature * (basis @ pulls)
 
     def hessian(
@@ -80,7 +80,7 @@ class Loss(ABC):
         weights = self.weights * curvature
         largest = weights.amax().clamp_(min=1e-300)  # single precision must not underflow
         gram = block.gram(weights.div_(largest).clamp_(min=EPS), entries, dtype)
-        return self.team.sum(gram.mul_(largest))
+        return self.ranks.sum(gram.mul_(largest))
 
 
 class Squared(Loss):
@@ -98,10 +98,10 @@ class Squared(Loss):
     def curvature(self, scores: Tensor) -> Tensor:
         return torch.ones_like(self.weights)
 
-    def model_curvature(self, scores: Tensor, slopes: Tensor, caution: float) -> Tensor:
+    def model_curvature(self, scores: Tensor, slopes: Tensor, majorization: float) -> Tensor:
         return self.curvature(scores)
 
-    def mismatch(self, scores: Tensor, change: Tensor) -> Tensor:
+    def fenchel_young_gap(self, scores: Tensor, change: Tensor) -> Tensor:
         return change.square() / 2
 
     def hessian(
@@ -132,18 +132,18 @@ class Huber(Loss):
     def curvature(self, scores: Tensor) -> Tensor:
         return ((scores - self.targets).abs_() <= self.delta).double()
 
-    def model_curvature(self, scores: Tensor, slopes: Tensor, caution: float) -> Tensor:
-        """At a caution of 1, the model lies above the loss."""
+    def model_curvature(self, scores: Tensor, slopes: Tensor, majorization: float) -> Tensor:
+        """At a majorization of 1, the model lies above the loss."""
         sizes = (scores - self.targets).abs_()
-        return torch.where(sizes <= self.delta, 1.0, caution * self.delta / sizes)
+        return torch.where(sizes <= self.delta, 1.0, majorization * self.delta / sizes)
 
-    def mismatch(self, scores: Tensor, change: Tensor) -> Tensor:
+    def fenchel_young_gap(self, scores: Tensor, change: Tensor) -> Tensor:
         return change * (change / 2 + (self.derivative(scores) - (scores - self.targets)))
 
-    def balanced(self, slopes: Tensor, curvature: Tensor, basis: Tensor) -> Tensor:
-        dual = super().balanced(slopes, curvature + 1e-12, basis)
+    def project_dual(self, slopes: Tensor, curvature: Tensor, basis: Tensor) -> Tensor:
+        dual = super().project_dual(slopes, curvature + 1e-12, basis)
         # Into the conjugate's domain. A sum over the ranks is at least their largest.
-        return dual / (1 + self.team.sum((dual.abs().amax() / self.delta - 1).relu()))
+        return dual / (1 + self.ranks.sum((dual.abs().amax() / self.delta - 1).relu()))
 
 
 class Poisson(Loss):
@@ -166,12 +166,12 @@ class Poisson(Loss):
     def curvature(self, scores: Tensor) -> Tensor:
         return scores.exp()
 
-    def mismatch(self, scores: Tensor, change: Tensor) -> Tensor:
+    def fenchel_young_gap(self, scores: Tensor, change: Tensor) -> Tensor:
         return _divergence(scores.exp(), change)
 
     def null_intercept(self) -> Tensor:
         offsets = torch.zeros_like(self.weights) if self.offsets is None else self.offsets
-        top = self.team.sum(offsets.amax()) / self.team.size  # so that no exposure overflows
+        top = self.ranks.sum(offsets.amax()) / self.ranks.size  # so that no exposure overflows
         return ((self.mean(self.targets) / self.mean((offsets - top).exp())).log() - top)[None]
 
 
@@ -190,7 +190,7 @@ class Logistic(Loss):
         smaller = scores.abs().neg_().sigmoid_()
         return smaller.addcmul_(smaller, smaller, value=-1)
 
-    def mismatch(self, scores: Tensor, change: Tensor) -> Tensor:
+    def fenchel_young_gap(self, scores: Tensor, change: Tensor) -> Tensor:
         return _divergence(scores.sigmoid(), change) + _divergence((-scores).sigmoid(), -change)
 
     def null_intercept(self) -> Tensor:
@@ -213,27 +213,27 @@ class Multinomial(Loss):
     def curvature(self, scores: Tensor) -> Tensor:
         return scores.softmax(1)
 
-    def model_curvature(self, scores: Tensor, slopes: Tensor, caution: float) -> Tensor:
+    def model_curvature(self, scores: Tensor, slopes: Tensor, majorization: float) -> Tensor:
         return self.curvature(scores)
 
     def curve(self, curvature: Tensor, shift: Tensor) -> Tensor:
         return curvature * (shift - (curvature * shift).sum(1, keepdim=True))
 
-    def mismatch(self, scores: Tensor, change: Tensor) -> Tensor:
+    def fenchel_young_gap(self, scores: Tensor, change: Tensor) -> Tensor:
         return _divergence(scores.softmax(1), change)
 
     def null_intercept(self) -> Tensor:
-        logs = self.team.sum((self.weights * self.targets).sum(0)).log()
+        logs = self.ranks.sum((self.weights * self.targets).sum(0)).log()
         return logs - logs.mean()
 
-    def balanced(self, slopes: Tensor, curvature: Tensor, basis: Tensor) -> Tensor:
+    def project_dual(self, slopes: Tensor, curvature: Tensor, basis: Tensor) -> Tensor:
         size, classes, roots = basis.shape[1], curvature.shape[1], self.weights.sqrt()
         products = (curvature[:, :, None] * (roots * basis)[:, None]).flatten(1)
         within = cut(products.T @ (roots * basis), size)
-        hessian = self.team.sum(torch.block_diag(*within) - products.T @ products)
+        hessian = self.ranks.sum(torch.block_diag(*within) - products.T @ products)
         # A shift that all classes share changes nothing, so fix it.
         shared = torch.eye(size, dtype=basis.dtype, device=basis.device).repeat(classes, classes)
-        pulls = self.team.sum((self.weights * slopes).T @ basis).reshape(-1, 1)
+        pulls = self.ranks.sum((self.weights * slopes).T @ basis).reshape(-1, 1)
         moves = _solve(hessian + hessian.trace() * shared, pulls)
         return slopes - self.curve(curvature, basis @ moves.view(classes, size).T)
 
@@ -248,7 +248,7 @@ class Multinomial(Loss):
             weighted = chunk * chances[:, span].index_select(0, classes)
             within.addmm_(weighted, chunk.T)
             across.addmm_(weighted, weighted.T)
-        return self.team.sum((within * (classes[:, None] == classes) - across).double())
+        return self.ranks.sum((within * (classes[:, None] == classes) - across).double())
 
 
 def _solve(hessian: Tensor, pulls: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from ... import prox
 from .._data.design import upload
 
 
-class Members(NamedTuple):
+class GroupSubset(NamedTuple):
     """Some of a penalty's groups, with their features side by side."""
 
     groups: np.ndarray
@@ -25,7 +25,7 @@ class Members(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Norms:
+class GroupElasticNet:
     """Σ weight·(l1_ratio·‖w_G‖ + ½(1 − l1_ratio)·‖w_G‖²) over groups G of features.
 
     A weight of 0 leaves its group free, and ∞ holds it at zero. It works on the host.
@@ -46,43 +46,45 @@ class Norms:
     def largest_group(self) -> int:
         return 1 if self.labels is None else int(self._layout[1].max())
 
-    def without_cost(self) -> Norms:
+    def at_alpha_zero(self) -> GroupElasticNet:
         """What is left at an alpha of zero."""
         weights = self.weights if self.labels is None else self.weights[self.labels]
         return replace(self, weights=np.where(weights < math.inf, 0.0, math.inf), labels=None)
 
-    def members(self, groups: np.ndarray) -> Members:
+    def subset(self, groups: np.ndarray) -> GroupSubset:
         if self.labels is None:
-            return Members(groups, groups, np.ones(len(groups), np.int64), self.weights[groups])
+            return GroupSubset(groups, groups, np.ones(len(groups), np.int64), self.weights[groups])
         order, all_counts, starts = self._layout
         counts = all_counts[groups]
         jumps = np.repeat(starts[groups] - (counts.cumsum() - counts), counts)
-        return Members(groups, order[jumps + np.arange(len(jumps))], counts, self.weights[groups])
+        return GroupSubset(
+            groups, order[jumps + np.arange(len(jumps))], counts, self.weights[groups]
+        )
 
-    def norms(self, members: Members, rows: np.ndarray) -> np.ndarray:
-        """Of the members' rows: for each group, one norm, or one for each output."""
+    def norms(self, subset: GroupSubset, rows: np.ndarray) -> np.ndarray:
+        """Of the subset' rows: for each group, one norm, or one for each output."""
         if self.labels is None:
             return self._across_outputs(rows)
         squares = np.square(self._across_outputs(rows))
-        return np.sqrt(np.add.reduceat(squares, members.counts.cumsum() - members.counts))
+        return np.sqrt(np.add.reduceat(squares, subset.counts.cumsum() - subset.counts))
 
-    def levels(self, gradient: np.ndarray) -> np.ndarray:
+    def dual_norms(self, gradient: np.ndarray) -> np.ndarray:
         """Laid out as the norms of all groups: the alpha·l1_ratio under which each leaves zero."""
         sizes = self._across_outputs(np.minimum(gradient, 0) if self.positive else gradient)
         if self.labels is not None:
             sizes = np.sqrt(np.bincount(self.labels, np.square(sizes[:, 0])))[:, None]
         return sizes if self._inverse_weights is None else sizes * self._inverse_weights
 
-    def conjugate(self, levels: np.ndarray, alpha: float) -> float:
-        """Of alpha times the penalty, at a gradient with these levels."""
-        squares = np.square(np.maximum(levels - alpha * self.l1_ratio, 0)).sum(1)
+    def conjugate(self, dual_norms: np.ndarray, alpha: float) -> float:
+        """Of alpha times the penalty, at a gradient with these dual_norms."""
+        squares = np.square(np.maximum(dual_norms - alpha * self.l1_ratio, 0)).sum(1)
         over = np.flatnonzero(squares)
         return float(squares[over] @ self.weights[over]) / (2 * alpha * (1 - self.l1_ratio))
 
-    def value(self, members: Members, norms: np.ndarray) -> float:
+    def value(self, subset: GroupSubset, norms: np.ndarray) -> float:
         if self.l1_ratio < 1:
             norms = norms * (self.l1_ratio + (1 - self.l1_ratio) / 2 * norms)
-        return float((members.weights @ norms).sum())
+        return float((subset.weights @ norms).sum())
 
     def _across_outputs(self, rows: np.ndarray) -> np.ndarray:
         if self.joins_outputs and rows.shape[1] > 1:
@@ -103,18 +105,18 @@ class Norms:
         return np.argsort(self.labels, kind="stable"), counts, counts.cumsum() - counts
 
 
-class NormsOnDevice(prox.Operator):
-    """The same penalty on some members, as a prox with the features in the last dimension.
+class GroupElasticNetProx(prox.Operator):
+    """The same penalty on some subset, as a prox with the features in the last dimension.
 
-    Steps may differ between features, but not within a group.
+    InnerSolver may differ between features, but not within a group.
     """
 
-    def __init__(self, penalty: Norms, members: Members, device: torch.device) -> None:
-        self.penalty, self.count = penalty, len(members.groups)
+    def __init__(self, penalty: GroupElasticNet, subset: GroupSubset, device: torch.device) -> None:
+        self.penalty, self.count = penalty, len(subset.groups)
         separate = penalty.labels is None and not penalty.joins_outputs
-        self.elementwise = separate or not members.weights.any()
-        self.labels = upload(np.repeat(np.arange(self.count), members.counts), device)
-        self.weights = upload(np.repeat(members.weights, members.counts), device)
+        self.elementwise = separate or not subset.weights.any()
+        self.labels = upload(np.repeat(np.arange(self.count), subset.counts), device)
+        self.weights = upload(np.repeat(subset.weights, subset.counts), device)
 
     def group_sums(self, terms: Tensor) -> Tensor:
         """For each entry, the sum over its group."""
@@ -136,11 +138,11 @@ class NormsOnDevice(prox.Operator):
         return x * ((1 - ratio * amounts / norms).relu() / (1 + (1 - ratio) * amounts))
 
 
-class Custom(NamedTuple):
+class CustomPenalty(NamedTuple):
     """Any g, which sees w as a vector, or with a row for each output."""
 
     g: prox.Operator
     features: np.ndarray  # the others stay at zero
 
 
-Penalty = Norms | Custom
+Penalty = GroupElasticNet | CustomPenalty

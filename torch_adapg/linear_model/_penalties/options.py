@@ -11,7 +11,7 @@ from ..._validation import checked, count, single
 from ...prox._foreign import as_operator
 from ...prox._groups import group_labels
 from .._data.reading import on_host
-from .norms import Custom, Norms, Penalty
+from .norms import CustomPenalty, GroupElasticNet, Penalty
 
 SHAPING = "groups", "weights", "penalty_weights"
 
@@ -28,7 +28,7 @@ def read_penalty(estimator: Any, features: int, *, joins_outputs: bool) -> Penal
         ]
         if clashes := clashes + ["positive"] * bool(positive):
             raise ValueError(f"prox replaces the whole penalty, so it cannot go with {clashes[0]}")
-        return Custom(as_operator(estimator.prox), np.arange(features))
+        return CustomPenalty(as_operator(estimator.prox), np.arange(features))
 
     ratio = getattr(estimator, "l1_ratio", 1.0)
     ratio = single(
@@ -38,7 +38,7 @@ def read_penalty(estimator: Any, features: int, *, joins_outputs: bool) -> Penal
         if weights is not None:
             raise ValueError("weights are for groups, got groups=None: use penalty_weights")
         own = _weights("penalty_weights", penalty_weights, features, "features")
-        return Norms(own, None, ratio, bool(positive), joins_outputs)
+        return GroupElasticNet(own, None, ratio, bool(positive), joins_outputs)
     if penalty_weights is not None:
         raise ValueError("got both groups and penalty_weights: give each group one of `weights`")
     labels = _labels(groups, features)
@@ -50,8 +50,8 @@ def read_penalty(estimator: Any, features: int, *, joins_outputs: bool) -> Penal
         )
         own = own[used]
     if len(own) == features:
-        return Norms(own[labels], None, ratio, bool(positive), joins_outputs=True)
-    return Norms(own, labels, ratio, bool(positive), joins_outputs=True)
+        return GroupElasticNet(own[labels], None, ratio, bool(positive), joins_outputs=True)
+    return GroupElasticNet(own, labels, ratio, bool(positive), joins_outputs=True)
 
 
 def _labels(groups: Any, features: int) -> np.ndarray:

@@ -10,14 +10,14 @@ import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
 from ... import _compiled as compiled
-from .._penalties.norms import Members, Norms
-from .problem import Aim, Check, Point, Problem
+from .._penalties.norms import GroupElasticNet, GroupSubset
+from .problem import DualPoint, InnerTolerance, Point, Problem
 
 LARGEST_GROUP = 1000  # each gets a block of the Hessian
 ROUND_COST = 1e5  # of its Python, in about nanoseconds, as the loops count their work
 
 
-class CompiledSteps:
+class CoordinateDescent:
     def __init__(self, problem: Problem, point: Point) -> None:
         design, loss, fit_intercept = problem
         self.width, self.round_cost = design.shape[1], ROUND_COST + design.stored / 2
@@ -35,19 +35,25 @@ class CompiledSteps:
             lapack=_lapack(),
         )
 
-    def check(self) -> Check:
+    def check(self) -> DualPoint:
         """For when nothing is unpenalized but the intercept."""
         gradient = np.empty(self.width)
-        return Check(self.loops.check(gradient), gradient[:, None], self.loops.mismatch)
+        return DualPoint(
+            self.loops.check(gradient), gradient[:, None], self.loops.fenchel_young_gap
+        )
 
-    def select(self, penalty: Norms, members: Members) -> None:
+    def select(self, penalty: GroupElasticNet, subset: GroupSubset) -> None:
         self.l1_ratio = penalty.l1_ratio
-        self.loops.select(members.features, members.counts, members.weights, penalty.positive)
+        self.loops.select(subset.features, subset.counts, subset.weights, penalty.positive)
 
-    def improve(self, alpha: float, check: Check, aim: Aim) -> None:
+    def improve(self, alpha: float, check: DualPoint, tolerance: InnerTolerance) -> None:
         l1, l2 = alpha * self.l1_ratio, alpha * (1 - self.l1_ratio)
         self.loops.improve(
-            l1, l2, aim.gap, self.round_cost if aim.rough else math.inf, aim.thorough
+            l1,
+            l2,
+            tolerance.gap,
+            self.round_cost if tolerance.rough else math.inf,
+            tolerance.thorough,
         )
 
     def hessian(self) -> tuple[np.ndarray, np.ndarray]:
@@ -58,11 +64,11 @@ class CompiledSteps:
         return matrix.reshape(self.width, -1), means
 
 
-def applies(problem: Problem, penalty: Norms) -> bool:
+def applies(problem: Problem, penalty: GroupElasticNet) -> bool:
     design, loss, _ = problem
     has_twin = loss.compiled_name and loss.targets.shape[1] == 1
     sizes_fit = penalty.largest_group <= LARGEST_GROUP and design.has_short_indices
-    alone = design.team.size == 1
+    alone = design.ranks.size == 1
     return bool(has_twin and sizes_fit and alone and compiled.reads(loss.weights) and _lapack())
 
 

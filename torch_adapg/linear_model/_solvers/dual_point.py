@@ -9,19 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data import design as _design
+from .._data import design as design_module
 from .._data.block import EPS, DenseBlock
 from .._data.design import read, upload
-from .problem import Check, Point, Problem
+from .problem import DualPoint, Point, Problem
 
-# How far the dual point must shrink is known only after the read. Its mismatch is convex in that
-# factor, so the chords through these lie above it.
+# How far the dual point must shrink is known only after the read. The loss's share of the gap is
+# convex in that factor, so the chords through these lie above it.
 KNOTS = 1 - np.array([1, 1e-1, 1e-2, 1e-4, 1e-6, 0])
 MOST_FREE_ENTRIES = 2500
 LARGEST_BASIS = 2**24  # entries, unless the data itself is larger
 
 
-class DualPoints:
+class DualPointBuilder:
     def __init__(self, problem: Problem, bounded: np.ndarray | None) -> None:
         self.problem = problem
         self.free: np.ndarray | None = None
@@ -29,7 +29,7 @@ class DualPoints:
         # Unpenalized features with a bound are free only at times, so their factors are kept.
         self.factors = _Factors(problem, bounded) if bounded is not None and len(bounded) else None
 
-    def check(self, point: Point, free: np.ndarray) -> Check:
+    def check(self, point: Point, free: np.ndarray) -> DualPoint:
         """`free` are the features that neither a penalty nor a bound holds."""
         (design, loss, fit_intercept), scores = self.problem, point.scores
         if self.free is None or not np.array_equal(free, self.free):
@@ -38,21 +38,25 @@ class DualPoints:
                 self.basis = (self.factors or _Factors(self.problem, free)).basis(free)
         dual = slopes = loss.derivative(scores)
         if self.basis is not None:
-            dual = loss.balanced(slopes, loss.curvature(scores), self.basis)
+            dual = loss.project_dual(slopes, loss.curvature(scores), self.basis)
 
-        def mismatch(shrink: float) -> Tensor:
-            terms = loss.mismatch(scores, dual * shrink - slopes)
+        def fenchel_young_gap(shrink: float) -> Tensor:
+            terms = loss.fenchel_young_gap(scores, dual * shrink - slopes)
             return loss.mean(terms).nan_to_num(math.inf, math.inf)
 
         parts = [loss.value(scores), design.correlate(dual.nan_to_num(0, 0, 0) * loss.weights)]
-        if _design.is_local(scores) and design.team.size == 1:
+        if design_module.is_local(scores) and design.ranks.size == 1:
             value, gradient = read(*parts)
-            return Check(float(value), gradient, lambda shrink: mismatch(shrink).item())
-        value, gradient, at_knots = read(*parts, torch.stack([*map(mismatch, KNOTS.tolist())]))
-        return Check(float(value), gradient, partial(_along_chords, at_knots.clip(max=1e300)))
+            return DualPoint(
+                float(value), gradient, lambda shrink: fenchel_young_gap(shrink).item()
+            )
+        value, gradient, at_knots = read(
+            *parts, torch.stack([*map(fenchel_young_gap, KNOTS.tolist())])
+        )
+        return DualPoint(float(value), gradient, partial(_along_chords, at_knots.clip(max=1e300)))
 
 
-def can_balance(problem: Problem, free: int) -> bool:
+def can_project_dual(problem: Problem, free: int) -> bool:
     """Whether a dual point can be had with so many unpenalized features."""
     (design, loss, _), samples = problem, problem.design.all_samples
     entries = free * (1 if loss.quadratic else loss.targets.shape[1])
@@ -69,21 +73,21 @@ class _Factors:
     """The QR of some columns and the intercept. Unlike a Hessian, it squares no condition."""
 
     def __init__(self, problem: Problem, features: np.ndarray) -> None:
-        self.features, self.team = features, problem.design.team
+        self.features, self.ranks = features, problem.design.ranks
         weights = problem.loss.weights
         block = DenseBlock(problem.design, features, weights, problem.fit_intercept)
         self.roots = weights.sqrt()
         self.factor, triangle = torch.linalg.qr(block.rows.T.mul_(self.roots))
         own, offsets = read(triangle, block.means.abs() / block.scales)
-        self.triangles, self.sizes = self.team.gather(own), np.append(offsets, 0) + 1
+        self.triangles, self.sizes = self.ranks.gather(own), np.append(offsets, 0) + 1
 
     def basis(self, features: np.ndarray) -> Tensor | None:
         """Orthonormal under the weights, for any of the columns. It reads nothing."""
-        chosen, team = np.append(np.isin(self.features, features), True), self.team
+        chosen, ranks = np.append(np.isin(self.features, features), True), self.ranks
         stacked = np.vstack(self.triangles)[:, chosen]
-        left, values, right = team.agreed(np.linalg.svd(stacked, full_matrices=False))
+        left, values, right = ranks.from_first_rank(np.linalg.svd(stacked, full_matrices=False))
         # What rounding the data could make of dependent columns is no direction.
         if not (kept := values > 32 * EPS * (np.abs(right) @ self.sizes[chosen] + values[0])).any():
             return None
-        own = np.split(left[:, kept], np.cumsum([len(each) for each in self.triangles]))[team.rank]
+        own = np.split(left[:, kept], np.cumsum([len(each) for each in self.triangles]))[ranks.rank]
         return (self.factor @ upload(own, self.factor.device)).div_(self.roots)

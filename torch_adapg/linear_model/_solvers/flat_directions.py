@@ -15,11 +15,11 @@ LENGTHS = 1.0, 0.1
 LONG_STEP = 1e30
 
 
-def hide_a_decrease(
+def decreases_along_flat_directions(
     block: Block, loss: Loss, g: Operator, theta: Tensor, scores: Tensor, tol: float
 ) -> bool:
     """Whether a Newton step along them lowers the objective by more than `tol` of it."""
-    affordable = len(theta) <= MOST_FEATURES and loss.team.size == 1
+    affordable = len(theta) <= MOST_FEATURES and loss.ranks.size == 1
     if not (isinstance(block, DenseBlock) and affordable and g.convex):
         return False
     scales, roots = torch.ones_like(theta[:, :1]), loss.weights.sqrt()

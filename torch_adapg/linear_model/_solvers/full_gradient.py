@@ -6,15 +6,17 @@ import math
 
 from ..._progress import Progress
 from .._data.block import make_block
-from .._penalties.norms import Custom
+from .._penalties.norms import CustomPenalty
 from .problem import Fit, Point, Problem
-from .quasi_newton import Accelerated
+from .quasi_newton import QuasiNewton
 
 
-class FirstOrder:
+class FullGradientSolver:
     """Each call of `solve` starts from the last solution."""
 
-    def __init__(self, problem: Problem, penalty: Custom, start: Point | None = None) -> None:
+    def __init__(
+        self, problem: Problem, penalty: CustomPenalty, start: Point | None = None
+    ) -> None:
         design, self.loss, fit_intercept = problem
         self.g, self.features = penalty
         self.block = make_block(design, self.features, self.loss.weights, fit_intercept)
@@ -27,7 +29,7 @@ class FirstOrder:
         self.null_slope = self.loss.mean(null_slopes.square()).sqrt().item() or 1.0
 
     def solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> Fit:
-        steps = Accelerated(self.block, self.loss, self.g, alpha, self.solution)
+        steps = QuasiNewton(self.block, self.loss, self.g, alpha, self.solution)
         rounds, residual, verdict = 0, math.inf, "running"
         while rounds < max_rounds and verdict != "stalled":
             if residual > tol:
@@ -36,7 +38,10 @@ class FirstOrder:
                 break
             else:  # on nearly dependent columns, a small residual proves nothing
                 verdict = steps.finish(tol)
-            rounds, residual = rounds + 1, self.loss.team.agreed(steps.residual() / self.null_slope)
+            rounds, residual = (
+                rounds + 1,
+                self.loss.ranks.from_first_rank(steps.residual() / self.null_slope),
+            )
             bar.advance(certificate=residual)
         rows, intercept = self.solution = steps.solution()
         certificate = math.inf if residual <= tol and verdict != "converged" else residual

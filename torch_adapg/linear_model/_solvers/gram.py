@@ -15,29 +15,29 @@ from ..._progress import Progress
 from .._data.block import EPS
 from .._data.design import DenseDesign
 from .._losses.base import Squared
-from .._penalties.norms import Norms
-from . import coordinate_descent as _compiled_steps
-from .coordinate_descent import CompiledSteps
+from .._penalties.norms import GroupElasticNet
+from . import coordinate_descent as coordinate_descent
+from .coordinate_descent import CoordinateDescent
 from .problem import Fit, Problem
-from .working_sets import Solver
+from .working_sets import WorkingSetSolver
 
 PASS_COST = 40  # of one stored entry at one alpha, in the Gram matrix's multiply-adds
 MOST_FEATURES = 2000
 ROUNDING_SHARE = 0.1  # of `tol`, that the Gram matrix's rounding may take
 
 
-def pays(problem: Problem, penalty: Norms, alphas: int) -> bool:
+def is_cheaper(problem: Problem, penalty: GroupElasticNet, alphas: int) -> bool:
     (samples, width), stored = problem.design.shape, problem.design.stored
     tall = 4 * width <= samples and width <= MOST_FEATURES
     cheaper = samples * width**2 / 2 <= PASS_COST * (alphas - 1) * stored
     shrinks = penalty.l1_ratio > 0 and not len(penalty.free)
-    suits = problem.loss.quadratic and _compiled_steps.applies(problem, penalty)
+    suits = problem.loss.quadratic and coordinate_descent.applies(problem, penalty)
     return tall and cheaper and shrinks and suits
 
 
-class Compressed:
-    def __init__(self, problem: Problem, penalty: Norms) -> None:
-        steps = CompiledSteps(problem, problem.null_point())  # the targets are centred
+class GramSolver:
+    def __init__(self, problem: Problem, penalty: GroupElasticNet) -> None:
+        steps = CoordinateDescent(problem, problem.null_point())  # the targets are centred
         null_loss, gradient, _ = steps.check()
         gram, self.means = steps.hessian()
         self.scales = scales = np.sqrt(gram.diagonal())
@@ -53,8 +53,8 @@ class Compressed:
         weights = np.full(rank + 1, 1 / (rank + 1))
         loss = Squared(*(torch.from_numpy(column[:, None]) for column in (targets, weights)))
         small = Problem(DenseDesign(torch.from_numpy(rows).T), loss, fit_intercept=False)
-        self.solver = Solver(small, penalty)
-        self.unit_level = penalty.levels(-scales[:, None]).max() / penalty.l1_ratio
+        self.solver = WorkingSetSolver(small, penalty)
+        self.unit_dual_norm = penalty.dual_norms(-scales[:, None]).max() / penalty.l1_ratio
         self.rounding = 4 * EPS * math.sqrt(len(scales))
         self.target_size = math.sqrt(2 * null_loss)
 
@@ -68,13 +68,13 @@ class Compressed:
         )
         if not objective > 0:
             return None
-        doubt = self.rounding * size * (size / objective + self.unit_level / alpha)
-        if not doubt <= ROUNDING_SHARE * tol:
+        rounding_error = self.rounding * size * (size / objective + self.unit_dual_norm / alpha)
+        if not rounding_error <= ROUNDING_SHARE * tol:
             return None
         return Fit(
             features,
             fit.rows,
             -self.means[features] @ fit.rows,
-            fit.certificate + doubt,
+            fit.certificate + rounding_error,
             fit.rounds,
         )

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from .._data.block import Block
 from .._losses.base import Loss
-from .._penalties.norms import NormsOnDevice
+from .._penalties.norms import GroupElasticNetProx
 
 POWER_STEPS = 8
 MARGIN = 1.15  # on the largest curvature, which those steps approach from below
@@ -20,7 +20,7 @@ MARGIN = 1.15  # on the largest curvature, which those steps approach from below
 def minimize_by_products(
     block: Block,
     loss: Loss,
-    g: NormsOnDevice,
+    g: GroupElasticNetProx,
     *,
     alpha: float,
     curvature: Tensor,

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._data.design import Design, upload
 from .._losses.base import Loss
-from .._penalties.norms import Members, Norms
+from .._penalties.norms import GroupElasticNet, GroupSubset
 
 
 @dataclass(eq=False)
@@ -67,15 +67,17 @@ class Fit(NamedTuple):
         return dense
 
 
-class Check(NamedTuple):
+class DualPoint(NamedTuple):
     """Of a dual point θ near the loss's derivative, orthogonal to all that is unpenalized."""
 
     loss: float
     gradient: np.ndarray  # Xᵀθ, over all features
-    mismatch: Callable[[float], float]  # the loss's share of the duality gap, at a multiple of θ
+    fenchel_young_gap: Callable[
+        [float], float
+    ]  # the loss's share of the duality gap, at a multiple of θ
 
 
-class Aim(NamedTuple):
+class InnerTolerance(NamedTuple):
     """How far one round should go."""
 
     gap: float
@@ -83,9 +85,9 @@ class Aim(NamedTuple):
     thorough: bool  # whether a round has fallen short on this working set before
 
 
-class Steps(Protocol):
+class InnerSolver(Protocol):
     """Improves the point on a working set."""
 
-    def select(self, penalty: Norms, members: Members) -> None: ...
+    def select(self, penalty: GroupElasticNet, subset: GroupSubset) -> None: ...
 
-    def improve(self, alpha: float, check: Check, aim: Aim) -> None: ...
+    def improve(self, alpha: float, check: DualPoint, tolerance: InnerTolerance) -> None: ...

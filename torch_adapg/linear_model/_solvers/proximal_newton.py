@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data import design as _design
+from .._data import design as design_module
 from .._data.block import EPS, Block, make_block
 from .._data.design import read, upload
-from .._penalties.norms import Members, Norms, NormsOnDevice
+from .._penalties.norms import GroupElasticNet, GroupElasticNetProx, GroupSubset
 from .matrix_free import minimize_by_products
-from .problem import Aim, Check, Point, Problem
+from .problem import DualPoint, InnerTolerance, Point, Problem
 from .quadratic import Terms, minimize_model
-from .quasi_newton import Accelerated
+from .quasi_newton import QuasiNewton
 
 FIRST_DAMPING = 1e-2
 LEAST_DAMPING = {torch.float32: 1e-7, torch.float64: 1e-14}
@@ -24,40 +24,40 @@ PRODUCT_COST = 1e7  # the fixed cost of one, in the units of `Block.gradient_cos
 PRODUCTS, MOST_PRODUCTS = 20, 400  # in one step without a Hessian
 
 
-class TensorSteps:
+class ProximalNewton:
     """Its vectors have the rows of the working set and then one for the intercept, flattened."""
 
     block: Block
 
     def __init__(self, problem: Problem, point: Point) -> None:
         self.problem, self.point, self.outputs = problem, point, len(point.intercept)
-        self.damping, self.caution, self.slow_steps = FIRST_DAMPING, 1.0, 0
+        self.damping, self.majorization, self.slow_steps = FIRST_DAMPING, 1.0, 0
         self.largest = 0.0  # of the objective
         self.products = PRODUCTS
 
-    def select(self, penalty: Norms, members: Members) -> None:
+    def select(self, penalty: GroupElasticNet, subset: GroupSubset) -> None:
         (design, loss, fit_intercept), outputs = self.problem, self.outputs
-        self.accelerated: Accelerated | None = None
+        self.quasi_newton: QuasiNewton | None = None
         self.__dict__.pop("block", None)  # free it first
         # Standardizing under the curvature's weights evens out the Hessian's diagonal.
         curvature = self._derivatives()[1].mean(1, keepdim=True)
         weights = loss.weights * (curvature + loss.mean(curvature) / 100 + 1e-300)
         self.block = make_block(
-            design, members.features, weights / design.team.sum(weights.sum()), fit_intercept
+            design, subset.features, weights / design.ranks.sum(weights.sum()), fit_intercept
         )
-        self.product_cost = design.team.sum_numbers(self.block.gradient_cost())
-        self.penalty, self.members = penalty, members
+        self.product_cost = design.ranks.sum_numbers(self.block.gradient_cost())
+        self.penalty, self.subset = penalty, subset
         self.kept_hessian: tuple[np.ndarray, torch.dtype] | None = None
 
-        self.weights = np.append(members.weights.repeat(members.counts), 0.0).repeat(outputs)
+        self.weights = np.append(subset.weights.repeat(subset.counts), 0.0).repeat(outputs)
         self.labels = np.arange(len(self.weights))
         self.bounded = (self.labels < len(self.labels) - outputs) & penalty.positive
         if penalty.joins_outputs:
-            counts = np.append(members.counts * outputs, np.ones(outputs, int))
+            counts = np.append(subset.counts * outputs, np.ones(outputs, int))
             self.labels = np.arange(len(counts)).repeat(counts)
 
-    def improve(self, alpha: float, check: Check, aim: Aim) -> None:
-        loss, features = self.problem.loss, self.members.features
+    def improve(self, alpha: float, check: DualPoint, tolerance: InnerTolerance) -> None:
+        loss, features = self.problem.loss, self.subset.features
         l1_ratio, zeros = self.penalty.l1_ratio, np.zeros(self.outputs)
         self.x = np.append(self.point.coefficients[features], zeros)
         self.terms = terms = Terms(self.labels, alpha * l1_ratio * self.weights, self.bounded)
@@ -65,40 +65,40 @@ class TensorSteps:
         pulls = terms.norms(np.append(check.gradient[features], zeros))
         near = (terms.norms(self.x) > 0) | (pulls >= NEAR * terms.thresholds) | loss.quadratic
 
-        if aim.thorough:
+        if tolerance.thorough:
             self.products = min(self.products + self.products // 2, MOST_PRODUCTS)
-        by_hessian = self._hessian_pays(int(near.sum()))
-        reads_are_free = _design.is_local(self.point.scores) and loss.team.size == 1
+        by_hessian = self._hessian_is_cheaper(int(near.sum()))
+        reads_are_free = design_module.is_local(self.point.scores) and loss.ranks.size == 1
         if reads_are_free and not (by_hessian or loss.quadratic or self.penalty.joins_outputs):
-            self._accelerate(alpha)
+            self._take_quasi_newton_steps(alpha)
             return
-        self.accelerated = None
+        self.quasi_newton = None
         slopes, curvature = self._derivatives()
         gradient = self.block.correlate(slopes * loss.weights)
         if by_hessian:
             target, slope = self._by_hessian(near.nonzero()[0], curvature, gradient)
         else:
             target, slope = self._by_products(alpha, curvature, gradient)
-        target, self.damping = loss.team.agreed((target, self.damping))
+        target, self.damping = loss.ranks.from_first_rank((target, self.damping))
         self._search(target, slope, check.loss)
 
-    def _accelerate(self, alpha: float) -> None:
+    def _take_quasi_newton_steps(self, alpha: float) -> None:
         """Where samples saturate, a Newton model misleads, and quasi-Newton steps gain more."""
-        point, features = self.point, self.members.features
-        if self.accelerated is None or self.accelerated.operator.alpha != alpha:
-            g = NormsOnDevice(self.penalty, self.members, point.scores.device)
+        point, features = self.point, self.subset.features
+        if self.quasi_newton is None or self.quasi_newton.operator.alpha != alpha:
+            g = GroupElasticNetProx(self.penalty, self.subset, point.scores.device)
             start = [point.coefficients[features], point.intercept]
-            self.accelerated = Accelerated(self.block, self.problem.loss, g, alpha, start)
-        self.accelerated.improve()
-        point.coefficients[features], point.intercept[:] = self.accelerated.solution()
-        point.scores.copy_(self.accelerated.scores())
+            self.quasi_newton = QuasiNewton(self.block, self.problem.loss, g, alpha, start)
+        self.quasi_newton.improve()
+        point.coefficients[features], point.intercept[:] = self.quasi_newton.solution()
+        point.scores.copy_(self.quasi_newton.scores())
 
     def _derivatives(self) -> tuple[Tensor, Tensor]:
         loss, scores = self.problem.loss, self.point.scores
         slopes = loss.derivative(scores)
-        return slopes, loss.model_curvature(scores, slopes, self.caution)
+        return slopes, loss.model_curvature(scores, slopes, self.majorization)
 
-    def _hessian_pays(self, entries: int) -> bool:
+    def _hessian_is_cheaper(self, entries: int) -> bool:
         """An ill-conditioned problem shows itself by the products that it has come to need."""
         loss, samples = self.problem.loss, self.problem.design.all_samples
         columns = entries // self.outputs if loss.quadratic else entries
@@ -111,7 +111,7 @@ class TensorSteps:
         """The gradient with respect to the coefficients themselves, and the rest as it is."""
         means, scales, slope, *rest = read(self.block.means, self.block.scales, gradient, *more)
         self.means, self.scales = means[:, 0], np.append(scales, 1.0).repeat(self.outputs)
-        self.point.sizes[self.members.features] = (np.abs(means) + scales)[:, 0]
+        self.point.sizes[self.subset.features] = (np.abs(means) + scales)[:, 0]
         return [slope.ravel() * self.scales + self.ridge * self.x, *rest]
 
     def _by_hessian(
@@ -150,7 +150,7 @@ class TensorSteps:
         found = minimize_by_products(
             self.block,
             self.problem.loss,
-            NormsOnDevice(self.penalty, self.members, gradient.device),
+            GroupElasticNetProx(self.penalty, self.subset, gradient.device),
             alpha=alpha,
             curvature=curvature,
             gradient=gradient,
@@ -179,10 +179,12 @@ class TensorSteps:
             penalty_change = self.terms.change(x, step) + self.ridge @ (step * (x + step / 2))
             if value - loss_before + penalty_change <= 1e-2 * trial * predicted + rounding:
                 length = trial
-        if (length := loss.team.agreed(length)) in LENGTHS:
+        if (length := loss.ranks.from_first_rank(length)) in LENGTHS:
             rows = length * move.reshape(-1, self.outputs)
-            point.coefficients[self.members.features] += rows[:-1]
+            point.coefficients[self.subset.features] += rows[:-1]
             point.intercept += rows[-1] - self.means @ rows[:-1]
             point.scores.add_(shift, alpha=length)
         self.damping = self.damping / 10 if length == 1 else min(self.damping * 3 / length, 1e9)
-        self.caution = max(self.caution / 4, 1e-9) if length == 1 else min(self.caution / length, 1)
+        self.majorization = (
+            max(self.majorization / 4, 1e-9) if length == 1 else min(self.majorization / length, 1)
+        )

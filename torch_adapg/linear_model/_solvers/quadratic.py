@@ -59,7 +59,7 @@ def minimize_model(
             (y != 0) | (~terms.bounded & ((terms.thresholds == 0) | (terms.norms(y) > 0))),
         )
         if open_to_entry:
-            seeds, entering = _newcomers(matrix, np.where(barred, 0, slope), y, terms)
+            seeds, entering = _entering(matrix, np.where(barred, 0, slope), y, terms)
             if gain and not (curved or (entering & ~moves).any() or barred.any()):
                 break
             point, moves = y + seeds, moves | entering
@@ -85,7 +85,7 @@ def minimize_model(
         trials = np.where(lengths >= times, -start, -lengths * newton)
         values = ((trials @ system / 2 + slope[free]) * trials).sum(1) + own.change(start, trials)
         if not times.all() and values.min() > -lengths[-3, 0] * (pull @ newton):
-            # Newcomers that head the wrong way have spoilt the solution: solve without them.
+            # Entering groups that head the wrong way have spoilt the solution: solve without them.
             barred[free[times == 0]] = True
             continue
         barred[:] = False
@@ -100,7 +100,7 @@ def minimize_model(
     return y
 
 
-def _newcomers(
+def _entering(
     matrix: np.ndarray, slope: np.ndarray, y: np.ndarray, terms: Terms
 ) -> tuple[np.ndarray, np.ndarray]:
     """About where each group at zero would go by itself, and which entries want to leave zero."""

@@ -12,18 +12,18 @@ from torch import Tensor
 from ..._errors import AdaPGWarning
 from ..._minimize import minimize
 from ..._optim.adapg import AdaPG
-from ..._optim.monitor import Monitor
+from ..._optim.base import monitor_of
 from ...prox import Operator
 from .._data.block import Block
 from .._data.design import read, upload
 from .._losses.base import Loss
-from .flat_directions import hide_a_decrease
+from .flat_directions import decreases_along_flat_directions
 
 STEPS_PER_ROUND = 200
 REDUCTION = 0.1  # of the residual, in a round
 
 
-class Accelerated:
+class QuasiNewton:
     """Minimizes loss + alpha·g. Its quasi-Newton history carries over between rounds."""
 
     def __init__(
@@ -39,19 +39,19 @@ class Accelerated:
             initial_step=1.0,  # the columns are standardized
             accelerate=True,
             stochastic=False,
-            process_group=loss.team,  # so that all ranks take the same branches
+            process_group=loss.ranks,  # so that all ranks take the same branches
         )
 
     def improve(self) -> None:
-        optimizer, monitor, goal = self.optimizer, Monitor(self.optimizer), 0.0
+        optimizer, monitor, goal = self.optimizer, monitor_of(self.optimizer, self._closure), 0.0
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AdaPGWarning)  # the certificate has the last word
             for _ in range(STEPS_PER_ROUND):
-                if not goal and monitor.readings.at_stored_point:
+                if not goal and monitor.status.at_stored_point:
                     goal = REDUCTION * optimizer.residual
                 optimizer.step(self._closure)
-                done = optimizer.residual <= goal or monitor.at_rounding
-                if monitor.readings.at_stored_point and done:
+                done = optimizer.residual <= goal or monitor.run().progress.at_rounding
+                if monitor.status.at_stored_point and done:
                     return
 
     def finish(self, tol: float) -> str:
@@ -61,7 +61,9 @@ class Accelerated:
             limits: Any = {"tol": tol, "max_steps": STEPS_PER_ROUND, "progress": False}
             reason = minimize(self.optimizer, self._closure, **limits).reason
         point = self.operator, self.theta.detach(), self.scores()
-        if reason == "converged" and hide_a_decrease(self.block, self.loss, *point, tol):
+        if reason == "converged" and decreases_along_flat_directions(
+            self.block, self.loss, *point, tol
+        ):
             return "stalled"
         return reason
 

@@ -78,7 +78,7 @@ class LinearFit {
     return newton_.check(gradient);
   }
 
-  double mismatch(double shrink) const { return newton_.mismatch(shrink); }
+  double fenchel_young_gap(double shrink) const { return newton_.fenchel_young_gap(shrink); }
 
   void select(Array<const int64_t> features, Array<const int64_t> counts,
               Array<const double> weights, bool positive) {
@@ -125,7 +125,7 @@ void bind_linear_fit(nb::module_& module) {
            "data"_a, "loss"_a, "delta"_a, "targets"_a, "weights"_a, "fit_intercept"_a,
            "coefficients"_a, "intercept"_a, "scores"_a, "sizes"_a, "lapack"_a)
       .def("check", &LinearFit::check, "out"_a)
-      .def("mismatch", &LinearFit::mismatch, "shrink"_a)
+      .def("fenchel_young_gap", &LinearFit::fenchel_young_gap, "shrink"_a)
       .def("select", &LinearFit::select, "features"_a, "counts"_a, "weights"_a, "positive"_a)
       .def("hessian", &LinearFit::hessian, "out"_a, "out_means"_a)
       .def("improve", &LinearFit::improve, "l1"_a, "l2"_a, "goal"_a, "budget"_a, "thorough"_a);

@@ -75,8 +75,8 @@ class Loss {
   }
 
   // The curvature that a Newton step assumes: more than the true one where the loss is nearly
-  // straight. At a caution of 1, Huber's model lies above the loss.
-  void model_curvature(const double* scores, const Derivatives& at, double caution,
+  // straight. At a majorization of 1, Huber's model lies above the loss.
+  void model_curvature(const double* scores, const Derivatives& at, double majorization,
                        Vector& out) const {
     constexpr double LONGEST_MOVE = 1e3;  // of a score that is a logarithm
     out = at.curvatures;
@@ -84,7 +84,7 @@ class Loss {
     const double *g = at.slopes.data(), *y = y_;
     if (kind_ == Kind::huber) {
       vector_loop(samples_, [=](size_t i) {
-        h[i] = h[i] ? h[i] : std::max(caution * g[i] / (scores[i] - y[i]), TINY);
+        h[i] = h[i] ? h[i] : std::max(majorization * g[i] / (scores[i] - y[i]), TINY);
       });
     } else if (kind_ != Kind::squared) {
       vector_loop(samples_, [=](size_t i) {
@@ -110,8 +110,8 @@ class Loss {
   }
 
   // f(s) + f*(θ) − θ·s, summed over the samples, with θ the dual point times `shrink`.
-  double mismatch(const double* scores, const Derivatives& at, const Vector& dual,
-                  double shrink) const {
+  double fenchel_young_gap(const double* scores, const Derivatives& at, const Vector& dual,
+                           double shrink) const {
     const double *g = at.slopes.data(), *h = at.curvatures.data(), *w = w_;
     const auto miss = [=, theta = dual.data()](size_t i) { return shrink * theta[i] - g[i]; };
     const double* y = y_;

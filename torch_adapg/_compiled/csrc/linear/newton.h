@@ -42,9 +42,9 @@ class Newton {
     return here_.value;
   }
 
-  double mismatch(double shrink) const {
+  double fenchel_young_gap(double shrink) const {
     require(!dual_.empty(), "there has been no check");
-    return loss_.mismatch(point_.scores, here_, dual_, shrink);
+    return loss_.fenchel_young_gap(point_.scores, here_, dual_, shrink);
   }
 
   void select(std::vector<size_t> names, std::vector<Group> groups, bool positive) {
@@ -120,7 +120,7 @@ class Newton {
   // And the slopes.
   void measure_curvature() {
     if (!loss_.is_quadratic()) curvature_.bounds.clear();
-    loss_.model_curvature(point_.scores, here_, caution_, curvature_.weights);
+    loss_.model_curvature(point_.scores, here_, majorization_, curvature_.weights);
     curvature_.measure(features_, here_.slopes, slopes_, fit_intercept_, stored_, threads);
     for (size_t j = 0; j < x_.size(); ++j)
       point_.sizes[names_[j]] =
@@ -263,7 +263,7 @@ class Newton {
 
   void adapt(bool whole_step) {
     damping_ = whole_step ? damping_ / 100 : std::clamp(damping_ * 10, 1e-4, 1.0);
-    caution_ = std::clamp(whole_step ? caution_ / 4 : caution_ * 4, 1e-9, 1.0);
+    majorization_ = std::clamp(whole_step ? majorization_ / 4 : majorization_ * 4, 1e-9, 1.0);
   }
 
   const std::unique_ptr<Design> design_;
@@ -288,7 +288,7 @@ class Newton {
   bool precise_ = false;
   double work_ = 0;
   size_t creeping_steps_ = 0;
-  double column_sweeps_, damping_ = 0, caution_ = 1;
+  double column_sweeps_, damping_ = 0, majorization_ = 1;
 };
 
 }  // namespace linear

@@ -1,0 +1,60 @@
+"""Each route by which a run is saved and loaded. It returns a new model and optimizer."""
+
+import copy
+import io
+import warnings
+from pathlib import Path
+
+import torch
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
+
+from .models import MODES, new_model
+
+CHECKPOINTS = Path(__file__).parent / "checkpoint" / "files"
+
+
+def through_torch_save(mode, model, optimizer, _):
+    file = io.BytesIO()
+    torch.save([model.state_dict(), optimizer.state_dict()], file)
+    file.seek(0)
+    weights, state = torch.load(file, weights_only=True)
+    optimizer = MODES[mode](model := new_model(1))
+    model.load_state_dict(weights)
+    optimizer.load_state_dict(state_dict=state)
+    return model, optimizer
+
+
+def through_deepcopy(mode, model, optimizer, _):
+    return copy.deepcopy((model, optimizer))
+
+
+def save_folder(model, optimizer, folder, flat):
+    options = StateDictOptions(flatten_optimizer_state_dict=flat)
+    state = dict(zip("mo", get_state_dict(model, optimizer, options=options)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # It says that there is one process only.
+        dcp.save({"app": state, "epoch": 7}, checkpoint_id=folder)
+
+
+def load_folder(mode, folder, flat, planner=None):
+    options = StateDictOptions(flatten_optimizer_state_dict=flat)
+    optimizer = MODES[mode](model := new_model(1))
+    state = dict(zip("mo", get_state_dict(model, optimizer, options=options)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        dcp.load(whole := {"app": state, "epoch": 0}, checkpoint_id=folder, planner=planner)
+    set_state_dict(
+        model, optimizer, model_state_dict=state["m"], optim_state_dict=state["o"], options=options
+    )
+    assert whole["epoch"] == 7
+    return model, optimizer
+
+
+def through_dcp(mode, model, optimizer, folder, flat=False):
+    save_folder(model, optimizer, folder, flat)
+    return load_folder(mode, folder, flat)
+
+
+def through_flat_dcp(*arguments):
+    return through_dcp(*arguments, flat=True)

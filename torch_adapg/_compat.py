@@ -1,0 +1,188 @@
+"""Everything that relies on a private part of torch, with the versions that it was tested on."""
+
+from __future__ import annotations
+
+import functools
+import gc
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _private(purpose: str, *, tested: str) -> Callable[[Function], Function]:
+    """Turns a private name that torch no longer has into an error that says what to do."""
+
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def guarded(*arguments: Any) -> Any:
+            try:
+                return function(*arguments)
+            except AttributeError as error:
+                raise RuntimeError(
+                    f"torch_adapg relies on a private part of torch to {purpose}, which torch "
+                    f"{torch.__version__} has changed ({error}). It was tested on torch {tested}: "
+                    f"use one of those, or upgrade torch_adapg."
+                ) from error
+
+        return cast("Function", guarded)
+
+    return decorate
+
+
+class foreach:
+    """Operations on lists of tensors, which torch documents in spite of their underscore.
+
+    They were tested on torch 2.6 and 2.14.
+    """
+
+    add, add_, sub = torch._foreach_add, torch._foreach_add_, torch._foreach_sub
+    sub_, mul, mul_ = torch._foreach_sub_, torch._foreach_mul, torch._foreach_mul_
+    div_, neg_, sqrt = torch._foreach_div_, torch._foreach_neg_, torch._foreach_sqrt
+    copy_, zero_, norm = torch._foreach_copy_, torch._foreach_zero_, torch._foreach_norm
+    lerp_, addcmul_ = torch._foreach_lerp_, torch._foreach_addcmul_
+    minimum, maximum_ = torch._foreach_minimum, torch._foreach_maximum_
+    clamp_min, clamp_min_ = torch._foreach_clamp_min, torch._foreach_clamp_min_
+    clamp_max_, reciprocal_ = torch._foreach_clamp_max_, torch._foreach_reciprocal_
+
+
+@_private("notice torch.func", tested="2.6 and 2.14")
+def is_transformed() -> bool:
+    return torch._C._are_functorch_transforms_active()
+
+
+@_private("notice tracers and dispatch modes", tested="2.6 and 2.14")
+def is_intercepted() -> bool:
+    """Whether a tracer, a transform or a dispatch mode has to see every operation."""
+    return bool(
+        torch._C._are_functorch_transforms_active()
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._is_tracing()
+        or forward_ad._current_level >= 0
+    )
+
+
+@_private("notice tensors that have no memory", tested="2.6 and 2.14")
+def is_zero_tensor(x: Tensor) -> bool:
+    return x._is_zerotensor()
+
+
+@_private("notice writes to a tensor", tested="2.6 and 2.14")
+def version_counter(x: Tensor) -> int:
+    return x._version
+
+
+@_private("find the tensor behind a view", tested="2.6 and 2.14")
+def view_base(x: Tensor) -> Tensor | None:
+    return x._base
+
+
+@_private("recognize batch and instance norms", tested="2.6 and 2.14")
+def is_batch_or_instance_norm(module: torch.nn.Module) -> bool:
+    return isinstance(module, torch.nn.modules.batchnorm._NormBase)
+
+
+@_private("convolve without TF32", tested="2.6 and 2.14")
+def convolution_without_tf32(x: Tensor, kernel: Tensor) -> Tensor:
+    """A convolution with unit strides, no padding, no dilation and one group."""
+    ones, zeros, cudnn = [1] * (x.ndim - 2), [0] * (x.ndim - 2), torch.backends.cudnn
+    deterministic = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
+    layout = ones, zeros, ones, False, zeros, 1
+    return torch._convolution(
+        x, kernel, None, *layout, cudnn.benchmark, deterministic, cudnn.enabled, allow_tf32=False
+    )
+
+
+@_private("run the hooks of load_state_dict", tested="2.6 and 2.14")
+def load_hooks(optimizer: torch.optim.Optimizer) -> tuple[list[Any], list[Any]]:
+    """The hooks to run before loading, and those to run after."""
+    before = optimizer._optimizer_load_state_dict_pre_hooks
+    return [*before.values()], [*optimizer._optimizer_load_state_dict_post_hooks.values()]
+
+
+def has_step_listeners(optimizer: torch.optim.Optimizer) -> bool:
+    """Whether a hook or the profiler watches `step`. It was tested on torch 2.6 and 2.14."""
+    module = sys.modules[torch.optim.Optimizer.__module__]
+    try:
+        return bool(
+            optimizer._optimizer_step_pre_hooks
+            or optimizer._optimizer_step_post_hooks
+            or module._global_optimizer_pre_hooks
+            or module._global_optimizer_post_hooks
+            or torch.autograd.profiler._is_profiler_enabled
+        )
+    except AttributeError:
+        return True  # This answer is always safe, and only costs time.
+
+
+def is_fsdp1_original(tensor: Tensor) -> bool:
+    """Whether FSDP1 keeps this parameter in a flat one. See `check_fsdp1_marks`."""
+    return hasattr(tensor, "_fsdp_flattened")
+
+
+def is_fsdp1_flat(tensor: Tensor) -> bool:
+    return hasattr(tensor, "_is_flat_param")
+
+
+@_private("recognize the shards of FullyShardedDataParallel", tested="2.6 and 2.14")
+def check_fsdp1_marks() -> None:
+    """Without its marks, a shard of FSDP1 would pass for a whole tensor in silence."""
+    fsdp: Any = sys.modules.get("torch.distributed.fsdp")
+    if hasattr(fsdp, "FullyShardedDataParallel"):
+        fsdp._common_utils._set_fsdp_flattened(tensor := torch.empty(0, device="cpu"))
+        if not (is_fsdp1_original(tensor) and is_fsdp1_flat(fsdp.FlatParameter(tensor))):
+            raise AttributeError("its parameters carry other marks")
+
+
+@_private("size the shards of FullyShardedDataParallel", tested="2.6 and 2.14")
+def fsdp1_whole_size(flat_parameter: Any) -> int:
+    return flat_parameter._unpadded_unsharded_size.numel()
+
+
+@_private("evaluate a closure under ZeroRedundancyOptimizer", tested="2.6 and 2.14")
+def zero_broadcast(zero: Any) -> Callable[[], None]:
+    """The function with which ZeRO sends each rank's parameters to the others."""
+    return zero._sync_params
+
+
+def live_instances(kind: type) -> list[Any]:
+    """The last resort for an object of torch that nothing in reach refers to."""
+    return [each for each in gc.get_referrers(kind) if isinstance(each, kind)]
+
+
+_of_join = _private("follow DistributedDataParallel.join()", tested="2.6 and 2.14")
+
+
+class JoinInternals:
+    """The `Join` behind `model.join()`, which takes no optimizer and has no public switches."""
+
+    @_of_join
+    def __init__(self, join: Any) -> None:
+        self.join, self.model, self.hooks = join, join._joinables[0], join._join_hooks
+        self.lets_ranks_leave = join._enable and not join._throw_on_early_termination
+
+    @staticmethod
+    @_of_join
+    def config_of(model: Any) -> object:
+        """An object that each new `Join` of this model replaces."""
+        return model._join_config
+
+    @_of_join
+    def raise_when_a_rank_leaves(self, value: bool) -> None:
+        self.join._throw_on_early_termination = value
+        self.join._set_joinable_configs()
+
+    @_of_join
+    def wrap_leaving(self, wrapper: Callable[..., None]) -> None:
+        """The rank that leaves then raises through `wrapper(function)`."""
+        leave = self.join._notify_procs_to_terminate
+        self.join._notify_procs_to_terminate = functools.partial(wrapper, leave)
+
+    @_of_join
+    def unwrap_leaving(self) -> None:
+        del self.join._notify_procs_to_terminate

@@ -1,0 +1,62 @@
+"""What an optimizer asks of a method. Nothing else of a method is used outside its own files."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+from .._problem.buffers import LastPoint
+from .._problem.report import Report, Status
+from .._problem.variables import Evaluation, Problem
+from .._rule import Schedule
+
+
+class Settings(NamedTuple):
+    """The user's options."""
+
+    pair: tuple[float, float]
+    schedule: Schedule | None
+    initial_step: float | None
+
+
+class Method(Protocol):
+    """A dataclass whose fields are its numbers. They are saved by name, and each has a default.
+
+    A field is a number, a string, a tuple of those, or another such dataclass.
+
+    Attributes:
+        Buffers: What it keeps for each variable. On a fixed objective, a `LastEvaluation`.
+        accelerate: The value of that option which selects it.
+        stochastic: Whether f may change between steps. Such a method has no stopping test, and
+            applies weight decay itself.
+        line_search: Whether a step compares losses at trial points, which takes a closure.
+    """
+
+    Buffers: ClassVar[type[LastPoint]]
+    accelerate: ClassVar[bool | str] = False
+    stochastic: ClassVar[bool] = False
+    line_search: ClassVar[bool] = False
+
+    @abstractmethod
+    def step(self, problem: Problem, settings: Settings) -> Report:
+        """Move the variables. If this raises, the optimizer discards the changes to the fields."""
+
+    @property
+    @abstractmethod
+    def status(self) -> Status: ...
+
+    def in_metric(self, evaluation: Evaluation) -> Evaluation:
+        """Give each variable the scale in which this method steps it."""
+        return evaluation
+
+    def after_failed_check(self) -> None:
+        """The run looked converged or stuck, and the optimality check did not pass."""
+        return
+
+    def made_last_move(self, problem: Problem, stored: Evaluation) -> bool:
+        """Whether the variables are known to be where the last step put them."""
+        return False
+
+    def continue_from(self, previous: Any) -> None:
+        """Take over what still holds from the method that this one replaces in mid-run."""
+        return
