@@ -52,7 +52,8 @@ def route(request, monkeypatch):
     if request.param == "compiled" and _compiled.LOAD_ERROR:
         pytest.skip(_compiled.LOAD_ERROR)
     if request.param in ("as on a device", "with no Hessian"):
-        monkeypatch.setattr("torch_adapg.linear_model._data.design.is_local", lambda tensor: False)
+        for module in ("_data.design", "_solvers.dual_point", "_solvers.proximal_newton"):
+            monkeypatch.setattr(f"torch_adapg.linear_model.{module}.is_local", lambda tensor: False)
     if request.param == "with no Hessian":
         monkeypatch.setattr("torch_adapg.linear_model._solvers.proximal_newton.LARGEST_HESSIAN", 0)
     with _compiled.allowed(request.param == "compiled"):

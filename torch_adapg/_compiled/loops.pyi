@@ -149,7 +149,7 @@ class LinearFit:
         self,
         data: tuple[ndarray, ...],
         loss: str,
-        delta: float,
+        parameters: _Numbers,
         targets: ndarray,
         weights: ndarray,
         fit_intercept: bool,
@@ -159,7 +159,7 @@ class LinearFit:
         sizes: ndarray,
         lapack: dict[str, Any],
     ) -> None: ...
-    def check(self, out: ndarray) -> float: ...
+    def dual_point(self, out: ndarray) -> float: ...
     def fenchel_young_gap(self, shrink: float) -> float: ...
     def select(
         self, features: ndarray, counts: ndarray, weights: ndarray, positive: bool

@@ -16,7 +16,9 @@ from ..._distributed.ranks import Ranks
 from ..._validation import positive, single
 from .._data.design import upload
 from .._data.reading import Data, on_host, read_column
-from .._losses.base import Huber, Logistic, Loss, Multinomial, Poisson, Squared
+from .._losses.base import Loss
+from .._losses.classification import Logistic, Multinomial
+from .._losses.regression import Huber, Poisson, Squared
 from .base import LinearModel, Task
 from .path import RegularizationPath
 

@@ -11,7 +11,8 @@ from ..._validation import checked, count, single
 from ...prox._foreign import as_operator
 from ...prox._groups import group_labels
 from .._data.reading import on_host
-from .norms import CustomPenalty, GroupElasticNet, Penalty
+from .base import Penalty, ProxPenalty
+from .elastic_net import GroupElasticNet
 
 SHAPING = "groups", "weights", "penalty_weights"
 
@@ -28,7 +29,7 @@ def read_penalty(estimator: Any, features: int, *, joins_outputs: bool) -> Penal
         ]
         if clashes := clashes + ["positive"] * bool(positive):
             raise ValueError(f"prox replaces the whole penalty, so it cannot go with {clashes[0]}")
-        return CustomPenalty(as_operator(estimator.prox), np.arange(features))
+        return ProxPenalty(as_operator(estimator.prox), np.arange(features))
 
     ratio = getattr(estimator, "l1_ratio", 1.0)
     ratio = single(
@@ -38,7 +39,7 @@ def read_penalty(estimator: Any, features: int, *, joins_outputs: bool) -> Penal
         if weights is not None:
             raise ValueError("weights are for groups, got groups=None: use penalty_weights")
         own = _weights("penalty_weights", penalty_weights, features, "features")
-        return GroupElasticNet(own, None, ratio, bool(positive), joins_outputs)
+        return GroupElasticNet(own, None, bool(positive), joins_outputs, ratio)
     if penalty_weights is not None:
         raise ValueError("got both groups and penalty_weights: give each group one of `weights`")
     labels = _labels(groups, features)
@@ -50,8 +51,10 @@ def read_penalty(estimator: Any, features: int, *, joins_outputs: bool) -> Penal
         )
         own = own[used]
     if len(own) == features:
-        return GroupElasticNet(own[labels], None, ratio, bool(positive), joins_outputs=True)
-    return GroupElasticNet(own, labels, ratio, bool(positive), joins_outputs=True)
+        return GroupElasticNet(
+            own[labels], None, bool(positive), joins_outputs=True, l1_ratio=ratio
+        )
+    return GroupElasticNet(own, labels, bool(positive), joins_outputs=True, l1_ratio=ratio)
 
 
 def _labels(groups: Any, features: int) -> np.ndarray:

@@ -10,21 +10,33 @@ import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
 from ... import _compiled as compiled
-from .._penalties.norms import GroupElasticNet, GroupSubset
+from .._losses.classification import Logistic
+from .._losses.regression import Huber, Poisson, Squared
+from .._penalties.base import Penalty
+from .._penalties.elastic_net import GroupElasticNet
+from .._penalties.separable import GroupSubset
 from .problem import DualPoint, InnerTolerance, Point, Problem
 
+# These are their names in csrc/linear/losses.h.
+COMPILED_LOSSES: dict[type, str] = {
+    Squared: "squared",
+    Huber: "huber",
+    Poisson: "poisson",
+    Logistic: "logistic",
+}
 LARGEST_GROUP = 1000  # each gets a block of the Hessian
 ROUND_COST = 1e5  # of its Python, in about nanoseconds, as the loops count their work
 
 
 class CoordinateDescent:
-    def __init__(self, problem: Problem, point: Point) -> None:
+    def __init__(self, problem: Problem, penalty: GroupElasticNet, point: Point) -> None:
+        self.penalty = penalty
         design, loss, fit_intercept = problem
         self.width, self.round_cost = design.shape[1], ROUND_COST + design.stored / 2
         self.loops = compiled.loops.LinearFit(
             data=design.arrays(),
-            loss=loss.compiled_name,
-            delta=loss.delta,
+            loss=COMPILED_LOSSES[type(loss)],
+            parameters=loss.parameters,
             targets=loss.targets.numpy()[:, 0],
             weights=loss.weights.numpy()[:, 0],
             fit_intercept=fit_intercept,
@@ -35,19 +47,26 @@ class CoordinateDescent:
             lapack=_lapack(),
         )
 
-    def check(self) -> DualPoint:
-        """For when nothing is unpenalized but the intercept."""
+    @staticmethod
+    def supports(problem: Problem, penalty: Penalty) -> bool:
+        design, loss, _ = problem
+        # A subclass may be another function, so the types must be exact.
+        if type(loss) not in COMPILED_LOSSES or type(penalty) is not GroupElasticNet:
+            return False
+        sizes_fit = penalty.largest_group <= LARGEST_GROUP and design.has_short_indices
+        is_single = loss.targets.shape[1] == 1 and design.ranks.size == 1
+        return bool(sizes_fit and is_single and compiled.reads(loss.weights) and _lapack())
+
+    def dual_point(self) -> DualPoint:
         gradient = np.empty(self.width)
-        return DualPoint(
-            self.loops.check(gradient), gradient[:, None], self.loops.fenchel_young_gap
-        )
+        loss = self.loops.dual_point(gradient)
+        return DualPoint(loss, gradient[:, None], self.loops.fenchel_young_gap)
 
-    def select(self, penalty: GroupElasticNet, subset: GroupSubset) -> None:
-        self.l1_ratio = penalty.l1_ratio
-        self.loops.select(subset.features, subset.counts, subset.weights, penalty.positive)
+    def select(self, subset: GroupSubset) -> None:
+        self.loops.select(subset.features, subset.counts, subset.weights, self.penalty.positive)
 
-    def improve(self, alpha: float, check: DualPoint, tolerance: InnerTolerance) -> None:
-        l1, l2 = alpha * self.l1_ratio, alpha * (1 - self.l1_ratio)
+    def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> None:
+        l1, l2 = alpha * self.penalty.l1_ratio, alpha * (1 - self.penalty.l1_ratio)
         self.loops.improve(
             l1,
             l2,
@@ -62,14 +81,6 @@ class CoordinateDescent:
         self.loops.select(np.arange(self.width), ones.astype(np.int64), ones, False)
         self.loops.hessian(matrix, means)
         return matrix.reshape(self.width, -1), means
-
-
-def applies(problem: Problem, penalty: GroupElasticNet) -> bool:
-    design, loss, _ = problem
-    has_twin = loss.compiled_name and loss.targets.shape[1] == 1
-    sizes_fit = penalty.largest_group <= LARGEST_GROUP and design.has_short_indices
-    alone = design.ranks.size == 1
-    return bool(has_twin and sizes_fit and alone and compiled.reads(loss.weights) and _lapack())
 
 
 @cache

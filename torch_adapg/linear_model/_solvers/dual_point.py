@@ -9,9 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data import design as design_module
 from .._data.block import EPS, DenseBlock
-from .._data.design import read, upload
+from .._data.design import is_local, read, upload
 from .problem import DualPoint, Point, Problem
 
 # How far the dual point must shrink is known only after the read. The loss's share of the gap is
@@ -29,7 +28,7 @@ class DualPointBuilder:
         # Unpenalized features with a bound are free only at times, so their factors are kept.
         self.factors = _Factors(problem, bounded) if bounded is not None and len(bounded) else None
 
-    def check(self, point: Point, free: np.ndarray) -> DualPoint:
+    def build(self, point: Point, free: np.ndarray) -> DualPoint:
         """`free` are the features that neither a penalty nor a bound holds."""
         (design, loss, fit_intercept), scores = self.problem, point.scores
         if self.free is None or not np.array_equal(free, self.free):
@@ -45,7 +44,7 @@ class DualPointBuilder:
             return loss.mean(terms).nan_to_num(math.inf, math.inf)
 
         parts = [loss.value(scores), design.correlate(dual.nan_to_num(0, 0, 0) * loss.weights)]
-        if design_module.is_local(scores) and design.ranks.size == 1:
+        if is_local(scores) and design.ranks.size == 1:
             value, gradient = read(*parts)
             return DualPoint(
                 float(value), gradient, lambda shrink: fenchel_young_gap(shrink).item()

@@ -6,6 +6,7 @@ A path then never reads the samples again.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,9 +15,9 @@ from scipy.linalg import lapack, solve_triangular
 from ..._progress import Progress
 from .._data.block import EPS
 from .._data.design import DenseDesign
-from .._losses.base import Squared
-from .._penalties.norms import GroupElasticNet
-from . import coordinate_descent as coordinate_descent
+from .._losses.regression import Squared
+from .._penalties.base import Penalty
+from .._penalties.elastic_net import GroupElasticNet
 from .coordinate_descent import CoordinateDescent
 from .problem import Fit, Problem
 from .working_sets import WorkingSetSolver
@@ -26,19 +27,12 @@ MOST_FEATURES = 2000
 ROUNDING_SHARE = 0.1  # of `tol`, that the Gram matrix's rounding may take
 
 
-def is_cheaper(problem: Problem, penalty: GroupElasticNet, alphas: int) -> bool:
-    (samples, width), stored = problem.design.shape, problem.design.stored
-    tall = 4 * width <= samples and width <= MOST_FEATURES
-    cheaper = samples * width**2 / 2 <= PASS_COST * (alphas - 1) * stored
-    shrinks = penalty.l1_ratio > 0 and not len(penalty.free)
-    suits = problem.loss.quadratic and coordinate_descent.applies(problem, penalty)
-    return tall and cheaper and shrinks and suits
-
-
 class GramSolver:
-    def __init__(self, problem: Problem, penalty: GroupElasticNet) -> None:
-        steps = CoordinateDescent(problem, problem.null_point())  # the targets are centred
-        null_loss, gradient, _ = steps.check()
+    def __init__(self, problem: Problem, penalty: Any) -> None:
+        steps = CoordinateDescent(
+            problem, penalty, problem.null_point()
+        )  # The targets are centred.
+        null_loss, gradient, _ = steps.dual_point()
         gram, self.means = steps.hessian()
         self.scales = scales = np.sqrt(gram.diagonal())
         factor, order, rank, _ = lapack.dpstrf(gram / scales / scales[:, None], tol=4 * EPS)
@@ -58,23 +52,26 @@ class GramSolver:
         self.rounding = 4 * EPS * math.sqrt(len(scales))
         self.target_size = math.sqrt(2 * null_loss)
 
+    @staticmethod
+    def supports(problem: Problem, penalty: Penalty, alphas: int) -> bool:
+        """It also has to be the cheaper way to so many alphas."""
+        (samples, width), stored = problem.design.shape, problem.design.stored
+        tall = 4 * width <= samples and width <= MOST_FEATURES
+        cheaper = samples * width**2 / 2 <= PASS_COST * (alphas - 1) * stored
+        if not (tall and cheaper and isinstance(penalty, GroupElasticNet)):
+            return False
+        shrinks = penalty.l1_ratio > 0 and not len(penalty.free)
+        return shrinks and problem.loss.quadratic and CoordinateDescent.supports(problem, penalty)
+
     def solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> Fit | None:
         """`None` if the Gram matrix cannot vouch for that accuracy."""
         fit = self.solver.solve(alpha, (1 - ROUNDING_SHARE) * tol, max_rounds, bar)
         features, values = fit.features, fit.rows[:, 0]
-        size, objective = (
-            self.scales[features] @ np.abs(values) + self.target_size,
-            self.solver.objective(alpha),
-        )
-        if not objective > 0:
+        size = self.scales[features] @ np.abs(values) + self.target_size
+        if not (objective := self.solver.objective(alpha)) > 0:
             return None
         rounding_error = self.rounding * size * (size / objective + self.unit_dual_norm / alpha)
         if not rounding_error <= ROUNDING_SHARE * tol:
             return None
-        return Fit(
-            features,
-            fit.rows,
-            -self.means[features] @ fit.rows,
-            fit.certificate + rounding_error,
-            fit.rounds,
-        )
+        intercept = -self.means[features] @ fit.rows
+        return fit._replace(intercept=intercept, certificate=fit.certificate + rounding_error)

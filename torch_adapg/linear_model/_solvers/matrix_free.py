@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .._data.block import Block
-from .._losses.base import Loss
-from .._penalties.norms import GroupElasticNetProx
+from .._losses.base import LossWithDual
+from .._penalties.elastic_net import GroupElasticNetProx
 
 POWER_STEPS = 8
 MARGIN = 1.15  # on the largest curvature, which those steps approach from below
@@ -19,7 +19,7 @@ MARGIN = 1.15  # on the largest curvature, which those steps approach from below
 
 def minimize_by_products(
     block: Block,
-    loss: Loss,
+    loss: LossWithDual,
     g: GroupElasticNetProx,
     *,
     alpha: float,
@@ -38,7 +38,7 @@ def minimize_by_products(
 
     def product(move: Tensor) -> Tensor:
         shift = block.times(move * scales)
-        return block.correlate(loss.curve(curvature, shift).mul_(loss.weights)).mul_(scales)
+        return block.correlate(loss.hessian_times(curvature, shift).mul_(loss.weights)).mul_(scales)
 
     entries = torch.arange(start.numel(), dtype=start.dtype, device=start.device)
     probe = entries.square().sin().view_as(start) + 0.5  # no simple structure is orthogonal to it

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -12,17 +11,22 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from ..._progress import Progress
-from .._data.design import read, upload
-from .._penalties.norms import CustomPenalty, GroupElasticNet, GroupElasticNetProx, Penalty
-from . import gram as gram
-from .dual_point import can_project_dual
+from .._data.design import upload
+from .._penalties.base import Penalty
+from .._penalties.separable import SeparablePenalty
 from .full_gradient import FullGradientSolver
-from .problem import Fit, Point, Problem
+from .gram import GramSolver
+from .problem import Fit, Point, Problem, Solver
 from .working_sets import WorkingSetSolver
 
 POLISHED, POLISH_ROUNDS = 1e-13, 12
-NULL_TOL, NULL_ROUNDS = 1e-10, 100  # of the fit with only unpenalized features
-Start = tuple[np.ndarray, np.ndarray]  # coefficients and intercept
+Start = tuple[np.ndarray, np.ndarray]  # These are the coefficients and the intercept.
+SOLVERS: list[type[Solver]] = [WorkingSetSolver, FullGradientSolver]
+
+
+def choose_solver(problem: Problem, penalty: Penalty, start: Point | None = None) -> Solver:
+    kind = next(each for each in SOLVERS if each.supports(problem, penalty))
+    return kind(problem, penalty, start)
 
 
 class PathSolver:
@@ -30,20 +34,13 @@ class PathSolver:
 
     def __init__(self, problem: Problem, penalty: Penalty, bar: Progress) -> None:
         self.problem, self.penalty, self.bar = problem, penalty, bar
-        self.solver: WorkingSetSolver | FullGradientSolver | None = None
+        self.solver: Solver | None = None
 
     def alpha_max(self) -> float:
-        if isinstance(self.penalty, CustomPenalty) or not self.penalty.l1_ratio:
+        if not (isinstance(self.penalty, SeparablePenalty) and self.penalty.slope_at_zero):
             raise ValueError("a custom prox or l1_ratio=0 has no alpha_max: list the alphas")
-        penalty, (design, loss, _) = self.penalty, self.problem
-        if self._has_gap(penalty):
-            self.solver = WorkingSetSolver(self.problem, penalty)
-            return self.solver.alpha_max(self.bar)
-        free = FullGradientSolver(self.problem, self._as_custom(penalty, penalty.free))
-        fit = free.solve(1.0, NULL_TOL, NULL_ROUNDS, self.bar)
-        scores = self.problem.point(fit.coefficients(design.shape[1]), fit.intercept).scores
-        (gradient,) = read(design.correlate(loss.derivative(scores) * loss.weights))
-        return float(penalty.dual_norms(gradient).max()) / penalty.l1_ratio
+        self.solver = choose_solver(self.problem, self.penalty)
+        return self.solver.largest_dual_norm(self.bar) / self.penalty.slope_at_zero
 
     def solve(
         self, alphas: list[float], tol: float, max_rounds: int, start: Start | None = None
@@ -51,12 +48,15 @@ class PathSolver:
         fits = self._solve_by_gram(alphas, tol, max_rounds)
         penalty, width = self.penalty, self.problem.design.shape[1]
         for alpha in alphas[len(fits) :]:
-            if isinstance(penalty, GroupElasticNet) and not alpha and penalty is self.penalty:
-                penalty, self.solver = penalty.at_alpha_zero(), None
+            if not alpha and penalty is self.penalty:
+                penalty = penalty.at_alpha_zero()
+                self.solver = self.solver if penalty is self.penalty else None
             if self.solver is None:
                 if fits:
                     start = fits[-1].coefficients(width), fits[-1].intercept
-                self.solver = self._solver(penalty, self._point(penalty, alpha, start))
+                self.solver = choose_solver(
+                    self.problem, penalty, self._point(penalty, alpha, start)
+                )
             self.alpha = alpha if penalty is self.penalty else 1.0
             fits.append(self.solver.solve(self.alpha, tol, max_rounds, self.bar))
         return fits
@@ -70,10 +70,8 @@ class PathSolver:
     def _solve_by_gram(self, alphas: list[float], tol: float, max_rounds: int) -> list[Fit]:
         """As many of the first fits as the Gram matrix can give."""
         fits: list[Fit] = []
-        if isinstance(self.penalty, GroupElasticNet) and gram.is_cheaper(
-            self.problem, self.penalty, len(alphas)
-        ):
-            solver = gram.GramSolver(self.problem, self.penalty)
+        if GramSolver.supports(self.problem, self.penalty, len(alphas)):
+            solver = GramSolver(self.problem, self.penalty)
             for alpha in filter(None, alphas):
                 if (fit := solver.solve(alpha, tol, max_rounds, self.bar)) is None:
                     break
@@ -81,38 +79,13 @@ class PathSolver:
                 self.solver = None
         return fits
 
-    def _solver(
-        self, penalty: Penalty, point: Point | None
-    ) -> WorkingSetSolver | FullGradientSolver:
-        if isinstance(penalty, CustomPenalty):
-            return FullGradientSolver(self.problem, penalty, point)
-        if self._has_gap(penalty):
-            return WorkingSetSolver(self.problem, penalty, point)
-        return FullGradientSolver(self.problem, self._as_custom(penalty), point)
-
-    def _has_gap(self, penalty: GroupElasticNet) -> bool:
-        free, outputs = len(penalty.free), self.problem.loss.targets.shape[1]
-        # Under bounds, each output would have free features of its own.
-        return not free or (
-            can_project_dual(self.problem, free) and not (penalty.positive and outputs > 1)
-        )
-
-    def _as_custom(
-        self, penalty: GroupElasticNet, groups: np.ndarray | None = None
-    ) -> CustomPenalty:
-        groups = np.flatnonzero(penalty.weights < math.inf) if groups is None else groups
-        subset = penalty.subset(groups)
-        return CustomPenalty(
-            GroupElasticNetProx(penalty, subset, self.problem.design.device), subset.features
-        )
-
     def _point(self, penalty: Penalty, alpha: float, start: Start | None) -> Point | None:
         """The start, unless it is worse than having no features. Steps only go down from there."""
         if start is None:
             return None
-        g, features = penalty if isinstance(penalty, CustomPenalty) else self._as_custom(penalty)
-        rows, allowed = start[0][features], np.zeros_like(start[0])
-        allowed[features] = rows = rows.clip(min=0) if getattr(penalty, "positive", False) else rows
+        as_prox, allowed = penalty.as_prox(self.problem.design.device), np.zeros_like(start[0])
+        g, rows = as_prox.g, start[0][as_prox.features]
+        allowed[as_prox.features] = rows = rows.clip(min=0) if penalty.positive else rows
         point, cost = self.problem.point(allowed, start[1]), 0.0
         with suppress(NotImplementedError):
             cost = alpha * g(upload(rows.T, self.problem.design.device).squeeze(0)).item()

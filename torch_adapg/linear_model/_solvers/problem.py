@@ -1,17 +1,18 @@
-"""What the parts of a fit share: the problem, the point, and what they tell each other."""
+"""What solvers share: the problem, the point, and the protocols that they follow."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from torch import Tensor
 
+from ..._progress import Progress
 from .._data.design import Design, upload
-from .._losses.base import Loss
-from .._penalties.norms import GroupElasticNet, GroupSubset
+from .._penalties.base import Penalty
+from .._penalties.separable import GroupSubset
 
 
 @dataclass(eq=False)
@@ -26,7 +27,7 @@ class Point:
 
 class Problem(NamedTuple):
     design: Design
-    loss: Loss
+    loss: Any  # A solver's `supports` says which kind of `Loss` it needs.
     fit_intercept: bool
 
     def null_point(self) -> Point:
@@ -85,9 +86,32 @@ class InnerTolerance(NamedTuple):
     thorough: bool  # whether a round has fallen short on this working set before
 
 
+class Solver(Protocol):
+    """Minimizes loss + alpha·penalty. Each call of `solve` starts from the last solution."""
+
+    def __init__(self, problem: Problem, penalty: Any, start: Point | None = None) -> None: ...
+
+    @staticmethod
+    def supports(problem: Problem, penalty: Penalty) -> bool:
+        """Whether the loss, the penalty and the data have all that this solver needs."""
+
+    def solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> Fit: ...
+
+    def largest_dual_norm(self, bar: Progress) -> float:
+        """For a separable penalty, at the fit of the unpenalized features alone."""
+
+
 class InnerSolver(Protocol):
-    """Improves the point on a working set."""
+    """Improves the point in place, on a working set."""
 
-    def select(self, penalty: GroupElasticNet, subset: GroupSubset) -> None: ...
+    def __init__(self, problem: Problem, penalty: Any, point: Point) -> None: ...
 
-    def improve(self, alpha: float, check: DualPoint, tolerance: InnerTolerance) -> None: ...
+    @staticmethod
+    def supports(problem: Problem, penalty: Penalty) -> bool: ...
+
+    def select(self, subset: GroupSubset) -> None: ...
+
+    def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> None: ...
+
+    def dual_point(self) -> DualPoint | None:
+        """One that it has at hand, for when nothing is unpenalized but the intercept."""

@@ -6,10 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data import design as design_module
 from .._data.block import EPS, Block, make_block
-from .._data.design import read, upload
-from .._penalties.norms import GroupElasticNet, GroupElasticNetProx, GroupSubset
+from .._data.design import is_local, read, upload
+from .._losses.base import LossWithDual
+from .._penalties.base import Penalty
+from .._penalties.elastic_net import GroupElasticNet
+from .._penalties.separable import GroupSubset
 from .matrix_free import minimize_by_products
 from .problem import DualPoint, InnerTolerance, Point, Problem
 from .quadratic import Terms, minimize_model
@@ -29,14 +31,22 @@ class ProximalNewton:
 
     block: Block
 
-    def __init__(self, problem: Problem, point: Point) -> None:
+    def __init__(self, problem: Problem, penalty: GroupElasticNet, point: Point) -> None:
+        self.penalty = penalty
         self.problem, self.point, self.outputs = problem, point, len(point.intercept)
         self.damping, self.majorization, self.slow_steps = FIRST_DAMPING, 1.0, 0
         self.largest = 0.0  # of the objective
         self.products = PRODUCTS
 
-    def select(self, penalty: GroupElasticNet, subset: GroupSubset) -> None:
-        (design, loss, fit_intercept), outputs = self.problem, self.outputs
+    @staticmethod
+    def supports(problem: Problem, penalty: Penalty) -> bool:
+        return isinstance(problem.loss, LossWithDual) and type(penalty) is GroupElasticNet
+
+    def dual_point(self) -> None:
+        return None
+
+    def select(self, subset: GroupSubset) -> None:
+        (design, loss, fit_intercept), outputs, penalty = self.problem, self.outputs, self.penalty
         self.quasi_newton: QuasiNewton | None = None
         self.__dict__.pop("block", None)  # free it first
         # Standardizing under the curvature's weights evens out the Hessian's diagonal.
@@ -46,7 +56,7 @@ class ProximalNewton:
             design, subset.features, weights / design.ranks.sum(weights.sum()), fit_intercept
         )
         self.product_cost = design.ranks.sum_numbers(self.block.gradient_cost())
-        self.penalty, self.subset = penalty, subset
+        self.subset = subset
         self.kept_hessian: tuple[np.ndarray, torch.dtype] | None = None
 
         self.weights = np.append(subset.weights.repeat(subset.counts), 0.0).repeat(outputs)
@@ -56,19 +66,19 @@ class ProximalNewton:
             counts = np.append(subset.counts * outputs, np.ones(outputs, int))
             self.labels = np.arange(len(counts)).repeat(counts)
 
-    def improve(self, alpha: float, check: DualPoint, tolerance: InnerTolerance) -> None:
+    def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> None:
         loss, features = self.problem.loss, self.subset.features
         l1_ratio, zeros = self.penalty.l1_ratio, np.zeros(self.outputs)
         self.x = np.append(self.point.coefficients[features], zeros)
         self.terms = terms = Terms(self.labels, alpha * l1_ratio * self.weights, self.bounded)
         self.ridge = alpha * (1 - l1_ratio) * self.weights
-        pulls = terms.norms(np.append(check.gradient[features], zeros))
+        pulls = terms.norms(np.append(dual.gradient[features], zeros))
         near = (terms.norms(self.x) > 0) | (pulls >= NEAR * terms.thresholds) | loss.quadratic
 
         if tolerance.thorough:
             self.products = min(self.products + self.products // 2, MOST_PRODUCTS)
         by_hessian = self._hessian_is_cheaper(int(near.sum()))
-        reads_are_free = design_module.is_local(self.point.scores) and loss.ranks.size == 1
+        reads_are_free = is_local(self.point.scores) and loss.ranks.size == 1
         if reads_are_free and not (by_hessian or loss.quadratic or self.penalty.joins_outputs):
             self._take_quasi_newton_steps(alpha)
             return
@@ -80,13 +90,13 @@ class ProximalNewton:
         else:
             target, slope = self._by_products(alpha, curvature, gradient)
         target, self.damping = loss.ranks.from_first_rank((target, self.damping))
-        self._search(target, slope, check.loss)
+        self._search(target, slope, dual.loss)
 
     def _take_quasi_newton_steps(self, alpha: float) -> None:
         """Where samples saturate, a Newton model misleads, and quasi-Newton steps gain more."""
         point, features = self.point, self.subset.features
         if self.quasi_newton is None or self.quasi_newton.operator.alpha != alpha:
-            g = GroupElasticNetProx(self.penalty, self.subset, point.scores.device)
+            g = self.penalty.operator(self.subset, point.scores.device)
             start = [point.coefficients[features], point.intercept]
             self.quasi_newton = QuasiNewton(self.block, self.problem.loss, g, alpha, start)
         self.quasi_newton.improve()
@@ -150,7 +160,7 @@ class ProximalNewton:
         found = minimize_by_products(
             self.block,
             self.problem.loss,
-            GroupElasticNetProx(self.penalty, self.subset, gradient.device),
+            self.penalty.operator(self.subset, gradient.device),
             alpha=alpha,
             curvature=curvature,
             gradient=gradient,

@@ -1,4 +1,4 @@
-"""The one fit routine: working sets, with a duality gap that covers all the features."""
+"""Working sets, with a duality gap that covers all the features."""
 
 from __future__ import annotations
 
@@ -10,13 +10,15 @@ import numpy as np
 
 from ..._progress import Progress
 from .._data.block import EPS
-from .._penalties.norms import GroupElasticNet
-from . import coordinate_descent as coordinate_descent
+from .._losses.base import LossWithDual
+from .._penalties.base import Penalty
+from .._penalties.separable import SeparablePenalty
 from .coordinate_descent import CoordinateDescent
-from .dual_point import DualPointBuilder
+from .dual_point import DualPointBuilder, can_project_dual
 from .problem import DualPoint, Fit, InnerSolver, InnerTolerance, Point, Problem
 from .proximal_newton import ProximalNewton
 
+INNER_SOLVERS: list[type[InnerSolver]] = [CoordinateDescent, ProximalNewton]
 NEAR = 0.85  # groups so close to the level of entry come along, which saves rounds
 SETTLED = 0.1  # the share of entering under which a working set is likely to be the last
 NARROW = 128  # features: one Hessian of them all costs least squares less than rounds would
@@ -26,7 +28,7 @@ NO_ENTRY = 1e100  # an alpha
 class GapTerms(NamedTuple):
     """All that the gap needs of a point, at any alpha."""
 
-    check: DualPoint
+    dual: DualPoint
     dual_norms: np.ndarray
     top_dual_norm: float
     norms: np.ndarray  # of the working set's groups
@@ -36,17 +38,13 @@ class GapTerms(NamedTuple):
 
 
 class WorkingSetSolver:
-    """Minimizes loss + alpha·penalty. Each call of `solve` starts from the last solution."""
-
     def __init__(
-        self, problem: Problem, penalty: GroupElasticNet, start: Point | None = None
+        self, problem: Problem, penalty: SeparablePenalty, start: Point | None = None
     ) -> None:
         self.problem, self.penalty = problem, penalty
         self.point = point = start or problem.null_point()
-        is_compiled = coordinate_descent.applies(problem, penalty)
-        self.steps: InnerSolver = (CoordinateDescent if is_compiled else ProximalNewton)(
-            problem, point
-        )
+        inner = next(each for each in INNER_SOLVERS if each.supports(problem, penalty))
+        self.inner = inner(problem, penalty, point)
         self.free_features = penalty.subset(penalty.free).features
         self.dual_points = DualPointBuilder(
             problem, self.free_features if penalty.positive else None
@@ -59,17 +57,27 @@ class WorkingSetSolver:
         self.least_entering = _least_entering(problem, penalty)
         self.last_alpha = math.inf
         self.gap_terms = self._measure_gap_terms(ignore_rounding=False)
-        self.null_loss: float = problem.null_loss() if start else self.gap_terms.check.loss
+        self.null_loss: float = problem.null_loss() if start else self.gap_terms.dual.loss
         if not math.isfinite(self.null_loss):
             raise ValueError(f"the loss with no features is {self.null_loss}: scale y down")
 
-    def alpha_max(self, bar: Progress) -> float:
-        """The smallest alpha at which all that is penalized is zero. It solves for the rest."""
+    @staticmethod
+    def supports(problem: Problem, penalty: Penalty) -> bool:
+        """It needs a duality gap, and an inner solver for the loss and the penalty."""
+        if not (isinstance(problem.loss, LossWithDual) and isinstance(penalty, SeparablePenalty)):
+            return False
+        free, outputs = len(penalty.free), problem.loss.targets.shape[1]
+        # Under bounds, each output would have free features of its own.
+        if free and (not can_project_dual(problem, free) or (penalty.positive and outputs > 1)):
+            return False
+        return any(inner.supports(problem, penalty) for inner in reversed(INNER_SOLVERS))
+
+    def largest_dual_norm(self, bar: Progress) -> float:
         self._solve(NO_ENTRY, 1e-14, 100, bar)
-        return self.gap_terms.top_dual_norm / self.penalty.l1_ratio
+        return self.gap_terms.top_dual_norm
 
     def objective(self, alpha: float) -> float:
-        return self.gap_terms.check.loss + alpha * self.gap_terms.penalty
+        return self.gap_terms.dual.loss + alpha * self.gap_terms.penalty
 
     def solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> Fit:
         spent = 0
@@ -86,16 +94,16 @@ class WorkingSetSolver:
 
     def _continuation_alphas(self, alpha: float) -> Iterator[float]:
         """Larger alphas to pass through, where a cold start would let in far too many features."""
-        design, l1_ratio = self.problem.design, self.penalty.l1_ratio
+        design, slope = self.problem.design, self.penalty.slope_at_zero
         rows, columns = design.all_samples, design.shape[1]
-        if l1_ratio > 0.5 and 2 * columns >= rows and not self.gap_terms.penalty:
-            easier = self.gap_terms.top_dual_norm / l1_ratio / 100
+        if slope > 0.5 and 2 * columns >= rows and not self.gap_terms.penalty:
+            easier = self.gap_terms.top_dual_norm / slope / 100
             while easier > 3 * alpha:
                 yield easier
                 easier /= 10
 
     def _solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> tuple[float, int]:
-        threshold = alpha * self.penalty.l1_ratio
+        threshold = alpha * self.penalty.slope_at_zero
         # The strong rule of Tibshirani et al.: dual_norms seldom change faster than alpha does.
         expected = threshold * min(max(2 - self.last_alpha / alpha, NEAR), 1)
         rounds = stalled_rounds = 0
@@ -109,7 +117,7 @@ class WorkingSetSolver:
             stalled_rounds = 0 if grew or not rounds else stalled_rounds + 1
             gap = tol * self.objective(alpha) * 0.5 * 0.1**stalled_rounds
             tolerance = InnerTolerance(gap, rough=not settled, thorough=stalled_rounds > 1)
-            self.steps.improve(alpha, self.gap_terms.check, tolerance)
+            self.inner.improve(alpha, self.gap_terms.dual, tolerance)
             rounds += 1
             self.gap_terms = self._measure_gap_terms(ignore_rounding=stalled_rounds > 0)
             bar.advance(certificate=certificate)
@@ -121,11 +129,9 @@ class WorkingSetSolver:
         if penalty.positive and len(free):
             inside = point.coefficients[free, 0] > 0
             free, held = free[inside], free[~inside]
-        if isinstance(self.steps, CoordinateDescent) and not len(free):
-            check = self.steps.check()
-        else:
-            check = self.dual_points.check(point, free)
-        gradient, features = check.gradient, subset.features
+        dual = None if len(free) else self.inner.dual_point()
+        dual = dual or self.dual_points.build(point, free)
+        gradient, features = dual.gradient, subset.features
         if len(free):
             gradient[free] = 0
         rows = point.coefficients[features]
@@ -135,7 +141,7 @@ class WorkingSetSolver:
             gradient[features] -= gradient[features].clip(-noise, noise)
         dual_norms, norms = penalty.dual_norms(gradient), penalty.norms(subset, rows)
         return GapTerms(
-            check=check,
+            dual=dual,
             dual_norms=dual_norms,
             top_dual_norm=float(dual_norms.max()),
             norms=norms,
@@ -152,17 +158,17 @@ class WorkingSetSolver:
         if objective <= 0:
             return 0.0
         # The dual point is made feasible by shrinking it, or by a ridge term's conjugate.
-        threshold, value = alpha * self.penalty.l1_ratio, alpha * gap_terms.penalty
+        threshold, value = alpha * self.penalty.slope_at_zero, alpha * gap_terms.penalty
         shrink = threshold / gap_terms.top_dual_norm if gap_terms.top_dual_norm > threshold else 1.0
         options = [(shrink, value + shrink * gap_terms.inner_product)]
-        if shrink < 1 and self.penalty.l1_ratio < 1:
-            conjugate = self.penalty.conjugate(gap_terms.dual_norms, alpha)
+        conjugate = self.penalty.conjugate(gap_terms.dual_norms, alpha) if shrink < 1 else math.inf
+        if conjugate < math.inf:
             options.append((1.0, value + gap_terms.inner_product + conjugate))
         rounding = 16 * EPS * math.sqrt(objective * self.null_loss)
         scale, least = max(objective, EPS * self.null_loss), objective  # no objective is negative
         for shrink, gap in options:
             if gap - rounding <= tol * scale:
-                gap = max(gap, 0.0) + gap_terms.check.fenchel_young_gap(shrink)
+                gap = max(gap, 0.0) + gap_terms.dual.fenchel_young_gap(shrink)
             least = min(least, gap)
         return max(least - rounding, 0.0) / scale
 
@@ -193,12 +199,12 @@ class WorkingSetSolver:
         if len(candidates) > room:
             candidates = candidates[np.argpartition(dual_norms[candidates], -room)[-room:]]
         self.subset = self.penalty.subset(np.sort(np.concatenate([used, candidates])))
-        self.steps.select(self.penalty, self.subset)
+        self.inner.select(self.subset)
         self.is_selected = True
         return True, bool(settled)
 
 
-def _least_entering(problem: Problem, penalty: GroupElasticNet) -> int:
+def _least_entering(problem: Problem, penalty: SeparablePenalty) -> int:
     """A working set grows by this many groups at once, or by as many as are in use."""
     samples, width = problem.design.all_samples, problem.design.shape[1]
     if problem.loss.quadratic and width <= min(NARROW, samples / 4):

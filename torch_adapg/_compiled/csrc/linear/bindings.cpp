@@ -1,6 +1,8 @@
-// The inner solver of the estimators, on NumPy arrays. linear_model/_solver.py drives it.
+// The inner solver of the estimators, on NumPy arrays. Its Python side is coordinate_descent.py.
 #include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
 
+#include "losses.h"
 #include "newton.h"
 
 namespace {
@@ -54,15 +56,17 @@ std::unique_ptr<Design> design_of(const nb::tuple& arrays, size_t samples, size_
 
 class LinearFit {
  public:
-  LinearFit(nb::tuple data, const std::string& loss, double delta, nb::handle targets,
+  LinearFit(nb::tuple data, const std::string& loss, const Vector& parameters, nb::handle targets,
             nb::handle weights, bool fit_intercept, nb::handle coefficients, nb::handle intercept,
             nb::handle scores, nb::handle sizes, const nb::dict& lapack)
       : arrays_(nb::make_tuple(data, targets, weights, coefficients, intercept, scores, sizes)),
         samples_(nb::len(scores)),
         width_(nb::len(coefficients)),
         newton_(design_of(data, samples_, width_, fit_intercept),
-                Loss(loss, delta, data_of<const double>(targets, samples_),
-                     data_of<const double>(weights, samples_), samples_),
+                loss_named(loss,
+                           {data_of<const double>(targets, samples_),
+                            data_of<const double>(weights, samples_), samples_},
+                           parameters),
                 {data_of<double>(coefficients, width_), data_of<double>(intercept, 1),
                  data_of<double>(scores, samples_), data_of<double>(sizes, width_)},
                 fit_intercept, Lapack(lapack)) {
@@ -72,10 +76,10 @@ class LinearFit {
     newton_.restart();
   }
 
-  double check(nb::handle out) {
+  double dual_point(nb::handle out) {
     double* gradient = data_of<double>(out, width_);
     nb::gil_scoped_release released;
-    return newton_.check(gradient);
+    return newton_.dual_point(gradient);
   }
 
   double fenchel_young_gap(double shrink) const { return newton_.fenchel_young_gap(shrink); }
@@ -120,11 +124,11 @@ class LinearFit {
 void bind_linear_fit(nb::module_& module) {
   using Held = nb::handle;
   nb::class_<LinearFit>(module, "LinearFit")
-      .def(nb::init<nb::tuple, const std::string&, double, Held, Held, bool, Held, Held, Held, Held,
-                    const nb::dict&>(),
-           "data"_a, "loss"_a, "delta"_a, "targets"_a, "weights"_a, "fit_intercept"_a,
+      .def(nb::init<nb::tuple, const std::string&, const Vector&, Held, Held, bool, Held, Held,
+                    Held, Held, const nb::dict&>(),
+           "data"_a, "loss"_a, "parameters"_a, "targets"_a, "weights"_a, "fit_intercept"_a,
            "coefficients"_a, "intercept"_a, "scores"_a, "sizes"_a, "lapack"_a)
-      .def("check", &LinearFit::check, "out"_a)
+      .def("dual_point", &LinearFit::dual_point, "out"_a)
       .def("fenchel_young_gap", &LinearFit::fenchel_young_gap, "shrink"_a)
       .def("select", &LinearFit::select, "features"_a, "counts"_a, "weights"_a, "positive"_a)
       .def("hessian", &LinearFit::hessian, "out"_a, "out_means"_a)

@@ -6,7 +6,7 @@
 
 namespace linear {
 
-struct Effort {
+struct StoppingRule {
   double reduction;   // of the size of a sweep's moves
   double negligible;  // a gain that is only rounding
   double budget;
@@ -19,23 +19,22 @@ class Descent {
   Vector x;
 
   Descent(Model& model, const Penalty& penalty, const Vector& start,
-          const std::vector<size_t>& names, Curvature& curvature, const Lapack& lapack)
+          const std::vector<size_t>& indices, Curvature& curvature, const Lapack& lapack)
       : x(start),
         model_(model),
         penalty_(penalty),
         start_(start),
-        names_(names),
+        indices_(indices),
         curvature_(curvature),
         lapack_(lapack) {}
 
   double work() const { return work_; }
 
   // Says whether it got there within the budget.
-  bool run(const Effort& effort) {
-    const double goal =
-        std::max(square(effort.reduction) * sweep(penalty_.groups), effort.negligible);
-    if (effort.newton_first) newton_step();
-    while (work_ < effort.budget && sweeps_ < MOST_SWEEPS) {
+  bool run(const StoppingRule& rule) {
+    const double goal = std::max(square(rule.reduction) * sweep(penalty_.groups), rule.negligible);
+    if (rule.newton_first) newton_step();
+    while (work_ < rule.budget && sweeps_ < MOST_SWEEPS) {
       std::vector<Group> active;
       size_t entries = 0;
       for (const Group& group : penalty_.groups)
@@ -66,22 +65,18 @@ class Descent {
 
   double move_entry(const Group& group) {
     const size_t j = group.begin;
-    const double d = model_.diagonal(j), slope = model_.slope(j),
-                 threshold = group.weight * penalty_.l1;
-    const double pull = d * x[j] - slope, stiffness = d + group.weight * penalty_.l2;
-    double target = 0;
-    if (pull > threshold || (pull < -threshold && !penalty_.positive))
-      target = (pull - std::copysign(threshold, pull)) / stiffness;
-    return stiffness * square(go_to(j, target));
+    const double d = model_.diagonal(j);
+    const double target = penalty_.minimize_entry(group, d * x[j] - model_.slope(j), d);
+    return (d + penalty_.ridge(group)) * square(move_to(j, target));
   }
 
   double move_block(const Group& group) {
     const size_t size = group.size;
-    const double threshold = group.weight * penalty_.l1, norm = group.norm(x);
+    const double norm = group.norm(x);
     scratch_.resize(4 * size);
     double *slopes = scratch_.data(), *pull = slopes + size, *old = pull + size, *d = old + size;
     for (size_t i = 0; i < size; ++i) slopes[i] = model_.slope(group.begin + i);
-    if (!norm && dot(slopes, slopes, size) <= square(threshold)) return 0;
+    if (!norm && dot(slopes, slopes, size) <= square(penalty_.threshold(group))) return 0;
 
     const BlockBound& bound = bound_of(group);
     const double *own = &x[group.begin], *vectors = bound.vectors.data();
@@ -90,10 +85,9 @@ class Descent {
       old[i] = rotated ? dot(vectors + i * size, own, size) : own[i];
       pull[i] =
           bound.values[i] * old[i] - (rotated ? dot(vectors + i * size, slopes, size) : slopes[i]);
-      if (penalty_.positive) pull[i] = std::max(pull[i], 0.0);
-      d[i] = bound.values[i] + group.weight * penalty_.l2;
+      d[i] = bound.values[i];
     }
-    shrink_group(pull, d, size, threshold, norm);
+    penalty_.minimize_block(group, pull, d, norm);
     double* target = pull;
     if (rotated &&
         dot(pull, pull, size)) {  // the move is rotated back: x itself may be badly scaled
@@ -101,14 +95,14 @@ class Descent {
       for (size_t i = 0; i < size; ++i)
         add_multiple(target, pull[i] - old[i], vectors + i * size, size);
     }
-    for (size_t i = 0; i < size; ++i) go_to(group.begin + i, target[i]);
+    for (size_t i = 0; i < size; ++i) move_to(group.begin + i, target[i]);
     return sum_of(size, [&](size_t i) { return d[i] * square(pull[i] - old[i]); });
   }
 
   // In the basis of its eigenvectors, a block's minimum is a root search (Yang and Hastie). Signs
   // allow no rotation, so there Gershgorin's bound on the correlations stands in.
   const BlockBound& bound_of(const Group& group) {
-    BlockBound& bound = curvature_.bounds[names_[group.begin]];
+    BlockBound& bound = curvature_.bounds[indices_[group.begin]];
     if (!bound.values.empty()) return bound;
     const size_t size = group.size;
     Vector block(size * size), values(size);
@@ -127,18 +121,18 @@ class Descent {
     return bound = {values, {}};
   }
 
-  double go_to(size_t j, double target) {
+  double move_to(size_t j, double target) {
     const double amount = target - x[j];
     if (amount) model_.move(j, amount), x[j] = target, work_ += model_.move_cost(j);
     return amount;
   }
 
   // Moves there if that lowers the model.
-  bool try_point(const Vector& y) {
+  bool accept_if_lower(const Vector& y) {
     const Vector before = x;
     const double value = model_.value(start_, x);
     saved_state_ = model_.state;
-    for (size_t j = 0; j < x.size(); ++j) go_to(j, y[j]);
+    for (size_t j = 0; j < x.size(); ++j) move_to(j, y[j]);
     if (model_.value(start_, x) - value + penalty_.change(before, x) <= 0) return true;
     x = before, model_.state.swap(saved_state_);
     return false;
@@ -169,7 +163,7 @@ class Descent {
         for (size_t j = group.begin; j < group.begin + group.size; ++j)
           if (!x[j] || (penalty_.keeps_signs(group) && y[j] * x[j] < 0)) y[j] = 0;
       }
-      try_point(y);
+      accept_if_lower(y);
     }
     history_.assign(1, x);
   }
@@ -177,7 +171,7 @@ class Descent {
   void newton_step() {
     if constexpr (Model::has_matrix) {
       Vector y = SupportStep(model_, penalty_, x).end(model_, lapack_);
-      for (int tries = 0; tries < 4 && !try_point(y); ++tries)
+      for (int tries = 0; tries < 4 && !accept_if_lower(y); ++tries)
         for (size_t j = 0; j < x.size(); ++j) y[j] = x[j] + (y[j] - x[j]) / 3;
       work_at_newton_step_ = work_;
     }
@@ -186,7 +180,7 @@ class Descent {
   Model& model_;
   const Penalty& penalty_;
   const Vector& start_;
-  const std::vector<size_t>& names_;
+  const std::vector<size_t>& indices_;
   Curvature& curvature_;
   const Lapack& lapack_;
   std::vector<Vector> history_;

@@ -1,12 +1,22 @@
-// The weighted losses of linear_model/_losses.py, for one output.
+// What the solver needs of a loss, and its form for a formula of one sample. See losses.h.
 #pragma once
 
-#include <string>
+#include <cmath>
 
-#include "elementary.h"
 #include "vectors.h"
 
 namespace linear {
+
+// The samples of a loss with one output.
+struct Samples {
+  const double *targets, *weights;
+  size_t count;
+};
+
+// One sample's loss and its first two derivatives.
+struct Terms {
+  double value, slope, curvature;
+};
 
 // Each sample's derivatives, times its weight.
 struct Derivatives {
@@ -16,150 +26,112 @@ struct Derivatives {
 
 class Loss {
  public:
-  Loss(const std::string& name, double delta, const double* targets, const double* weights,
-       size_t samples)
-      : kind_(kind_named(name)), delta_(delta), y_(targets), w_(weights), samples_(samples) {
-    for (size_t i = 0; kind_ == Kind::poisson && i < samples; ++i) {
-      logs_.push_back(y_[i] > 0 ? std::log(y_[i]) : 0);
-      rounding_ += EPS * w_[i] * y_[i];
-    }
-  }
+  virtual ~Loss() = default;
+  virtual bool is_quadratic() const = 0;
 
-  bool is_quadratic() const { return kind_ == Kind::squared; }
+  // The error of the value, where that is a difference of larger terms.
+  virtual double rounding() const = 0;
 
-  // Of the value, where that is a difference of larger terms.
-  double rounding() const { return rounding_; }
+  // Evaluates it at scores + length·shift.
+  virtual void evaluate(const double* scores, double length, const double* shift, Derivatives& out,
+                        size_t threads) const = 0;
 
-  // At scores + length·shift.
-  void evaluate(const double* scores, double length, const double* shift, Derivatives& out,
-                size_t threads) const {
-    out.slopes.resize(samples_), out.curvatures.resize(samples_);
-    const auto run = [&](const auto formula) {
-      Vector parts(count_blocks(samples_));
-      spread(threads, parts.size(), 8 * samples_, [&](size_t block) {
-        const size_t begin = block * BLOCK, count = std::min(BLOCK, samples_ - begin);
-        double terms[BLOCK];
-        vector_loop(count, [=, terms = terms + 0, w = w_, slopes = out.slopes.data(),
-                            curvatures = out.curvatures.data()](size_t k) {
-          const size_t i = begin + k;
-          const Terms at = formula(i, scores[i] + length * shift[i]);
-          terms[k] = w[i] * at.value, slopes[i] = w[i] * at.slope,
-          curvatures[i] = w[i] * at.curvature;
-        });
-        parts[block] = vector_sum(count, [&](size_t k) { return terms[k]; });
-      });
-      out.value = sum_of(parts.size(), [&](size_t block) { return parts[block]; });
-    };
-    const double *y = y_, *logs = logs_.data(), delta = delta_;
-    switch (kind_) {
-      case Kind::squared:
-        return run([=](size_t i, double s) { return Terms{square(s - y[i]) / 2, s - y[i], 1}; });
-      case Kind::logistic:
-        return run([=](size_t i, double s) {
-          const double margin = y[i] * s, odds = bounded_exp(-std::abs(margin));
-          const double larger = 1 / (1 + odds), smaller = odds * larger;
-          return Terms{unit_log1p(odds) + at_least(-margin, 0.0),
-                       -y[i] * (margin < 0 ? larger : smaller), larger * smaller};
-        });
-      case Kind::poisson:
-        return run([=](size_t i, double s) {
-          const double mean = bounded_exp(s), beyond = s > 700 ? INFINITY : 0.0;
-          return Terms{(mean - y[i]) - y[i] * (s - logs[i]) + beyond, mean - y[i], mean};
-        });
-      case Kind::huber:
-        return run([=](size_t i, double s) {
-          const double r = s - y[i], slope = clamped(r, -delta, delta);
-          return Terms{slope * (r - slope / 2), slope, slope == r ? 1.0 : 0.0};
-        });
-    }
-  }
-
-  // The curvature that a Newton step assumes: more than the true one where the loss is nearly
-  // straight. At a majorization of 1, Huber's model lies above the loss.
-  void model_curvature(const double* scores, const Derivatives& at, double majorization,
-                       Vector& out) const {
-    constexpr double LONGEST_MOVE = 1e3;  // of a score that is a logarithm
-    out = at.curvatures;
-    double* h = out.data();
-    const double *g = at.slopes.data(), *y = y_;
-    if (kind_ == Kind::huber) {
-      vector_loop(samples_, [=](size_t i) {
-        h[i] = h[i] ? h[i] : std::max(majorization * g[i] / (scores[i] - y[i]), TINY);
-      });
-    } else if (kind_ != Kind::squared) {
-      vector_loop(samples_, [=](size_t i) {
-        h[i] = std::max(std::max(h[i], std::abs(g[i]) * (1 / LONGEST_MOVE)), 1e-150);
-      });
-    }
-  }
+  // The curvature that a Newton step assumes. It exceeds the true one where the loss is nearly
+  // straight, and more so as `majorization` rises to 1.
+  virtual void model_curvature(const double* scores, const Derivatives& at, double majorization,
+                               Vector& out) const = 0;
 
   // The slopes after a Newton step on the intercept, if there is one: a dual point adds up to zero.
-  void dual_point(const Derivatives& at, bool balanced, Vector& dual) const {
+  virtual void dual_point(const Derivatives& at, bool has_intercept, Vector& dual) const = 0;
+
+  // f(s) + f*(θ) − θ·s, summed over the samples, with θ the dual point times `shrink`.
+  virtual double fenchel_young_gap(const double* scores, const Derivatives& at, const Vector& dual,
+                                   double shrink) const = 0;
+};
+
+// A formula derives from this, and hides what it has better. It must add two functions:
+// terms(i, score), and fenchel_young_gap(i, score, slope, curvature, change of the slope).
+// All but `terms` work on derivatives times the sample's weight.
+struct Formula {
+  static constexpr bool quadratic = false;
+  const double *y, *w;
+  double rounding = 0;
+  double largest_slope = INFINITY;  // The conjugate is finite up to here.
+
+  Formula(const Samples& samples, const Vector& /* parameters */, Vector& /* storage */)
+      : y(samples.targets), w(samples.weights) {}
+
+  double model_curvature(size_t, double, double slope, double curvature, double) const {
+    constexpr double LONGEST_MOVE = 1e3;  // A score that is a logarithm moves no further at once.
+    return std::max(std::max(curvature, std::abs(slope) * (1 / LONGEST_MOVE)), 1e-150);
+  }
+};
+
+// The loops over the samples. Each copies the formula, so that it vectorizes.
+template <class F>
+class SampleLoss final : public Loss {
+ public:
+  SampleLoss(const Samples& samples, const Vector& parameters)
+      : count_(samples.count), formula_(samples, parameters, storage_) {}
+
+  bool is_quadratic() const override { return F::quadratic; }
+  double rounding() const override { return formula_.rounding; }
+
+  void evaluate(const double* scores, double length, const double* shift, Derivatives& out,
+                size_t threads) const override {
+    out.slopes.resize(count_), out.curvatures.resize(count_);
+    Vector parts(count_blocks(count_));
+    spread(threads, parts.size(), 8 * count_, [&](size_t block) {
+      const size_t begin = block * BLOCK, count = std::min(BLOCK, count_ - begin);
+      double terms[BLOCK];
+      vector_loop(count, [=, f = formula_, terms = terms + 0, slopes = out.slopes.data(),
+                          curvatures = out.curvatures.data()](size_t k) {
+        const size_t i = begin + k;
+        const Terms at = f.terms(i, scores[i] + length * shift[i]);
+        terms[k] = f.w[i] * at.value, slopes[i] = f.w[i] * at.slope,
+        curvatures[i] = f.w[i] * at.curvature;
+      });
+      parts[block] = vector_sum(count, [&](size_t k) { return terms[k]; });
+    });
+    out.value = sum_of(parts.size(), [&](size_t block) { return parts[block]; });
+  }
+
+  void model_curvature(const double* scores, const Derivatives& at, double majorization,
+                       Vector& out) const override {
+    out = at.curvatures;
+    if (F::quadratic) return;
+    vector_loop(count_, [=, f = formula_, g = at.slopes.data(), h = out.data()](size_t i) {
+      h[i] = f.model_curvature(i, scores[i], g[i], h[i], majorization);
+    });
+  }
+
+  void dual_point(const Derivatives& at, bool has_intercept, Vector& dual) const override {
     dual = at.slopes;
-    if (!balanced) return;
+    if (!has_intercept) return;
     const auto total = [&](const double* x) {
-      return vector_sum(samples_, [=](size_t i) { return x[i]; });
+      return vector_sum(count_, [=](size_t i) { return x[i]; });
     };
-    const double* direction = total(at.curvatures.data()) > 0 ? at.curvatures.data() : w_;
-    add_multiple(dual.data(), -total(dual.data()) / total(direction), direction, samples_);
-    if (kind_ != Kind::huber) return;
+    const double* direction = total(at.curvatures.data()) > 0 ? at.curvatures.data() : formula_.w;
+    add_multiple(dual.data(), -total(dual.data()) / total(direction), direction, count_);
+    if (formula_.largest_slope == INFINITY) return;
     double excess = 1;
-    for (size_t i = 0; i < samples_; ++i)
-      excess = std::max(excess, std::abs(dual[i]) / (w_[i] * delta_));
+    for (size_t i = 0; i < count_; ++i)
+      excess = std::max(excess, std::abs(dual[i]) / (formula_.w[i] * formula_.largest_slope));
     for (double& each : dual) each /= excess;
   }
 
-  // f(s) + f*(θ) − θ·s, summed over the samples, with θ the dual point times `shrink`.
   double fenchel_young_gap(const double* scores, const Derivatives& at, const Vector& dual,
-                           double shrink) const {
-    const double *g = at.slopes.data(), *h = at.curvatures.data(), *w = w_;
-    const auto miss = [=, theta = dual.data()](size_t i) { return shrink * theta[i] - g[i]; };
-    const double* y = y_;
-    switch (kind_) {
-      case Kind::squared:
-        return vector_sum(samples_, [=](size_t i) { return square(miss(i)) / (2 * w[i]); });
-      case Kind::huber:
-        return vector_sum(samples_, [=](size_t i) {
-          return miss(i) * (miss(i) / 2 + g[i] - w[i] * (scores[i] - y[i])) / w[i];
-        });
-      case Kind::poisson:
-        return vector_sum(samples_, [=](size_t i) { return divergence(h[i], miss(i)); });
-      default:
-        return vector_sum(samples_, [=](size_t i) {
-          const double wrong = std::abs(g[i]), odds = w[i] / wrong, change = y[i] * miss(i);
-          const double right = odds < 2 ? h[i] * odds : w[i] - wrong;
-          return divergence(wrong, -change) + divergence(right, change);
-        });
-    }
+                           double shrink) const override {
+    const double *g = at.slopes.data(), *h = at.curvatures.data(), *theta = dual.data();
+    return vector_sum(count_, [=, f = formula_](size_t i) {
+      return f.fenchel_young_gap(i, scores[i], g[i], h[i], shrink * theta[i] - g[i]);
+    });
   }
 
  private:
-  enum class Kind { squared, logistic, poisson, huber };
-  struct Terms {
-    double value, slope, curvature;
-  };
-
-  static Kind kind_named(const std::string& name) {
-    if (name == "squared") return Kind::squared;
-    if (name == "logistic") return Kind::logistic;
-    require(name == "poisson" || name == "huber", "there is no such loss");
-    return name == "poisson" ? Kind::poisson : Kind::huber;
-  }
-
-  // A bound on q·log(q / p) − q + p for q = p + change. It is tight for a small change.
-  static double divergence(double p, double change) {
-    constexpr double LARGEST_LOGARITHM = 750;
-    const double ratio = change / at_least(p, TINY);
-    const double bound =
-        ratio < 0 ? ratio * (1 - ratio) / 2 : clamped(ratio / 2, 0.0, LARGEST_LOGARITHM);
-    return ratio >= -1 - 4 * EPS ? change * bound : INFINITY;
-  }
-
-  const Kind kind_;
-  const double delta_, *y_, *w_;
-  const size_t samples_;
-  Vector logs_;
-  double rounding_ = 0;
+  const size_t count_;
+  Vector storage_;
+  const F formula_;
 };
 
 }  // namespace linear

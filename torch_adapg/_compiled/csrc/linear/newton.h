@@ -1,10 +1,10 @@
-// Proximal Newton steps on a working set. The scores follow every move.
+// Proximal Newton steps on a working set. The scores predict every move.
 #pragma once
 
 #include "descent.h"
 #include "design.h"
+#include "extrapolation.h"
 #include "loss.h"
-#include "trend.h"
 
 namespace linear {
 
@@ -18,37 +18,38 @@ class Newton {
  public:
   size_t threads = 1;
 
-  Newton(std::unique_ptr<Design> design, Loss loss, Point point, bool fit_intercept, Lapack lapack)
+  Newton(std::unique_ptr<Design> design, std::unique_ptr<Loss> loss, Point point,
+         bool fit_intercept, Lapack lapack)
       : design_(std::move(design)),
         loss_(std::move(loss)),
         point_(point),
         fit_intercept_(fit_intercept),
         lapack_(lapack),
         shift_(design_->samples),
-        column_sweeps_(loss_.is_quadratic() ? 20 : 8) {}
+        column_sweeps_(loss_->is_quadratic() ? 20 : 8) {}
 
-  size_t selected() const { return names_.size(); }
+  size_t selected() const { return indices_.size(); }
 
   // After the point was written from outside.
   void restart() {
     std::fill(shift_.begin(), shift_.end(), 0.0);
-    loss_.evaluate(point_.scores, 0, shift_.data(), here_, threads);
+    loss_->evaluate(point_.scores, 0, shift_.data(), here_, threads);
   }
 
   // Writes the gradient at a dual point, and returns the loss.
-  double check(double* gradient) {
-    loss_.dual_point(here_, fit_intercept_, dual_);
+  double dual_point(double* gradient) {
+    loss_->dual_point(here_, fit_intercept_, dual_);
     design_->correlate(dual_.data(), gradient, threads);
     return here_.value;
   }
 
   double fenchel_young_gap(double shrink) const {
-    require(!dual_.empty(), "there has been no check");
-    return loss_.fenchel_young_gap(point_.scores, here_, dual_, shrink);
+    require(!dual_.empty(), "there is no dual point yet");
+    return loss_->fenchel_young_gap(point_.scores, here_, dual_, shrink);
   }
 
-  void select(std::vector<size_t> names, std::vector<Group> groups, bool positive) {
-    features_ = design_->features(names, threads), names_ = std::move(names);
+  void select(std::vector<size_t> indices, std::vector<Group> groups, bool positive) {
+    features_ = design_->features(indices, threads), indices_ = std::move(indices);
     penalty_.groups = std::move(groups), penalty_.positive = positive;
     stored_ = 0, sweep_cost_ = 0, measured_ = false;
     curvature_.select(features_, shift_.size());
@@ -59,10 +60,10 @@ class Newton {
   // Steps until an estimate of the duality gap is under `goal`, or the work exceeds `budget`.
   // `thorough` is for when the true gap has belied that estimate.
   void improve(double l1, double l2, double goal, double budget, bool thorough) {
-    penalty_.l1 = l1, penalty_.l2 = l2, precise_ |= thorough;
-    x_.resize(names_.size());
-    for (size_t j = 0; j < x_.size(); ++j) x_[j] = point_.coefficients[names_[j]];
-    follow_trend();
+    penalty_.set_strengths(l1, l2), precise_ |= thorough;
+    x_.resize(indices_.size());
+    for (size_t j = 0; j < x_.size(); ++j) x_[j] = point_.coefficients[indices_[j]];
+    extrapolate_path();
     double last_gap = INFINITY, gain = INFINITY;
     work_ = 0;
     for (size_t steps = 0; steps < MOST_STEPS && work_ < budget; ++steps) {
@@ -70,20 +71,20 @@ class Newton {
       const double gap = estimated_gap();
       const bool slow = gap > last_gap / 2;
       if (steps && (gap <= goal || (slow && !gain))) break;
-      const bool outdated = !loss_.is_quadratic() && !fresh_;
+      const bool outdated = !loss_->is_quadratic() && !fresh_;
       if (outdated && (slow || thorough || drift() > allowed_drift())) measure_curvature();
       const double last_gain = gain;
       gain = step(budget < INFINITY ? ROUGH : std::min(0.5 * goal / gap, 0.3), thorough);
       // Small gains that hardly fall are the mark of a Hessian that single precision blurs.
-      const bool creeps = slow && gain > last_gain / 3 && gain < SMALL_GAIN * here_.value;
-      if (creeps && !curvature_.matrix.empty()) precise_ |= ++creeping_steps_ > 2;
+      const bool stagnates = slow && gain > last_gain / 3 && gain < SMALL_GAIN * here_.value;
+      if (stagnates && !curvature_.matrix.empty()) precise_ |= ++stagnant_steps_ > 2;
       last_gap = gap;
     }
   }
 
   // The Hessian of the working set in double precision, and the means of its columns.
   void write_hessian(double* matrix, double* means) {
-    x_.resize(names_.size());
+    x_.resize(indices_.size());
     measure_curvature();
     curvature_.write_matrix<double>(features_, matrix, lapack_, threads);
     for (size_t j = 0; j < x_.size(); ++j) means[j] = features_[j].shift + curvature_.means[j];
@@ -95,12 +96,12 @@ class Newton {
   static constexpr double SMALL_GAIN = 1e-4;  // relative to the loss
   static constexpr double STRETCH = 1.5;
 
-  void follow_trend() {
-    const auto [y, intercept_move] = trend_.follow(penalty_.l1 + penalty_.l2, names_, features_,
-                                                   penalty_, x_, *point_.intercept);
+  void extrapolate_path() {
+    const auto [y, intercept_move] = extrapolation_.predict(penalty_.alpha(), indices_, features_,
+                                                            penalty_, x_, *point_.intercept);
     if (y.empty()) return;
     write_shift(y, intercept_move);
-    loss_.evaluate(point_.scores, 1, shift_.data(), trial_, threads);
+    loss_->evaluate(point_.scores, 1, shift_.data(), trial_, threads);
     if (trial_.value - here_.value + penalty_.change(x_, y) < 0) accept(y, 1, intercept_move);
   }
 
@@ -119,11 +120,11 @@ class Newton {
 
   // And the slopes.
   void measure_curvature() {
-    if (!loss_.is_quadratic()) curvature_.bounds.clear();
-    loss_.model_curvature(point_.scores, here_, majorization_, curvature_.weights);
+    if (!loss_->is_quadratic()) curvature_.bounds.clear();
+    loss_->model_curvature(point_.scores, here_, majorization_, curvature_.weights);
     curvature_.measure(features_, here_.slopes, slopes_, fit_intercept_, stored_, threads);
     for (size_t j = 0; j < x_.size(); ++j)
-      point_.sizes[names_[j]] =
+      point_.sizes[indices_[j]] =
           std::abs(curvature_.means[j]) + std::sqrt(curvature_.diagonal[j] / curvature_.total);
     measured_ = fresh_ = true;
     centre_slopes();
@@ -138,20 +139,8 @@ class Newton {
   double allowed_drift() const { return curvature_.matrix.empty() ? 0.03 : 0.1; }
 
   double estimated_gap() const {
-    double excess = 0, by_ridge = 0, unpenalized = square(intercept_slope_) / curvature_.total / 2;
-    for (const Group& group : penalty_.groups) {
-      const double violation = penalty_.violation(group, x_, slopes_);
-      if (!violation) continue;
-      if (!group.weight) {
-        unpenalized += square(violation) / curvature_.diagonal[group.begin] / 2;
-        continue;
-      }
-      excess = std::max(excess, violation / (group.weight * penalty_.l1));
-      by_ridge += square(violation) / (2 * group.weight * penalty_.l2);
-    }
-    excess = std::min(excess, 1.0);
-    const double by_shrinking = excess * (penalty_.value(x_) + excess * here_.value);
-    return unpenalized + std::min(by_shrinking, by_ridge);
+    const double by_intercept = square(intercept_slope_) / curvature_.total / 2;
+    return penalty_.estimated_gap(x_, slopes_, curvature_.diagonal, here_.value, by_intercept);
   }
 
   double matrix_cost() const { return curvature_.matrix_cost(x_.size(), precise_); }
@@ -162,11 +151,11 @@ class Newton {
   double step(double needed, bool thorough) {
     const double objective = here_.value + penalty_.value(x_);
     largest_ = std::max(largest_, objective);
-    const double rounding = 8 * (EPS * std::sqrt(objective * largest_) + loss_.rounding());
-    Effort effort{needed, square(EPS) * objective, INFINITY, thorough};
+    const double rounding = 8 * (EPS * std::sqrt(objective * largest_) + loss_->rounding());
+    StoppingRule rule{needed, square(EPS) * objective, INFINITY, thorough};
     const bool by_matrix = !curvature_.matrix.empty() ||
                            matrix_cost() < (thorough ? INFINITY : column_sweeps_ * sweep_cost_);
-    const Vector y = by_matrix ? solve_by_matrix(effort) : solve_by_columns(effort);
+    const Vector y = by_matrix ? solve_by_matrix(rule) : solve_by_columns(rule);
 
     double intercept_move = -intercept_slope_ / curvature_.total;
     double predicted = intercept_slope_ * intercept_move + penalty_.change(x_, y);
@@ -179,13 +168,13 @@ class Newton {
     Vector z = y;
     for (double length = 1; length > 1e-12; length /= 3) {
       for (size_t j = 0; length < 1 && j < y.size(); ++j) z[j] = x_[j] + length * (y[j] - x_[j]);
-      loss_.evaluate(point_.scores, length, shift_.data(), trial_, threads);
+      loss_->evaluate(point_.scores, length, shift_.data(), trial_, threads);
       const double change = trial_.value - here_.value + penalty_.change(x_, z);
       if (change <= 1e-2 * length * predicted + rounding) {
         accept(z, length, intercept_move);
         // A quadratic would fall by half of what its slope predicts.
         const bool flattens = change < 0.54 * predicted && -change > SMALL_GAIN * here_.value;
-        if (length == 1 && flattens && !loss_.is_quadratic()) length = stretched(y, change, z);
+        if (length == 1 && flattens && !loss_->is_quadratic()) length = stretched(y, change, z);
         adapt(length >= 1);
         return change < -rounding ? -change : 0;
       }
@@ -202,35 +191,36 @@ class Newton {
         z[j] = x_[j] + length * STRETCH * (y[j] - x_[j]);
         if (penalty_.positive && z[j] < 0) return length;
       }
-      loss_.evaluate(point_.scores, length * STRETCH, shift_.data(), further_, threads);
+      loss_->evaluate(point_.scores, length * STRETCH, shift_.data(), further_, threads);
       const double further = further_.value - here_.value + penalty_.change(x_, z);
       if (!(further < change) || length > 8) return length;
       change = further, best = z, std::swap(trial_, further_);
     }
   }
 
-  Vector solve_by_matrix(Effort effort) {
+  Vector solve_by_matrix(StoppingRule rule) {
     const bool precise = precise_ || shift_.size() * square(x_.size()) < 2e5;
     if (curvature_.matrix.empty() || precise > curvature_.precise)
       curvature_.fill_matrix(features_, precise, lapack_, threads), work_ += matrix_cost();
     damping_ = std::max(damping_, least_damping());
-    effort.reduction = std::max(effort.reduction, loss_.is_quadratic() ? 1e-5 : 1e-2);
+    rule.reduction = std::max(rule.reduction, loss_->is_quadratic() ? 1e-5 : 1e-2);
     MatrixModel model(curvature_, slopes_, damping_);
-    Descent descent(model, penalty_, x_, names_, curvature_, lapack_);
-    descent.run(effort);
+    Descent descent(model, penalty_, x_, indices_, curvature_, lapack_);
+    descent.run(rule);
     work_ += descent.work() + sweep_cost_;
 
     write_shift(descent.x, 0);
     return descent.x;
   }
 
-  // The sweeps that this takes are the guess for the next step's, and may tip it to the matrix.
-  Vector solve_by_columns(Effort effort) {
-    effort.reduction = std::max(effort.reduction, loss_.is_quadratic() ? 1e-3 : 0.1);
-    effort.budget = matrix_cost() + SupportStep::cost(x_.size());
+  // The sweeps that this takes are the prediction for the next step's, and may tip it to the
+  // matrix.
+  Vector solve_by_columns(StoppingRule rule) {
+    rule.reduction = std::max(rule.reduction, loss_->is_quadratic() ? 1e-3 : 0.1);
+    rule.budget = matrix_cost() + SupportStep::cost(x_.size());
     ColumnModel model(curvature_, slopes_, features_, lapack_);
-    Descent descent(model, penalty_, x_, names_, curvature_, lapack_);
-    const bool finished = descent.run(effort);
+    Descent descent(model, penalty_, x_, indices_, curvature_, lapack_);
+    const bool finished = descent.run(rule);
     column_sweeps_ = (finished ? 1 : 3) * descent.work() / (sweep_cost_ + 1);
     work_ += descent.work() + sweep_cost_;
     model.write_shift(shift_);
@@ -255,7 +245,7 @@ class Newton {
     intercept_move *= length;
     for (size_t j = 0; j < x.size(); ++j) {
       intercept_move -= features_[j].shift * (x[j] - x_[j]);
-      point_.coefficients[names_[j]] = x_[j] = x[j];
+      point_.coefficients[indices_[j]] = x_[j] = x[j];
     }
     *point_.intercept += intercept_move;
     std::swap(here_, trial_), fresh_ = false;
@@ -267,7 +257,7 @@ class Newton {
   }
 
   const std::unique_ptr<Design> design_;
-  const Loss loss_;
+  const std::unique_ptr<Loss> loss_;
   const Point point_;
   const bool fit_intercept_;
   const Lapack lapack_;
@@ -275,19 +265,19 @@ class Newton {
   Vector dual_, shift_;
   double largest_ = 0;  // of the objective
 
-  std::vector<size_t> names_;  // the features of the working set
+  std::vector<size_t> indices_;  // the features of the working set
   std::vector<Feature> features_;
   Penalty penalty_;
   size_t stored_ = 0;
   double sweep_cost_ = 0, intercept_slope_ = 0;
   Vector x_, slopes_;
 
-  Trend trend_;
+  PathExtrapolation extrapolation_;
   Curvature curvature_;
   bool measured_ = false, fresh_ = false;  // for this working set, and at this very point
   bool precise_ = false;
   double work_ = 0;
-  size_t creeping_steps_ = 0;
+  size_t stagnant_steps_ = 0;
   double column_sweeps_, damping_ = 0, majorization_ = 1;
 };
 

@@ -1,4 +1,5 @@
 // Σ weight·(l1·‖x‖ + l2/2·‖x‖²) over groups of neighbouring entries, most often of one each.
+// The public members of `Penalty` are all that the solver needs of a penalty.
 #pragma once
 
 #include <cmath>
@@ -14,44 +15,6 @@ struct Group {
   double norm(const Vector& x) const {
     if (size == 1) return std::abs(x[begin]);
     return std::sqrt(sum_of(size, [&](size_t i) { return square(x[begin + i]); }));
-  }
-};
-
-struct Penalty {
-  std::vector<Group> groups;
-  double l1 = 0, l2 = 0;
-  bool positive = false;
-
-  // Whether an entry meets a kink or a bound at zero.
-  bool keeps_signs(const Group& group) const {
-    return positive || (group.size == 1 && group.weight * l1 > 0);
-  }
-
-  // Of a move from x to y. It stays exact where the two values would cancel.
-  double change(const Vector& x, const Vector& y) const {
-    double total = 0;
-    for (const Group& group : groups) {
-      double squares = 0;
-      for (size_t i = group.begin; i < group.begin + group.size; ++i)
-        squares += (y[i] - x[i]) * (y[i] + x[i]);
-      if (squares)
-        total += group.weight * squares * (l1 / (group.norm(x) + group.norm(y)) + l2 / 2);
-    }
-    return total;
-  }
-
-  double value(const Vector& x) const { return change(Vector(x.size()), x); }
-
-  // The distance from minus the slopes to the subdifferential of one group.
-  double violation(const Group& group, const Vector& x, const Vector& slopes) const {
-    const double norm = group.norm(x), threshold = group.weight * l1;
-    const double pull = norm ? threshold / norm + group.weight * l2 : 0;
-    double squares = 0;
-    for (size_t i = group.begin; i < group.begin + group.size; ++i) {
-      const double slope = slopes[i] + pull * x[i];
-      squares += positive && !x[i] && slope > 0 ? 0 : slope * slope;
-    }
-    return norm ? std::sqrt(squares) : std::max(std::sqrt(squares) - threshold, 0.0);
   }
 };
 
@@ -73,5 +36,94 @@ inline void shrink_group(double* c, const double* d, size_t size, double thresho
   }
   for (size_t i = 0; i < size; ++i) c[i] *= norm / (d[i] * norm + threshold);
 }
+
+class Penalty {
+ public:
+  std::vector<Group> groups;
+  bool positive = false;
+
+  void set_strengths(double l1, double l2) { l1_ = l1, l2_ = l2; }
+  double alpha() const { return l1_ + l2_; }
+
+  // A group stays at zero while the norm of its slopes is at most this.
+  double threshold(const Group& group) const { return group.weight * l1_; }
+
+  // Away from zero, the gradient is (radial + ridge)·x, and the Hessian is
+  // radial·(I − x·xᵀ/‖x‖²) + ridge·I.
+  double radial(const Group& group, double norm) const {
+    return norm ? threshold(group) / norm : 0;
+  }
+  double ridge(const Group& group) const { return group.weight * l2_; }
+
+  // Returns argmin_y d·y²/2 − c·y + the penalty, for a group of one entry.
+  double minimize_entry(const Group& group, double c, double d) const {
+    const double limit = threshold(group);
+    if (!(c > limit || (c < -limit && !positive))) return 0;
+    return (c - std::copysign(limit, c)) / (d + ridge(group));
+  }
+
+  // Overwrites c with argmin_y Σ (d·y²/2 − c·y) + the penalty, whose norm is near `norm`.
+  // It adds the ridge to d.
+  void minimize_block(const Group& group, double* c, double* d, double norm) const {
+    for (size_t i = 0; i < group.size; ++i) {
+      if (positive) c[i] = std::max(c[i], 0.0);
+      d[i] += ridge(group);
+    }
+    shrink_group(c, d, group.size, threshold(group), norm);
+  }
+
+  // Whether an entry meets a kink or a bound at zero.
+  bool keeps_signs(const Group& group) const {
+    return positive || (group.size == 1 && threshold(group) > 0);
+  }
+
+  // The change over a move from x to y. It stays exact where the two values would cancel.
+  double change(const Vector& x, const Vector& y) const {
+    double total = 0;
+    for (const Group& group : groups) {
+      double squares = 0;
+      for (size_t i = group.begin; i < group.begin + group.size; ++i)
+        squares += (y[i] - x[i]) * (y[i] + x[i]);
+      if (squares)
+        total += group.weight * squares * (l1_ / (group.norm(x) + group.norm(y)) + l2_ / 2);
+    }
+    return total;
+  }
+
+  double value(const Vector& x) const { return change(Vector(x.size()), x); }
+
+  // Estimates the duality gap from these slopes. `unpenalized` is the intercept's share of it.
+  double estimated_gap(const Vector& x, const Vector& slopes, const Vector& curvatures, double loss,
+                       double unpenalized) const {
+    double excess = 0, by_ridge = 0;
+    for (const Group& group : groups) {
+      const double distance = violation(group, x, slopes);
+      if (!distance) continue;
+      if (!group.weight) {
+        unpenalized += square(distance) / curvatures[group.begin] / 2;
+        continue;
+      }
+      excess = std::max(excess, distance / threshold(group));
+      by_ridge += square(distance) / (2 * ridge(group));
+    }
+    excess = std::min(excess, 1.0);
+    return unpenalized + std::min(excess * (value(x) + excess * loss), by_ridge);
+  }
+
+ private:
+  double l1_ = 0, l2_ = 0;
+
+  // The distance from minus the slopes to the subdifferential of one group.
+  double violation(const Group& group, const Vector& x, const Vector& slopes) const {
+    const double norm = group.norm(x);
+    const double pull = norm ? radial(group, norm) + ridge(group) : 0;
+    double squares = 0;
+    for (size_t i = group.begin; i < group.begin + group.size; ++i) {
+      const double slope = slopes[i] + pull * x[i];
+      squares += positive && !x[i] && slope > 0 ? 0 : slope * slope;
+    }
+    return norm ? std::sqrt(squares) : std::max(std::sqrt(squares) - threshold(group), 0.0);
+  }
+};
 
 }  // namespace linear

@@ -14,14 +14,16 @@ class SupportStep {
       const double norm = group.norm(x);
       const size_t first = entries_.size();
       for (size_t j = group.begin; j < group.begin + group.size; ++j)
-        if (x[j] || !(penalty.positive || (group.weight * penalty.l1 > 0 && !norm)))
+        if (x[j] || !(penalty.positive || (penalty.threshold(group) > 0 && !norm)))
           entries_.push_back(j);
-      if (entries_.size() > first) parts_.push_back({first, entries_.size(), group.weight, norm});
+      if (entries_.size() > first)
+        parts_.push_back(
+            {first, entries_.size(), norm, penalty.radial(group, norm), penalty.ridge(group)});
     }
     for (const size_t j : entries_) pull_.push_back(-model.slope(j));
     for (const Part& part : parts_)
       for (size_t a = part.begin; a < part.end; ++a)
-        pull_[a] -= (stiffness(part) + part.weight * penalty.l2) * x[entries_[a]];
+        pull_[a] -= (part.radial + part.ridge) * x[entries_[a]];
   }
 
   static double cost(size_t entries) { return 2000 + square(entries) * (4 + entries / 100.0); }
@@ -49,16 +51,12 @@ class SupportStep {
  private:
   struct Part {
     size_t begin, end;  // among the entries
-    double weight, norm;
+    double norm, radial, ridge;
   };
   struct Stop {
     double length;
     size_t begin, end;
   };
-
-  double stiffness(const Part& part) const {
-    return part.norm ? part.weight * penalty_.l1 / part.norm : 0;
-  }
 
   bool factorize(const MatrixModel& model, const Lapack& lapack) {
     const size_t size = entries_.size();
@@ -71,9 +69,9 @@ class SupportStep {
       }
       for (const Part& part : parts_) {
         // A norm curves across its own direction, and not along it.
-        const double across = part.end - part.begin > 1 ? stiffness(part) : 0;
+        const double across = part.end - part.begin > 1 ? part.radial : 0;
         for (size_t a = part.begin; a < part.end; ++a) {
-          factor_[a * size + a] += part.weight * penalty_.l2;
+          factor_[a * size + a] += part.ridge;
           for (size_t b = a; across && b < part.end; ++b)
             factor_[a * size + b] +=
                 across * ((a == b) - x_[entries_[a]] * x_[entries_[b]] / square(part.norm));
@@ -96,7 +94,7 @@ class SupportStep {
     for (const Part& part : parts_) {
       if (penalty_.positive)
         for (size_t a = part.begin; a < part.end; ++a) consider(a, a + 1);
-      else if (stiffness(part))
+      else if (part.radial)
         consider(part.begin, part.end);
     }
     return first;

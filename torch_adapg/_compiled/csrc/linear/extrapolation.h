@@ -1,4 +1,4 @@
-// A guess at the next solution along a path, from the last two.
+// A prediction at the next solution along a path, from the last two.
 #pragma once
 
 #include <unordered_map>
@@ -8,40 +8,41 @@
 
 namespace linear {
 
-class Trend {
+class PathExtrapolation {
  public:
-  struct Guess {
+  struct Prediction {
     Vector x;
     double intercept_move;  // with the features' shifts taken out, as in a Newton step
   };
 
-  // Takes in the solution for the last alpha, if this is a new one. The guess is empty if there is
-  // none to make. An entry that would pass zero stops there.
-  Guess follow(double alpha, const std::vector<size_t>& names, const std::vector<Feature>& features,
-               const Penalty& penalty, const Vector& x, double intercept) {
-    Guess guess{};
-    if (alpha == alpha_) return guess;
+  // Takes in the solution for the last alpha, if this is a new one. The prediction is empty if
+  // there is none to make. An entry that would pass zero stops there.
+  Prediction predict(double alpha, const std::vector<size_t>& indices,
+                     const std::vector<Feature>& features, const Penalty& penalty, const Vector& x,
+                     double intercept) {
+    Prediction prediction{};
+    if (alpha == alpha_) return prediction;
     for (size_t j = 0; j < x.size(); ++j) intercept += features[j].shift * x[j];
     const double ahead =
         earlier_alpha_ > alpha_ ? std::log(alpha_ / alpha) / std::log(earlier_alpha_ / alpha_) : 0;
     if (ahead > 0 && ahead < 2 && alpha > alpha_ / 2) {
       const double factor = ahead * std::sqrt(alpha_ / earlier_alpha_);
-      guess = {x, factor * (intercept - earlier_intercept_)};
+      prediction = {x, factor * (intercept - earlier_intercept_)};
       for (const Group& group : penalty.groups) {
         for (size_t j = group.begin; j < group.begin + group.size; ++j) {
           if (!x[j]) continue;
-          const auto earlier = earlier_.find(names[j]);
+          const auto earlier = earlier_.find(indices[j]);
           const double y =
               x[j] + factor * (x[j] - (earlier == earlier_.end() ? 0 : earlier->second));
-          guess.x[j] = y * x[j] < 0 && penalty.keeps_signs(group) ? 0 : y;
+          prediction.x[j] = y * x[j] < 0 && penalty.keeps_signs(group) ? 0 : y;
         }
       }
     }
     earlier_.clear();
     for (size_t j = 0; j < x.size(); ++j)
-      if (x[j]) earlier_[names[j]] = x[j];
+      if (x[j]) earlier_[indices[j]] = x[j];
     earlier_intercept_ = intercept, earlier_alpha_ = alpha_, alpha_ = alpha;
-    return guess;
+    return prediction;
   }
 
  private:

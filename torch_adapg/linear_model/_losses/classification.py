@@ -1,0 +1,84 @@
+"""The losses of classification."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._data.block import EPS, Block
+from .._data.design import cut
+from .base import LossWithDual, kl_divergence, solve_with_ridge
+
+
+class Logistic(LossWithDual):
+    """log(1 + exp(−target·score)), with targets of ±1."""
+
+    def terms(self, scores: Tensor) -> Tensor:
+        return torch.nn.functional.logsigmoid(scores * self.targets).neg_()
+
+    def derivative(self, scores: Tensor) -> Tensor:
+        return (scores * self.targets).neg_().sigmoid_().mul_(self.targets).neg_()
+
+    def curvature(self, scores: Tensor) -> Tensor:
+        smaller = scores.abs().neg_().sigmoid_()
+        return smaller.addcmul_(smaller, smaller, value=-1)
+
+    def fenchel_young_gap(self, scores: Tensor, change: Tensor) -> Tensor:
+        return kl_divergence(scores.sigmoid(), change) + kl_divergence((-scores).sigmoid(), -change)
+
+    def null_intercept(self) -> Tensor:
+        return (self.mean(self.targets > 0) / self.mean(self.targets < 0)).log()[None]
+
+
+class Multinomial(LossWithDual):
+    """The cross-entropy of the softmax, with one-hot targets. Its `curvature` is the softmax."""
+
+    ignores_shifts = True
+
+    def terms(self, scores: Tensor) -> Tensor:
+        return -(scores.log_softmax(1) * self.targets).sum(1, keepdim=True)
+
+    def derivative(self, scores: Tensor) -> Tensor:
+        # One less a chance near 1 would lose the digits of the other chances.
+        others = scores.softmax(1).mul_(1 - self.targets)
+        return others.addcmul_(self.targets, others.sum(1, keepdim=True), value=-1)
+
+    def curvature(self, scores: Tensor) -> Tensor:
+        return scores.softmax(1)
+
+    def model_curvature(self, scores: Tensor, slopes: Tensor, majorization: float) -> Tensor:
+        return self.curvature(scores)
+
+    def hessian_times(self, curvature: Tensor, shift: Tensor) -> Tensor:
+        return curvature * (shift - (curvature * shift).sum(1, keepdim=True))
+
+    def fenchel_young_gap(self, scores: Tensor, change: Tensor) -> Tensor:
+        return kl_divergence(scores.softmax(1), change)
+
+    def null_intercept(self) -> Tensor:
+        logs = self.ranks.sum((self.weights * self.targets).sum(0)).log()
+        return logs - logs.mean()
+
+    def project_dual(self, slopes: Tensor, curvature: Tensor, basis: Tensor) -> Tensor:
+        size, classes, roots = basis.shape[1], curvature.shape[1], self.weights.sqrt()
+        products = (curvature[:, :, None] * (roots * basis)[:, None]).flatten(1)
+        within = cut(products.T @ (roots * basis), size)
+        hessian = self.ranks.sum(torch.block_diag(*within) - products.T @ products)
+        # A shift that all classes share changes nothing, so fix it.
+        shared = torch.eye(size, dtype=basis.dtype, device=basis.device).repeat(classes, classes)
+        pulls = self.ranks.sum((self.weights * slopes).T @ basis).reshape(-1, 1)
+        moves = solve_with_ridge(hessian + hessian.trace() * shared, pulls)
+        return slopes - self.hessian_times(curvature, basis @ moves.view(classes, size).T)
+
+    def hessian(
+        self, block: Block, curvature: Tensor, entries: Tensor, dtype: torch.dtype
+    ) -> Tensor:
+        features, classes = entries // curvature.shape[1], entries % curvature.shape[1]
+        chances, roots = curvature.T.to(dtype).clamp(min=EPS), self.weights.T.sqrt().to(dtype)
+        within, across = (chances.new_zeros(len(entries), len(entries)) for _ in range(2))
+        for span, chunk in block.chunks(features, dtype):
+            chunk *= roots[:, span]
+            weighted = chunk * chances[:, span].index_select(0, classes)
+            within.addmm_(weighted, chunk.T)
+            across.addmm_(weighted, weighted.T)
+        return self.ranks.sum((within * (classes[:, None] == classes) - across).double())

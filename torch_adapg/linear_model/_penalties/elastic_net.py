@@ -1,0 +1,74 @@
+"""The elastic net over groups, of which ridge, the lasso and the group lasso are special cases."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import prox
+from .._data.design import upload
+from .separable import GroupSubset, SeparablePenalty
+
+
+@dataclass(frozen=True, eq=False)
+class GroupElasticNet(SeparablePenalty):
+    """φ(t) = l1_ratio·t + ½(1 − l1_ratio)·t²."""
+
+    l1_ratio: float = 1.0
+
+    @property
+    def slope_at_zero(self) -> float:
+        return self.l1_ratio
+
+    def value(self, subset: GroupSubset, norms: np.ndarray) -> float:
+        if self.l1_ratio < 1:
+            norms = norms * (self.l1_ratio + (1 - self.l1_ratio) / 2 * norms)
+        return float((subset.weights @ norms).sum())
+
+    def conjugate(self, dual_norms: np.ndarray, alpha: float) -> float:
+        if self.l1_ratio == 1:
+            return math.inf
+        squares = np.square(np.maximum(dual_norms - alpha * self.l1_ratio, 0)).sum(1)
+        over = np.flatnonzero(squares)
+        return float(squares[over] @ self.weights[over]) / (2 * alpha * (1 - self.l1_ratio))
+
+    def operator(self, subset: GroupSubset, device: torch.device) -> GroupElasticNetProx:
+        return GroupElasticNetProx(self, subset, device)
+
+
+class GroupElasticNetProx(prox.Operator):
+    """The same penalty on some subset, as a prox with the features in the last dimension.
+
+    Steps may differ between features, but not within a group.
+    """
+
+    def __init__(self, penalty: GroupElasticNet, subset: GroupSubset, device: torch.device) -> None:
+        self.penalty, self.count = penalty, len(subset.groups)
+        separate = penalty.labels is None and not penalty.joins_outputs
+        self.elementwise = separate or not subset.weights.any()
+        self.labels = upload(np.repeat(np.arange(self.count), subset.counts), device)
+        self.weights = upload(np.repeat(subset.weights, subset.counts), device)
+
+    def group_sums(self, terms: Tensor) -> Tensor:
+        """For each entry, the sum over its group."""
+        if self.penalty.joins_outputs and terms.ndim > 1:
+            terms = terms.sum(0)
+        if self.penalty.labels is None:
+            return terms
+        sums = terms.new_zeros(*terms.shape[:-1], self.count).index_add_(-1, self.labels, terms)
+        return sums.index_select(-1, self.labels)
+
+    def compute_value(self, x: Tensor) -> Tensor:
+        ratio, squares = self.penalty.l1_ratio, x.square()
+        norms = self.group_sums(squares).sqrt().clamp(min=1e-300)
+        return (self.weights * squares * (ratio / norms + (1 - ratio) / 2)).sum()
+
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
+        x, ratio = x.relu() if self.penalty.positive else x, self.penalty.l1_ratio
+        norms, amounts = self.group_sums(x.square()).sqrt().clamp(min=1e-300), step * self.weights
+        return x * ((1 - ratio * amounts / norms).relu() / (1 + (1 - ratio) * amounts))
