@@ -21,11 +21,11 @@ def attribute_like(holder: object, name: str, x: Tensor) -> Any:
     if value.device == x.device and value.dtype == dtype:
         return value
     if type(x) not in (Tensor, torch.nn.Parameter) or value.is_inference():
-        return value.to(dtype).to(x.device)  # a traced or fake copy must not be kept
+        return value.to(dtype).to(x.device)  # A traced or fake copy must not be kept.
     copies = holder.__dict__.setdefault("_copies", {})
     source, version, copy = copies.get((name, x.device, dtype), (None, None, None))
     if source is not value or version != version_counter(value):
-        copy = value.to(dtype).to(x.device)  # some devices take no float64
+        copy = value.to(dtype).to(x.device)  # Some devices take no float64.
         copies[name, x.device, dtype] = value, version_counter(value), copy
     return copy
 

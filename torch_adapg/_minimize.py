@@ -108,13 +108,12 @@ def minimize(
             status = monitor.status
             if not status.iteration:
                 raise ValueError("nothing can move: no parameter got a gradient, or every lr is 0")
-            if not result.steps:  # only now is it known which tensors get a gradient
+            if not result.steps:  # Only now is it known which tensors get a gradient.
                 tolerance = monitor.tolerance(tol)
             result.steps += 1
             result.objective = monitor.objective(False)
-            verdict = monitor.after_step(
-                result.objective, tolerance, last=result.steps == max_steps
-            )
+            last = result.steps == max_steps
+            verdict = monitor.after_step(result.objective, tolerance, last=last)
             result.evaluations = monitor.evaluations
             row = result.objective, status.residual, status.step_size, result.evaluations
             for name, value in zip(columns, row):
@@ -128,7 +127,7 @@ def minimize(
                 result.reason = "callback"
             elif divergence.diverges:
                 result.reason = diverged
-            elif verdict == "stalled" or result.steps == max_steps:
+            elif verdict == "stalled" or last:
                 result.reason = "stalled" if verdict == "stalled" else "max_steps"
                 if divergence.diverges_slowly and not _is_shown_feasible(monitor):
                     result.reason = diverged
@@ -170,8 +169,8 @@ def _message(
             f"did not converge {after}: the closure changes between steps, so there is no stopping "
             f"test. Call model.eval() and use all the data, or write your own loop."
         )
-    cures = [] if optimizer.param_groups[0]["accelerate"] is True else ["pass accelerate=True"]
-    cures.append("center and scale the data")
+    remedies = [] if optimizer.param_groups[0]["accelerate"] is True else ["pass accelerate=True"]
+    remedies.append("center and scale the data")
     move = monitor.run().progress.relative_move
     fault = f"a step still moves x by {move:.3g} of its size"
     if optimality and (result.reason == "stalled" or move <= tolerance.tol):
@@ -179,12 +178,12 @@ def _message(
         if optimality.violation:
             fault = f"a constraint is off by {optimality.violation:.3g} of its terms, or infeasible"
     if noise:
-        fault, cures = f"{fault}, and {noisy}", ["turn off TF32 and autocast"]
+        fault, remedies = f"{fault}, and {noisy}", ["turn off TF32 and autocast"]
     if result.reason == "max_steps":
-        cures.append(f"raise max_steps or tol={tolerance.tol}")
+        remedies.append(f"raise max_steps or tol={tolerance.tol}")
     elif tolerance.eps > sys.float_info.epsilon:
-        cures.append("use float64")
-    advice = ", ".join([*cures, "or check that the loss is smooth and has a minimum"])
+        remedies.append("use float64")
+    advice = ", ".join([*remedies, "or check that the loss is smooth and has a minimum"])
     if result.reason == "stalled":
         return f"stalled {after}: steps no longer help, but {fault}; {advice}"
     return f"did not converge {after}: {fault}; {advice}"

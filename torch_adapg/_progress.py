@@ -7,7 +7,7 @@ import time
 
 import torch.distributed as dist
 
-DELAY = 2.0  # seconds before work counts as long
+DELAY = 2.0  # Work counts as long after so many seconds.
 
 
 class Progress:

@@ -8,18 +8,16 @@ from numbers import Real
 from types import MappingProxyType
 from typing import NamedTuple
 
+_TABLE_1 = {
+    "10/9,5/6": (10 / 9, 5 / 6),
+    "8/5,24/25": (8 / 5, 24 / 25),
+    "5/3,5/6": (5 / 3, 5 / 6),
+    "3/2,3/4": (3 / 2, 3 / 4),
+    "1,1/2": (1.0, 1 / 2),
+    "5/2,1": (5 / 2, 1.0),
+}
 PRESETS: Mapping[str, Mapping[str, float]] = MappingProxyType(
-    {
-        name: MappingProxyType({"q": q, "r": r})
-        for name, (q, r) in {
-            "10/9,5/6": (10 / 9, 5 / 6),
-            "8/5,24/25": (8 / 5, 24 / 25),
-            "5/3,5/6": (5 / 3, 5 / 6),
-            "3/2,3/4": (3 / 2, 3 / 4),
-            "1,1/2": (1.0, 1 / 2),
-            "5/2,1": (5 / 2, 1.0),
-        }.items()
-    }
+    {name: MappingProxyType({"q": q, "r": r}) for name, (q, r) in _TABLE_1.items()}
 )
 """The pairs of the paper's Table 1. Use as `AdaPG(params, **PRESETS["5/3,5/6"])`."""
 

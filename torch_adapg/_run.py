@@ -27,7 +27,7 @@ class Subproblem:
 
     step_size: float = 0.0
     loss: float = 0.0
-    is_hard: bool = False  # whether a solve has looked done before it was
+    is_hard: bool = False  # It says that a solve has looked done before it was.
 
 
 @dataclass
@@ -41,7 +41,7 @@ class Run:
     lr_check: LrCheck = field(default_factory=LrCheck)
     subproblem: Subproblem = field(default_factory=Subproblem)
     evaluations: int = 0
-    closure_zeroes_in_place: bool = False  # once shown, so that it is not tested again
+    closure_zeroes_in_place: bool = False  # Once that is shown, it is not tested again.
     warned: tuple[str, ...] = ()
 
     def observe(self, report: Report, status: Status) -> None:

@@ -29,11 +29,8 @@ def checked(name: str, value: Any, rule: str, holds: Callable[[Any], Any]) -> Sc
 
 def as_tensor(name: str, value: Any) -> Tensor:
     if isinstance(value, Tensor):
-        return (
-            value.detach()
-            if value.is_floating_point() or value.is_complex()
-            else value.cpu().double()
-        )
+        is_inexact = value.is_floating_point() or value.is_complex()
+        return value.detach() if is_inexact else value.cpu().double()
     try:
         tensor = torch.tensor(value, dtype=torch.complex128, device="cpu")
     except (TypeError, ValueError, RuntimeError) as error:

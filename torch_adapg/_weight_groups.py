@@ -20,12 +20,8 @@ def weight_groups(model: nn.Module, prox: Any) -> list[dict[str, Any]]:
     A weight is a parameter with two or more dimensions, outside a norm layer, whose own name does
     not contain "bias". Use as `AdaPG(weight_groups(model, prox.L1(1e-4)))`.
     """
-    in_norm_layers = {
-        parameter
-        for layer in model.modules()
-        if is_norm_layer(layer)
-        for parameter in layer.parameters()
-    }
+    norm_layers = filter(is_norm_layer, model.modules())
+    in_norm_layers = {parameter for layer in norm_layers for parameter in layer.parameters()}
     weights: list[nn.Parameter] = []
     others: list[nn.Parameter] = []
     for name, parameter in model.named_parameters():

@@ -5,14 +5,15 @@ from numpy import ndarray
 from torch import Tensor
 
 _Numbers: TypeAlias = Sequence[float]
-_Entries: TypeAlias = Tensor | float  # a number stands for every entry
-_Operands: TypeAlias = tuple[Tensor, Tensor, Tensor, Tensor]  # x, ∇f, and the last of both
+_Entries: TypeAlias = Tensor | float  # A number stands for every entry.
+# These are x, ∇f, and the last of both.
+_Operands: TypeAlias = tuple[Tensor, Tensor, Tensor, Tensor]
 _PlainStep: TypeAlias = tuple[
     Tensor, Tensor, Tensor, Tensor, float, _Numbers
-]  # with γ and the prox
-# x, ∇f, u, the start, v, and the floor of its root
+]  # It adds γ and the prox to those.
+# These are x, ∇f, u, the start, v, and the floor of its root.
 _SumOperands: TypeAlias = tuple[Tensor, Tensor, Tensor, Tensor, Tensor, float]
-# (∇f, x, the last x, m, v, u), the coefficients, the floor and the prox
+# These are the tensors, the coefficients and the floor of a `Row`, and the prox.
 _MiniBatchStep: TypeAlias = tuple[Sequence[Tensor], _Numbers, float, _Numbers]
 
 def secant_sums(rows: Sequence[_Operands]) -> list[list[float]]: ...

@@ -11,11 +11,11 @@ from torch import Tensor
 from .._compat import foreach
 from .._distributed.ranks import Ranks
 from .._distributed.sharding import local
-from .._distributed.sums import GlobalSums
+from .._distributed.sums import global_sum
 
 
 class EarlierGradients:
-    """Those that the parameters held before a call of the closure."""
+    """The gradients that the parameters held before a call of the closure."""
 
     def __init__(self, parameters: list[Tensor], ranks: Ranks) -> None:
         self.ranks = ranks
@@ -53,10 +53,7 @@ class EarlierGradients:
         return self._sum(_norms([p for p, _ in self.held if _is_dense(p.grad)]))
 
     def _sum(self, norms: list[Tensor]) -> float:
-        totals = GlobalSums(self.ranks, 1, 1)
-        for norm in norms:
-            totals.add(0, 1.0, [norm])
-        return totals.read()[0][0]
+        return global_sum(self.ranks, ((1.0, [norm]) for norm in norms))
 
 
 def _is_dense(grad: Tensor | None) -> bool:

@@ -10,20 +10,20 @@ from .._problem.report import Report
 from .._problem.variables import Problem
 from .same_point import POINT_ROUNDINGS, Sketch, reevaluate
 
-CHANGE_WEIGHT = 0.25  # of the newest ‖d‖ in its running average
-GRADIENT_ROUNDINGS = 1e3  # a change of ∇f under this many roundings of its peak is no evidence
-BRAKING = 0.5  # the γL above which the rule holds the step size back
-FADED = 0.1  # an average ‖d‖ under this share of its peak shows that short steps did help
-QUIET_STEPS = 10  # a watch ends when its quiet steps outnumber its noisy_steps by this many
-NOISY_STEPS = 15  # so many noisy steps are more than a smooth objective gives in one descent of γ
-COLLAPSE = 1e-3  # of the step size, since the watch began
-REAL_CHANGE = 1e-3  # of ‖∇f‖. Sums in another order, as on a GPU, change it less.
-# Between two gradients at one point, a batch changes more than half precision or atomics do:
-BATCH_CHANGE = 0.03  # of the gradient
-BATCH_CHANGE_OF_PEAK = 5e-3  # since near a solution it vanishes, and the noise of its sums does not
-SAME = 1e-5  # of the gradient: a change under this is no reason to look again
-NEXT_LOOK = 5  # steps later, at least: once the gradient has fallen, a batch's part may stand out
-HALF_PRECISION = 2**-7  # the eps of bfloat16
+CHANGE_WEIGHT = 0.25  # The newest ‖d‖ has this weight in its running average.
+GRADIENT_ROUNDINGS = 1e3  # A change of ∇f under this many roundings of its peak is no evidence.
+BRAKING = 0.5  # Above this γL, the rule holds the step size back.
+FADED = 0.1  # An average ‖d‖ under this share of its peak shows that short steps did help.
+QUIET_STEPS = 10  # A window ends when its quiet steps outnumber the noisy ones by this many.
+NOISY_STEPS = 15  # A smooth objective never gives so many noisy steps in one descent of γ.
+COLLAPSE = 1e-3  # The step size has collapsed at this share of the window's first one.
+REAL_CHANGE = 1e-3  # Sums in another order, as on a GPU, change ∇f by less than this share.
+# A new batch changes the gradient by more than this share. Half precision and atomics do not.
+BATCH_CHANGE = 0.03
+BATCH_CHANGE_OF_PEAK = 5e-3  # Near a solution the gradient vanishes, and its noise does not.
+SAME = 1e-5  # A change under this share of the gradient is no reason to check again.
+NEXT_CHECK = 5  # A later check waits at least so many steps, for a batch's part to stand out.
+HALF_PRECISION = 2**-7  # This is the eps of bfloat16.
 
 Outcome = Literal["changed", "noisy", "same"]
 
@@ -33,18 +33,19 @@ class ClosureCheck:
     """Looks for gradients that keep changing however short the steps become.
 
     On a fixed smooth objective, shorter steps change the gradient less. With mini-batches they do
-    not, so the rule brakes at every step. Each such step is a strike.
+    not, so the rule brakes at every step. It counts such noisy steps in a window.
     """
 
     needs_check: bool = False
-    collapsed: bool = False  # whether that is why
-    is_slight: bool = False  # whether half precision in the closure would explain that collapse
-    steps_to_check: int = 0  # until the next look, if one is planned
+    collapsed: bool = False  # It says that a collapse of the step size asks for the check.
+    # It says that half precision in the closure would explain that collapse.
+    is_slight: bool = False
+    steps_to_check: int = 0  # It is 0 if no check is planned.
     sketch: Sketch = field(default_factory=Sketch)
     peak_step_size: float = 0.0
     peak_gradient: float = 0.0
-    average_change: float = 0.0  # of the gradient
-    # Since the present watch began:
+    average_change: float = 0.0
+    # These describe the present window of steps.
     first_step_size: float = 0.0
     steps: int = 0
     noisy_steps: int = 0
@@ -90,13 +91,13 @@ class ClosureCheck:
             return None
         collapsed, self.needs_check, self.collapsed = self.collapsed, False, False
         change, size, explained = difference
-        if math.isnan(change):  # they could not be compared, so a collapse is all the evidence
+        if math.isnan(change):  # They could not be compared, so a collapse is all the evidence.
             return "changed" if collapsed else "same"
         if change > explained + max(BATCH_CHANGE * size, BATCH_CHANGE_OF_PEAK * self.peak_gradient):
             return "changed"
         if change <= SAME * size:
             return "same"
-        self.steps_to_check = max(NEXT_LOOK, iteration)
+        self.steps_to_check = max(NEXT_CHECK, iteration)
         return "noisy"
 
     def closure_changed(self, problem: Problem, step_size: float) -> bool:

@@ -11,15 +11,15 @@ from .._distributed.sums import GlobalSums
 from .._errors import AdaPGWarning
 from .._problem.variables import Problem
 
-LOW_LR = 0.1  # an lr that never reaches this was meant for another optimizer
+LOW_LR = 0.1  # An lr that never reaches this was meant for another optimizer.
 
 
 @dataclass
 class LrCheck:
     """Tells a low lr from a warm-up or a decay, by the most that any group has had or will have."""
 
-    given: float = 0.0  # when the groups were added
-    highest: float = 0.0  # in the steps so far
+    given: float = 0.0  # This is the highest lr with which a group was added.
+    highest: float = 0.0  # This is the highest that a step has had.
     is_settled: bool = False
 
     def note_given(self, lr: float) -> None:

@@ -12,19 +12,19 @@ from .._distributed.sums import GlobalSums
 from .._problem.secant import measure
 from .._problem.variables import Evaluation, Problem
 
-POINT_ROUNDINGS = 100.0  # a change of ∇f that so many roundings of x would explain is no evidence
-SHARE_OF_MOVE = 0.02  # nor is this share of the change over the last move
-BUCKETS = 64  # a sketch gives the norm of a difference to about 10%
+POINT_ROUNDINGS = 100.0  # A change of ∇f that so many roundings of x would explain is no evidence.
+SHARE_OF_MOVE = 0.02  # Nor is this share of the change over the last move.
+BUCKETS = 64  # A sketch gives the norm of a difference to about 10%.
 
 
 class Difference(NamedTuple):
     change: float = 0.0
     gradient_norm: float = 0.0
-    explained: float = 0.0  # by rounding
+    explained: float = 0.0  # Rounding explains this much of the change.
 
 
 def reevaluate(problem: Problem, longest_step: float) -> Difference:
-    """At the stored point."""
+    """Evaluate at the stored point again, and compare with the stored gradient."""
     stored = problem.stored()
     entry = stored.copy_points()
     try:
@@ -42,7 +42,7 @@ def reevaluate(problem: Problem, longest_step: float) -> Difference:
 class Sketch:
     """Stands in for a gradient until the next step, so that no buffer has to hold it."""
 
-    sums: tuple[float, ...] = ()  # of its entries, with random signs
+    sums: tuple[float, ...] = ()  # These add up its entries with random signs.
     point_norm: float = 0.0
     change_over_move: float = 0.0
 
@@ -59,7 +59,7 @@ class Sketch:
         if not math.isclose(
             secant.point_norm, self.point_norm, rel_tol=POINT_ROUNDINGS * secant.eps
         ):
-            return Difference(math.nan)  # the user has moved the parameters
+            return Difference(math.nan)  # The user has moved the parameters.
         explained = SHARE_OF_MOVE * self.change_over_move
         return Difference(math.dist(sums, earlier), secant.gradient_norm, explained)
 

@@ -45,7 +45,7 @@ class DistributedContext:
         return self.detected
 
     def look_for_zero(self) -> None:
-        """For a driver that steps ZeRO's inner optimizer directly, so that no hook sees ZeRO."""
+        """No hook sees ZeRO when `minimize` is given its inner optimizer, so search for it."""
         for zero in live_instances(_zero_class()) if self.zero_hook else ():
             self._note_zero(zero)
 

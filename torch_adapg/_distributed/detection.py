@@ -16,11 +16,11 @@ from .sharding import flat_shards, is_flat_shard, is_sharded, local, shard_count
 
 
 class RankLayout(NamedTuple):
-    """Of one rank."""
+    """The parameters that one rank holds."""
 
-    shapes: list[list[tuple[int, ...]]]  # of each group's parameters
-    sizes: list[float]  # their norms, which tell copies from other tensors of the same shape
-    trainable: list[int]  # entries of each
+    shapes: list[list[tuple[int, ...]]]  # They are listed by group.
+    sizes: list[float]  # These norms tell copies from other tensors of the same shape.
+    trainable: list[int]  # This counts the entries of each parameter.
     has_flat_shards: bool
 
 
@@ -42,7 +42,7 @@ def detect_sharding(process_group: Any, groups: list[list[Tensor]], zero: Any) -
     parts, own = list(distinct.values()), list(distinct).index(marks[ranks.rank])
     ranks.copies = min(Counter(marks).values())
     if any(each.has_flat_shards for each in layouts):
-        if len(parts) == 1:  # shards can be equal, as when all start at zero
+        if len(parts) == 1:  # Shards can be equal, as when all start at zero.
             count = shard_count(flat[0], ranks.size)
             parts, own, ranks.copies = layouts[:count], ranks.rank % count, ranks.size // count
         _record_flat_shards(ranks, tensors, parts, own)
@@ -70,9 +70,8 @@ def _record_flat_shards(
     for p, all_sizes, counts in zip(tensors, sizes, zip(*(each.trainable for each in parts))):
         if is_flat_shard(p):
             ranks.whole_sizes[p] = sum(all_sizes)
-            _assign_offsets(
-                ranks, ((p if part == own else None, n) for part, n in enumerate(counts))
-            )
+            stretches = ((p if part == own else None, n) for part, n in enumerate(counts))
+            _assign_offsets(ranks, stretches)
         else:
             _assign_offsets(ranks, [(p, counts[own])])
 

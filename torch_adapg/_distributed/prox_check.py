@@ -11,8 +11,8 @@ from ..prox import Joint, Operator
 from .ranks import Ranks
 from .sharding import flat_shards
 
-SCALES = 1e-6, 1.0, 1e6  # a threshold or a radius shows only on input of about its own size
-SHAPES = (24,), (4, 6), (4, 3, 2)  # of a row: a function may spare biases, or act on filters
+SCALES = 1e-6, 1.0, 1e6  # A threshold or a radius shows only on input of about its own size.
+SHAPES = (24,), (4, 6), (4, 3, 2)  # A function may spare biases, or act on filters.
 ROUNDINGS = 100.0
 
 

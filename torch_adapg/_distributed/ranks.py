@@ -32,13 +32,14 @@ class Ranks:
         self.group = process_group
         self.size = dist.get_world_size(process_group) if is_distributed(process_group) else 1
         self.copies = self.size
-        self.is_split = False  # whether each rank has other tensors, as under ZeRO
-        self.whole_sizes: dict[Tensor, int] = {}  # of the tensors of which it has a flat shard
+        self.is_split = False  # It says that each rank has other tensors, as under ZeRO.
+        self.whole_sizes: dict[Tensor, int] = {}  # It covers the tensors that are flat shards.
         # Where its tensors begin among all trainable entries, if it holds only some of those.
         self.offsets: dict[Tensor, int] = {}
         self.all_entries = 0
-        self.splittable: WeakSet[Any] = WeakSet()  # proxes that were tried on those flat shards
-        self.is_replicated = False  # whether this one stands for several, with equal gradients
+        self.splittable: WeakSet[Any] = WeakSet()  # These proxes have passed on those flat shards.
+        # It says that this one stands for several, with equal gradients.
+        self.is_replicated = False
 
     @property
     def rank(self) -> int:
@@ -56,7 +57,7 @@ class Ranks:
         return distinct / self.size
 
     def entries(self, tensor: Tensor) -> int:
-        """Of the whole tensor."""
+        """The number of entries of the whole tensor."""
         return self.whole_sizes.get(tensor, tensor.numel()) if self.whole_sizes else tensor.numel()
 
     @property
@@ -65,7 +66,7 @@ class Ranks:
         return ALONE if self.is_split else self
 
     def sum(self, tensor: Tensor) -> Tensor:
-        """Over all ranks. It may overwrite the tensor."""
+        """Add it up over all ranks. It may overwrite the tensor."""
         if self.size == 1:
             return tensor
         group, device = self._channel(tensor.device)
@@ -73,7 +74,7 @@ class Ranks:
         return total.to(tensor.device)
 
     def sum_numbers(self, numbers: Any) -> Any:
-        """The same for a number, or for nested lists of them."""
+        """Add up a number, or nested lists of numbers, over all ranks."""
         if self.size == 1:
             return numbers
         return self.sum(torch.tensor(numbers, dtype=torch.float64, device="cpu")).tolist()
@@ -92,7 +93,7 @@ class Ranks:
 
     @contextmanager
     def raising_together(self) -> Iterator[None]:
-        """For checks with no collective in them: what raises on one rank raises on all."""
+        """What raises on one rank in this block raises on all. It must hold no collective."""
         try:
             yield
         except Exception as error:
@@ -115,7 +116,7 @@ class Ranks:
             return self.group, device
         if "cpu" in kinds:
             return self.group, torch.device("cpu")
-        if (module := getattr(torch, kinds[0])).is_available():  # as with CPU offload under NCCL
+        if (module := getattr(torch, kinds[0])).is_available():  # CPU offload under NCCL gets here.
             return self.group, torch.device(kinds[0], module.current_device())
         group = self.group or dist.group.WORLD
         if group not in _HOST_GROUPS:

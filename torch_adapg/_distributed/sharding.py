@@ -12,7 +12,7 @@ from .._compat import fsdp1_whole_size, is_fsdp1_flat, is_fsdp1_original
 
 
 def is_sharded(tensor: Any) -> bool:
-    return hasattr(tensor, "device_mesh")  # importing DTensor takes a second
+    return hasattr(tensor, "device_mesh")  # Importing DTensor takes a second.
 
 
 def is_flat_shard(tensor: Tensor) -> bool:
@@ -21,17 +21,16 @@ def is_flat_shard(tensor: Tensor) -> bool:
 
 
 def flat_shards(tensors: list[Tensor]) -> list[Tensor]:
-    """None if FSDP1 does not shard, which shows in the shapes that it leaves."""
+    """There are none if FSDP1 does not shard, which shows in the shapes that it leaves."""
     if any(is_fsdp1_original(tensor) and tensor.ndim != 1 for tensor in tensors):
         return []
     return list(filter(is_flat_shard, tensors))
 
 
 def shard_count(shard: Tensor, ranks: int) -> int:
-    """Over how many ranks it is spread: all, unless it is a flat parameter and knows better."""
-    return (
-        min(-(-fsdp1_whole_size(shard) // shard.numel()), ranks) if is_fsdp1_flat(shard) else ranks
-    )
+    """The number of ranks that it is spread over. Only a flat parameter shows if that is fewer."""
+    is_flat = is_fsdp1_flat(shard)
+    return min(-(-fsdp1_whole_size(shard) // shard.numel()), ranks) if is_flat else ranks
 
 
 def local(tensor: Any) -> Tensor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, cast
 
 import torch
@@ -27,7 +27,7 @@ class GlobalSums:
     def add(self, row: int, share: float, terms: Terms) -> None:
         """Add the real parts of the terms to the first columns of a row."""
         if not isinstance(terms, Tensor) and isinstance(terms[0], float):
-            sums = self.table[row]  # numbers from compiled loops go straight in
+            sums = self.table[row]  # Numbers from compiled loops go straight in.
             for column, term in enumerate(cast("Sequence[float]", terms)):
                 sums[column] += share * term
             return
@@ -45,3 +45,11 @@ class GlobalSums:
             for column in range(width):
                 sums[column] += share * next(values)
         return self.ranks.sum_numbers(self.table) if self.table else self.table
+
+
+def global_sum(ranks: Ranks, terms: Iterable[tuple[float, Terms]]) -> float:
+    """One such sum, from pairs of a share and a term."""
+    totals = GlobalSums(ranks, 1, 1)
+    for share, term in terms:
+        totals.add(0, share, term)
+    return totals.read()[0][0]

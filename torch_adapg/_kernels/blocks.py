@@ -7,14 +7,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-CPU_BLOCK = 2**18  # entries: a block and its temporaries stay in cache
-CPU_JOIN = 2**14  # beyond this, joining tensors costs more than the calls that it saves
-DEVICE_BLOCK = 2**20  # at least; a larger model is cut into DEVICE_BLOCKS blocks
+CPU_BLOCK = 2**18  # A block of so many entries stays in cache with its temporaries.
+CPU_JOIN = 2**14  # Beyond this, joining tensors costs more than the calls that it saves.
+DEVICE_BLOCK = 2**20  # A larger model gets larger blocks, so that there are DEVICE_BLOCKS.
 DEVICE_BLOCKS = 16
-FEW_BLOCKS = 3  # for passes that take dozens of launches for each block
+FEW_BLOCKS = 3  # This is for passes that take dozens of launches for each block.
 
 Block = tuple[tuple[Tensor, ...], ...]
-Terms = Sequence[float] | Sequence[Tensor] | Tensor  # sums: numbers, 0-D tensors, or one vector
+Terms = Sequence[float] | Sequence[Tensor] | Tensor  # Sums come in any of these forms.
 
 
 def is_cached(tensor: Tensor) -> bool:
@@ -23,7 +23,7 @@ def is_cached(tensor: Tensor) -> bool:
 
 
 def block_length(vector: Tensor, rows: int) -> int:
-    """For a pass over so many rows, each as long as the vector."""
+    """The length of a block in a pass over so many rows, each as long as the vector."""
     if is_cached(vector):
         return CPU_BLOCK // rows
     return max(DEVICE_BLOCK, vector.numel() // DEVICE_BLOCKS + 1)
@@ -40,7 +40,7 @@ def blocks(*columns: Sequence[Tensor]) -> list[Block]:
 def blocks_with_sources(
     *columns: Sequence[Tensor], most: int = DEVICE_BLOCKS
 ) -> list[tuple[Sequence[int], Block]]:
-    """With each block, the position in the lists from which each of its views came."""
+    """Each block comes with the position in the lists of each of its views."""
     rows: list[Sequence[Tensor]] = list(zip(*columns))
     if len(rows) == 1 and rows[0][0].numel() <= min(CPU_BLOCK, DEVICE_BLOCK):
         return [((0,), tuple(zip(rows[0])))]
@@ -58,9 +58,8 @@ def blocks_with_sources(
             finished += [{source: pieces} for pieces in zip(*(t.chunk(count, dim) for t in row))]
             continue
         filled, members = filling.get((first.device, first.dtype), (limit + 1, {}))
-        if (
-            filled + size * is_cached(first) >= limit
-        ):  # on a device, overfull ones keep the count down
+        # On a device, overfull blocks keep the count down.
+        if filled + size * is_cached(first) >= limit:
             filled, members = 0, {}
             finished.append(members)
         members[source] = row

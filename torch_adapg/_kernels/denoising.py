@@ -16,9 +16,9 @@ from ..operators import Difference
 
 
 class Denoised(NamedTuple):
-    point: Tensor  # x = argmin ψ1(x) + ⟨y, Ax⟩
+    point: Tensor  # This is x = argmin ψ1(x) + ⟨y, Ax⟩.
     psi1: float
-    gradient: Tensor  # −Ax
+    gradient: Tensor  # This is −Ax.
 
 
 def fused_denoising(*, argmin: Any, operator: Any, dual: Tensor) -> Denoised | None:

@@ -16,12 +16,12 @@ from ..prox._forms import Balls, Form, Shrinkage
 from .blocks import Terms, blocks, dot, flat
 
 SECANT_SUMS = 5
-Scale = Tensor | float  # one number for a tensor, or one for each entry
-ROUNDINGS = 8.0  # of a point, that a prox may leave in its result
+Scale = Tensor | float  # It is one number for a tensor, or one for each entry.
+ROUNDINGS = 8.0  # A prox may leave so many roundings of a point in its result.
 
 
 class Operands(NamedTuple):
-    """Of one variable."""
+    """The tensors of one variable that a step reads and writes."""
 
     point: Tensor
     gradient: Tensor
@@ -62,7 +62,7 @@ def _secant_sums_in_blocks(variables: Sequence[Operands]) -> Tensor:
     for block in blocks(*zip(*variables)):
         x, grad, last_x, last_grad = map(flat, block)
         if s is not None and (s.shape, s.dtype, s.device) != (x.shape, x.dtype, x.device):
-            s = d = None  # else the last block's memory serves again, still in cache
+            s = d = None  # Otherwise the last block's memory serves again, still in cache.
         inner = torch.vdot if x.is_complex() else torch.dot
         s, xx = torch.sub(x, last_x, out=s), inner(x, x)
         d, gg = torch.sub(grad, last_grad, out=d), inner(grad, grad)
@@ -83,7 +83,7 @@ def scaled_secant_sums(own: Operands, scale: Scale) -> Terms:
 
 
 def can_fuse(own: Operands, form: Form) -> bool:
-    """Whether the next two apply."""
+    """Whether `fused_step_` and `fused_momentum_step_` apply."""
     if isinstance(form, Balls) and own.point.shape[:1] in ((2,), (3,)):
         return own.can_be_fused() and own.point.is_contiguous()
     return isinstance(form, Shrinkage) and own.can_be_fused()
@@ -133,7 +133,7 @@ def store_and_move_(own: Operands, result: Tensor, *, momentum: float) -> Terms:
 
 
 def store_and_assign_(own: Operands, result: Tensor) -> None:
-    """The same with no sums."""
+    """Store x and ∇f, then x ← result, with no sums."""
     if own.can_be_fused(result):
         compiled.loops.store_and_move_(*own, result, 0.0)
         return
@@ -163,22 +163,13 @@ def store_and_step_(variables: Sequence[Operands], *, step: float, g: Operator) 
         raise
 
 
-def gradient_step(*, point: Tensor, gradient: Tensor, step: Scale) -> Tensor:
-    """x − step·∇f, as a new tensor."""
-    return plus(point, gradient, -step)
-
-
 def step_with_residual(
     *, point: Tensor, gradient: Tensor, step: Scale, form: Shrinkage
 ) -> tuple[Tensor, Tensor]:
-    """`gradient_step`, the prox and `fixed_point_residual`, for operands that a loop takes."""
+    """The end of a step and its fixed-point residual, for operands that a loop takes."""
     end, residual = torch.empty_like(point), torch.empty_like(point)
     compiled.loops.forward_backward(end, residual, point, gradient, step, form)
     return end, residual
-
-
-def fixed_point_residual(*, point: Tensor, stepped: Tensor, step: Scale) -> Tensor:
-    return (point - stepped).div_(step)
 
 
 def refined_residual(

@@ -14,7 +14,7 @@ from .. import _compiled as compiled
 from .blocks import Terms, block_length, dot
 from .proximal_gradient import Operands, Scale, over, plus, times
 
-Mask = Tensor | int  # 1 at free entries, and 0 where the prox pins them
+Mask = Tensor | int  # It is 1 at free entries, and 0 where the prox pins them.
 
 
 def free_entries(*, near: Tensor, far: Tensor) -> Tensor:
@@ -73,14 +73,14 @@ def record_pair_(
 
 
 def rescale_(*, history: Tensor, ratio: Scale) -> None:
-    """For scales that were multiplied by this ratio."""
+    """Adapt the history to scales that were multiplied by this ratio."""
     pairs = len(history) // 2
     history[:pairs].div_(ratio)
     history[pairs:].mul_(ratio)
 
 
 def history_products(*, history: Tensor, residual: Tensor, free: Mask, scale: Scale) -> Tensor:
-    """Times each row: each row on the free entries, each s on the others, and the free residual."""
+    """Each row's products with the free part of each row and of r, and the pinned of each s."""
     count, size = len(history), residual.numel()
     if _can_be_fused(history, residual, free, scale):
         table = history.new_empty((count + count // 2 + 1) * count)

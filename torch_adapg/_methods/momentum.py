@@ -26,11 +26,11 @@ from .shared.moves import operands, split_fused
 from .shared.secant_method import SecantMethod
 from .shared.step_sizes import SMALLEST_STEP, step_ceiling
 
-GROWTH = 1.02  # of γ at each step. Momentum bears less change of it than plain steps do.
-QUICK_GROWTH = 1.2  # once γ is far above the level at which curvature last held it back
+GROWTH = 1.02  # γ grows by this at each step. Momentum bears less change than plain steps do.
+QUICK_GROWTH = 1.2  # This holds once γ is far above the level at which curvature last held it back.
 FAR = 2.0
-LEAST_LIMIT = 0.3  # in units of 1/L, since ⟨s, d⟩ is near or under zero where f is not convex
-OVERSHOOT = 2.0  # a γ so many times its limit was unstable, and its momentum is worthless
+LEAST_LIMIT = 0.3  # This is in units of 1/L. Where f is not convex, ⟨s, d⟩ is near or under zero.
+OVERSHOOT = 2.0  # A γ so many times its limit was unstable, and its momentum is worthless.
 
 
 @dataclass
@@ -38,8 +38,8 @@ class Momentum(SecantMethod):
     accelerate: ClassVar = "momentum"
 
     since_restart: int = 0
-    last_limit: float = 0.0  # γ, when curvature last held it back
-    last_move: float = 0.0  # ‖s‖ as this method made it
+    last_limit: float = 0.0  # This was γ when curvature last held it back.
+    last_move: float = 0.0  # This is ‖s‖ as this method made it.
 
     def step(self, problem: Problem, settings: Settings) -> Report:
         here = problem.evaluate()
@@ -47,7 +47,7 @@ class Momentum(SecantMethod):
             return self._start(problem, settings, here, self.search)
         secant = measure(problem, here)
         own_move = math.isclose(secant.s_norm, self.last_move, rel_tol=secant.eps**0.5)
-        if not (own_move and secant.finite):  # a jump by the user's hand is not to be repeated
+        if not (own_move and secant.finite):  # A jump by the user's hand is not to be repeated.
             self.since_restart = 0
         if secant.finite and not self.search.probes_left:
             return self._iterate(problem, settings, here, secant)

@@ -24,14 +24,7 @@ from ..operators import Stack
 from ..operators._linear_map import LinearMap
 from ..prox import Operator
 from .base import ProximalOptimizer
-from .dual import (
-    DualBuffers,
-    DualProblem,
-    Stacked,
-    Term,
-    by_function,
-    smooth_value,
-)
+from .dual import DualBuffers, DualProblem, Stacked, Term, by_function, smooth_value
 from .dual_check import check_dual_optimality, duality_gap
 from .monitor import Monitor
 from .options import DEFAULT_Q, DEFAULT_R, DTYPES, check_dtype
@@ -250,10 +243,9 @@ class AdaAMA(ProximalOptimizer):
 
     def _has_changed(self, closure: Closure | None) -> bool:
         problem = self._problem(closure, self._run)
-        # Solving the subproblem again would move x. The examination will notice such a change.
-        return not problem.implicit and self._run.closure_check.closure_changed(
-            problem, self.step_size
-        )
+        # Solving the subproblem again would move x. The optimality check notices a change.
+        check = self._run.closure_check
+        return not problem.implicit and check.closure_changed(problem, self.step_size)
 
     def _objective(self, closure: Callable[[], Any] | None, final: bool) -> float:
         terms = self._terms()
@@ -264,7 +256,7 @@ class AdaAMA(ProximalOptimizer):
         total = math.nan if psi1 is None else float(psi1)
         try:
             values = [g(image).item() for g, _, image in by_function(*self._stored())]
-            if math.inf in values:  # Ax meets a constraint only in the limit, so count it at z
+            if math.inf in values:  # Ax meets a constraint only in the limit, so count it at z.
                 at_z = (g(z).item() for g, _, z in self._split_points())
                 values = [value if value < math.inf else z for value, z in zip(values, at_z)]
         except NotImplementedError:
@@ -301,5 +293,5 @@ class AdaAMA(ProximalOptimizer):
         state = self._fresh_state(group, parameter)
         new, old = (DualBuffers(each).dual for each in (state, self.state[parameter]))
         if new.shape == old.shape:
-            new.copy_(old)  # a warm start
+            new.copy_(old)  # The old dual is a warm start.
         return state

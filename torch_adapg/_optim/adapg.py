@@ -15,7 +15,7 @@ from .._distributed.detection import check_ranks_agree
 from .._distributed.prox_check import check_prox
 from .._distributed.ranks import REPLICATED
 from .._distributed.sharding import local
-from .._distributed.sums import GlobalSums
+from .._distributed.sums import GlobalSums, global_sum
 from .._methods import choose_method
 from .._problem.neighbourhood import Neighbourhood
 from .._problem.secant import measure
@@ -202,10 +202,7 @@ class AdaPG(ProximalOptimizer):
         decays = any(group["weight_decay"] for group in self.param_groups)
         if not (decays and problem.run.method.status.at_stored_point):
             return 0.0
-        totals = GlobalSums(problem.ranks, 1, 1)
-        for share, term in decay_terms(problem.stored()):
-            totals.add(0, share, term)
-        return totals.read()[0][0]
+        return global_sum(problem.ranks, decay_terms(problem.stored()))
 
     def _must_start_over(self, problem: PrimalProblem) -> bool:
         """A plain first step can wreck a few pretrained weights, or pick entries by size alone."""

@@ -241,9 +241,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
         saved_groups = list(map(migration.rekeyed_group, saved_groups))
         proxes = (group["prox"] for group in self.param_groups)
         convex = [isinstance(g, (list, tuple)) or self._operator(g).convex for g in proxes]
-        bookkeeping = checkpoints.bookkeeping(
-            self._name, migration.loaded_run(saved_groups, convex)
-        )
+        run = migration.loaded_run(saved_groups, convex)
+        bookkeeping = checkpoints.bookkeeping(self._name, run)
         groups, states = [], {}
         for live, saved in zip(self.param_groups, saved_groups):
             kept = {key: live[key] for key in ("params", *checkpoints.CODE_OPTIONS) if key in live}

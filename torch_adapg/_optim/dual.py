@@ -108,7 +108,7 @@ class DualProblem(Problem):
             term.x().clone() if term.argmin is None else _argmin(term, slope)
             for term, slope in zip(self.terms, slopes)
         ]
-        del slopes  # an image is large
+        del slopes  # An image is large.
         gradients = [term.map(-x) for term, x in zip(self.terms, points)]
         psi1 = smooth_value(self.terms, points, closure_loss)
         return Primal(points, psi1, closure_loss), gradients
@@ -165,7 +165,7 @@ def smooth_value(terms: list[Term], primal: list[Tensor], closure_loss: float) -
 
 
 def _argmin(term: Term, slope: Tensor) -> Tensor:
-    shared = term.map.operator is None  # the slope is the dual itself
+    shared = term.map.operator is None  # The slope is then the dual itself.
     x = term.argmin(slope.clone() if shared else slope)
     if not isinstance(x, Tensor) or x.shape != term.parameter.shape:
         found = f"shape {tuple(x.shape)}" if isinstance(x, Tensor) else type(x).__name__

@@ -14,9 +14,9 @@ from .._termination.optimality_check import Optimality, OptimalityCheck, Thresho
 from ..prox import Conjugate
 from .dual import DualProblem, Term, by_function
 
-VIOLATION = 10.0  # times the objective's thresholds, relative to the terms of a row of Ax
-ROUNDINGS = 100.0  # an Ax this small beside its cause in y is zero
-ROW_DRAWS = 8  # random vectors, from which the norms of the rows of A are estimated
+VIOLATION = 10.0  # A row of Ax may be off by this times the objective's threshold, relatively.
+ROUNDINGS = 100.0  # An Ax this small beside its cause in y is zero.
+ROW_DRAWS = 8  # The norms of the rows of A are estimated from so many random vectors.
 
 
 def duality_gap(terms: list[Term], duals: list[Tensor], images: list[Tensor]) -> float | None:
@@ -96,7 +96,7 @@ def _is_rounding(
 
 
 def _row_terms(term: Term, x: Tensor) -> Tensor:
-    """About the norm of each row of A, times the size of an entry of x."""
+    """An estimate of the norm of each row of A, times the size of an entry of x."""
     generator = torch.Generator().manual_seed(0)
     size = x.abs().square().mean().sqrt().nan_to_num(0.0)
     draws = (

@@ -80,7 +80,6 @@ class Monitor:
         return run.stopping.conclude(optimality)
 
     def _check(self, objective: float, tolerance: Tolerance) -> Optimality:
-        self.optimality = self.check_optimality(
-            objective, self.run().stopping.thresholds(tolerance)
-        )
+        thresholds = self.run().stopping.thresholds(tolerance)
+        self.optimality = self.check_optimality(objective, thresholds)
         return self.optimality

@@ -124,7 +124,7 @@ class PrimalProblem(Problem):
                     buffers = view(self.state_of(options, p))
                     if (grad := gradient(p, buffers)) is not None:
                         variables.append(Variable(p, buffers, self.ranks.share(p), local(p), grad))
-            if variables or self.ranks.is_split:  # all ranks must add up the same table
+            if variables or self.ranks.is_split:  # All ranks must add up the same table.
                 g = self.operator_of(options["prox"])
                 if self.ranks.size > 1:
                     check_prox(g, options["params"], self.ranks)
@@ -151,7 +151,7 @@ def decay_terms(here: Evaluation) -> list[tuple[float, Tensor]]:
 def _present_gradient(parameter: Any, buffers: LastPoint) -> Tensor | None:
     grad = parameter.grad
     if grad is None:
-        if not parameter.numel() and is_flat_shard(parameter):  # the rest is on other ranks
+        if not parameter.numel() and is_flat_shard(parameter):  # The rest is on other ranks.
             return torch.empty_like(parameter)
         buffers.forget()
         return None

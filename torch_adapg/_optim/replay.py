@@ -16,12 +16,9 @@ class RandomState:
 
     def __init__(self, devices: Iterable[torch.device]) -> None:
         self.cpu = torch.get_rng_state()
-        self.others = {
-            device: module.get_rng_state(device)
-            for device in set(devices)
-            if hasattr(module := getattr(torch, device.type, None), "get_rng_state")
-            and module is not None
-        }
+        modules: Any = {device: getattr(torch, device.type, None) for device in set(devices)}
+        seeded = [device for device, module in modules.items() if hasattr(module, "get_rng_state")]
+        self.others = {device: modules[device].get_rng_state(device) for device in seeded}
 
     def restore(self) -> None:
         torch.set_rng_state(self.cpu)

@@ -31,7 +31,7 @@ def solve_subproblem(
 ) -> float:
     """Minimize ψ1(x) + ⟨v, x⟩ for these pairs (x, v), from where x is. Returns ψ1.
 
-    An examination costs more than most warm solves. So a solve gets one only if it is the first,
+    An optimality check costs more than most warm solves. So a solve gets one only if it is first,
     if the caller asks, or if an earlier one has failed.
     """
     parameters, warm = [x for x, _ in slopes], run.subproblem
@@ -52,7 +52,7 @@ def solve_subproblem(
     # Beyond this norm, the start has been rounded away.
     largest_norm = (1 + sum(float(whole(local(x), x).abs().sum()) for x in parameters)) / eps
     for _ in range(MOST_STEPS):
-        monitor.run().closure_check.needs_check = False  # its advice is about AdaPG's options
+        monitor.run().closure_check.needs_check = False  # Its warnings are about AdaPG's options.
         try:
             inner.step(closure)
         except NonFiniteError:
@@ -69,9 +69,8 @@ def solve_subproblem(
         if not status.at_stored_point:
             continue
         first_residual = first_residual or status.residual
-        small = (
-            status.residual <= reduction * first_residual and progress.relative_move <= reduction
-        )
+        fallen = status.residual <= reduction * first_residual
+        small = fallen and progress.relative_move <= reduction
         if not stopping.is_ready(small or progress.at_rounding):
             continue
         verdict = monitor.verdict(status.loss, tolerance) if checked else "converged"

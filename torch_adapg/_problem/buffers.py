@@ -86,7 +86,7 @@ class LastPoint(Buffers):
 
 
 class LastEvaluation(LastPoint):
-    """That point with its gradient, for the methods on a fixed objective."""
+    """The last point with its gradient, for the methods on a fixed objective."""
 
     __slots__ = ()
     last_gradient = Buffer(key=PAST_GRADIENT)

@@ -18,26 +18,24 @@ from torch import Tensor
 
 from .neighbourhood import Neighbourhood
 
-PROBES = 3  # in a round
-ROUNDS = 7  # each halves the decades between the scales, or better
-MOST_GROWTH = (
-    16.0  # in a round: an entry that shows no curvature may only have been lost to rounding
-)
+PROBES = 3  # A round takes so many.
+ROUNDS = 7  # Each halves the decades between the scales, or better.
+MOST_GROWTH = 16.0  # This limits a round, since rounding may have hidden an entry's curvature.
 MOST_SHRINK = 1e3
-LENGTH_CHANGE = 30.0  # of the probes, from one round to the next
-EVEN = 3.0  # scales within this factor of their mean are as good as equal
-SETTLED = 8.0  # a common factor under this is taken out in one round
-PROBE_ENERGY = 1e-2  # sᵀHs, as a share of the size of f
-SHORTENING = 8.0  # of a long probe, to see whether the response falls in proportion
-NONLINEAR = 4.0  # if it falls by this much more, the probe has met an exponential
-SHORTEST_PROBE = 0.4  # as a power of eps, relative to x: in float32, clear of TF32's rounding
+LENGTH_CHANGE = 30.0  # The probes change their length by this from one round to the next.
+EVEN = 3.0  # Scales within this factor of their mean are as good as equal.
+SETTLED = 8.0  # A common factor under this is taken out in one round.
+PROBE_ENERGY = 1e-2  # A probe aims at an sᵀHs of this share of the size of f.
+SHORTENING = 8.0  # A long probe is cut by this, to see whether the response falls in proportion.
+NONLINEAR = 4.0  # If it falls by this much more, the probe has met an exponential.
+SHORTEST_PROBE = 0.4  # A probe of eps to this power times x stays clear of TF32's rounding.
 
 
 class Scaling(NamedTuple):
     scales: Tensor
-    curved: Tensor  # whether f's response has set each entry's scale
-    was_uniform: bool  # whether the scales it began with needed no more than a common factor
-    is_reliable: bool  # whether most scales have settled, and none was cut by much without a check
+    curved: Tensor  # It says for each entry whether f's response has set its scale.
+    was_uniform: bool  # It says that the first scales needed no more than a common factor.
+    is_reliable: bool  # It says that most scales have settled, and none was cut by much unchecked.
 
 
 def equilibrate(near: Neighbourhood, loss: float) -> Scaling:
@@ -65,9 +63,8 @@ def equilibrate(near: Neighbourhood, loss: float) -> Scaling:
         factors = factors.where(near.active, factors.clamp(max=typical))
         scales = (scales * factors).clamp(limits.tiny**0.45, limits.max**0.45)
         settled = 1 / SETTLED < typical < SETTLED
-        responding, too_strong = near.sums(
-            (rows > 0) & near.active, (rows > SETTLED**2) & near.active
-        )
+        strong = (rows > SETTLED**2) & near.active
+        responding, too_strong = near.sums((rows > 0) & near.active, strong)
         found = Scaling(
             scales=scales,
             curved=(rows > 0) & (factors < MOST_GROWTH),
@@ -91,7 +88,7 @@ def _typical_rounding(near: Neighbourhood, scales: Tensor) -> float:
 def _row_norms(
     near: Neighbourhood, scales: Tensor, length: float, is_long: bool
 ) -> tuple[Tensor, Tensor] | None:
-    """Also returns the entries that a constraint kept from moving.
+    """The row norms of the scaled Hessian, and the entries that a constraint kept from moving.
 
     `None` outside the domain, or if probes that `is_long` beside f show it far from a quadratic.
     """

@@ -121,7 +121,7 @@ def _gathered(tensors: list[Tensor], parts: list[Variable]) -> Tensor:
 
 
 def _views(flat: Tensor, parts: list[Variable]) -> list[Tensor]:
-    """Of the last dimension, each with the strides of its variable."""
+    """Views of the last dimension, each with the strides of its variable."""
     views, offset, rows, steps = [], 0, flat.shape[:-1], flat.stride()[:-1]
     for v in parts:
         views.append(flat.as_strided((*rows, *v.x.shape), (*steps, *v.x.stride()), offset))

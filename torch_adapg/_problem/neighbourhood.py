@@ -14,7 +14,7 @@ from ..prox import Joint
 from ..prox._arithmetic import split
 from .variables import Evaluation, Problem, Scale, concatenated
 
-SKIPPED_AT_ONCE = 2**20  # random numbers
+SKIPPED_AT_ONCE = 2**20  # So many random numbers are drawn and dropped at a time.
 
 
 class Neighbourhood:
@@ -30,16 +30,13 @@ class Neighbourhood:
         self.point = concatenated([v.x for v in self.variables])
         self.gradient = concatenated([v.grad for v in self.variables])
         # The root of the step that the method takes in each entry.
-        self.own_scales = [
-            v.scale * math.sqrt(step_size * group.lr)
-            for group in self.groups
-            for v in group.variables
-        ]
+        steps = [(v, step_size * group.lr) for group in self.groups for v in group.variables]
+        self.own_scales = [v.scale * math.sqrt(step) for v, step in steps]
         self._shares = self.flat([v.share for v in self.variables]) if problem.ranks.size > 1 else 1
         # The same draws on every rank, and none from the user's stream.
         self._generator = torch.Generator().manual_seed(seed)
         self.own_residual = self.residual(self.point, self.gradient, self.own_scales)
-        self.active = (self.point != 0) | (self.own_residual != 0)  # the rest are held at zero
+        self.active = (self.point != 0) | (self.own_residual != 0)  # The rest are held at zero.
 
     def flat(self, scales: Sequence[Scale]) -> Tensor:
         pairs = zip(scales, self.variables)
@@ -90,9 +87,7 @@ class Neighbourhood:
             sizes = [ranks.entries(v.tensor) for v in group.variables]
             if isinstance(group.g, Joint):
                 curvatures, sizes = (sum(curvatures),) * len(sizes), [sum(sizes)] * len(sizes)
-            pooled = [
-                (size / total) ** 0.5 if total else 1.0 for size, total in zip(sizes, curvatures)
-            ]
+            pooled = [(n / total) ** 0.5 if total else 1.0 for n, total in zip(sizes, curvatures)]
             result += members if group.g._takes_entry_steps() else pooled
         return result
 

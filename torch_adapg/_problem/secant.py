@@ -6,16 +6,11 @@ import math
 from dataclasses import dataclass
 
 from .._distributed.sums import GlobalSums
-from .._kernels.proximal_gradient import (
-    SECANT_SUMS,
-    Operands,
-    scaled_secant_sums,
-    secant_sums,
-    times,
-)
+from .._kernels import proximal_gradient as kernels
+from .._kernels.proximal_gradient import SECANT_SUMS, Operands, times
 from .variables import Evaluation, Problem
 
-FAINT = 0.4  # as a power of the least number: the squares of such gradients begin to underflow
+UNDERFLOW = 0.4  # The squares of gradients under the least number to this power begin to underflow.
 
 
 @dataclass(slots=True)
@@ -28,10 +23,10 @@ class Secant:
     s_norm: float
     d_norm: float
     s_dot_d: float
-    squared_moves: list[tuple[int, float]]  # each group's index and ‖s‖², if any has a last point
-    complete: bool  # whether every variable has a last point
-    eps: float  # of the narrowest dtype
-    largest: float  # the largest number of the narrowest dtype
+    squared_moves: list[tuple[int, float]]  # These are each group's index and ‖s‖², if it is known.
+    complete: bool  # It says that every variable has a last point.
+    eps: float  # This and `largest` are the limits of the narrowest dtype.
+    largest: float
 
     @property
     def finite(self) -> bool:
@@ -71,7 +66,7 @@ def measure(problem: Problem, evaluation: Evaluation, *, compare: bool = True) -
     With `compare=False`, the buffers are not read, and s and d are zero.
     """
     secant, tiny = _measure(problem, evaluation, compare, 1.0), evaluation.precision.tiny
-    if secant.loss and max(secant.gradient_norm, secant.d_norm, abs(secant.loss)) < tiny**FAINT:
+    if secant.loss and max(secant.gradient_norm, secant.d_norm, abs(secant.loss)) < tiny**UNDERFLOW:
         return _measure(problem, evaluation, compare, 2.0 ** -math.frexp(tiny**0.6)[1])
     return secant
 
@@ -92,11 +87,11 @@ def _measure(problem: Problem, evaluation: Evaluation, compare: bool, gain: floa
                 own = Operands(v.x, grad, v.x, grad)
                 uncompared += 1
             if evaluation.scaled:
-                totals.add(row, v.share, scaled_secant_sums(own, v.scale))
+                totals.add(row, v.share, kernels.scaled_secant_sums(own, v.scale))
             else:
                 by_share.setdefault(v.share, []).append(own)
         for share, variables in by_share.items():
-            for part in secant_sums(variables):
+            for part in kernels.secant_sums(variables):
                 totals.add(row, share, part)
     has_loss = evaluation.add_loss(totals, len(groups))
     if is_split := problem.ranks.is_split:
@@ -105,17 +100,8 @@ def _measure(problem: Problem, evaluation: Evaluation, compare: bool, gain: floa
     if is_split:
         compared, uncompared = int(counts[0]), int(counts[1])
 
-    xx = gg = ss = dd = sd = 0.0
-    squared_moves = []
-    for group, (group_xx, group_gg, group_ss, group_dd, group_sd) in zip(groups, table):
-        xx, gg, ss, dd, sd = (
-            xx + group_xx,
-            gg + group_gg,
-            ss + group_ss,
-            dd + group_dd,
-            sd + group_sd,
-        )
-        squared_moves.append((group.index, group_ss))
+    xx, gg, ss, dd, sd = map(sum, zip([0.0] * SECANT_SUMS, *table))
+    squared_moves = [(group.index, row[2]) for group, row in zip(groups, table)]
     precision = evaluation.precision
     return Secant(
         loss=loss if has_loss else None,

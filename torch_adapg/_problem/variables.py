@@ -15,14 +15,7 @@ from .. import _compiled as compiled
 from .._distributed.ranks import Ranks
 from .._distributed.sharding import is_sharded, part_of, whole
 from .._distributed.sums import GlobalSums
-from .._kernels.proximal_gradient import (
-    Scale,
-    fixed_point_residual,
-    gradient_step,
-    plus,
-    refined_residual,
-    step_with_residual,
-)
+from .._kernels.proximal_gradient import Scale, plus, refined_residual, step_with_residual
 from ..prox import Joint, Operator
 from ..prox._arithmetic import split
 from ..prox._foreign import Zero
@@ -30,7 +23,7 @@ from ..prox._forms import Shrinkage
 
 Closure = Callable[[], Any]
 SINGLE, DOUBLE = torch.finfo(torch.float32), torch.finfo(torch.float64)
-LONG_STEP = 0.75  # as a power of 1/eps, in units of the usual step
+LONG_STEP = 0.75  # A long step is 1/eps to this power times the usual one.
 
 
 @dataclass(eq=False, slots=True)
@@ -38,31 +31,31 @@ class Variable:
     """One tensor that is being optimized, with its gradient at one evaluation."""
 
     tensor: Tensor
-    buffers: Any  # of the class that the method in use asks for
-    share: float  # one over the number of ranks that hold this part
-    x: Tensor  # this rank's part of the tensor
+    buffers: Any  # Their class is the one that the method in use asks for.
+    share: float  # This is one over the number of ranks that hold this part.
+    x: Tensor  # This is this rank's part of the tensor.
     grad: Tensor
-    scale: Scale = 1.0  # d, in a diagonal metric
-    count: int = 1  # of the tensors that were joined to make it
+    scale: Scale = 1.0  # This is d, in a diagonal metric.
+    count: int = 1  # So many tensors were flattened into it.
 
 
 class Stepped(NamedTuple):
     """The end of a proximal gradient step, for each variable of a group."""
 
     points: Sequence[Tensor]
-    residuals: Sequence[Tensor]  # ∇f at its start, plus a subgradient of g at its end
+    residuals: Sequence[Tensor]  # Each is ∇f at the start, plus a subgradient of g at the end.
 
 
 @dataclass(eq=False, slots=True)
 class Group:
     """Variables that share a prox and a multiplier on the step."""
 
-    index: int  # among the optimizer's parameter groups
+    index: int  # This is its place among the optimizer's parameter groups.
     g: Operator
     lr: float
     variables: list[Variable]
     weight_decay: float = 0.0
-    momentum: float = 0.0  # of mini-batch steps
+    momentum: float = 0.0  # Only mini-batch steps use it.
 
     def prox(self, points: Sequence[Tensor], step: float | Sequence[Any]) -> list[Tensor]:
         """The prox at this rank's parts of one point for each variable; steps may differ."""
@@ -97,11 +90,10 @@ class Group:
             return Stepped(ends, residuals)
         longs = self.long_steps(steps)
         inputs = [plus(p, r - grad, t) for p, r, grad, t in zip(ends, residuals, gradients, longs)]
+        rows = zip(residuals, ends, self.prox(inputs, longs), steps, longs)
         refined = [
             refined_residual(residual=r, stepped=end, again=again, step=step, long_step=long)
-            for r, end, again, step, long in zip(
-                residuals, ends, self.prox(inputs, longs), steps, longs
-            )
+            for r, end, again, step, long in rows
         ]
         return Stepped(ends, refined)
 
@@ -114,30 +106,21 @@ class Group:
         if isinstance(form, Shrinkage) and all(compiled.takes(*row) for row in rows):
             pairs = (step_with_residual(point=x, gradient=g, step=t, form=form) for x, g, t in rows)
             return Stepped(*zip(*pairs))
-        ends = self.prox([gradient_step(point=x, gradient=g, step=t) for x, g, t in rows], steps)
-        residuals = [
-            fixed_point_residual(point=x, stepped=end, step=step)
-            for x, end, step in zip(points, ends, steps)
-        ]
-        return Stepped(ends, residuals)
+        ends = self.prox([plus(x, grad, -step) for x, grad, step in rows], steps)
+        return Stepped(ends, [(x - end).div_(step) for x, end, step in zip(points, ends, steps)])
 
     def long_steps(self, steps: Sequence[Scale]) -> list[Scale]:
         """Steps that turn a move of one rounding into one that is still small beside x."""
         limits = Evaluation(None, [self]).precision
         factor, longest = limits.eps**-LONG_STEP, limits.max**0.9
-        return [
-            (step * factor).clamp(max=longest)
-            if isinstance(step, Tensor)
-            else min(step * factor, longest)
-            for step in steps
-        ]
+        longs = (step * factor for step in steps)
+        return [t.clamp(max=longest) if isinstance(t, Tensor) else min(t, longest) for t in longs]
 
     def _prox_whole(self, points: Sequence[Tensor], steps: Sequence[Any]) -> list[Tensor]:
         if not (isinstance(self.g, Joint) and points):
             return [self.g._unchecked_prox(point, step) for point, step in zip(points, steps)]
-        parts = split(
-            self.g._unchecked_prox(concatenated(points), steps[0]), [p.numel() for p in points]
-        )
+        result = self.g._unchecked_prox(concatenated(points), steps[0])
+        parts = split(result, [point.numel() for point in points])
         return [part.reshape(point.shape).to(point) for part, point in zip(parts, points)]
 
     def add_value(self, totals: GlobalSums, row: int, points: Sequence[Tensor]) -> None:
@@ -153,10 +136,6 @@ class Group:
             share = 1 / totals.ranks.size if is_sharded(v.tensor) else v.share
             totals.add(row, share, [self.g(point)])
 
-    def assign(self, points: Sequence[Tensor]) -> None:
-        for variable, point in zip(self.variables, points):
-            variable.x.copy_(point)
-
     def only(self, variables: list[Variable]) -> Group:
         return replace(self, variables=variables)
 
@@ -167,9 +146,9 @@ class Evaluation:
 
     loss: Any
     groups: list[Group]
-    error: Exception | None = None  # what f raised to say that the point is outside its domain
-    scaled: bool = False  # whether the variables have scales
-    decay: Sequence[tuple[float, Tensor]] = ()  # terms of f beyond the loss, with their shares
+    error: Exception | None = None  # With this, f said that the point is outside its domain.
+    scaled: bool = False  # It says that the variables have scales.
+    decay: Sequence[tuple[float, Tensor]] = ()  # These add to the loss, each with its share.
 
     @property
     def variables(self) -> list[Variable]:
@@ -204,11 +183,10 @@ class Evaluation:
             loss = loss.full_tensor() if is_sharded(loss) else loss  # type: ignore[attr-defined]
         elif not isinstance(loss, float):
             return False
-        totals.add(
-            row, 1 / totals.ranks.size, [loss] if isinstance(loss, float) else loss.reshape(1)
-        )
-        for share, term in self.decay:
-            totals.add(row, share, term)
+        term = [loss] if isinstance(loss, float) else loss.reshape(1)
+        totals.add(row, 1 / totals.ranks.size, term)
+        for share, decay in self.decay:
+            totals.add(row, share, decay)
         return True
 
 
@@ -216,8 +194,8 @@ class Problem(ABC):
     """Lives for one call of `step`."""
 
     ranks: Ranks
-    can_flatten = False  # whether an evaluation may be rebuilt with other variables
-    repeatable = True  # whether f can be evaluated at more than one point in a step
+    can_flatten = False  # It says that an evaluation may be rebuilt with other variables.
+    repeatable = True  # It says that f can be evaluated at more than one point in a step.
 
     def evaluate(self) -> Evaluation:
         """Evaluate f at the values that the variables hold now.

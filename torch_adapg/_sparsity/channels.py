@@ -20,10 +20,10 @@ class Channels:
     """
 
     def __init__(self, model: nn.Module) -> None:
-        self.layers: dict[Tensor, Any] = {}  # by weight
+        self.layers: dict[Tensor, Any] = {}  # Their weights are the keys.
         self.last_layer: Any = None
-        self._feeders: dict[Any, Any] = {}  # the layer before each norm
-        self._producers: dict[Any, nn.Module] = {}  # of each node of the autograd graph
+        self._feeders: dict[Any, Any] = {}  # It maps each norm to the layer before it.
+        self._producers: dict[Any, nn.Module] = {}  # Nodes of the autograd graph are the keys.
         self._hooks = []
         for module in model.modules():
             if isinstance(module, LAYERS):
@@ -61,7 +61,7 @@ class Channels:
         if torch.compiler.is_compiling() or not inputs or inputs[0].grad_fn is None:
             return
         node = inputs[0].grad_fn
-        while node is not None and node not in self._producers:  # back through activations
+        while node is not None and node not in self._producers:  # Go back through activations.
             sources = [source for source, _ in node.next_functions if source is not None]
             node = sources[0] if len(sources) == 1 else None
         self._feeders[norm] = self._producers.get(node)

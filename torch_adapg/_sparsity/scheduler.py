@@ -19,8 +19,8 @@ from .._validation import count, single
 from .channels import Channels
 from .selection import apportion, lowest, protect_n_of_m
 
-BEGIN, END = 0.05, 0.6  # of the run: it learns what matters before, and recovers after
-WARM_UP = 10  # steps before the first pruning, at least: the optimizer picks its mode in them
+BEGIN, END = 0.05, 0.6  # A run learns what matters before this share, and recovers after.
+WARM_UP = 10  # Pruning waits at least so many steps, in which the optimizer picks its method.
 PRUNINGS = 64
 
 
@@ -66,7 +66,7 @@ class SparsityScheduler:
         params: Iterable[Tensor] | None = None,
         model: nn.Module | None = None,
     ) -> None:
-        self.optimizer = getattr(optimizer, "optimizer", optimizer)  # frameworks wrap it
+        self.optimizer = getattr(optimizer, "optimizer", optimizer)  # Frameworks wrap it.
         if (masks := masks_of(self.optimizer)) is None:
             raise TypeError(f"SparsityScheduler needs an AdaPG, got {type(optimizer).__name__}")
         self.sparsity, self.pattern = _checked_sparsity(sparsity), pattern
@@ -194,16 +194,13 @@ class SparsityScheduler:
         dims = [self._channels.filter_dim(weight) for weight in weights]
         finals = apportion([weight.shape[dim] for weight, dim in zip(weights, dims)], self.sparsity)
         for weight, dim, final in zip(weights, dims, finals):
-            channel_parameters, held = (
-                self._channels.channel_parameters(weight),
-                pruner.mask(weight),
-            )
+            others, held = self._channels.channel_parameters(weight), pruner.mask(weight)
             scores = pruner.importance(weight).transpose(0, dim).flatten(1).sum(1)
-            scores = sum((pruner.importance(p).to(scores) for p in channel_parameters), scores)
+            scores = sum((pruner.importance(p).to(scores) for p in others), scores)
             scores = scores.masked_fill(held.transpose(0, dim).flatten(1).all(1), -1)
             (dead,) = lowest([scores], int(progress * final))
             pruner.prune(weight, held | dead.view(-1, *[1] * (weight.ndim - 1 - dim)))
-            for p in channel_parameters:
+            for p in others:
                 pruner.prune(p, pruner.mask(p) | dead.to(p.device))
 
 

@@ -15,31 +15,31 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-FEW = 8  # directions that are tried unless the residual is used up before
+FEW = 8  # So many directions are tried, unless the residual is used up before.
 MOST = 40
-UNSEEN_FLATNESS = 1e3  # how much flatter than any direction so far the rest is taken to be
+UNSEEN_FLATNESS = 1e3  # The rest is taken to be this much flatter than any direction so far.
 LENGTH_TRIALS = 4
-ENERGY_RANGE = 100.0  # a probe whose sᵀHs is off its aim by more than this is taken again
-MOST_STRETCH = 100.0  # of a probe, from one trial to the next
-STORED_ENTRIES = 2**26  # of earlier directions; two are always kept
-RADIUS_SHORTFALL = 100.0  # a probe with no curvature is believed from this share of the radius
-IN_SPAN = 1e-3  # a direction that conjugation shortens this much is not a new one
+ENERGY_RANGE = 100.0  # A probe whose sᵀHs is off its target by more than this is taken again.
+MOST_STRETCH = 100.0  # This limits the growth of a probe from one trial to the next.
+STORED_ENTRIES = 2**26  # This limits the earlier directions, but two are always kept.
+RADIUS_SHORTFALL = 100.0  # A probe with no curvature is believed from this share of the radius.
+IN_SPAN = 1e-3  # A direction that conjugation shortens this much is not a new one.
 
 Probe = Callable[[Tensor], tuple[Tensor, Tensor] | None]
 Dot = Callable[[Tensor, Tensor], float]
 
 
 class Model(NamedTuple):
-    """In coordinates in which the largest curvature is about 1."""
+    """The quadratic model, in coordinates in which the largest curvature is about 1."""
 
     residual: Tensor
-    probe: Probe  # maps a move to the move as made and the change of the residual, if finite
+    probe: Probe  # It maps a move to the move as made and the change of the residual, if finite.
     dot: Dot
-    weights: Tensor  # what each entry of the residual would be at its own scale, over what it is
+    weights: Tensor  # They take each entry of the residual to its own scale.
     entries: int
-    energy: float  # the sᵀHs that a probe aims at
-    radius: float  # of the longest probe, with each entry at its own scale
-    rounding: float  # a squared residual under this says nothing
+    energy: float  # A probe aims at this sᵀHs.
+    radius: float  # This limits a probe, with each entry at its own scale.
+    rounding: float  # A squared residual under this says nothing.
 
     def reach(self, direction: Tensor) -> float:
         """The radius along a direction. An entry whose step is too short for it may go further."""
@@ -49,8 +49,8 @@ class Model(NamedTuple):
 
 class Decrement(NamedTuple):
     decrease: float
-    bound: float  # on the decrease, if the directions not yet tried are much flatter
-    distance: float  # the length of the step that gives it
+    bound: float  # This bounds the decrease if the directions not yet tried are much flatter.
+    distance: float  # This is the length of the step that gives it.
 
 
 class Pair(NamedTuple):
@@ -68,9 +68,8 @@ def newton_decrement(model: Model, enough: float) -> Decrement:
         left = dot(weighted := model.weights * residual, weighted)
         if left <= model.rounding:
             left = 0.0
-        sure = count >= min(FEW, model.entries) and (
-            decrease + UNSEEN_FLATNESS * left / flattest <= enough
-        )
+        bound = decrease + UNSEEN_FLATNESS * left / flattest
+        sure = count >= min(FEW, model.entries) and bound <= enough
         if not left or sure or not decrease <= enough or count == MOST:
             break
         direction = -residual
@@ -89,7 +88,7 @@ def newton_decrement(model: Model, enough: float) -> Decrement:
             rise = max(abs(pair.s_dot_y), model.energy / ENERGY_RANGE**2)
             flattest = min(flattest, rise / squared_length)
             break
-        else:  # flat as far as it was followed
+        else:  # It is flat as far as it was followed.
             multiple = -math.copysign(1.0, slope)
             residual = residual - slope / squared_length * pair.s
             decrease += abs(slope)

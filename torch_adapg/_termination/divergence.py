@@ -6,10 +6,10 @@ import math
 
 from .._problem.report import Status
 
-PROGRESS = 0.99  # a residual under this share of the best one counts as a fall
-FAST_GROWTH = 1e4  # growth of ‖x‖ since the last fall
-HUGE = 1e12  # an explosion counts from here, which no solution of a sane problem reaches
-SLOW_GROWTH = 3.0  # growth that counts once the steps have run out
+PROGRESS = 0.99  # A residual under this share of the best one counts as a fall.
+FAST_GROWTH = 1e4  # This is the growth of ‖x‖ since the last fall.
+HUGE = 1e12  # Fast growth counts from this norm, which no solution of a sane problem reaches.
+SLOW_GROWTH = 3.0  # This growth counts once the steps have run out.
 SLOW_STEPS = 200
 
 

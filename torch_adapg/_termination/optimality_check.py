@@ -17,30 +17,30 @@ from .._problem.neighbourhood import Neighbourhood
 from .._problem.variables import LONG_STEP, Scale
 from .decrement import Model, newton_decrement
 
-ROUNDINGS = 4.0  # the error of a sum, in units of eps times its terms
-NOISE_ROUNDINGS = 10.0  # a gradient that is noisier than this is noisier than its dtype
-CLEAR_OF_NOISE = 1e3  # the energy of a probe over that of the noise
-CURVING = 1e3  # how much of a smooth f's third derivative is not mistaken for noise
-RADIUS = 4.0  # of the longest probe, in units of the size of x
+ROUNDINGS = 4.0  # This is the error of a sum, in units of eps times its terms.
+NOISE_ROUNDINGS = 10.0  # A gradient that is noisier than this is noisier than its dtype.
+CLEAR_OF_NOISE = 1e3  # A probe has this times the energy of the noise.
+CURVING = 1e3  # So much of a smooth f's third derivative is not mistaken for noise.
+RADIUS = 4.0  # The longest probe is this times the size of x.
 RELATIVE_PROBES = 3
-SHORTEST_NONCONVEX_STEP = 1e-2  # of an entry's own scale, so that it is not lost to rounding
+SHORTEST_NONCONVEX_STEP = 1e-2  # Under this share of an entry's scale, rounding loses a step.
 
 
 class Thresholds(NamedTuple):
     """What would pass. Sizes of x are in the metric of each coordinate's own scale."""
 
-    objective: float  # its error, relative to its value
-    point: float  # the error of x relative to its size, for an objective that is about zero
-    entry: float  # a residual, relative to the terms that make it up
-    zero: float  # the norm of an x that may stand for a solution of exactly zero
+    objective: float  # This is its error, relative to its value.
+    point: float  # This is the relative error of x, for an objective that is about zero.
+    entry: float  # This is a residual, relative to the terms that make it up.
+    zero: float  # An x of this norm may stand for a solution of exactly zero.
 
 
 class Optimality(NamedTuple):
     passed: bool
-    gap: float  # by how much the objective can still fall: at least this, if it did not pass
-    at_precision: bool = False  # whether rounding x would cost as much
-    noise: float = 0.0  # of the gradient in roundings of its dtype, if that matters
-    violation: float = 0.0  # of AdaAMA's constraints, relative to their terms, if that failed
+    gap: float  # The objective can still fall by this: at least, if the check did not pass.
+    at_precision: bool = False  # It says that rounding x would cost as much.
+    noise: float = 0.0  # This is the gradient's noise in roundings of its dtype, if that matters.
+    violation: float = 0.0  # AdaAMA's constraints failed by this, relative to their terms.
 
 
 class OptimalityCheck:
@@ -51,15 +51,16 @@ class OptimalityCheck:
         found = equilibrate(near, loss)
         self.is_scaled = found.is_reliable
         self.scales = _for_each_prox(near, found.scales)
-        self.roots = near.flat(self.scales)  # of the step in each entry
+        self.roots = near.flat(self.scales)  # Their squares are the steps of the entries.
         self.weights = torch.where(found.curved, found.scales / self.roots, 1.0).clamp(min=1)
         self.residual = near.residual(near.point, near.gradient, self.scales)
         self.size, slope = near.sums(
             (near.point / found.scales).abs().square() * found.curved,
             (near.gradient * self.roots * (found.curved & near.active)).abs().square(),
         )
-        self.terms = slope + max(known, default=0.0)  # the squared size of those in the gradient
-        self.rounding = self.eps**2 * (self.size + self.terms)  # its cost in the objective
+        # This is the squared size of the gradient's terms.
+        self.terms = slope + max(known, default=0.0)
+        self.rounding = self.eps**2 * (self.size + self.terms)  # It is in units of the objective.
 
     def optimality(self, thresholds: Thresholds) -> Optimality:
         by_objective = thresholds.objective * self.objective
@@ -144,11 +145,11 @@ class OptimalityCheck:
         The objective hardly notices an entry that is small or flat beside the others.
         """
         near, residual = self.near, self.residual.abs()
-        floor = share**2 * math.sqrt(self.size) * self.roots  # for an entry whose solution is 0
+        floor = share**2 * math.sqrt(self.size) * self.roots  # It serves entries that tend to 0.
         reach = share * torch.maximum(near.point.abs(), floor)
         own_root = self.roots * self.weights
         explained = reach / own_root / own_root + share * near.gradient.abs()
-        if self.size <= (NOISE_ROUNDINGS * self.eps) ** 2 * self.terms:  # all of x is rounding
+        if self.size <= (NOISE_ROUNDINGS * self.eps) ** 2 * self.terms:  # All of x is rounding.
             explained = explained + ROUNDINGS * self.eps * math.sqrt(self.terms) / own_root
         for _ in range(RELATIVE_PROBES):
             if not near.sums(residual > explained)[0]:

@@ -7,22 +7,22 @@ from dataclasses import dataclass
 
 from .._problem.report import Report, Status
 
-SHORT_MOVE = 1e-2  # relative to ‖x‖: what a longer move measured says little about where it ended
-SIZE_OF_ZERO = 1e-7  # relative to the largest iterate, for a solution that is zero
-ROUNDINGS = 4.0  # the error of a gradient, in units of eps times its terms
-SHORTEST_USEFUL_STEP = 0.1  # in units of 1/L: a shorter one would hide the distance to go
+SHORT_MOVE = 1e-2  # A move longer than this share of ‖x‖ says little about where it ended.
+SIZE_OF_ZERO = 1e-7  # For a solution that is zero, this share of the largest iterate stands in.
+ROUNDINGS = 4.0  # This is the error of a gradient, in units of eps times its terms.
+SHORTEST_USEFUL_STEP = 0.1  # A step shorter than this over L would hide the distance to go.
 
 
 @dataclass
 class StepProgress:
     """Lengths are in the method's metric."""
 
-    relative_move: float = math.inf  # of a proximal gradient step, over ‖x‖
-    decrease: float = math.inf  # of the objective, that such a step predicts
-    energy: float = 0.0  # ‖x‖² over the step size: x on the scale of the objective
-    at_rounding: bool = False  # whether the residual is as small as rounding x could make it
+    relative_move: float = math.inf  # This is a proximal gradient step's length over ‖x‖.
+    decrease: float = math.inf  # Such a step predicts this for the objective.
+    energy: float = 0.0  # This is ‖x‖² over the step size, which has the scale of the objective.
+    at_rounding: bool = False  # It says that the residual is as small as rounding x could make it.
     peak_norm: float = 0.0
-    local_lipschitz: float = 0.0  # 0 while unknown
+    local_lipschitz: float = 0.0  # It is 0 while unknown.
 
     def observe(self, report: Report, status: Status) -> None:
         self.relative_move, self.decrease, self.at_rounding = math.inf, math.inf, False

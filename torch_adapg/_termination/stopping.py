@@ -1,4 +1,4 @@
-"""The stopping test: when to examine a run on a fixed objective, and what to make of the result."""
+"""The stopping test: when to check a run for optimality, and what to make of the result."""
 
 from __future__ import annotations
 
@@ -10,35 +10,35 @@ from .._problem.report import Status
 from .optimality_check import Optimality, Thresholds
 from .progress import StepProgress
 
-PATIENCE = 30  # steps without progress before a run counts as stuck, at least
-PATIENCE_SHARE = 0.25  # of the steps so far: a slow run also has long plateaus
-PAUSE = 5  # steps after a failed examination before the next, at least
+PATIENCE = 30  # A run counts as stuck after at least so many steps without progress.
+PATIENCE_SHARE = 0.25  # A slow run has long plateaus, so it gets this share of its steps.
+PAUSE = 5  # After a failed check, the next waits at least so many steps.
 PAUSE_SHARE = 0.1
-PROGRESS = 0.9  # a residual or gap under this share of the best one counts as a fall
+PROGRESS = 0.9  # A residual or gap under this share of the best one counts as a fall.
 OBJECTIVE_ROUNDINGS = 4.0
-ZERO_OBJECTIVE = 1e-2  # of tol: the error of x that passes where the objective's cannot be relative
-LAST_RESORT = 10.0  # times the dtype's usual tol: what passes once a run can go no further
+ZERO_OBJECTIVE = 1e-2  # If the objective is about zero, x may be off by this share of tol.
+LAST_RESORT = 10.0  # A run that can go no further may be off by this times the usual tol.
 
 Verdict = Literal["converged", "stalled", "running"]
 
 
 class Tolerance(NamedTuple):
     tol: float
-    usual: float  # for the dtype
+    usual: float  # This is the default for the dtype.
     eps: float
 
 
 @dataclass
 class StoppingTest:
-    """It never holds a verdict: each one comes from a fresh examination."""
+    """It never holds a verdict: each one comes from a fresh optimality check."""
 
-    iteration: int = 0  # with `objective`, tells whether the run is still the one that was watched
+    iteration: int = 0  # With `objective`, it tells whether the run is still the same one.
     objective: float = math.nan
     steps: int = 0
-    quiet_steps: int = 0  # since the last progress
+    quiet_steps: int = 0  # They count from the last progress.
     next_check: int = 0
-    last_gap: float = math.inf  # of an examination when the run was stuck
-    # At the last progress:
+    last_gap: float = math.inf  # The last check of a stuck run found this.
+    # These held at the last progress.
     best_objective: float = math.inf
     best_residual: float = math.inf
     longest_step: float = 0.0
@@ -53,7 +53,7 @@ class StoppingTest:
             self.best_objective, self.quiet_steps = objective, 0
         if status.residual < PROGRESS * self.best_residual:
             self.best_residual, self.quiet_steps = status.residual, 0
-        if status.step_size > 2 * self.longest_step:  # it is on its way up from a timid start
+        if status.step_size > 2 * self.longest_step:  # It is on its way up from a short start.
             self.longest_step, self.quiet_steps = status.step_size, 0
         if abs(status.point_norm - self.norm) > eps**0.5 * self.norm:
             self.norm, self.quiet_steps = status.point_norm, 0
@@ -80,9 +80,8 @@ class StoppingTest:
         zero = tol * min(self.peak_norm, 1.0)
         if not self.stuck:
             return Thresholds(tol, ZERO_OBJECTIVE * tol, tol**0.5, zero)
-        return Thresholds(
-            max(tol, LAST_RESORT * tolerance.usual), tol, (LAST_RESORT * tol) ** 0.5, zero
-        )
+        objective = max(tol, LAST_RESORT * tolerance.usual)
+        return Thresholds(objective, tol, (LAST_RESORT * tol) ** 0.5, zero)
 
     def conclude(self, optimality: Optimality) -> Verdict:
         """A stuck run gets one more chance, and another for as long as the gap falls."""
@@ -91,7 +90,7 @@ class StoppingTest:
         self.next_check = self.steps + max(PAUSE, int(PAUSE_SHARE * self.steps))
         if self.stuck:
             if self.last_gap < math.inf and not optimality.gap < PROGRESS * self.last_gap:
-                self.last_gap, self.quiet_steps = math.inf, 0  # if it goes on, it starts anew
+                self.last_gap, self.quiet_steps = math.inf, 0  # If it goes on, it starts anew.
                 return "stalled"
             self.last_gap, self.quiet_steps = min(optimality.gap, 1e300), 0
         return "running"

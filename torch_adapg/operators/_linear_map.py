@@ -72,12 +72,11 @@ class LinearMap:
 
     @torch.no_grad()
     def _check(self) -> None:
-        generator = torch.Generator().manual_seed(0)  # the user's random stream stays untouched
+        generator = torch.Generator().manual_seed(0)  # The user's random stream stays untouched.
 
         def draw(shape: torch.Size, dtype: torch.dtype) -> Tensor:
-            return torch.randn(shape, dtype=dtype, device="cpu", generator=generator).to(
-                self.device
-            )
+            values = torch.randn(shape, dtype=dtype, device="cpu", generator=generator)
+            return values.to(self.device)
 
         tolerance = torch.finfo(self.dtype).eps ** (1 / 3)
         x, z = draw(self.shape, self.dtype), draw(self.shape, self.dtype)

@@ -67,7 +67,7 @@ class Matrix:
         if pair is None:
             matrix = self._source.to(x.device, x.dtype)
             pair = matrix, matrix.adjoint()
-            if type(x) in (Tensor, torch.nn.Parameter):  # a traced or fake copy must not be kept
+            if type(x) in (Tensor, torch.nn.Parameter):  # A traced or fake copy must not be kept.
                 self._copies[x.device, x.dtype] = pair
         matrix, other = pair[::-1] if adjoint else pair
         if isinstance(matrix, Tensor) or not (x.requires_grad and torch.is_grad_enabled()):
@@ -100,7 +100,7 @@ class CompressedRows:
 
     @classmethod
     def of(cls, matrix: Any) -> CompressedRows:
-        """From a sparse torch tensor or a SciPy matrix, whose memory it may share."""
+        """Converts a sparse torch tensor or a SciPy matrix, whose memory it may share."""
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse CS. tensor support|The given NumPy array")
             if isinstance(matrix, Tensor):
@@ -131,7 +131,7 @@ class CompressedRows:
     def adjoint(self) -> CompressedRows:
         ordered, order = self.columns.sort(stable=True)
         bounds = torch.arange(self.shape[1] + 1, dtype=ordered.dtype, device=ordered.device)
-        starts = torch.searchsorted(ordered, bounds)  # bincount would wait for the device
+        starts = torch.searchsorted(ordered, bounds)  # A bincount would wait for the device.
         values = self.values.index_select(0, order).conj().resolve_conj()
         return CompressedRows(starts, self.rows().index_select(0, order), values, self.shape[0])
 
@@ -146,7 +146,7 @@ class CompressedRows:
 
     def __matmul__(self, x: Tensor) -> Tensor:
         if x.device.type in ("cpu", "cuda"):
-            if torch.is_autocast_enabled(x.device.type):  # it has no sparse half precision
+            if torch.is_autocast_enabled(x.device.type):  # It has no sparse half precision.
                 with torch.autocast(x.device.type, enabled=False):
                     return self @ x
             x = x.resolve_conj().contiguous()

@@ -46,7 +46,7 @@ class Difference(HoldsTensors):
             result = x.new_empty(len(dims), *x.shape)
             compiled.loops.differences(result, x.contiguous(), dims)
             return result
-        if self.order == 1 and x.is_cpu and not x.requires_grad:  # one pass over memory, not three
+        if self.order == 1 and x.is_cpu and not x.requires_grad:  # This takes one pass, not three.
             result = x.new_empty(len(dims), *x.shape)
             for part, d in zip(result, dims):
                 torch.diff(x, dim=d, out=part.narrow(d, 0, x.shape[d] - 1))
@@ -107,9 +107,8 @@ class Convolution(HoldsTensors):
         padded = functional.pad(x, [amount for pair in padding for amount in pair]).to(dtype)
         if any(size > room for size, room in zip(kernel.shape, padded.shape[-rank:])):
             raise ValueError(f"kernel {tuple(kernel.shape)} is larger than x {tuple(x.shape)}")
-        result = _convolve(
-            padded.reshape(-1, 1, *padded.shape[-rank:]), kernel.to(dtype)[None, None]
-        )
+        batch = padded.reshape(-1, 1, *padded.shape[-rank:])
+        result = _convolve(batch, kernel.to(dtype)[None, None])
         return result.reshape(*x.shape[:-rank], *result.shape[2:])
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -124,8 +123,8 @@ class Convolution(HoldsTensors):
 
 
 def _convolve(x: Tensor, kernel: Tensor) -> Tensor:
-    """In full precision. On CUDA, `conv2d` and its kin round their input to TF32 by default."""
-    if not (x.is_cuda or x.is_cpu):  # other backends may lack what follows
+    """It keeps full precision. On CUDA, `conv2d` and its kin round to TF32 by default."""
+    if not (x.is_cuda or x.is_cpu):  # Other backends may lack what follows.
         return (functional.conv1d, functional.conv2d, functional.conv3d)[x.ndim - 3](x, kernel)
     if x.is_complex():
         real = _convolve(x.real, kernel.real) - _convolve(x.imag, kernel.imag)

@@ -46,7 +46,7 @@ def indicator(holds: Tensor, like: Tensor) -> Tensor:
 
 def clamp(x: Tensor, lower: Scalar, upper: Scalar) -> Tensor:
     """`torch.clamp`, which itself refuses one number beside one tensor."""
-    if differentiated(x):  # torch gives a slope of 1 at a bound, even if that is the only value
+    if differentiated(x):  # At a bound torch gives a slope of 1, even if that is the only value.
         x = torch.where(x.new_zeros(()) + upper > lower, x, x.detach())
     if isinstance(lower, Tensor) or isinstance(upper, Tensor):
         return x.clamp(min=lower).clamp(max=upper)  # type: ignore[arg-type]

@@ -42,7 +42,7 @@ class Operator(HoldsTensors, ABC):
     convex = True
     elementwise = False
     _takes_complex = True
-    _homogeneous = False  # g(cx) = c·g(x) for c > 0, so that its conjugate is an indicator
+    _homogeneous = False  # If g(cx) = c·g(x) for c > 0, its conjugate is an indicator.
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -105,7 +105,7 @@ class Operator(HoldsTensors, ABC):
         return False
 
     def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
-        return y - step * self._unchecked_prox(y / step, 1 / step)  # Moreau's identity
+        return y - step * self._unchecked_prox(y / step, 1 / step)  # This is Moreau's identity.
 
     def _form(self) -> Form:
         """g as a compiled step can apply it, or `None`."""

@@ -37,8 +37,8 @@ class _Derived(Operator):
         return torch.where(forgiven, self.g(nearest), value)
 
 
-def _as_its_term(self: Any) -> bool:
-    """For the rules whose formula holds in any diagonal metric."""
+def _term_takes_entry_steps(self: Any) -> bool:
+    """This serves the rules whose formula holds in any diagonal metric."""
     return self.g._takes_entry_steps()
 
 
@@ -50,15 +50,14 @@ class Scaled(_Derived):
         self.outer = single("outer", outer, positive)
         self.inner = single("inner", checked("inner", inner, "nonzero", lambda v: v != 0), finite)
 
-    _takes_entry_steps = _as_its_term
+    _takes_entry_steps = _term_takes_entry_steps
 
     def compute_value(self, x: Tensor) -> Tensor:
         return self.outer * (self.g(x) if self.inner == 1 else self._value_near(self.inner * x, x))
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
-        return (
-            self.g._unchecked_prox(self.inner * x, step * self.outer * self.inner**2) / self.inner
-        )
+        step = step * self.outer * self.inner**2
+        return self.g._unchecked_prox(self.inner * x, step) / self.inner
 
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return self.outer * self.g.compute_conjugate_value(y / (self.outer * self.inner))
@@ -76,7 +75,7 @@ class Translated(_Derived):
         super().__init__(g)
         self.center = finite("center", center)
 
-    _takes_entry_steps = _as_its_term
+    _takes_entry_steps = _term_takes_entry_steps
 
     def compute_value(self, x: Tensor) -> Tensor:
         return self._value_near(x - self._broadcast("center", x), x)
@@ -86,9 +85,8 @@ class Translated(_Derived):
         return self.g._unchecked_prox(x - center, step) + center
 
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
-        return (
-            self.g.compute_conjugate_value(y) + (y.conj() * self._broadcast("center", y)).real.sum()
-        )
+        center = self._broadcast("center", y)
+        return self.g.compute_conjugate_value(y) + (y.conj() * center).real.sum()
 
 
 class PlusLinear(_Derived):
@@ -98,7 +96,7 @@ class PlusLinear(_Derived):
         super().__init__(g)
         self.slope = finite("slope", slope)
 
-    _takes_entry_steps = _as_its_term
+    _takes_entry_steps = _term_takes_entry_steps
 
     def compute_value(self, x: Tensor) -> Tensor:
         return self.g(x) + (x.conj() * self._broadcast("slope", x)).real.sum()
@@ -115,7 +113,7 @@ class PlusQuadratic(_Derived):
         self.weight = (nonnegative if self.elementwise else single)("weight", weight)
         self.center = finite("center", center)
 
-    _takes_entry_steps = _as_its_term
+    _takes_entry_steps = _term_takes_entry_steps
 
     def compute_value(self, x: Tensor) -> Tensor:
         distance = squares(x - self._broadcast("center", x))
@@ -143,7 +141,7 @@ class Conjugate(_Derived):
         super().__init__(g)
         self._require_convex()
 
-    _takes_entry_steps = _as_its_term
+    _takes_entry_steps = _term_takes_entry_steps
 
     def compute_value(self, x: Tensor) -> Tensor:
         return self.g.compute_conjugate_value(x)
@@ -151,7 +149,7 @@ class Conjugate(_Derived):
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         self.g._check_input(x)
         if not isinstance(step, Tensor) and step == 0:
-            step = torch.finfo(x.dtype).tiny ** 0.25  # Moreau's identity divides by it
+            step = torch.finfo(x.dtype).tiny ** 0.25  # Moreau's identity divides by it.
         return self.g._conjugate_prox(x, step)
 
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
@@ -169,7 +167,7 @@ class MoreauEnvelope(_Derived):
         self._require_convex()
         self.smoothing = single("smoothing", smoothing, positive)
 
-    _takes_entry_steps = _as_its_term
+    _takes_entry_steps = _term_takes_entry_steps
 
     def compute_value(self, x: Tensor) -> Tensor:
         nearest = self.g._unchecked_prox(x, self.smoothing)

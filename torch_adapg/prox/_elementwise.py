@@ -170,7 +170,7 @@ class LogBarrier(Weighted):
 
     def _shrink(self, x: Tensor, amount: Any) -> Tensor:
         # The two roots multiply to −amount, which avoids cancellation for negative x.
-        half = torch.where(x >= 0, x, -x) / 2  # unlike abs, it has a slope at zero
+        half = torch.where(x >= 0, x, -x) / 2  # Unlike abs, it has a slope at zero.
         larger = half + half.hypot((amount + x.new_zeros(())).sqrt())
         return torch.where(x >= 0, larger, amount / larger)
 
@@ -208,7 +208,7 @@ def _soft_threshold_(pieces: tuple[Tensor, ...], threshold: float) -> None:
     threshold = representable(threshold, first)
     if first.is_complex():
         foreach.sub_(pieces, [limit_magnitude(piece, threshold) for piece in pieces])
-    elif first.is_cpu and len(pieces) == 1:  # one pass, and no temporary
+    elif first.is_cpu and len(pieces) == 1:  # This takes one pass, and no temporary.
         torch.nn.functional.softshrink(first, threshold, out=first)  # type: ignore[call-arg]
     else:
         removed = foreach.clamp_min(pieces, -threshold)

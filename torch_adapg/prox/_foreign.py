@@ -69,7 +69,7 @@ class Foreign(Operator):
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         function = getattr(self.source, "prox", self.source)
-        copy = x.clone()  # it may work in place
+        copy = x.clone()  # It may work in place.
         result = function(copy) if self._projects else function(copy, step)
         if not isinstance(result, Tensor):
             raise TypeError(f"prox must return a tensor, got {type(result).__name__}")
@@ -95,6 +95,6 @@ def _accepts(function: Callable[..., Any], arguments: int) -> bool:
         inspect.signature(function).bind(*range(arguments))
     except TypeError:
         return False
-    except ValueError:  # a built-in that has no signature
+    except ValueError:  # A built-in may have no signature.
         return True
     return True

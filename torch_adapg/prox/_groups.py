@@ -16,7 +16,7 @@ from ._norms import compiled_norm, root, shrink_factor, slice_norms, unit_of
 
 Groups = str | Tensor | Sequence[int] | Sequence[Sequence[int]] | None
 KEPT_DIMENSION = {"rows": 0, "filters": 0, "columns": 1, "channels": 1}
-NEWTON_STEPS = 30  # at most. Steps that differ by twenty decades within a group take about ten.
+NEWTON_STEPS = 30  # Steps that differ by twenty decades within a group take about ten.
 
 
 class GroupLasso(Operator):
@@ -116,10 +116,10 @@ class GroupLasso(Operator):
         norms, weight = self._norms_and_weights(x)
         if by_entry(step):
             pull = step * self._spread(weight * torch.ones_like(norms), x)
-            norm = self._secular_root(x.abs(), pull)  # that of the result
+            norm = self._secular_root(x.abs(), pull)  # This is the norm of the result.
             return x * torch.where(pull > 0, norm / (norm + pull), 1.0)
         factor = 1 - shrink_factor(norms, threshold := step * weight)
-        if differentiated(x):  # an unpenalized group passes its gradient on at zero too
+        if differentiated(x):  # An unpenalized group passes its gradient on at zero too.
             factor = factor.masked_fill(threshold + norms == 0, 1)
         return x * self._spread(factor, x)
 
@@ -129,7 +129,7 @@ class GroupLasso(Operator):
             radius = self._spread(weight * torch.ones_like(norms), y)
             multiplier = self._secular_root(y.abs() / step, radius / step)
             y = y * torch.where(radius > 0, radius / (radius + multiplier * step), 0.0)
-            norms, _ = self._norms_and_weights(y)  # what rounding left outside is cut off below
+            norms, _ = self._norms_and_weights(y)  # What rounding left outside is cut off below.
         return y * self._spread(shrink_factor(norms, weight), y)
 
     def _conjugate_form(self) -> Form:
@@ -141,7 +141,7 @@ class GroupLasso(Operator):
         One over that norm is concave in ρ, so Newton's method rises to the root from below.
         """
         limits = torch.finfo(sizes.dtype)
-        rho = self._largest((sizes - offsets).relu())  # from here on, no ratio exceeds 1
+        rho = self._largest((sizes - offsets).relu())  # From here on, no ratio exceeds 1.
         for _ in range(NEWTON_STEPS):
             denominators = (self._spread(rho, sizes) + offsets).clamp(min=limits.tiny)
             squared = (sizes / denominators).square()
@@ -182,9 +182,8 @@ class SparseGroupLasso(Operator):
         return (self._broadcast("l1", x) * x.abs()).sum() + self.group_lasso.compute_value(x)
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
-        return self.group_lasso.compute_prox(
-            soft_threshold(x, step * self._broadcast("l1", x)), step
-        )
+        shrunk = soft_threshold(x, step * self._broadcast("l1", x))
+        return self.group_lasso.compute_prox(shrunk, step)
 
     def _takes_entry_steps(self) -> bool:
         return True
@@ -225,6 +224,5 @@ def group_labels(groups: Any) -> tuple[Tensor, bool]:
             f"prox: use AdaAMA, with an operator that copies the shared entries."
         )
     sizes = torch.tensor([len(member) for member in members])
-    return torch.full_like(uses, -1).index_put(
-        (indices.long(),), torch.repeat_interleave(sizes)
-    ), True
+    labels = torch.repeat_interleave(sizes)
+    return torch.full_like(uses, -1).index_put((indices.long(),), labels), True

@@ -43,12 +43,13 @@ def quick_norms(x: Tensor, dims: tuple[int, ...]) -> Tensor | None:
         return None
     if len(dims) == x.ndim and not x.is_complex():
         norms = x.flatten().dot(x.flatten()).sqrt().reshape([1] * x.ndim)
-    elif len(dims) == 1 and x.shape[dims[0]] == 2 and not x.is_complex():  # an image's gradient
+    # This is an image's gradient.
+    elif len(dims) == 1 and x.shape[dims[0]] == 2 and not x.is_complex():
         first, second = x.narrow(dims[0], 0, 1), x.narrow(dims[0], 1, 1)
         norms = first.square().addcmul_(second, second).sqrt_()
     elif x.ndim - 1 in dims and x.shape[-1] > 16:
         norms = torch.linalg.vector_norm(x, dim=dims, keepdim=True)
-    else:  # vector_norm is slow across strides
+    else:  # `vector_norm` is slow across strides.
         norms = squares(x).sum(dims, keepdim=True).sqrt()
     limits = torch.finfo(x.dtype)
     return norms if limits.tiny**0.5 / limits.eps < norms.amax().item() < torch.inf else None
@@ -64,7 +65,7 @@ def compiled_norm(x: Tensor) -> float | None:
 
 def shrink_factor(norms: Tensor, limit: Scalar) -> Tensor:
     """min(1, limit / norms), and 1 where both are zero."""
-    if isinstance(limit, float) and 1e-30 < limit < 1e30:  # half the passes
+    if isinstance(limit, float) and 1e-30 < limit < 1e30:  # This takes half the passes.
         return norms.new_full((), limit) / norms.clamp(min=limit)
     outside = norms > limit
     return torch.where(outside, limit / norms.where(outside, 1.0), 1.0)

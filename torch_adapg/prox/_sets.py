@@ -154,11 +154,8 @@ class HalfSpace(Constraint):
         if excess.numel() == 1 and x.is_cpu and readable(x) and not differentiated(x, normal):
             once = x.sub(normal, alpha=(length := excess.item()))
             # With no cancellation, a second projection would move it by mere rounding.
-            if (
-                length * length * self._squared_norm
-                <= once.flatten().dot(once.flatten())
-                < math.inf
-            ):
+            entries = once.flatten()
+            if length * length * self._squared_norm <= entries.dot(entries) < math.inf:
                 return once
         once = torch.addcmul(x, excess, normal, value=-1)
         once = _without_residue(once, x, self.normal.ndim)
@@ -228,4 +225,4 @@ def _without_residue(projected: Tensor, x: Tensor, ndim: int) -> Tensor:
     """Zero where a point cancelled to mere rounding, which a second projection would not cure."""
     dims = tuple(range(x.ndim - ndim, x.ndim))
     survives = slice_norms(projected, dims) > 16 * torch.finfo(x.dtype).eps * slice_norms(x, dims)
-    return projected - projected.detach() * ~survives  # the derivative stays
+    return projected - projected.detach() * ~survives  # The derivative stays.

@@ -23,7 +23,7 @@ def _largest_sums(rows: Tensor) -> tuple[Tensor, Tensor]:
     return sums, torch.arange(1, rows.shape[-1] + 1, dtype=rows.dtype, device=rows.device)
 
 
-def _water_level(rows: Tensor, total: Any) -> Tensor:
+def _simplex_threshold(rows: Tensor, total: Any) -> Tensor:
     """The level above which the entries of each row add up to `total`."""
     while rows.is_cpu and rows.ndim == 1 and len(rows) > 10_000:
         # The level of all the entries is a lower bound, so those under it need no sorting.
@@ -40,7 +40,7 @@ def project_simplex(rows: Tensor, total: float) -> Tensor:
         return found
     # The shift and the last scaling keep far-away input from rounding the sum off.
     rows = rows - rows.amax(-1, keepdim=True)
-    rows = (rows - _water_level(rows, total)).relu()
+    rows = (rows - _simplex_threshold(rows, total)).relu()
     return rows * (total / rows.sum(-1, keepdim=True)).nan_to_num(nan=0.0, posinf=0.0)
 
 
@@ -96,7 +96,7 @@ class LInf(Operator):
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         def clip(rows: Tensor) -> Tensor:
-            return limit_magnitude(rows, _water_level(rows.abs(), step * self.weight).relu())
+            return limit_magnitude(rows, _simplex_threshold(rows.abs(), step * self.weight).relu())
 
         return over_slices(x, self.dim, clip)
 

@@ -17,9 +17,9 @@ from ._arithmetic import differentiated, readable, where_float64_is
 from ._base import Constraint, Operator
 from ._sorted import project_l1_ball
 
-SMALLEST_GAP = 1e-8  # relative: the root of float64's eps balances bias against rounding
-LEAST_SQUARED = 32  # rows and columns
-MOST_LOST = 1e3  # roundings of float64 that squaring may cost: the norm over the threshold
+SMALLEST_GAP = 1e-8  # As a relative gap, the root of float64's eps balances bias against rounding.
+LEAST_SQUARED = 32  # Squaring pays from so many rows and columns.
+MOST_LOST = 1e3  # Squaring may cost so many roundings of float64: the norm over the threshold.
 
 
 def _apart(ascending: Tensor) -> Tensor:

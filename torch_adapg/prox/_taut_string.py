@@ -32,7 +32,7 @@ def isotonic(rows: Tensor) -> Tensor:
     lowest_after = rows.flip(-1).cummin(-1).values.flip(-1)[..., 1:]
     in_order = highest_before <= lowest_after
     fitted = _taut_string(rows, in_order, torch.zeros_like(lowest_after), 0.0, two_sided=False)
-    return fitted.cummax(-1).values  # rounding must not break the order
+    return fitted.cummax(-1).values  # Rounding must not break the order.
 
 
 def _taut_string(
@@ -65,7 +65,7 @@ def _taut_string(
         fixed = fixed.index_fill(0, new, True)
         offset = offset.index_copy(0, new, gap[touching].sign() * width)
         unsettled = (worst > 0)[stretch]
-        points = points[unsettled | unsettled.roll(1)]  # a stretch needs its right end too
+        points = points[unsettled | unsettled.roll(1)]  # A stretch needs its right end too.
 
     # Averaging each stretch afresh is more accurate than differencing the running sums.
     stretch, knots = fixed[:-1].cumsum(0) - 1, fixed.nonzero()[:, 0]

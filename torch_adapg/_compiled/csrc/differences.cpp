@@ -98,7 +98,7 @@ void differences_adjoint(nb::handle out, nb::handle differences, const std::vect
   });
 }
 
-// x = center − step·Aᵀy and −Ax. Returns ‖x − center‖².
+// Writes x = center − step·Aᵀy and −Ax, and returns ‖x − center‖².
 double denoising_dual(nb::handle out, nb::handle out_gradient, nb::handle dual, nb::handle center,
                       double step, const std::vector<size_t>& dims) {
   const Tensor result(out), gradient(out_gradient), stack(dual);

@@ -9,8 +9,9 @@
 #include <emmintrin.h>
 #endif
 
-constexpr size_t CACHE_LINE = 64, PREFETCH_AHEAD = 1024;  // bytes
-constexpr size_t STREAMED_BYTES = 1 << 20;  // a smaller copy may still be in cache at the next step
+constexpr size_t CACHE_LINE = 64, PREFETCH_AHEAD = 1024;  // Both are in bytes.
+// A smaller copy may still be in cache at the next step.
+constexpr size_t STREAMED_BYTES = 1 << 20;
 
 // With many streams at once, the processor's own prefetching falls behind.
 template <size_t Count, class T>

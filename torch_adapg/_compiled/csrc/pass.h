@@ -20,7 +20,7 @@
 #define NOT_UNROLLED
 #endif
 
-constexpr size_t LANES = 64;  // partial sums side by side, which vector instructions can fill
+constexpr size_t LANES = 64;  // Vector instructions can fill so many partial sums side by side.
 
 // The entries of a tensor, or one block's worth of a number that stands for them.
 template <class T>

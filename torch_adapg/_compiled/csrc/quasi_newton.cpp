@@ -1,11 +1,11 @@
-// The passes of a quasi-Newton step, as in kernels/quasi_newton.py.
+// The passes of a quasi-Newton step, as in _kernels/quasi_newton.py.
 #include "pass.h"
 #include "shrinkage.h"
 
 namespace {
 
 constexpr size_t PAIRS = 10, ROWS = 2 * PAIRS, PRODUCTS = (ROWS + PAIRS + 1) * ROWS;
-constexpr size_t TILE = 256;  // entries of each row: together they fit the first cache
+constexpr size_t TILE = 256;  // So many entries of all rows together fit the first cache.
 
 void forward_backward(nb::handle out, nb::handle out_residual, nb::handle point,
                       nb::handle gradient, nb::handle step, ShrinkageNumbers numbers) {
@@ -117,7 +117,7 @@ void add_tile_products(std::array<double, PRODUCTS>& table, const T* history, si
     fill(rows[j], [&](size_t i) { return history[j * stride + i]; });
   for (size_t j = 0; j < ROWS; ++j) {
     fill(left, [&](size_t i) { return rows[j][i] * mask[i]; });
-    add(j, j + 1);  // this part of the table is symmetric
+    add(j, j + 1);  // This part of the table is symmetric.
   }
   const bool has_pinned = std::any_of(mask, mask + width, [](T free) { return free != 1; });
   for (size_t j = 0; has_pinned && j < PAIRS; ++j) {

@@ -33,7 +33,7 @@ class Ranking {
   }
 
  private:
-  static constexpr int DIGIT = 11;  // bits
+  static constexpr int DIGIT = 11;  // A digit has so many bits.
   static constexpr size_t BUCKETS = 1 << DIGIT;
 
   // One pass of a radix sort. Doubles with no sign are in the order of their bits.

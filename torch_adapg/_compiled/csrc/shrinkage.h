@@ -6,7 +6,7 @@
 #include <cmath>
 #include <limits>
 
-using ShrinkageNumbers = std::array<double, 4>;  // l1, l2, lower and upper
+using ShrinkageNumbers = std::array<double, 4>;  // These are l1, l2, lower and upper.
 
 // These pass on a NaN in x, as torch does.
 template <class T>
@@ -44,7 +44,7 @@ struct Shrinkage {
   }
 };
 
-// For the loops in which a needless division would show.
+// This serves the loops in which a needless division would show.
 template <class T, class Work>
 auto with_shrinkage(const ShrinkageNumbers& numbers, double factor, Work work) {
   return numbers[1] ? work(Shrinkage<T, true>(numbers, factor))

@@ -8,7 +8,7 @@
 
 namespace {
 
-constexpr double WORTH_ANOTHER_ROUND = 0.9;  // the share of the candidates that a round may keep
+constexpr double WORTH_ANOTHER_ROUND = 0.9;  // A round may keep this share of the candidates.
 
 // The level above which the candidates add up to `total`.
 double water_level(std::vector<double>& candidates, double total) {

@@ -9,7 +9,7 @@
 
 // Sums are taken over blocks of this many entries, so they do not depend on the number of threads.
 constexpr size_t BLOCK = 4096;
-constexpr size_t ENTRIES_PER_THREAD = 32768;  // fewer do not repay waking it
+constexpr size_t ENTRIES_PER_THREAD = 32768;  // Fewer do not repay waking it.
 
 enum class Instructions { baseline, avx2, avx512 };
 inline Instructions instructions = Instructions::baseline;
@@ -52,7 +52,7 @@ void spread([[maybe_unused]] size_t most_threads, size_t count, [[maybe_unused]]
 #ifdef _OPENMP
   const int threads = int(std::min({most_threads, count, entries / ENTRIES_PER_THREAD}));
   if (threads > 1) {
-    std::fenv_t callers;  // torch.set_flush_denormal reaches only the calling thread
+    std::fenv_t callers;  // `set_flush_denormal` reaches only the calling thread.
     std::fegetenv(&callers);
 #pragma omp parallel num_threads(threads)
     {

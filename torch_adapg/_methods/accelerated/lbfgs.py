@@ -14,15 +14,15 @@ from dataclasses import dataclass
 import torch
 
 MEMORY = 10
-ROWS = 2 * MEMORY  # of the history buffer: s_j is in row j, and y_j in row MEMORY + j
-# Times each row: each row on the free entries, each s on the pinned ones, and the residual.
+ROWS = 2 * MEMORY  # The history buffer has s_j in row j, and y_j in row MEMORY + j.
+# Each row is multiplied with each row on the free entries, each s on the pinned ones, and r.
 PRODUCTS = (ROWS + MEMORY + 1) * ROWS
-SMALLEST_COSINE = 1e-8  # between s and y; a flatter pair would blow up the inverse Hessian
+SMALLEST_COSINE = 1e-8  # An s and a y with a smaller cosine would blow up the inverse Hessian.
 
 
 @dataclass
 class History:
-    slots: tuple[int, ...] = ()  # of the pairs in use, oldest first
+    slots: tuple[int, ...] = ()  # These hold the pairs in use, oldest first.
 
     def next_slot(self) -> int:
         """A free slot, or else that of the oldest pair."""
@@ -42,10 +42,10 @@ class History:
         ss, _, yy = _pair_products(self.slots[-1], products)
         if not yy:
             return None
-        # Between the two usual choices: ⟨s, y⟩/‖y‖² sees only the stiffest direction.
+        # This lies between the two usual choices: ⟨s, y⟩/‖y‖² sees only the stiffest direction.
         scale, count = math.sqrt(ss / yy), len(self.slots)
         rows = [*self.slots, *(MEMORY + j for j in self.slots)]
-        # In units in which that scale and each ⟨s, y⟩ are 1.
+        # The system is solved in units in which that scale and each ⟨s, y⟩ are 1.
         sizes = [_pair_products(j, products)[1] ** -0.5 for j in self.slots]
         units = [size * scale**power for power in (-0.5, 0.5) for size in sizes]
         table = torch.tensor(products, dtype=torch.float64, device="cpu").view(-1, ROWS)
@@ -55,9 +55,8 @@ class History:
         pinned = table[[ROWS + j for j in self.slots]] * unit[:count, None]
         cross = pinned[:, count:].tril(-1) - free[:count, count:].triu()
         corner = -free[count:, count:] - torch.eye(count, dtype=table.dtype, device="cpu")
-        middle = torch.cat(
-            [torch.cat([pinned[:, :count], cross], 1), torch.cat([cross.T, corner], 1)]
-        )
+        top, bottom = torch.cat([pinned[:, :count], cross], 1), torch.cat([cross.T, corner], 1)
+        middle = torch.cat([top, bottom])
         solution = (torch.linalg.solve_ex(middle, table[-1]).result * unit * scale).tolist()
         if not math.isfinite(sum(solution)):
             return None

@@ -1,7 +1,7 @@
 """Safeguarded quasi-Newton steps that need nothing of g but its prox.
 
-At the base x, the AdaPG step is e = prox(x − γ∇f) − x, with the residual r = −e/γ. L-BFGS on r
-gives a correction δ to that step, and the trial is prox(x − γ∇f + tδ). The trial is kept if a
+At the base point x, the AdaPG step is e = prox(x − γ∇f) − x, with the residual r = −e/γ. L-BFGS
+on r gives a correction δ to that step, and the trial is prox(x − γ∇f + tδ). It is kept if a
 bound on the change of f + g shows enough descent. Else t shrinks, down to the AdaPG step at t = 0.
 When progress is slow, each entry gets a step of its own: see `metric`.
 """
@@ -20,7 +20,7 @@ from ..._distributed.sharding import stacked_zeros
 from ..._distributed.sums import GlobalSums
 from ..._errors import NonFiniteError
 from ..._kernels import quasi_newton as kernels
-from ..._kernels.proximal_gradient import plus, squared_distance, times
+from ..._kernels.proximal_gradient import plus, times
 from ..._problem.buffers import Buffer, LastEvaluation
 from ..._problem.flattening import flattened
 from ..._problem.report import Report
@@ -31,25 +31,25 @@ from ..protocol import Settings
 from ..shared.adaptive_method import AdaptiveMethod
 from ..shared.back_off import BACK_OFFS, back_off
 from ..shared.first_step import FirstStepSearch
-from ..shared.moves import advance, operands
+from ..shared.moves import advance, operands, squared_distance_to
 from ..shared.step_sizes import step_ceiling
 from .lbfgs import MEMORY, PRODUCTS, ROWS, History
 from .metric import Metric
 from .trial import Correction, Trial, make_trial
 
-SUFFICIENT = 1e-4  # of the decrease that the AdaPG step predicts
-TRIALS = 3  # evaluations that may fail before the AdaPG step is taken
-SHRINK = 0.3  # of t, when nothing tells by how much
-SHRINK_RANGE = 0.01, 0.5  # of t, when it moves to the least point of a parabola
-SMALLEST_FRACTION = 1e-6  # a t under this is not worth a trial
-MOST_SHRINK = 100.0  # of γ at once, since a long move may overstate L
-LOSS_ROUNDINGS = 16.0  # the error of a loss, in units of eps times its terms
+SUFFICIENT = 1e-4  # A trial must give this share of the decrease that the AdaPG step predicts.
+TRIALS = 3  # So many evaluations may fail before the AdaPG step is taken.
+SHRINK = 0.3  # When nothing tells by how much, t shrinks by this factor.
+SHRINK_RANGE = 0.01, 0.5  # These bound the factor when t moves to the least point of a parabola.
+SMALLEST_FRACTION = 1e-6  # A t under this is not worth a trial.
+MOST_SHRINK = 100.0  # γ shrinks at most by this at once, since a long move may overstate L.
+LOSS_ROUNDINGS = 16.0  # This is the error of a loss, in units of eps times its terms.
 
-Residuals = tuple[Sequence[Tensor], Sequence[kernels.Mask]]  # of a group, with its free entries
+Residuals = tuple[Sequence[Tensor], Sequence[kernels.Mask]]  # The masks give the free entries.
 
 
 class QuasiNewtonBuffers(LastEvaluation):
-    """The last point is the base. δ waits in the history's row for the next s."""
+    """The last point is the base point. δ waits in the history's row for the next s."""
 
     __slots__ = ()
     last_residual = Buffer()
@@ -65,19 +65,22 @@ class Accelerated(AdaptiveMethod):
 
     history: History = field(default_factory=History)
     metric: Metric = field(default_factory=Metric)
-    at_last_point: bool = False  # whether the buffers describe the point that the variables hold
+    # It says that the buffers describe the point that the variables hold.
+    at_last_point: bool = False
     has_correction: bool = False
-    precise: bool = False  # whether the AdaPG step is so short that its rounding matters
-    predicted_decrease: float = 0.0  # γ‖r‖², of the AdaPG step from the base
-    nonconvex_decrease: float = 0.0  # the part of it that is due to groups with a nonconvex g
-    first_loss: float = 0.0  # since the history began
+    precise: bool = False  # It says that the AdaPG step is so short that its rounding matters.
+    predicted_decrease: float = 0.0  # This is γ‖r‖², for the AdaPG step from the base point.
+    nonconvex_decrease: float = 0.0  # This part of it is due to groups with a nonconvex g.
+    first_loss: float = 0.0  # This is the loss where the history began.
 
     def step(self, problem: Problem, settings: Settings) -> Report:
         stored = problem.stored()
         if self.at_last_point and stored.groups and self.metric.fits(stored):
             with flattened(problem, stored) as view:
                 base = self.metric.attach(stored if view is problem else view.stored())
-                if _still_at(view, base):
+                # The user may have written to the variables since the last step.
+                last_points = [v.buffers.last_point for v in base.variables]
+                if squared_distance_to(view, base, last_points) == 0:
                     return self._step_from(view, settings, base)
         rescaled = bool(self.metric.scales)
         if rescaled:
@@ -101,7 +104,7 @@ class Accelerated(AdaptiveMethod):
         try:
             here, secant = self._search(problem, base)
             if not _same_variables(here, base):
-                self.at_last_point = False  # the closure now reaches other parameters
+                self.at_last_point = False  # The closure now reaches other parameters.
                 return Report(base)
             return self._accept(problem, settings, base, here, secant)
         except BaseException:
@@ -109,7 +112,7 @@ class Accelerated(AdaptiveMethod):
             raise
 
     def _find_base_point(self, problem: Problem, settings: Settings) -> Report:
-        """An base must be feasible, so it is the end of an AdaPG step."""
+        """A base point must be feasible, so it is the end of an AdaPG step."""
         sizes, here = self.sizes, problem.evaluate()
         if not (here.groups and sizes.iteration):
             return self._start(problem, settings, here, FirstStepSearch())
@@ -137,7 +140,7 @@ class Accelerated(AdaptiveMethod):
         fraction, trials = 1.0, TRIALS if self.has_correction else 0
         while trials and fraction > SMALLEST_FRACTION:
             trial, shrink = self._trial(problem, base, fraction), SHRINK
-            if trial.predicted_change < needed:  # else f, if convex, cannot make up for it
+            if trial.predicted_change < needed:  # Otherwise a convex f cannot make up for it.
                 trials -= 1
                 here, secant = self._evaluate_at(problem, base, trial)
                 if secant.finite:
@@ -192,11 +195,11 @@ class Accelerated(AdaptiveMethod):
         size = abs(secant.loss) + abs(self.loss) + secant.gradient_norm * secant.point_norm
         # Terms of f may cancel, as with columns of large means, and then x's rounding counts too.
         size += secant.point_norm * math.sqrt(abs(self.loss) / self.sizes.current)
-        if not 0 <= excess <= secant.s_dot_d:  # impossible for a convex f: the loss has cancelled
+        # This is impossible for a convex f, so the loss has cancelled.
+        if not 0 <= excess <= secant.s_dot_d:
             size += abs(self.first_loss)
-        return (
-            trapezoid if abs(excess - trapezoid) <= LOSS_ROUNDINGS * secant.eps * size else excess
-        )
+        noise = LOSS_ROUNDINGS * secant.eps * size
+        return trapezoid if abs(excess - trapezoid) <= noise else excess
 
     def _accept(
         self,
@@ -206,7 +209,7 @@ class Accelerated(AdaptiveMethod):
         here: Evaluation,
         secant: Secant,
     ) -> Report:
-        """Make the evaluated point the base, and prepare the next correction."""
+        """Make the evaluated point the base point, and prepare the next correction."""
         sizes, continues = self.sizes, start is not here
         report = Report(start, here, secant_step_size=sizes.current)
         if sizes.residual(secant) < math.inf:
@@ -294,14 +297,6 @@ class Accelerated(AdaptiveMethod):
                     free=free,
                     scale=v.scale,
                 )
-
-
-def _still_at(problem: Problem, base: Evaluation) -> bool:
-    """Whether nobody has written to the variables since the last step."""
-    totals = GlobalSums(problem.ranks, 1, 1)
-    for v in base.variables:
-        totals.add(0, v.share, squared_distance(v.x, v.buffers.last_point))
-    return totals.read()[0][0] == 0
 
 
 def _same_variables(first: Evaluation, second: Evaluation) -> bool:

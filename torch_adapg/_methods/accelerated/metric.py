@@ -10,16 +10,16 @@ from ..._problem.equilibration import equilibrate
 from ..._problem.neighbourhood import Neighbourhood
 from ..._problem.variables import Evaluation, Problem, Scale
 
-FIRST_UPDATE = 20  # steps; an easy problem is nearly solved by then
-FAST = 1e-3  # no update if the predicted decrease fell by this much in that many steps
-BY_ENTRY = 0.0  # in place of a variable's scale: its buffer has one for each entry
+FIRST_UPDATE = 20  # An easy problem is nearly solved after so many steps.
+FAST = 1e-3  # There is no update if the predicted decrease fell by this much in that many steps.
+BY_ENTRY = 0.0  # In place of a variable's scale, it says that its buffer has one for each entry.
 
 
 @dataclass
 class Metric:
     """The scales are normalized so that Σ d⁻² = 1, which keeps γ safe as a step for all entries."""
 
-    scales: tuple[float, ...] = ()  # of each variable; empty for the identity
+    scales: tuple[float, ...] = ()  # There is one for each variable, or none for the identity.
     next_update: int = FIRST_UPDATE
     last_update: int = 0
     decrease_at_update: float = 0.0
@@ -33,12 +33,8 @@ class Metric:
 
         An elementwise prox may have its tensors joined, which leaves no room for one scale each.
         """
-        able = [
-            g.g._takes_entry_steps()
-            for g in evaluation.groups
-            for v in g.variables
-            for _ in range(v.count)
-        ]
+        counts = ((group.g, sum(v.count for v in group.variables)) for group in evaluation.groups)
+        able = [takes for g, count in counts for takes in [g._takes_entry_steps()] * count]
         if len(self.scales) not in (0, len(able)):
             return False
         return all(takes == (scale == BY_ENTRY) for takes, scale in zip(able, self.scales))
@@ -56,7 +52,7 @@ class Metric:
         self.next_update = 0
 
     def is_due(self, iteration: int, decrease: float) -> bool:
-        """Reviews come ever more rarely, and not while progress is fast."""
+        """Updates come ever more rarely, and not while progress is fast."""
         self.decrease_at_update = self.decrease_at_update or decrease
         if iteration < self.next_update:
             return False
@@ -75,7 +71,7 @@ class Metric:
         if (one_step and not problem.ranks.is_split) or not any(group.lr for group in here.groups):
             return None
         near = Neighbourhood(problem, here, step_size, seed)
-        for v in here.variables:  # probes may reuse the memory of the gradients
+        for v in here.variables:  # Probes may reuse the memory of the gradients.
             v.grad = v.grad.clone()
         found = equilibrate(near, loss)
         if found.was_uniform:
@@ -88,9 +84,8 @@ class Metric:
         return step_size
 
     def store(self, here: Evaluation) -> None:
-        self.scales = sum(
-            ((_stored(v.scale, v.buffers.scale),) * v.count for v in here.variables), ()
-        )
+        stored = [(_stored(v.scale, v.buffers.scale), v.count) for v in here.variables]
+        self.scales = tuple(scale for scale, count in stored for _ in range(count))
         self.decrease_at_update = 0.0
 
 

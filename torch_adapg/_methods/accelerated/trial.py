@@ -14,17 +14,17 @@ from ..._problem.variables import Evaluation, Group, Problem
 
 class Trial(NamedTuple):
     points: list[Tensor]
-    predicted_change: float  # an upper bound on ⟨∇f, s⟩ + g(x + s) − g(x)
-    slope: float  # ⟨∇f, s⟩
+    predicted_change: float  # This bounds ⟨∇f, s⟩ + g(x + s) − g(x) from above.
+    slope: float  # This is ⟨∇f, s⟩.
 
 
 class Correction(NamedTuple):
     """t·δ."""
 
-    fraction: float  # t
-    row: int  # of the history, that holds δ
-    convex_decrease: float  # that the AdaPG step predicts in the groups with a convex g
-    precise: bool  # whether subgradients need more digits than one prox gives
+    fraction: float  # This is t.
+    row: int  # This row of the history holds δ.
+    convex_decrease: float  # The AdaPG step predicts this in the groups with a convex g.
+    precise: bool  # It says that subgradients need more digits than one prox gives.
 
 
 def make_trial(
@@ -35,7 +35,8 @@ def make_trial(
     The bound needs no value of a convex g: each prox gives a subgradient at its result.
     """
     count = len(base.groups)
-    totals = GlobalSums(problem.ranks, 3 * count, 3)  # the sums, then g after, then g before
+    # The rows hold the sums, g after, and g before.
+    totals = GlobalSums(problem.ranks, 3 * count, 3)
     points: list[Tensor] = []
     valued = []
     for row, (group, step) in enumerate(zip(base.groups, steps)):

@@ -30,7 +30,7 @@ from .update import SQUARE_DECAY, MiniBatchBuffers, Scales, newest_weight, updat
 # D is at least this share of its tensor's typical h. Without that, an entry with next to no
 # gradient takes full steps: a tiny penalty erases it, and a fitted model drifts for ever.
 FLOOR = 1 / 30
-SMALLEST_FLOOR = 1e-8  # relative to the largest gradient so far
+SMALLEST_FLOOR = 1e-8  # This is relative to the largest gradient so far.
 BACK_OFFS = 10
 
 
@@ -38,7 +38,7 @@ class Measured(NamedTuple):
     sums: dict[Variable, Sums]
     total: Sums
     entries: int
-    correlation: float  # weighted by each group's lr
+    correlation: float  # It is weighted by each group's lr.
     loss: float
 
 
@@ -49,10 +49,10 @@ class MiniBatch(Method):
 
     iteration: int = 0
     length: StepLength = field(default_factory=StepLength)
-    peak_gradient: float = 0.0  # the largest root mean square of h
-    failures: int = 0  # non-finite batches in a row
+    peak_gradient: float = 0.0  # This is the largest root mean square of h.
+    failures: int = 0  # It counts non-finite batches in a row.
     loss: float = math.nan
-    subgradient_norm: float = math.inf  # ‖h‖
+    subgradient_norm: float = math.inf  # This is ‖h‖.
 
     def step(self, problem: Problem, settings: Settings) -> Report:
         """One evaluation; a second one only to recover from a non-finite first."""
@@ -76,7 +76,8 @@ class MiniBatch(Method):
         for group in here.groups:
             for v in group.variables:
                 own: MiniBatchBuffers = v.buffers
-                if not own.batches:  # a jump into the feasible set is no travel, and no force
+                # A jump into the feasible set is no travel, and gives no subgradient.
+                if not own.batches:
                     own.start.copy_(v.x)
                     own.subgradient.zero_()
                 own.typical_square, own.batches = scales[v].typical_square, own.batches + 1
@@ -129,7 +130,7 @@ def _measure(problem: Problem, here: Evaluation) -> Measured | None:
     if ranks.is_split:
         shares = [loss / ranks.size, *(number / ranks.copies for number in numbers)]
         loss, *numbers = ranks.sum_numbers(shares)
-    # In lockstep, a rank must not act on what the others cannot see.
+    # A rank that steps with no collective must not act on what the others cannot see.
     if not math.isfinite(sum(numbers) + (0.0 if ranks.is_replicated else loss)):
         return None
     total = Sums(*numbers[2:])

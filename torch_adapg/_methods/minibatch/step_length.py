@@ -15,41 +15,41 @@ from typing import NamedTuple
 DISTANCE_MULTIPLE = 5.0
 CORRELATION_DECAY = 0.995
 TRAVEL_MULTIPLE = 2.0
-HEAD_START = 4.0  # over the root of the steps, it adds to that multiple: short runs have no time
-FIRST_DISTANCE = 1.5e-3  # relative to the root mean square of x
-SIZE_OF_ZERO = 1e-2  # stands in for that root mean square when x starts at zero
+HEAD_START = 4.0  # Short runs have little time, so this over the root of the steps adds to that.
+FIRST_DISTANCE = 1.5e-3  # This is relative to the root mean square of x.
+SIZE_OF_ZERO = 1e-2  # It stands in for that root mean square when x starts at zero.
 # Steps this long keep a model noisy, and count on a scheduler to end that. If none lowers lr, the
 # length falls by itself.
 STEPS_BEFORE_ANNEALING = 300
 MOST_ANNEALING = 0.1
 # From then on it also follows the gradient down. Dividing by D undoes that fall, so a model that
 # fits its data would go on taking full steps along whatever gradient is left.
-FADED = 0.5  # of the gradient's peak: a smaller fall is part of any training
+FADED = 0.5  # Shorten the step once the gradient has fallen below this share of its peak.
 MOST_FADING = 0.1
 
 
 class Sums(NamedTuple):
-    """Over one variable, or over all."""
+    """‖h‖², ⟨h, b⟩, ‖x‖², the last ‖D‖², ‖h‖₁, ⟨|h|, |b|⟩ and ⟨D, |b|⟩, for b = start − x."""
 
-    squares: float  # ‖h‖²
-    correlation: float  # ⟨h, start − x⟩
-    point_squares: float  # ‖x‖²
-    mean_squares: float  # ‖D‖², before this batch
-    magnitudes: float  # ‖h‖₁
-    weighted_travel: float  # ⟨|h|, |start − x|⟩
-    summed_gradients: float  # ⟨D, |start − x|⟩
+    squares: float
+    correlation: float
+    point_squares: float
+    mean_squares: float
+    magnitudes: float
+    weighted_travel: float
+    summed_gradients: float
 
 
 @dataclass
 class StepLength:
     current: float = 0.0
-    correlation: float = 0.0  # Σ η⟨h, start − x⟩
-    distance: float = 0.0  # to a solution, estimated from below
-    travel: float = 0.0  # the farthest from the start so far
+    correlation: float = 0.0  # This is Σ η⟨h, start − x⟩.
+    distance: float = 0.0  # This estimates the distance to a solution from below.
+    travel: float = 0.0  # This is the farthest that x has been from the start.
     sum_of_squared_lr: float = 0.0
     peak_lr: float = 0.0
     steps_at_peak_lr: int = 0
-    peak_mean_squares: float = 0.0  # since annealing began
+    peak_mean_squares: float = 0.0  # It counts from when annealing began.
     fading: float = 1.0
 
     def choose(self, total: Sums, entries: int, lr: float) -> float:

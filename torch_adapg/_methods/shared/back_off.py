@@ -10,8 +10,8 @@ from ..._problem.variables import Evaluation, Problem
 from .moves import is_at_last_move, retake
 from .step_sizes import StepSizes
 
-BACK_OFFS = 24  # attempt k divides the step by 2^k, so together they span 90 decades
-ATTEMPT_THAT_CHECKS_THE_START = 4  # if the stored point is bad too, no shorter step can help
+BACK_OFFS = 24  # Attempt k divides the step by 2^k, so together they span 90 decades.
+ATTEMPT_THAT_CHECKS_THE_START = 4  # If the stored point is bad too, no shorter step can help.
 
 
 def back_off(

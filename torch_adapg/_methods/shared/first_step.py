@@ -5,31 +5,30 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-from ..._distributed.sums import GlobalSums
+from ..._distributed.sums import global_sum
 from ..._errors import NonFiniteError
 from ..._kernels.blocks import dot
-from ..._kernels.proximal_gradient import squared_distance
 from ..._problem.secant import Secant, measure
 from ..._problem.variables import Evaluation, Problem
 from ..protocol import Settings
 from .back_off import BACK_OFFS
-from .moves import advance, proximal_point, retake
+from .moves import advance, proximal_point, retake, squared_distance_to
 from .step_sizes import StepSizes, at_rest, longest_step, step_ceiling
 
 PROBES = 8
-PROBE_LENGTH = 1e-3  # of the first probe, relative to ‖x‖
-CLOSE_ENOUGH = 4.0  # the rule itself mends a γ_0 that is within this factor of 1/L
-MOST_GROWTH = 1e3  # from one probe to the next
+PROBE_LENGTH = 1e-3  # The first probe has this length, relative to ‖x‖.
+CLOSE_ENOUGH = 4.0  # The rule itself mends a γ_0 that is within this factor of 1/L.
+MOST_GROWTH = 1e3  # This limits the growth from one probe to the next.
 SHRINK_OUTSIDE_DOMAIN = 30.0
-RESOLVED_CHANGE = 16.0  # roundings of ∇f, under which its change says nothing of L
+RESOLVED_CHANGE = 16.0  # A change of ∇f under so many roundings says nothing of L.
 # Far from a quadratic, as under an exponential, a long probe overstates L wildly. So when a probe
 # of LONG_PROBE finds γL above WILD_CURVATURE, γ falls by MOST_SHRINK only.
 LONG_PROBE = 100 * PROBE_LENGTH
 WILD_CURVATURE = 1e6
 MOST_SHRINK = 100.0
-SHORT_PROBE = 1e-2  # relative to ‖x‖: L over such a move describes the point where it ends
-UNTESTED_GROWTH = 1.5  # beyond this multiple of a probed step, γ_0 is probed itself
-LOSS_NOISE = 1e-2  # a relative rise that half precision in the closure could explain
+SHORT_PROBE = 1e-2  # L over a move of this share of ‖x‖ describes the point where it ends.
+UNTESTED_GROWTH = 1.5  # Beyond this multiple of a probed step, γ_0 is probed itself.
+LOSS_NOISE = 1e-2  # Half precision in the closure could explain this relative rise.
 
 
 @dataclass
@@ -54,7 +53,7 @@ class FirstStepSearch:
         s, d, size = secant.s_norm, secant.d_norm, secant.point_norm
         resolved = s > 0 and d > RESOLVED_CHANGE * secant.eps * secant.gradient_norm
         target = 1 / secant.lipschitz if resolved else math.inf
-        if self.left_domain:  # its edge is near: do not grow back into it
+        if self.left_domain:  # Its edge is near, so do not grow back into it.
             target = min(target, step)
         looks_linear = not resolved and self.probes_left <= PROBES // 2
         if step / CLOSE_ENOUGH <= target <= CLOSE_ENOUGH * step or looks_linear:
@@ -122,14 +121,14 @@ def _search(
 
 
 def _probe(problem: Problem, here: Evaluation, start: Secant) -> tuple[Secant, float]:
-    """Also returns f(x + s) − f(x) − ⟨∇f, s⟩, less what noise explains, or 0 if it is unknown."""
+    """The secant, and f(x + s) − f(x) − ⟨∇f, s⟩ less what noise explains, or 0 if unknown."""
     secant = measure(problem, problem.probe())
     if start.loss is None or secant.loss is None or not secant.finite or not secant.s_norm:
         return secant, 0.0
-    totals = GlobalSums(problem.ranks, 1, 1)
-    for v in here.variables:
-        totals.add(0, v.share, [dot(v.buffers.last_gradient, v.x - v.buffers.last_point)])
-    return secant, secant.loss - start.loss - totals.read()[0][0] - LOSS_NOISE * abs(start.loss)
+    moves = ((v, v.x - v.buffers.last_point) for v in here.variables)
+    slopes = ((v.share, [dot(v.buffers.last_gradient, s)]) for v, s in moves)
+    excess = secant.loss - start.loss - global_sum(problem.ranks, slopes)
+    return secant, excess - LOSS_NOISE * abs(start.loss)
 
 
 def _descends(secant: Secant, excess: float, step: float) -> bool:
@@ -142,11 +141,8 @@ def _first_probe(problem: Problem, here: Evaluation, start: Secant) -> float:
     length = PROBE_LENGTH * (start.point_norm or 1.0)
     if start.gradient_norm:
         return min(length / start.gradient_norm, longest_step(start))
-    for exponent in range(-16, 17, 2):  # f is flat here, so g alone sets the scale
-        totals = GlobalSums(problem.ranks, 1, 1)
-        for group in here.groups:
-            for variable, point in zip(group.variables, proximal_point(group, 10.0**exponent)):
-                totals.add(0, variable.share, squared_distance(point, variable.x))
-        if totals.read()[0][0] >= length**2:
+    for exponent in range(-16, 17, 2):  # Here f is flat, so g alone sets the scale.
+        points = (p for group in here.groups for p in proximal_point(group, 10.0**exponent))
+        if squared_distance_to(problem, here, points) >= length**2:
             return 10.0**exponent
     return 1.0

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
 
-from ..._distributed.sums import GlobalSums
+from ..._distributed.sums import global_sum
 from ..._kernels import proximal_gradient as kernels
 from ..._problem.secant import measure
 from ..._problem.variables import Evaluation, Group, Problem, Variable
@@ -16,7 +16,7 @@ from ...prox import Joint
 from ...prox._forms import Form
 from .step_sizes import StepSizes
 
-STAGING_LIMIT = 2**20  # entries: up to here, a spare copy of the model costs nothing to speak of
+STAGING_LIMIT = 2**20  # Up to so many entries, a spare copy of the model costs next to nothing.
 
 
 class FusedVariable(NamedTuple):
@@ -33,7 +33,7 @@ def operands(v: Variable) -> kernels.Operands:
 
 
 def split_fused(groups: Sequence[Group]) -> tuple[list[FusedVariable], list[Group]]:
-    """Also returns what is left of the groups."""
+    """The variables that a compiled loop can move, and what is left of the groups."""
     fused, others = [], []
     for group in groups:
         form, rest = group.g._form() if group.lr else None, []
@@ -89,24 +89,17 @@ def retake(evaluation: Evaluation, sizes: StepSizes) -> None:
     """Make the last move again, from the stored point, with the present step size."""
     again = []
     for group in evaluation.groups:
-        variables = [
-            replace(v, grad=v.buffers.last_gradient)
-            for v in group.variables
-            if v.buffers.has_last_point
-        ]
+        stored = (v for v in group.variables if v.buffers.has_last_point)
+        variables = [replace(v, grad=v.buffers.last_gradient) for v in stored]
         if variables and (lr := sizes.last_lr(group.index)):
             again.append(replace(group, variables=variables, lr=lr))
     fused, groups = split_fused(again)
     results = []
     for group in groups:
         step = sizes.current * group.lr
-        inputs = [
-            kernels.gradient_step(point=v.buffers.last_point, gradient=v.grad, step=step)
-            for v in group.variables
-        ]
-        results.append(group.prox(inputs, step))
-    for group, points in zip(groups, results):
-        group.assign(points)
+        inputs = [kernels.plus(v.buffers.last_point, v.grad, -step) for v in group.variables]
+        results += group.prox(inputs, step)
+    Evaluation(None, groups).assign(results)
     for *_, own in fused:
         own.point.copy_(own.last_point)
     kernels.fused_step_([(own, form, sizes.current * g.lr) for g, _, form, own in fused])
@@ -114,18 +107,18 @@ def retake(evaluation: Evaluation, sizes: StepSizes) -> None:
 
 def is_at_last_move(problem: Problem, here: Evaluation, sizes: StepSizes) -> bool:
     """Whether the variables are where the last move put them, and not where the user did."""
-    secant, entry, totals = (
-        measure(problem, here),
-        here.copy_points(),
-        GlobalSums(problem.ranks, 1, 1),
-    )
+    secant, entry = measure(problem, here), here.copy_points()
     try:
         retake(here, sizes)
-        for v, point in zip(here.variables, entry):
-            totals.add(0, v.share, kernels.squared_distance(v.x, point))
+        distance = squared_distance_to(problem, here, entry)
     finally:
         here.assign(entry)
-    return totals.read()[0][0] <= secant.eps * (secant.point_norm + secant.s_norm) ** 2
+    return distance <= secant.eps * (secant.point_norm + secant.s_norm) ** 2
+
+
+def squared_distance_to(problem: Problem, here: Evaluation, points: Iterable[Tensor]) -> float:
+    terms = ((v.share, kernels.squared_distance(v.x, p)) for v, p in zip(here.variables, points))
+    return global_sum(problem.ranks, terms)
 
 
 def proximal_point(group: Group, step_size: float) -> list[Tensor]:
@@ -133,5 +126,4 @@ def proximal_point(group: Group, step_size: float) -> list[Tensor]:
     step = step_size * group.lr
     if step == 0:
         return [variable.x.clone() for variable in group.variables]
-    inputs = [kernels.gradient_step(point=v.x, gradient=v.grad, step=step) for v in group.variables]
-    return group.prox(inputs, step)
+    return group.prox([kernels.plus(v.x, v.grad, -step) for v in group.variables], step)

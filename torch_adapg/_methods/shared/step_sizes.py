@@ -10,20 +10,20 @@ from ..._problem.variables import Evaluation
 from ..._rule import ScheduleInput, next_step_size, scheduled_pair
 from ..protocol import Settings
 
-SMALLEST_STEP = 1e-300  # the rule divides by the last step size
-NONCONVEX_STEP = 0.9  # in units of 1/L: longer steps can hop between basins for ever
+SMALLEST_STEP = 1e-300  # The rule divides by the last step size.
+NONCONVEX_STEP = 0.9  # Steps longer than this over L can hop between basins for ever.
 
 
 @dataclass
 class StepSizes:
     iteration: int = 0
-    current: float = 0.0  # γ_k
-    previous: float = 0.0  # γ_{k−1}
+    current: float = 0.0
+    previous: float = 0.0
     q: float = 0.0
     r: float = 0.0
-    curvature: float = 0.0  # ℓ_k
-    lipschitz: float = 0.0  # L_k
-    multipliers: tuple[float, ...] = ()  # the lr of each group, when it last moved
+    curvature: float = 0.0
+    lipschitz: float = 0.0
+    multipliers: tuple[float, ...] = ()  # These are the lr of each group when it last moved.
 
     def adapt(self, secant: Secant, settings: Settings, ceiling: float) -> None:
         """Move from γ_k to γ_{k+1}."""

@@ -27,7 +27,7 @@ class Block(ABC):
     scales: Tensor
     relative_scales: Tensor | float = 1.0
 
-    samples: int  # of this rank
+    samples: int  # It counts those of this rank.
     design: Design
 
     @abstractmethod
@@ -123,9 +123,8 @@ class SparseBlock(Block):
             raw.values.sub_(self._spread(self.means * full))
             offsets = self.means * ~full
         squares = product(raw.with_values(raw.values.square()), weights)
-        variances = design.ranks.sum(
-            squares - offsets * (2 * product(raw, weights) - offsets * weights.sum())
-        )
+        centring = offsets * (2 * product(raw, weights) - offsets * weights.sum())
+        variances = design.ranks.sum(squares - centring)
         self.scales, factors = _standardizing(self.means, variances.relu_().sqrt_())
         self.offsets = pad(offsets, (0, 0, 0, 1), value=-float(fit_intercept))
         self._multiply_columns(factors)
@@ -139,11 +138,8 @@ class SparseBlock(Block):
 
     def chunks(self, columns: Tensor, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
         matrix, device = self.by_sample, self.offsets.device
-        count, rows, stored = (
-            chunk_rows(len(self.offsets), device),
-            matrix.rows(),
-            len(matrix.values),
-        )
+        count = chunk_rows(len(self.offsets), device)
+        rows, stored = matrix.rows(), len(matrix.values)
         for start in range(0, self.samples, count):
             end = min(start + count, self.samples)
             dense = (-self.offsets).to(dtype).repeat(1, end - start)

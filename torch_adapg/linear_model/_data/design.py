@@ -13,7 +13,7 @@ from ..._distributed.ranks import ALONE, Ranks
 from ...operators._matrix import CompressedRows
 from ...prox._arithmetic import split
 
-CHUNK = 2**20  # entries of a temporary
+CHUNK = 2**20  # A temporary has at most so many entries.
 
 
 def product(matrix: Tensor | CompressedRows, columns: Tensor) -> Tensor:
@@ -78,9 +78,7 @@ class DenseDesign(Rows):
         if self.matrix.dtype is torch.float64:
             return product(self.matrix, coefficients)
         chunks = cut(self.matrix, chunk_rows(self.shape[1], self.device))
-        return torch.cat(
-            [product(chunk.double(), coefficients) for chunk in chunks or [self.matrix]]
-        )
+        return torch.cat([product(each.double(), coefficients) for each in chunks or [self.matrix]])
 
     def correlate(self, residuals: Tensor) -> Tensor:
         """Xᵀ @ residuals."""
@@ -121,7 +119,7 @@ class SparseDesign(Rows):
 
     @cached_property
     def row_starts(self) -> np.ndarray:
-        """The same for the rows, if it were held by those."""
+        """Where each row would begin, if the matrix were held by rows."""
         counts = torch.bincount(self.columns.columns, minlength=self.shape[0]).cpu().numpy()
         return np.append(0, counts.cumsum())
 

@@ -28,7 +28,7 @@ def folds(
 
 
 def _rows(part: Any, samples: int) -> np.ndarray:
-    """From indices, a mask or a slice."""
+    """The rows that indices, a mask or a slice select."""
     index = part if isinstance(part, slice) else np.asarray(on_host(part))
     try:
         return np.arange(samples)[index if isinstance(index, slice) or index.size else []].ravel()

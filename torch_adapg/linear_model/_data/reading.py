@@ -22,7 +22,7 @@ class Data(NamedTuple):
     design: Design
     y: np.ndarray
     weights: np.ndarray
-    offsets: np.ndarray | None = None  # added to the scores
+    offsets: np.ndarray | None = None  # They are added to the scores.
 
     def rows(self, indices: np.ndarray) -> Data:
         offsets = None if self.offsets is None else self.offsets[indices]
@@ -95,7 +95,7 @@ def read_column(name: str, given: Any, samples: int) -> np.ndarray:
 def read_design(estimator: Any, X: Any, device: Any, *, reset: bool) -> Design:
     if not isinstance(X, Tensor):
         dtypes = [np.float64, np.float32]
-        if reset and _is_ready(X):  # scikit-learn's checks are a tenth of a small fit
+        if reset and _is_ready(X):  # The checks of scikit-learn are a tenth of a small fit.
             estimator.n_features_in_ = X.shape[1]
             estimator.__dict__.pop("feature_names_in_", None)
         else:

@@ -25,7 +25,7 @@ from .._solvers.path import PathSolver, Start, path_solver
 from .._solvers.problem import Fit, Problem
 from .path import RegularizationPath
 
-TINY_DATA = 4000  # entries: on so few, full precision costs no more than the call itself
+TINY_DATA = 4000  # On so few entries, full precision costs no more than the call itself.
 
 
 class Task(NamedTuple):
@@ -34,7 +34,7 @@ class Task(NamedTuple):
     data: Data
     loss: Loss
     classes: np.ndarray | None = None
-    centre: Any = 0.0  # taken out of the targets, and owed to the intercept
+    centre: Any = 0.0  # It is taken out of the targets, and added to the intercept later.
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -62,7 +62,7 @@ class LinearModel(BaseEstimator):
     """
 
     _several_targets: ClassVar = False
-    if TYPE_CHECKING:  # results, which a dataclass must not take for options
+    if TYPE_CHECKING:  # A dataclass must not take these results for options.
         coef_: np.ndarray = field(init=False)
         intercept_: Any = field(init=False)
 
@@ -166,9 +166,8 @@ class LinearModel(BaseEstimator):
         coefs = np.zeros((len(fits), len(fits[0].intercept), task.data.design.shape[1]))
         for coef, fit in zip(coefs, fits):
             coef[:, fit.features] = fit.rows.T
-        intercepts = task.data.design.ranks.from_first_rank(
-            np.array([fit.intercept for fit in fits])
-        )
+        own = np.array([fit.intercept for fit in fits])
+        intercepts = task.data.design.ranks.from_first_rank(own)
         return self._shaped(task, coefs, intercepts)
 
     def _fit_at(

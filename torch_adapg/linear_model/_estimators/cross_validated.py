@@ -24,7 +24,7 @@ from .base import LinearModel, Task
 from .models import AnyPenalty, ElasticPenalty, GroupPenalty, LassoPenalty
 from .tasks import Classifier, HuberRegressor, MultiTaskRegressor, PoissonRegressor, Regressor
 
-FITS_AT_ONCE = 16  # in one product with the held-out data
+FITS_AT_ONCE = 16  # So many share one product with the held-out data.
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -122,10 +122,10 @@ class CrossValidated(LinearModel):
         if not np.isfinite(self._curve()[0]).any():
             raise ValueError(f"no alpha has a finite score in every fold: got {self.loss_path_[0]}")
         self.alpha_ = self.alpha_1se_ if self.one_standard_error else self.alpha_min_
-        self._fit_at(task, self.alpha_, polish=True)  # it costs little beside the folds
+        self._fit_at(task, self.alpha_, polish=True)  # It costs little beside the folds.
 
     def _held_out_losses(self, fold: Task, fits: list[Fit], held_out: Data) -> list[float]:
-        """Empty if no held-out sample counts."""
+        """The list is empty if no held-out sample counts."""
         loss, design = self._held_out_loss(fold, held_out), held_out.design
         loss.ranks = design.ranks
         losses, total = [], design.ranks.sum(loss.weights.sum()).item()
@@ -135,15 +135,14 @@ class CrossValidated(LinearModel):
             scores += upload(np.concatenate([fit.intercept for fit in some]), design.device)
             if loss.offsets is not None:
                 scores += loss.offsets
-            losses += [
-                loss.value(each).item() / total for each in cut(scores, len(some[0].intercept), 1)
-            ]
+            outputs = len(some[0].intercept)
+            losses += [loss.value(each).item() / total for each in cut(scores, outputs, 1)]
         return losses
 
     def _negated_scores(
         self, scorer: Any, fold: Task, fits: list[Fit], X: Any, data: Data, test: np.ndarray
     ) -> list[float]:
-        if isinstance(X, Tensor):  # scorers work on the host
+        if isinstance(X, Tensor):  # Scorers work on the host.
             rows = data.design.rows(test).on_host()
         else:
             rows = _safe_indexing(X, test)

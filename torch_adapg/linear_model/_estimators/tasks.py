@@ -42,15 +42,13 @@ class Regressor(RegressorMixin, LinearModel):
         data = _weighted_rows(data._replace(y=y))
         shares = data.weights / ranks.sum_numbers(data.weights.sum())
         centre = self._centre(data.y, shares, ranks) if self.fit_intercept else 0.0
-        return Task(
-            data, self._loss(data._replace(y=data.y - centre, weights=shares)), None, centre
-        )
+        loss = self._loss(data._replace(y=data.y - centre, weights=shares))
+        return Task(data, loss, None, centre)
 
     def _centre(self, y: np.ndarray, shares: np.ndarray, ranks: Ranks) -> Any:
-        first = ranks.from_first_rank(y[0])  # measuring from it makes the mean of a constant exact
-        return first + np.asarray(
-            ranks.sum_numbers(np.einsum("i,i...", shares, y - first).tolist())
-        )
+        first = ranks.from_first_rank(y[0])  # Measuring from it keeps a constant's mean exact.
+        own = np.einsum("i,i...", shares, y - first).tolist()
+        return first + np.asarray(ranks.sum_numbers(own))
 
     def _loss(self, data: Data) -> Loss:
         return Squared(data.tensor(data.y), data.tensor(data.weights))
@@ -89,7 +87,7 @@ class HuberRegressor(Regressor):
 class PoissonRegressor(Regressor):
     """`offset` is added to each sample's score: the logarithm of its exposure."""
 
-    _held_out_offset: np.ndarray | None = None  # for scorers, which cannot pass one
+    _held_out_offset: np.ndarray | None = None  # Scorers cannot pass an offset.
 
     def predict(self, X: Any, offset: Any = None) -> Any:
         """The expected counts, exp(Xw + b + offset). A tensor if X is a tensor."""
@@ -198,9 +196,8 @@ class Classifier(ClassifierMixin, LinearModel):
             unknown = set(self.class_weight) - set(classes.tolist())
             if unknown and not set(classes.tolist()) <= set(self.class_weight):
                 raise ValueError(f"class_weight names labels that y lacks: {unknown}")
-            factors = np.array(
-                [single("class_weight", self.class_weight.get(c, 1)) for c in classes]
-            )
+            given = (self.class_weight.get(label, 1) for label in classes)
+            factors = np.array([single("class_weight", weight) for weight in given])
         elif self.class_weight == "balanced":
             totals = np.bincount(codes, data.weights, len(classes))
             totals = np.array(data.design.ranks.sum_numbers(totals.tolist()))
@@ -231,9 +228,8 @@ def _weighted_rows(data: Data) -> Data:
     with (ranks := data.design.ranks).raising_together():
         if not data.weights.any():
             raise ValueError("sample weights must not all be zero")
-    return (
-        data if all(ranks.gather(data.weights.all())) else data.rows(np.flatnonzero(data.weights))
-    )
+    all_count = all(ranks.gather(data.weights.all()))
+    return data if all_count else data.rows(np.flatnonzero(data.weights))
 
 
 def _like(X: Any, result: Tensor) -> Any:
@@ -243,5 +239,5 @@ def _like(X: Any, result: Tensor) -> Any:
 
 
 def _narrowed(result: Tensor) -> Tensor:
-    """For a device with no float64, whose work the CPU has done."""
+    """A device with no float64 has had its work done by the CPU."""
     return result.float() if result.is_floating_point() else result

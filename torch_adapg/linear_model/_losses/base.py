@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._distributed.ranks import ALONE
 from .._data.block import EPS, Block
 
-LONGEST_MOVE = 1e3  # of a score that is a logarithm, in one Newton step
+LONGEST_MOVE = 1e3  # A score that is a logarithm moves no further in one Newton step.
 
 
 class Loss(ABC):
@@ -47,7 +47,7 @@ class Loss(ABC):
 
     def null_intercept(self) -> Tensor:
         """The best intercept when all coefficients are zero, or one near it."""
-        return self.weights.new_zeros(self.targets.shape[1])  # for targets that were centred
+        return self.weights.new_zeros(self.targets.shape[1])  # This suits centred targets.
 
 
 class LossWithDual(Loss):
@@ -73,9 +73,8 @@ class LossWithDual(Loss):
         curvature = curvature.clamp(min=1e-300)
         pulls = self.ranks.sum(basis.T @ (self.weights * slopes))
         if not self.quadratic:
-            pulls = solve_with_ridge(
-                self.ranks.sum(basis.T @ (self.weights * curvature * basis)), pulls
-            )
+            hessian = self.ranks.sum(basis.T @ (self.weights * curvature * basis))
+            pulls = solve_with_ridge(hessian, pulls)
         return slopes - curvature * (basis @ pulls)
 
     def hessian(
@@ -83,7 +82,7 @@ class LossWithDual(Loss):
     ) -> Tensor:
         """The Hessian on the given entries of the flattened θ."""
         weights = self.weights * curvature
-        largest = weights.amax().clamp_(min=1e-300)  # single precision must not underflow
+        largest = weights.amax().clamp_(min=1e-300)  # Single precision must not underflow.
         gram = block.gram(weights.div_(largest).clamp_(min=EPS), entries, dtype)
         return self.ranks.sum(gram.mul_(largest))
 

@@ -65,7 +65,7 @@ class Huber(LossWithDual):
 
     def project_dual(self, slopes: Tensor, curvature: Tensor, basis: Tensor) -> Tensor:
         dual = super().project_dual(slopes, curvature + 1e-12, basis)
-        # Into the conjugate's domain. A sum over the ranks is at least their largest.
+        # Scale it into the conjugate's domain. A sum over the ranks is at least their largest.
         return dual / (1 + self.ranks.sum((dual.abs().amax() / self.delta - 1).relu()))
 
 
@@ -92,5 +92,5 @@ class Poisson(LossWithDual):
 
     def null_intercept(self) -> Tensor:
         offsets = torch.zeros_like(self.weights) if self.offsets is None else self.offsets
-        top = self.ranks.sum(offsets.amax()) / self.ranks.size  # so that no exposure overflows
+        top = self.ranks.sum(offsets.amax()) / self.ranks.size  # No exposure may overflow.
         return ((self.mean(self.targets) / self.mean((offsets - top).exp())).log() - top)[None]

@@ -42,7 +42,7 @@ class GroupElasticNet(SeparablePenalty):
 
 
 class GroupElasticNetProx(prox.Operator):
-    """The same penalty on some subset, as a prox with the features in the last dimension.
+    """That penalty on some of its groups, as a prox with the features in the last dimension.
 
     Steps may differ between features, but not within a group.
     """

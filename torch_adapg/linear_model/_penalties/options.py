@@ -24,37 +24,31 @@ def read_penalty(estimator: Any, features: int, *, joins_outputs: bool) -> Penal
         raise ValueError(f"positive must be True or False, got {positive!r}")
     if estimator.prox is not None:
         defaults = (getattr(type(estimator), name, None) for name in SHAPING)
-        clashes = [
-            name for name, value, usual in zip(SHAPING, given, defaults) if value is not usual
-        ]
+        clashes = [name for name, own, usual in zip(SHAPING, given, defaults) if own is not usual]
         if clashes := clashes + ["positive"] * bool(positive):
             raise ValueError(f"prox replaces the whole penalty, so it cannot go with {clashes[0]}")
         return ProxPenalty(as_operator(estimator.prox), np.arange(features))
 
-    ratio = getattr(estimator, "l1_ratio", 1.0)
-    ratio = single(
-        "l1_ratio", checked("l1_ratio", ratio, "in [0, 1]", lambda v: (v >= 0) & (v <= 1))
-    )
+    positive, ratio = bool(positive), getattr(estimator, "l1_ratio", 1.0)
+    ratio = checked("l1_ratio", ratio, "in [0, 1]", lambda v: (v >= 0) & (v <= 1))
+    ratio = single("l1_ratio", ratio)
     if groups is None:
         if weights is not None:
             raise ValueError("weights are for groups, got groups=None: use penalty_weights")
         own = _weights("penalty_weights", penalty_weights, features, "features")
-        return GroupElasticNet(own, None, bool(positive), joins_outputs, ratio)
+        return GroupElasticNet(own, None, positive, joins_outputs, ratio)
     if penalty_weights is not None:
         raise ValueError("got both groups and penalty_weights: give each group one of `weights`")
     labels = _labels(groups, features)
     own = _weights("weights", weights, labels.max() + 1, "groups")
-    if (free := own[labels] == 0).any():  # such a group is only so many free features
+    if (free := own[labels] == 0).any():  # Such a group is only so many free features.
         own = np.append(own, np.zeros(free.sum()))
-        used, labels = np.unique(
-            np.where(free, len(own) - free.cumsum(), labels), return_inverse=True
-        )
+        labels = np.where(free, len(own) - free.cumsum(), labels)
+        used, labels = np.unique(labels, return_inverse=True)
         own = own[used]
     if len(own) == features:
-        return GroupElasticNet(
-            own[labels], None, bool(positive), joins_outputs=True, l1_ratio=ratio
-        )
-    return GroupElasticNet(own, labels, bool(positive), joins_outputs=True, l1_ratio=ratio)
+        return GroupElasticNet(own[labels], None, positive, joins_outputs=True, l1_ratio=ratio)
+    return GroupElasticNet(own, labels, positive, joins_outputs=True, l1_ratio=ratio)
 
 
 def _labels(groups: Any, features: int) -> np.ndarray:

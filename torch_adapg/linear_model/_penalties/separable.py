@@ -75,9 +75,8 @@ class SeparablePenalty(Penalty):
         order, all_counts, starts = self._layout
         counts = all_counts[groups]
         jumps = np.repeat(starts[groups] - (counts.cumsum() - counts), counts)
-        return GroupSubset(
-            groups, order[jumps + np.arange(len(jumps))], counts, self.weights[groups]
-        )
+        features = order[jumps + np.arange(len(jumps))]
+        return GroupSubset(groups, features, counts, self.weights[groups])
 
     def norms(self, subset: GroupSubset, rows: np.ndarray) -> np.ndarray:
         """For each group in these rows, one norm, or one for each output."""

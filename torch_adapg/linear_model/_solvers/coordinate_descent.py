@@ -24,8 +24,8 @@ COMPILED_LOSSES: dict[type, str] = {
     Poisson: "poisson",
     Logistic: "logistic",
 }
-LARGEST_GROUP = 1000  # each gets a block of the Hessian
-ROUND_COST = 1e5  # of its Python, in about nanoseconds, as the loops count their work
+LARGEST_GROUP = 1000  # Each group gets a block of the Hessian.
+ROUND_COST = 1e5  # A round's Python takes about so many nanoseconds, the loops' unit of work.
 
 
 class CoordinateDescent:
@@ -67,16 +67,11 @@ class CoordinateDescent:
 
     def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> None:
         l1, l2 = alpha * self.penalty.l1_ratio, alpha * (1 - self.penalty.l1_ratio)
-        self.loops.improve(
-            l1,
-            l2,
-            tolerance.gap,
-            self.round_cost if tolerance.rough else math.inf,
-            tolerance.thorough,
-        )
+        budget = self.round_cost if tolerance.rough else math.inf
+        self.loops.improve(l1, l2, tolerance.gap, budget, tolerance.thorough)
 
     def hessian(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of all features, with their means."""
+        """The Hessian of all features, and their means."""
         matrix, means, ones = np.empty(self.width**2), np.empty(self.width), np.ones(self.width)
         self.loops.select(np.arange(self.width), ones.astype(np.int64), ones, False)
         self.loops.hessian(matrix, means)
@@ -85,7 +80,7 @@ class CoordinateDescent:
 
 @cache
 def _lapack() -> dict[str, Any]:
-    """Empty if SciPy was built with other integers than the loops pass."""
+    """There are no routines if SciPy was built with other integers than the loops pass."""
     capsules = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}
     needed = {name: capsules[name] for name in ("ssyrk", "dsyrk", "dpotrf", "dpotrs", "dsyev")}
     return needed if all(", int *" in repr(capsule) for capsule in needed.values()) else {}

@@ -17,7 +17,7 @@ from .problem import DualPoint, Point, Problem
 # convex in that factor, so the chords through these lie above it.
 KNOTS = 1 - np.array([1, 1e-1, 1e-2, 1e-4, 1e-6, 0])
 MOST_FREE_ENTRIES = 2500
-LARGEST_BASIS = 2**24  # entries, unless the data itself is larger
+LARGEST_BASIS = 2**24  # It may have more entries only if the data itself does.
 
 
 class DualPointBuilder:
@@ -46,12 +46,9 @@ class DualPointBuilder:
         parts = [loss.value(scores), design.correlate(dual.nan_to_num(0, 0, 0) * loss.weights)]
         if is_local(scores) and design.ranks.size == 1:
             value, gradient = read(*parts)
-            return DualPoint(
-                float(value), gradient, lambda shrink: fenchel_young_gap(shrink).item()
-            )
-        value, gradient, at_knots = read(
-            *parts, torch.stack([*map(fenchel_young_gap, KNOTS.tolist())])
-        )
+            return DualPoint(float(value), gradient, lambda t: fenchel_young_gap(t).item())
+        gaps = torch.stack([*map(fenchel_young_gap, KNOTS.tolist())])
+        value, gradient, at_knots = read(*parts, gaps)
         return DualPoint(float(value), gradient, partial(_along_chords, at_knots.clip(max=1e300)))
 
 
@@ -59,9 +56,8 @@ def can_project_dual(problem: Problem, free: int) -> bool:
     """Whether a dual point can be had with so many unpenalized features."""
     (design, loss, _), samples = problem, problem.design.all_samples
     entries = free * (1 if loss.quadratic else loss.targets.shape[1])
-    return entries <= MOST_FREE_ENTRIES and samples * entries <= max(
-        LARGEST_BASIS, 2 * design.all_stored
-    )
+    room = max(LARGEST_BASIS, 2 * design.all_stored)
+    return entries <= MOST_FREE_ENTRIES and samples * entries <= room
 
 
 def _along_chords(at_knots: np.ndarray, shrink: float) -> float:

@@ -9,8 +9,8 @@ from ...prox import Operator
 from .._data.block import EPS, Block, DenseBlock
 from .._losses.base import Loss
 
-FLAT = 1e-6  # of the largest singular value: the curvature there is near the rounding of the rest
-MOST_FEATURES = 500  # for the SVD
+FLAT = 1e-6  # Under this share of the largest singular value, rounding hides the curvature.
+MOST_FEATURES = 500  # The SVD costs too much beyond this.
 LENGTHS = 1.0, 0.1
 LONG_STEP = 1e30
 
@@ -40,10 +40,9 @@ def decreases_along_flat_directions(
 
 
 def _rise(g: Operator, start: Tensor, end: Tensor) -> float:
-    """Of g, or a bound on it. A point that a long prox step leaves alone is a minimum."""
+    """The rise of g, or a bound on it. A point that a long prox step keeps is a minimum."""
     try:
         return (g(end) - g(start)).item()
     except NotImplementedError:
-        return (
-            0.0 if torch.allclose(g.prox(end, LONG_STEP), end, rtol=8 * EPS, atol=0) else torch.inf
-        )
+        stays = torch.allclose(g.prox(end, LONG_STEP), end, rtol=8 * EPS, atol=0)
+        return 0.0 if stays else torch.inf

@@ -56,12 +56,10 @@ class FullGradientSolver:
                 steps.improve()
             elif verdict == "converged":
                 break
-            else:  # on nearly dependent columns, a small residual proves nothing
+            else:  # On nearly dependent columns, a small residual proves nothing.
                 verdict = steps.finish(tol)
-            rounds, residual = (
-                rounds + 1,
-                self.loss.ranks.from_first_rank(steps.residual() / self.null_slope),
-            )
+            residual = self.loss.ranks.from_first_rank(steps.residual() / self.null_slope)
+            rounds += 1
             bar.advance(certificate=residual)
         rows, intercept = self.solution = steps.solution()
         certificate = math.inf if residual <= tol and verdict != "converged" else residual

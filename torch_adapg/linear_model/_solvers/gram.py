@@ -22,16 +22,14 @@ from .coordinate_descent import CoordinateDescent
 from .problem import Fit, Problem
 from .working_sets import WorkingSetSolver
 
-PASS_COST = 40  # of one stored entry at one alpha, in the Gram matrix's multiply-adds
+PASS_COST = 40  # One stored entry at one alpha costs so many of the Gram matrix's multiply-adds.
 MOST_FEATURES = 2000
-ROUNDING_SHARE = 0.1  # of `tol`, that the Gram matrix's rounding may take
+ROUNDING_SHARE = 0.1  # The Gram matrix's rounding may take this share of `tol`.
 
 
 class GramSolver:
     def __init__(self, problem: Problem, penalty: Any) -> None:
-        steps = CoordinateDescent(
-            problem, penalty, problem.null_point()
-        )  # The targets are centred.
+        steps = CoordinateDescent(problem, penalty, problem.null_point())  # y is centred.
         null_loss, gradient, _ = steps.dual_point()
         gram, self.means = steps.hessian()
         self.scales = scales = np.sqrt(gram.diagonal())

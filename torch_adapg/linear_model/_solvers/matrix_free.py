@@ -14,7 +14,7 @@ from .._losses.base import LossWithDual
 from .._penalties.elastic_net import GroupElasticNetProx
 
 POWER_STEPS = 8
-MARGIN = 1.15  # on the largest curvature, which those steps approach from below
+MARGIN = 1.15  # Those steps approach the largest curvature from below.
 
 
 def minimize_by_products(
@@ -41,7 +41,7 @@ def minimize_by_products(
         return block.correlate(loss.hessian_times(curvature, shift).mul_(loss.weights)).mul_(scales)
 
     entries = torch.arange(start.numel(), dtype=start.dtype, device=start.device)
-    probe = entries.square().sin().view_as(start) + 0.5  # no simple structure is orthogonal to it
+    probe = entries.square().sin().view_as(start) + 0.5  # No simple matrix misses it.
     for _ in range(POWER_STEPS):
         probe = product(probe / metric.sqrt()) / metric.sqrt()
         probe /= (largest := probe.norm().clamp(min=1e-300))

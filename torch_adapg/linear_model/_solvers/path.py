@@ -54,9 +54,8 @@ class PathSolver:
             if self.solver is None:
                 if fits:
                     start = fits[-1].coefficients(width), fits[-1].intercept
-                self.solver = choose_solver(
-                    self.problem, penalty, self._point(penalty, alpha, start)
-                )
+                point = self._point(penalty, alpha, start)
+                self.solver = choose_solver(self.problem, penalty, point)
             self.alpha = alpha if penalty is self.penalty else 1.0
             fits.append(self.solver.solve(self.alpha, tol, max_rounds, self.bar))
         return fits

@@ -22,7 +22,7 @@ class Point:
     coefficients: np.ndarray
     intercept: np.ndarray
     scores: Tensor
-    sizes: np.ndarray  # of the columns that have been worked on, which set the gradient's rounding
+    sizes: np.ndarray  # These sizes of the columns in use set the gradient's rounding.
 
 
 class Problem(NamedTuple):
@@ -32,17 +32,13 @@ class Problem(NamedTuple):
 
     def null_point(self) -> Point:
         outputs, (samples, features) = self.loss.targets.shape[1], self.design.shape
-        intercept = (
-            self.loss.null_intercept()
-            if self.fit_intercept
-            else self.loss.weights.new_zeros(outputs)
-        )
+        zeros = self.loss.weights.new_zeros
+        intercept = self.loss.null_intercept() if self.fit_intercept else zeros(outputs)
         scores = intercept.repeat(samples, 1)
         if self.loss.offsets is not None:
             scores += self.loss.offsets
-        return Point(
-            np.zeros((features, outputs)), intercept.cpu().numpy(), scores, np.zeros(features)
-        )
+        coefficients = np.zeros((features, outputs))
+        return Point(coefficients, intercept.cpu().numpy(), scores, np.zeros(features))
 
     def null_loss(self) -> float:
         return self.loss.value(self.null_point().scores).item()
@@ -56,7 +52,7 @@ class Problem(NamedTuple):
 
 
 class Fit(NamedTuple):
-    features: np.ndarray  # all others have no coefficient
+    features: np.ndarray  # All others have no coefficient.
     rows: np.ndarray
     intercept: np.ndarray
     certificate: float
@@ -69,21 +65,20 @@ class Fit(NamedTuple):
 
 
 class DualPoint(NamedTuple):
-    """Of a dual point θ near the loss's derivative, orthogonal to all that is unpenalized."""
+    """A dual point θ near the loss's derivative, orthogonal to all that is unpenalized."""
 
     loss: float
-    gradient: np.ndarray  # Xᵀθ, over all features
-    fenchel_young_gap: Callable[
-        [float], float
-    ]  # the loss's share of the duality gap, at a multiple of θ
+    gradient: np.ndarray  # This is Xᵀθ, over all features.
+    fenchel_young_gap: Callable[[float], float]  # It gives the loss's share at a multiple of θ.
 
 
 class InnerTolerance(NamedTuple):
     """How far one round should go."""
 
     gap: float
-    rough: bool  # whether the working set is likely to change again, which would waste precision
-    thorough: bool  # whether a round has fallen short on this working set before
+    # It says that the working set is likely to change again, which would waste precision.
+    rough: bool
+    thorough: bool  # It says that a round has fallen short on this working set before.
 
 
 class Solver(Protocol):
@@ -98,7 +93,7 @@ class Solver(Protocol):
     def solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> Fit: ...
 
     def largest_dual_norm(self, bar: Progress) -> float:
-        """For a separable penalty, at the fit of the unpenalized features alone."""
+        """That of a separable penalty's groups, once the unpenalized features are fitted."""
 
 
 class InnerSolver(Protocol):

@@ -19,11 +19,11 @@ from .quasi_newton import QuasiNewton
 
 FIRST_DAMPING = 1e-2
 LEAST_DAMPING = {torch.float32: 1e-7, torch.float64: 1e-14}
-LENGTHS = 1.0, 0.3, 0.1, 0.01  # all are tried at once, to save reads
-NEAR = 0.8  # of the level at which an entry leaves zero
-LARGEST_HESSIAN = 2500  # rows
-PRODUCT_COST = 1e7  # the fixed cost of one, in the units of `Block.gradient_cost`
-PRODUCTS, MOST_PRODUCTS = 20, 400  # in one step without a Hessian
+LENGTHS = 1.0, 0.3, 0.1, 0.01  # All are tried at once, to save reads.
+NEAR = 0.8  # The Hessian covers entries within this share of leaving zero.
+LARGEST_HESSIAN = 2500  # This counts its rows.
+PRODUCT_COST = 1e7  # This is the fixed cost of one, in the units of `Block.gradient_cost`.
+PRODUCTS, MOST_PRODUCTS = 20, 400  # A step without a Hessian takes so many.
 
 
 class ProximalNewton:
@@ -35,7 +35,7 @@ class ProximalNewton:
         self.penalty = penalty
         self.problem, self.point, self.outputs = problem, point, len(point.intercept)
         self.damping, self.majorization, self.slow_steps = FIRST_DAMPING, 1.0, 0
-        self.largest = 0.0  # of the objective
+        self.largest = 0.0  # This is the largest objective so far.
         self.products = PRODUCTS
 
     @staticmethod
@@ -48,13 +48,12 @@ class ProximalNewton:
     def select(self, subset: GroupSubset) -> None:
         (design, loss, fit_intercept), outputs, penalty = self.problem, self.outputs, self.penalty
         self.quasi_newton: QuasiNewton | None = None
-        self.__dict__.pop("block", None)  # free it first
+        self.__dict__.pop("block", None)  # Free the old one first.
         # Standardizing under the curvature's weights evens out the Hessian's diagonal.
         curvature = self._derivatives()[1].mean(1, keepdim=True)
         weights = loss.weights * (curvature + loss.mean(curvature) / 100 + 1e-300)
-        self.block = make_block(
-            design, subset.features, weights / design.ranks.sum(weights.sum()), fit_intercept
-        )
+        weights = weights / design.ranks.sum(weights.sum())
+        self.block = make_block(design, subset.features, weights, fit_intercept)
         self.product_cost = design.ranks.sum_numbers(self.block.gradient_cost())
         self.subset = subset
         self.kept_hessian: tuple[np.ndarray, torch.dtype] | None = None
@@ -145,13 +144,12 @@ class ProximalNewton:
         for _ in range(20):
             matrix = hessian * scales * scales[:, None]
             matrix.ravel()[:: len(entries) + 1] += self.ridge[entries] + self.damping * diagonal
-            found = minimize_model(
-                matrix, slope[entries], self.x[entries], self.terms.only(entries)
-            )
+            terms = self.terms.only(entries)
+            found = minimize_model(matrix, slope[entries], self.x[entries], terms)
             if found is not None:
                 target[entries] = found
                 break
-            self.damping *= 10  # rounding has left the Hessian indefinite
+            self.damping *= 10  # Rounding has left the Hessian indefinite.
         return target, slope
 
     def _by_products(
@@ -165,7 +163,7 @@ class ProximalNewton:
             curvature=curvature,
             gradient=gradient,
             start=upload(self.x.reshape(gradient.shape), gradient.device),
-            damping=self.damping / 100,  # of the largest curvature, and not of each entry's
+            damping=self.damping / 100,  # Here it multiplies the largest curvature.
             steps=self.products,
         )
         slope, target = self._read(gradient, found)
@@ -180,10 +178,9 @@ class ProximalNewton:
         predicted = slope @ move + self.terms.change(x, move)
         theta_move = (move * self.scales).reshape(-1, self.outputs)
         shift = self.block.times(upload(theta_move, point.scores.device))
-        (values,) = read(
-            torch.stack([loss.value(point.scores.add(shift, alpha=t)) for t in LENGTHS])
-        )
-        length = LENGTHS[-1] / 10  # stands for none
+        trials = [loss.value(point.scores.add(shift, alpha=t)) for t in LENGTHS]
+        (values,) = read(torch.stack(trials))
+        length = LENGTHS[-1] / 10  # This stands for no step.
         for trial, value in zip(LENGTHS[::-1], values[::-1]):
             step = trial * move
             penalty_change = self.terms.change(x, step) + self.ridge @ (step * (x + step / 2))
@@ -195,6 +192,5 @@ class ProximalNewton:
             point.intercept += rows[-1] - self.means @ rows[:-1]
             point.scores.add_(shift, alpha=length)
         self.damping = self.damping / 10 if length == 1 else min(self.damping * 3 / length, 1e9)
-        self.majorization = (
-            max(self.majorization / 4, 1e-9) if length == 1 else min(self.majorization / length, 1)
-        )
+        old = self.majorization
+        self.majorization = max(old / 4, 1e-9) if length == 1 else min(old / length, 1)

@@ -12,17 +12,17 @@ import torch
 from scipy.linalg import lapack
 
 ROUNDS = 16
-ENOUGH = 1e-2  # a round that adds less than this share to the gain is the last
-SMALL_SYSTEM = 150  # beyond this, torch's threads pay for their start
+ENOUGH = 1e-2  # A round that adds less than this share to the gain is the last.
+SMALL_SYSTEM = 150  # Beyond this, torch's threads pay for their start.
 POWERS_OF_TWO = 2 ** np.arange(16) - 1
 
 
 class Terms(NamedTuple):
     """Σ threshold·‖x_G‖ over groups of neighbouring entries. Each array has one for each entry."""
 
-    labels: np.ndarray  # ascending
+    labels: np.ndarray  # They ascend.
     thresholds: np.ndarray
-    bounded: np.ndarray  # by zero, from below
+    bounded: np.ndarray  # These entries must not be negative.
 
     def only(self, entries: np.ndarray) -> Terms:
         return Terms(*(array[entries] for array in self))
@@ -46,7 +46,7 @@ class Terms(NamedTuple):
 def minimize_model(
     matrix: np.ndarray, gradient: np.ndarray, x: np.ndarray, terms: Terms
 ) -> np.ndarray | None:
-    """About argmin_y ⟨gradient, y − x⟩ + ½‖y − x‖²_matrix + the terms at y.
+    """Approximates argmin_y ⟨gradient, y − x⟩ + ½‖y − x‖²_matrix + the terms at y.
 
     Each round takes the directions of a short proximal gradient step, solves for them, and moves
     toward that solution, stopping entries at zero. Returns `None` if the matrix is not definite.
@@ -54,10 +54,8 @@ def minimize_model(
     y, slope, gain, open_to_entry = x.copy(), gradient.copy(), 0.0, True
     barred, curved = np.zeros(len(x), dtype=bool), not np.diff(terms.labels).all()
     for _ in range(ROUNDS):
-        point, moves = (
-            y,
-            (y != 0) | (~terms.bounded & ((terms.thresholds == 0) | (terms.norms(y) > 0))),
-        )
+        is_smooth = (terms.thresholds == 0) | (terms.norms(y) > 0)
+        point, moves = y, (y != 0) | (~terms.bounded & is_smooth)
         if open_to_entry:
             seeds, entering = _entering(matrix, np.where(barred, 0, slope), y, terms)
             if gain and not (curved or (entering & ~moves).any() or barred.any()):
@@ -69,10 +67,9 @@ def minimize_model(
         system, norms = rows.take(free, 1), np.maximum(own.norms(point[free]), 1e-300)
         directions = point[free] / norms
         pull, bent = slope[free] + own.thresholds * directions, system
-        if curved:  # a norm curves across its own direction, and not along it
-            across = (own.labels[:, None] == own.labels) * (
-                np.eye(len(free)) - np.outer(directions, directions)
-            )
+        if curved:  # A norm curves across its own direction, and not along it.
+            projector = np.eye(len(free)) - np.outer(directions, directions)
+            across = (own.labels[:, None] == own.labels) * projector
             bent = system + own.thresholds / norms * across
         if (newton := _solve(bent, pull)) is None:
             return None
@@ -103,7 +100,7 @@ def minimize_model(
 def _entering(
     matrix: np.ndarray, slope: np.ndarray, y: np.ndarray, terms: Terms
 ) -> tuple[np.ndarray, np.ndarray]:
-    """About where each group at zero would go by itself, and which entries want to leave zero."""
+    """Roughly where each group at zero would go by itself, and which entries would enter."""
     wanted = np.where((y != 0) | (terms.bounded & (slope > 0)), 0, -slope)
     sizes, at_zero = terms.norms(wanted), terms.norms(y) == 0
     excess = np.maximum(sizes - terms.thresholds, 0) * at_zero
@@ -116,9 +113,8 @@ def _times_to_zero(
 ) -> np.ndarray:
     """When each bounded entry, or else each penalized group, would pass zero; 2 for never."""
     ahead = np.where(terms.bounded, start, terms.sums(directions * start))
-    speed = np.where(
-        terms.bounded, newton, terms.sums(directions * newton) * (terms.thresholds > 0)
-    )
+    of_groups = terms.sums(directions * newton) * (terms.thresholds > 0)
+    speed = np.where(terms.bounded, newton, of_groups)
     return np.divide(ahead, speed, out=np.full(len(start), 2.0), where=speed > np.maximum(ahead, 0))
 
 

@@ -20,7 +20,7 @@ from .._losses.base import Loss
 from .flat_directions import decreases_along_flat_directions
 
 STEPS_PER_ROUND = 200
-REDUCTION = 0.1  # of the residual, in a round
+REDUCTION = 0.1  # A round reduces the residual to this share.
 
 
 class QuasiNewton:
@@ -36,16 +36,16 @@ class QuasiNewton:
         self.optimizer = AdaPG(
             [self.theta],
             self.operator,
-            initial_step=1.0,  # the columns are standardized
+            initial_step=1.0,  # The columns are standardized.
             accelerate=True,
             stochastic=False,
-            process_group=loss.ranks,  # so that all ranks take the same branches
+            process_group=loss.ranks,  # All ranks must take the same branches.
         )
 
     def improve(self) -> None:
         optimizer, monitor, goal = self.optimizer, monitor_of(self.optimizer, self._closure), 0.0
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AdaPGWarning)  # the certificate has the last word
+            warnings.simplefilter("ignore", AdaPGWarning)  # The certificate decides.
             for _ in range(STEPS_PER_ROUND):
                 if not goal and monitor.status.at_stored_point:
                     goal = REDUCTION * optimizer.residual
@@ -68,7 +68,7 @@ class QuasiNewton:
         return reason
 
     def residual(self) -> float:
-        """Of a proximal gradient step."""
+        """The fixed-point residual of a proximal gradient step."""
         self._closure()
         assert self.theta.grad is not None
         theta, step = self.theta.detach(), min(self.optimizer.step_size, 1.0)
@@ -81,7 +81,7 @@ class QuasiNewton:
         """The coefficients of the block's features, and the intercept."""
         theta, block, g = self.theta.detach(), self.block, self.operator.g
         rows = theta[:-1] / block.scales
-        if g.elementwise:  # scaling back may have left a constraint by a rounding
+        if g.elementwise:  # Scaling back may have left a constraint by a rounding.
             rows = _apply(g, rows, 1e-200)
         return read(rows, theta[-1] - (block.means.T @ rows)[0])
 

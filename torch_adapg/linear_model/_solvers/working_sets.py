@@ -19,10 +19,10 @@ from .problem import DualPoint, Fit, InnerSolver, InnerTolerance, Point, Problem
 from .proximal_newton import ProximalNewton
 
 INNER_SOLVERS: list[type[InnerSolver]] = [CoordinateDescent, ProximalNewton]
-NEAR = 0.85  # groups so close to the level of entry come along, which saves rounds
-SETTLED = 0.1  # the share of entering under which a working set is likely to be the last
-NARROW = 128  # features: one Hessian of them all costs least squares less than rounds would
-NO_ENTRY = 1e100  # an alpha
+NEAR = 0.85  # Groups this close to entering come along, which saves rounds.
+SETTLED = 0.1  # A working set with under this share of entering groups is likely to be the last.
+NARROW = 128  # For least squares, one Hessian of so many features costs less than rounds would.
+NO_ENTRY = 1e100  # No group enters at this alpha.
 
 
 class GapTerms(NamedTuple):
@@ -31,10 +31,10 @@ class GapTerms(NamedTuple):
     dual: DualPoint
     dual_norms: np.ndarray
     top_dual_norm: float
-    norms: np.ndarray  # of the working set's groups
-    penalty: float  # at an alpha of 1
-    inner_product: float  # ⟨gradient, coefficients⟩
-    feasible: bool  # whether the dual point respects the bounds of unpenalized features
+    norms: np.ndarray  # They are those of the working set's groups.
+    penalty: float  # This is its value at an alpha of 1.
+    inner_product: float  # This is ⟨gradient, coefficients⟩.
+    feasible: bool  # It says that the dual point respects the bounds of unpenalized features.
 
 
 class WorkingSetSolver:
@@ -46,9 +46,8 @@ class WorkingSetSolver:
         inner = next(each for each in INNER_SOLVERS if each.supports(problem, penalty))
         self.inner = inner(problem, penalty, point)
         self.free_features = penalty.subset(penalty.free).features
-        self.dual_points = DualPointBuilder(
-            problem, self.free_features if penalty.positive else None
-        )
+        bounded = self.free_features if penalty.positive else None
+        self.dual_points = DualPointBuilder(problem, bounded)
         groups = penalty.free
         if point.coefficients.any():
             used = np.flatnonzero(point.coefficients.any(1))
@@ -87,7 +86,7 @@ class WorkingSetSolver:
         features, point = self.subset.features, self.point
         rows = point.coefficients[features]
         if self.problem.loss.ignores_shifts and not self.penalty.positive:
-            # Of their equal solutions, the centred one.
+            # Among their equal solutions, take the centred one.
             free = np.isin(features, self.free_features)
             rows[free] -= rows[free].mean(1, keepdims=True)
         return Fit(features, rows, point.intercept.copy(), certificate, spent + rounds)
@@ -104,7 +103,7 @@ class WorkingSetSolver:
 
     def _solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> tuple[float, int]:
         threshold = alpha * self.penalty.slope_at_zero
-        # The strong rule of Tibshirani et al.: dual_norms seldom change faster than alpha does.
+        # The strong rule of Tibshirani et al.: dual norms seldom change faster than alpha does.
         expected = threshold * min(max(2 - self.last_alpha / alpha, NEAR), 1)
         rounds = stalled_rounds = 0
         while True:
@@ -165,7 +164,7 @@ class WorkingSetSolver:
         if conjugate < math.inf:
             options.append((1.0, value + gap_terms.inner_product + conjugate))
         rounding = 16 * EPS * math.sqrt(objective * self.null_loss)
-        scale, least = max(objective, EPS * self.null_loss), objective  # no objective is negative
+        scale, least = max(objective, EPS * self.null_loss), objective  # No objective is negative.
         for shrink, gap in options:
             if gap - rounding <= tol * scale:
                 gap = max(gap, 0.0) + gap_terms.dual.fenchel_young_gap(shrink)
@@ -178,11 +177,8 @@ class WorkingSetSolver:
         Says whether there were any, and whether the set is likely to be the last.
         """
         gap_terms, groups = self.gap_terms, self.subset.groups
-        dual_norms = (
-            gap_terms.dual_norms.max(1)
-            if gap_terms.dual_norms.shape[1] > 1
-            else gap_terms.dual_norms[:, 0]
-        )
+        by_output = gap_terms.dual_norms
+        dual_norms = by_output.max(1) if by_output.shape[1] > 1 else by_output[:, 0]
         inside = dual_norms[groups]
         if self.is_selected and np.count_nonzero(dual_norms > level) == np.count_nonzero(
             inside > level
@@ -192,7 +188,7 @@ class WorkingSetSolver:
         wanted = dual_norms > NEAR * level
         wanted[used] = False
         candidates, room = wanted.nonzero()[0], max(self.least_entering, len(used))
-        # The strong rule's entering were expected, but others tell of more to come.
+        # The groups of the strong rule were expected, but others tell of more to come.
         entering = np.count_nonzero(dual_norms[candidates] > threshold)
         settled = entering <= (room if level < threshold else SETTLED * len(used))
         settled |= len(used) + min(len(candidates), room) > (1 - SETTLED) * len(dual_norms)

@@ -9,7 +9,7 @@ namespace {
 
 using namespace linear;
 
-constexpr size_t LEAST_THREADED = 1 << 20;  // entries
+constexpr size_t LEAST_THREADED = 1 << 20;  // Data with fewer entries gets one thread.
 
 template <class T>
 using Array = nb::ndarray<T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
@@ -17,7 +17,7 @@ using Matrix = nb::ndarray<nb::ro, nb::ndim<2>, nb::device::cpu>;
 
 template <class T>
 T* data_of(nb::handle source, size_t size) {
-  const auto array = nb::cast<Array<T>>(source, false);  // a converted copy would not last
+  const auto array = nb::cast<Array<T>>(source, false);  // A converted copy would not last.
   require(array.size() == size, "an array does not fit the data");
   return array.data();
 }
@@ -114,7 +114,7 @@ class LinearFit {
   }
 
  private:
-  const nb::tuple arrays_;  // keeps their memory alive
+  const nb::tuple arrays_;  // It keeps their memory alive.
   const size_t samples_, width_;
   Newton newton_;
 };

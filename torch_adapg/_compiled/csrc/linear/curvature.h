@@ -13,16 +13,16 @@ namespace linear {
 
 // A matrix that is at least one group's block of the Hessian.
 struct BlockBound {
-  Vector values, vectors;  // with no vectors, it is diagonal
+  Vector values, vectors;  // With no vectors, it is diagonal.
 };
 
 struct Curvature {
-  Vector weights;  // of the samples
+  Vector weights;  // There is one for each sample.
   double total = 0;
   Vector means, diagonal;
-  Vector matrix;  // empty until it is asked for
+  Vector matrix;  // It is empty until it is asked for.
   bool precise = false;
-  std::unordered_map<size_t, BlockBound> bounds;  // by the group's first feature
+  std::unordered_map<size_t, BlockBound> bounds;  // A group's first feature is its key.
 
   // The same pass gives the products of the columns with `slopes`.
   void measure(const std::vector<Feature>& features, const Vector& slopes, Vector& products,
@@ -74,7 +74,8 @@ struct Curvature {
   template <class T>
   void products(const Feature* features, size_t first, size_t size, double* out,
                 const Lapack& lapack, size_t threads) const {
-    constexpr size_t LONGEST = 2048, IN_CACHE = 65536;  // samples of a chunk, and its entries
+    // These limit a chunk's samples, and its entries.
+    constexpr size_t LONGEST = 2048, IN_CACHE = 65536;
     const size_t length = std::clamp<size_t>(IN_CACHE / size / 64 * 64, 256, LONGEST);
     const size_t samples = weights.size(), chunks = (samples + length - 1) / length;
     const size_t parts = std::clamp<size_t>(samples / 4096, 1, size > 500 ? 2 : 8);
@@ -112,7 +113,8 @@ struct Curvature {
  private:
   static constexpr size_t LARGEST_MATRIX = 3000;
   std::optional<SparseProducts> sparse_;
-  std::array<double, 2> dense_costs_{};  // in single and in double precision
+  // The first is for single precision, the second for double.
+  std::array<double, 2> dense_costs_{};
 
   double sparse_cost(bool in_double) const { return sparse_->cost() * (in_double ? 1.6 : 1); }
 

@@ -7,8 +7,8 @@
 namespace linear {
 
 struct StoppingRule {
-  double reduction;   // of the size of a sweep's moves
-  double negligible;  // a gain that is only rounding
+  double reduction;   // A sweep's moves must shrink to this share.
+  double negligible;  // A gain under this is only rounding.
   double budget;
   bool newton_first;
 };
@@ -90,7 +90,7 @@ class Descent {
     penalty_.minimize_block(group, pull, d, norm);
     double* target = pull;
     if (rotated &&
-        dot(pull, pull, size)) {  // the move is rotated back: x itself may be badly scaled
+        dot(pull, pull, size)) {  // The move is rotated back, since x may be badly scaled.
       target = std::copy_n(own, size, slopes) - size;
       for (size_t i = 0; i < size; ++i)
         add_multiple(target, pull[i] - old[i], vectors + i * size, size);

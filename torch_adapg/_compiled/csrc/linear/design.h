@@ -121,7 +121,7 @@ class ByRows final : public Design {
   }
 
   void prepare(const std::vector<size_t>& chosen, size_t threads) override {
-    constexpr size_t BAND = 64;  // rows, which stay in cache from one column to the next
+    constexpr size_t BAND = 64;  // So many rows stay in cache from one column to the next.
     std::vector<std::pair<size_t, T*>> missing;
     for (const size_t j : chosen) {
       auto& copy = copies_[j];

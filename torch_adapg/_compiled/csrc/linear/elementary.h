@@ -8,9 +8,9 @@
 
 namespace linear {
 
-// For |x| up to 700. Beyond that it stays where it is.
+// It holds for |x| up to 700, and constant beyond.
 inline double bounded_exp(double x) {
-  constexpr double ROUNDER = 0x1.8p52;  // adding it leaves the nearest integer in the last bits
+  constexpr double ROUNDER = 0x1.8p52;  // Adding it leaves the nearest integer in the last bits.
   constexpr double LOG2_HIGH = 0x1.62e42feep-1, LOG2_LOW = 0x1.a39ef35793c76p-33;
   x = clamped(x, -700.0, 700.0);
   const double rounded = x * (1 / (LOG2_HIGH + LOG2_LOW)) + ROUNDER, doublings = rounded - ROUNDER;
@@ -27,7 +27,7 @@ inline double bounded_exp(double x) {
   return (1 + (r + r2 * (low + r4 * (middle + r4 * high)))) * power;
 }
 
-// For x in [0, 1], by the series of atanh. Above √2 − 1 it works on (1 + x) / 2.
+// It takes x in [0, 1], and uses the series of atanh. Above √2 − 1 it works on (1 + x) / 2.
 inline double unit_log1p(double x) {
   const bool halved = x > 0.4142;
   const double z = (halved ? x - 1 : x) / (halved ? x + 3 : x + 2);

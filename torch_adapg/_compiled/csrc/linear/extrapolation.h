@@ -12,7 +12,7 @@ class PathExtrapolation {
  public:
   struct Prediction {
     Vector x;
-    double intercept_move;  // with the features' shifts taken out, as in a Newton step
+    double intercept_move;  // The features' shifts are taken out, as in a Newton step.
   };
 
   // Takes in the solution for the last alpha, if this is a new one. The prediction is empty if

@@ -12,7 +12,7 @@ namespace linear {
 struct Feature {
   const double* wide = nullptr;
   const float* narrow = nullptr;
-  const int32_t* rows = nullptr;  // ascending; none if the column is dense
+  const int32_t* rows = nullptr;  // They ascend, and a dense column has none.
   size_t count = 0;
   double shift = 0;
 
@@ -50,7 +50,7 @@ struct Feature {
     return sum([=](size_t row, double x) { return x * v[row]; });
   }
 
-  // Σ g·x, Σ h·x and Σ h·x², from one reading of the column.
+  // Returns Σ g·x, Σ h·x and Σ h·x², from one reading of the column.
   std::array<double, 3> moments(const double* g, const double* h) const {
     std::array<double, 3> found;
     const auto add_up = [&](auto lanes, const auto* x, const auto row) {

@@ -16,7 +16,7 @@ class Lapack {
     load(dsyev_, capsules["dsyev"]);
   }
 
-  // total += AᵀA, for A with `size` columns of `length` entries.
+  // Adds AᵀA to the total, for A with `size` columns of `length` entries.
   template <class T>
   void add_products(T* total, const T* columns, int length, int size) const {
     const T one = 1;

@@ -44,7 +44,7 @@ class Loss {
   // The slopes after a Newton step on the intercept, if there is one: a dual point adds up to zero.
   virtual void dual_point(const Derivatives& at, bool has_intercept, Vector& dual) const = 0;
 
-  // f(s) + f*(θ) − θ·s, summed over the samples, with θ the dual point times `shrink`.
+  // Sums f(s) + f*(θ) − θ·s over the samples, with θ the dual point times `shrink`.
   virtual double fenchel_young_gap(const double* scores, const Derivatives& at, const Vector& dual,
                                    double shrink) const = 0;
 };

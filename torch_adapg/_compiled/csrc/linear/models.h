@@ -9,7 +9,7 @@ namespace linear {
 class MatrixModel {
  public:
   static constexpr bool has_matrix = true;
-  Vector state;  // the slopes
+  Vector state;  // These are the slopes.
 
   MatrixModel(const Curvature& curvature, const Vector& slopes, double damping)
       : state(slopes), matrix_(curvature.matrix.data()), first_(slopes), damping_(damping) {}
@@ -19,7 +19,8 @@ class MatrixModel {
   }
   double diagonal(size_t j) const { return entry(j, j); }
   double slope(size_t j) const { return state[j]; }
-  double move_cost(size_t) const { return 5 + 0.2 * state.size(); }  // all costs are about in ns
+  // All costs are in about nanoseconds.
+  double move_cost(size_t) const { return 5 + 0.2 * state.size(); }
 
   void move(size_t j, double amount) {
     const double* column = matrix_ + j * state.size();
@@ -47,7 +48,7 @@ class MatrixModel {
 class ColumnModel {
  public:
   static constexpr bool has_matrix = false;
-  Vector state;  // each sample's change of score times its curvature, and last the sum of those
+  Vector state;  // It has each sample's change of score times its curvature, and then their sum.
 
   ColumnModel(const Curvature& curvature, const Vector& slopes,
               const std::vector<Feature>& features, const Lapack& lapack)

@@ -11,7 +11,7 @@ namespace linear {
 // Memory that Python holds, and reads between calls.
 struct Point {
   double *coefficients, *intercept, *scores;
-  double* sizes;  // of each column that has been worked on
+  double* sizes;  // It has the size of each column that has been worked on.
 };
 
 class Newton {
@@ -30,7 +30,7 @@ class Newton {
 
   size_t selected() const { return indices_.size(); }
 
-  // After the point was written from outside.
+  // Call it after the point was written from outside.
   void restart() {
     std::fill(shift_.begin(), shift_.end(), 0.0);
     loss_->evaluate(point_.scores, 0, shift_.data(), here_, threads);
@@ -92,8 +92,9 @@ class Newton {
 
  private:
   static constexpr size_t MOST_STEPS = 25;
-  static constexpr double ROUGH = 0.3;        // the accuracy of a model on a passing working set
-  static constexpr double SMALL_GAIN = 1e-4;  // relative to the loss
+  // A model on a passing working set needs only this accuracy.
+  static constexpr double ROUGH = 0.3;
+  static constexpr double SMALL_GAIN = 1e-4;  // This is relative to the loss.
   static constexpr double STRETCH = 1.5;
 
   void extrapolate_path() {
@@ -118,7 +119,7 @@ class Newton {
     add_multiple(slopes_.data(), -intercept_slope_, curvature_.means.data(), slopes_.size());
   }
 
-  // And the slopes.
+  // It measures the slopes too.
   void measure_curvature() {
     if (!loss_->is_quadratic()) curvature_.bounds.clear();
     loss_->model_curvature(point_.scores, here_, majorization_, curvature_.weights);
@@ -263,9 +264,9 @@ class Newton {
   const Lapack lapack_;
   Derivatives here_, trial_, further_;
   Vector dual_, shift_;
-  double largest_ = 0;  // of the objective
+  double largest_ = 0;  // This is the largest objective so far.
 
-  std::vector<size_t> indices_;  // the features of the working set
+  std::vector<size_t> indices_;  // These are the features of the working set.
   std::vector<Feature> features_;
   Penalty penalty_;
   size_t stored_ = 0;
@@ -274,7 +275,8 @@ class Newton {
 
   PathExtrapolation extrapolation_;
   Curvature curvature_;
-  bool measured_ = false, fresh_ = false;  // for this working set, and at this very point
+  // They say that the curvature is that of this working set, and of this very point.
+  bool measured_ = false, fresh_ = false;
   bool precise_ = false;
   double work_ = 0;
   size_t stagnant_steps_ = 0;

@@ -98,12 +98,13 @@ class SparseProducts {
   }
 
  private:
-  static constexpr size_t WIDTH = Line<float>::WIDTH, RUN = 128;  // entries that are added up in T
+  // A run of entries is added up in T.
+  static constexpr size_t WIDTH = Line<float>::WIDTH, RUN = 128;
   static constexpr size_t SHORTEST_BAND = 384;
   using Sums = std::array<double, WIDTH>;
 
   struct Column : Feature {
-    double mean, factor;  // these standardize it
+    double mean, factor;  // These standardize it.
   };
 
   // The rows of a panel from `top` on. Columns come with the range of their entries in those rows.
@@ -154,7 +155,7 @@ class SparseProducts {
     }
   };
 
-  // For each band, and for the end, where each column's entries begin.
+  // This says where each column's entries begin in each band, and where they end.
   std::vector<size_t> band_starts(const std::vector<Column>& columns) const {
     const size_t size = columns.size(), bands = (samples_ + band_ - 1) / band_;
     std::vector<size_t> starts((bands + 1) * size);

@@ -50,7 +50,7 @@ class SupportStep {
 
  private:
   struct Part {
-    size_t begin, end;  // among the entries
+    size_t begin, end;  // These are positions among the entries.
     double norm, radial, ridge;
   };
   struct Stop {

@@ -10,9 +10,9 @@ namespace linear {
 
 using Vector = std::vector<double>;
 constexpr double EPS = std::numeric_limits<double>::epsilon();
-constexpr double TINY = 1e-290;  // stands in for a curvature of zero
+constexpr double TINY = 1e-290;  // It stands in for a curvature of zero.
 
-// term(0) + ... + term(count - 1), in partial sums that vector instructions can fill.
+// Adds up the terms in partial sums that vector instructions can fill.
 template <size_t Lanes = 8, class Term>
 double sum_of(size_t count, const Term term) {
   double lanes[Lanes] = {}, rest = 0;
@@ -36,7 +36,7 @@ double vector_sum(size_t count, const Term term) {
 template <class Work>
 void vector_loop(size_t count, const Work work) {
   vectorized([=] {
-    const Work own = work;  // no store can change a local copy
+    const Work own = work;  // No store can change a local copy.
     INDEPENDENT_ITERATIONS
     for (size_t i = 0, end = count; i < end; ++i) own(i);
   });
