@@ -8,6 +8,7 @@ import subprocess
 import sys
 from collections import Counter
 from contextlib import contextmanager
+from functools import partial
 
 import pytest
 import torch
@@ -173,6 +174,7 @@ def every_pass(t, history):
     """Each pass on the tensors t, of which the last two are positive, by name."""
     own, scale, step = passes.Operands(*t[:4]), t[-2], t[-1]
     free, weights = (step > 1).to(step), noise(3, 20).tolist()
+    residual = partial(quasi_newton.Residual, free=free, scale=scale)
     return {
         "secant": lambda: total(passes.secant_sums([own])),
         "scaled secant": lambda: vector(passes.scaled_secant_sums(own, scale)),
@@ -186,29 +188,11 @@ def every_pass(t, history):
             *minibatch.distance_sums([minibatch.SumOperands(*t[:4], mean_square=step, floor=0.9)])
         ),
         "free": lambda: quasi_newton.free_entries(near=t[0], far=t[0].where(step > 1, t[1])),
-        "trial": lambda: vector(
-            quasi_newton.trial_sums(
-                trial=t[0], base=t[1], gradient=t[2], step=step, slope=t[3], residual=t[4]
-            )
-        ),
-        "base": lambda: vector(
-            quasi_newton.record_pair_(
-                own, s=t[4], y=t[5], residual=t[6], last_residual=t[7], free=free, scale=scale
-            )
-        ),
-        "products": lambda: quasi_newton.history_products(
-            history=history, residual=t[0], free=free, scale=scale
-        ).double(),
+        "trial": lambda: vector(quasi_newton.trial_sums(own, step, slope=t[4], residual=t[5])),
+        "pair": lambda: vector(quasi_newton.record_pair_(own, residual(t[6]), t[4], t[5], t[7])),
+        "products": lambda: quasi_newton.history_products(history, residual(t[0])).double(),
         "correction": lambda: [
-            quasi_newton.write_correction_(
-                history=history,
-                row=4,
-                row_weights=weights,
-                residual=t[0],
-                residual_weight=0.4,
-                free=free,
-                scale=scale,
-            ),
+            quasi_newton.write_correction_(history, 4, residual(t[0]), 0.4, weights),
             history[4],
         ],
     }

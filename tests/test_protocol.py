@@ -33,9 +33,9 @@ class FixedStep(Method):
     step_size: float = 0.0
     point_norm: float = 0.0
 
-    def step(self, problem, settings):
+    def step(self, problem):
         here = problem.evaluate()
-        secant, step = measure(problem, here), settings.initial_step
+        secant, step = measure(problem, here), problem.settings.initial_step
         advance(here, step)
         self.residual = secant.s_norm / step if self.iteration else math.inf
         self.loss, self.point_norm, self.step_size = secant.known_loss, secant.point_norm, step

@@ -1,7 +1,5 @@
 """Everything that relies on a private part of torch, with the versions that it was tested on."""
 
-from __future__ import annotations
-
 import functools
 import gc
 import sys

@@ -1,7 +1,5 @@
 """Tensor attributes of an operator, which follow the device and precision of its input."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

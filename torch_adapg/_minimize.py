@@ -1,7 +1,5 @@
 """The driver: steps an optimizer until it has converged, and says why it stopped."""
 
-from __future__ import annotations
-
 import math
 import sys
 import warnings

@@ -1,7 +1,5 @@
 """The step-size rule of the paper: arithmetic on Python numbers, with no tensors."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping
 from numbers import Real

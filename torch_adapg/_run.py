@@ -13,7 +13,7 @@ from ._diagnostics.misuse import LrCheck
 from ._errors import AdaPGWarning
 from ._methods import METHODS
 from ._methods.protocol import Method
-from ._problem.report import Report, Status
+from ._problem import Report, Status
 from ._termination.progress import StepProgress
 from ._termination.stopping import StoppingTest
 

@@ -1,7 +1,5 @@
 """Checks of arguments, whose errors name the argument and its value."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Sequence
 from numbers import Real

@@ -1,7 +1,5 @@
 """Parameter groups for the common case."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from torch import nn

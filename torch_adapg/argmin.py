@@ -3,8 +3,6 @@
 Calling one with v gives argmin ψ1(x) + ⟨v, x⟩, and `.value(x)` gives ψ1(x).
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

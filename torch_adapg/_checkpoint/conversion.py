@@ -1,7 +1,5 @@
 """The conversion of `torch.distributed.checkpoint` folders, which load only by today's keys."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
 from tempfile import TemporaryDirectory

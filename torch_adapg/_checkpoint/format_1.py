@@ -1,7 +1,5 @@
 """The migration of a run from format 1, in which all methods and checks shared one record."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from .._methods.accelerated.metric import FIRST_UPDATE

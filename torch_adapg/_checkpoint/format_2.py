@@ -1,7 +1,5 @@
 """The migration of a run from format 2, which saved it as JSON under a key of format 1."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Iterator
 from types import SimpleNamespace

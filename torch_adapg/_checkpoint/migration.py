@@ -1,7 +1,5 @@
 """From the groups and the state of any format to those of today."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from .._run import Run

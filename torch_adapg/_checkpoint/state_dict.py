@@ -1,7 +1,5 @@
 """Turns an optimizer's groups and state into plain data, and such data back."""
 
-from __future__ import annotations
-
 from numbers import Integral, Real
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The compiled loops, and the test of whether they apply. Each has a twin in torch operations."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar

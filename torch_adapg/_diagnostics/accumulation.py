@@ -1,7 +1,5 @@
 """Notices a closure that adds to gradients from outside it, as under gradient accumulation."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 
@@ -9,9 +7,7 @@ import torch
 from torch import Tensor
 
 from .._compat import foreach
-from .._distributed.ranks import Ranks
-from .._distributed.sharding import local
-from .._distributed.sums import global_sum
+from .._distributed import Ranks, global_sum, local
 
 
 class EarlierGradients:
@@ -27,8 +23,8 @@ class EarlierGradients:
         kept = [i for i, (p, grad) in enumerate(self.held) if p.grad is grad]
         if not kept:
             return False
-        before, after = self._sum([self.norms[i] for i in kept]), self._present_norm()
-        return before > 0 and math.isfinite(after)
+        before = global_sum(self.ranks, ((1.0, [self.norms[i]]) for i in kept))
+        return math.isfinite(self._present_norm()) and before > 0
 
     def do_remain(self, call_again: Callable[[], object]) -> bool:
         """Tells a closure that adds to them from one that zeroes them in place."""
@@ -50,9 +46,7 @@ class EarlierGradients:
             p.grad = None
 
     def _present_norm(self) -> float:
-        return self._sum(_norms([p for p, _ in self.held if _is_dense(p.grad)]))
-
-    def _sum(self, norms: list[Tensor]) -> float:
+        norms = _norms([p for p, _ in self.held if _is_dense(p.grad)])
         return global_sum(self.ranks, ((1.0, [norm]) for norm in norms))
 
 

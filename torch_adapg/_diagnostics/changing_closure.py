@@ -1,15 +1,16 @@
 """The test for a closure that changes between steps, as with mini-batches or dropout."""
 
-from __future__ import annotations
-
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
-from .._problem.report import Report
-from .._problem.variables import Problem
+from .._problem import Problem, Report, Status
 from .same_point import POINT_ROUNDINGS, Sketch, reevaluate
 
+KINKS = "kinks"  # This is the topic of the warning that a fixed closure does not look smooth.
+EARLY = 10  # A switch to mini-batch steps within so many has cost nothing, and needs no warning.
+CHANGING = "the gradient keeps changing however short the steps become"
 CHANGE_WEIGHT = 0.25  # The newest ‖d‖ has this weight in its running average.
 GRADIENT_ROUNDINGS = 1e3  # A change of ∇f under this many roundings of its peak is no evidence.
 BRAKING = 0.5  # Above this γL, the rule holds the step size back.
@@ -25,6 +26,7 @@ SAME = 1e-5  # A change under this share of the gradient is no reason to check a
 NEXT_CHECK = 5  # A later check waits at least so many steps, for a batch's part to stand out.
 HALF_PRECISION = 2**-7  # This is the eps of bfloat16.
 
+Warn = Callable[[str, str], None]  # It takes a topic and a message.
 Outcome = Literal["changed", "noisy", "same"]
 
 
@@ -81,7 +83,45 @@ class ClosureCheck:
             terms = self.peak_gradient + secant.point_norm / self.peak_step_size
             self.is_slight = self.average_change <= HALF_PRECISION * terms
 
-    def check(self, problem: Problem, step_size: float, iteration: int) -> Outcome | None:
+    def check(
+        self, problem: Problem, status: Status, options: dict[str, Any], warn_once: Warn
+    ) -> Outcome | None:
+        """Find out whether the objective is fixed: after the first step, and on a collapse."""
+        collapse = f"{CHANGING}, so the step size has collapsed to {status.step_size:.1e}"
+        if options["stochastic"] is False:
+            advice = "With mini-batches, dropout or a loss with kinks, pass stochastic=True."
+            self.needs_check = self.collapsed = False
+            warn_once("collapse", f"{collapse}. {advice}")
+            return "same"
+        if problem.repeatable:
+            problem.expect_probes()
+        collapsed = self.collapsed
+        outcome = self._compare(problem, status.step_size, status.iteration)
+        if outcome == "changed" and options["accelerate"]:
+            raise ValueError(
+                f"accelerate={options['accelerate']!r} needs a fixed objective, but the closure "
+                f"changes between steps. With mini-batches or dropout, leave it out; after "
+                f"changing the data, call reset()."
+            )
+        if outcome == "changed" and status.iteration > EARLY:
+            warn_once(
+                "switch",
+                f"after {status.iteration} steps, the objective turns out to change between "
+                f"them. Switching to mini-batch steps: pass stochastic=True to use them at once.",
+            )
+        elif outcome == "noisy" and collapsed:
+            cause = "It has no more noise than half precision would give"
+            advice = "if that comes from mini-batches, pass stochastic=True"
+            warn_once(KINKS, f"{collapse}. {cause}; {advice}.")
+        elif outcome == "same" and collapsed and not self.is_slight:
+            warn_once(
+                KINKS,
+                f"{CHANGING}, although the closure is fixed. The loss is probably not smooth "
+                f"(ReLU, abs, max): move that term to a prox, or pass stochastic=True.",
+            )
+        return outcome
+
+    def _compare(self, problem: Problem, step_size: float, iteration: int) -> Outcome | None:
         """Compare two gradients at one point. `None` asks for a step that leaves x where it is."""
         longest = max(self.peak_step_size, step_size)
         difference = (

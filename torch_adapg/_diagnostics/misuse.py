@@ -1,15 +1,13 @@
 """Warnings about settings that would ruin a run in silence."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._distributed.sums import GlobalSums
+from .._distributed import GlobalSums
 from .._errors import AdaPGWarning
-from .._problem.variables import Problem
+from .._problem import Problem
 
 LOW_LR = 0.1  # An lr that never reaches this was meant for another optimizer.
 

@@ -1,16 +1,13 @@
 """Two gradients at one point: from another call of the closure, or from a step that stays put."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 
-from .._distributed.sums import GlobalSums
-from .._problem.secant import measure
-from .._problem.variables import Evaluation, Problem
+from .._distributed import GlobalSums
+from .._problem import Evaluation, Problem, measure
 
 POINT_ROUNDINGS = 100.0  # A change of ∇f that so many roundings of x would explain is no evidence.
 SHARE_OF_MOVE = 0.02  # Nor is this share of the change over the last move.
@@ -56,9 +53,8 @@ class Sketch:
             self.sums, self.point_norm = sums, secant.point_norm
             self.change_over_move = secant.d_norm
             return None
-        if not math.isclose(
-            secant.point_norm, self.point_norm, rel_tol=POINT_ROUNDINGS * secant.eps
-        ):
+        rounding = POINT_ROUNDINGS * secant.eps
+        if not math.isclose(secant.point_norm, self.point_norm, rel_tol=rounding):
             return Difference(math.nan)  # The user has moved the parameters.
         explained = SHARE_OF_MOVE * self.change_over_move
         return Difference(math.dist(sums, earlier), secant.gradient_norm, explained)

@@ -1,7 +1,5 @@
 """What an optimizer knows of the distributed run that it is in. None of it is saved."""
 
-from __future__ import annotations
-
 import sys
 import weakref
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Finds out how a model is spread over the ranks."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Iterable

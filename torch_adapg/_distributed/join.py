@@ -1,7 +1,5 @@
 """`DistributedDataParallel.join()`, which lets a rank run out of batches and tells no optimizer."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 from weakref import WeakMethod

@@ -1,7 +1,5 @@
 """Refuses a prox that needs more of the model than one rank holds."""
 
-from __future__ import annotations
-
 import math
 
 import torch

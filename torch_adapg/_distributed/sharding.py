@@ -1,7 +1,5 @@
 """Tensors that may be spread over ranks."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

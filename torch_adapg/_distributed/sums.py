@@ -1,7 +1,5 @@
 """Sums that come out the same on every rank."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import Any, cast
 

@@ -1,7 +1,5 @@
 """Cuts a model into blocks of even size, so that temporaries are small and launches are few."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import torch
@@ -29,21 +27,14 @@ def block_length(vector: Tensor, rows: int) -> int:
     return max(DEVICE_BLOCK, vector.numel() // DEVICE_BLOCKS + 1)
 
 
-def blocks(*columns: Sequence[Tensor]) -> list[Block]:
+def blocks(*columns: Sequence[Tensor], most: int = DEVICE_BLOCKS) -> list[tuple[list[int], Block]]:
     """Regroup lists of tensors, alike in their shapes, into blocks of one device and dtype.
 
-    A block has one tuple of views for each list.
+    A block has one tuple of views for each list, and comes with the positions of their tensors.
     """
-    return [block for _, block in blocks_with_sources(*columns)]
-
-
-def blocks_with_sources(
-    *columns: Sequence[Tensor], most: int = DEVICE_BLOCKS
-) -> list[tuple[Sequence[int], Block]]:
-    """Each block comes with the position in the lists of each of its views."""
     rows: list[Sequence[Tensor]] = list(zip(*columns))
     if len(rows) == 1 and rows[0][0].numel() <= min(CPU_BLOCK, DEVICE_BLOCK):
-        return [((0,), tuple(zip(rows[0])))]
+        return [([0], tuple(zip(rows[0])))]
     device_block = max(DEVICE_BLOCK, sum(row[0].numel() for row in rows) // most + 1)
     finished: list[dict[int, Sequence[Tensor]]] = []
     filling: dict[tuple[torch.device, torch.dtype], tuple[int, dict[int, Sequence[Tensor]]]] = {}
@@ -64,7 +55,7 @@ def blocks_with_sources(
             finished.append(members)
         members[source] = row
         filling[first.device, first.dtype] = filled + size, members
-    return [(tuple(members), tuple(zip(*members.values()))) for members in finished]
+    return [(list(members), tuple(zip(*members.values()))) for members in finished]
 
 
 def flat(pieces: Sequence[Tensor]) -> Tensor:

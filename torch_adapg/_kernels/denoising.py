@@ -1,7 +1,5 @@
 """The dual of denoising by finite differences, in one loop. Its twin is the general evaluation."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """The two passes of a proximal gradient step: its sums, and its update."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,8 +10,10 @@ from .. import _compiled as compiled
 from .._compat import foreach
 from ..prox import Operator
 from ..prox._arithmetic import limit_magnitude
+from ..prox._foreign import Zero
 from ..prox._forms import Balls, Form, Shrinkage
 from .blocks import Terms, blocks, dot, flat
+from .shrinkage import shrink_
 
 SECANT_SUMS = 5
 Scale = Tensor | float  # It is one number for a tensor, or one for each entry.
@@ -59,7 +59,7 @@ def secant_sums(variables: Sequence[Operands]) -> list[Terms]:
 def _secant_sums_in_blocks(variables: Sequence[Operands]) -> Tensor:
     terms: list[Tensor] = []
     s = d = None
-    for block in blocks(*zip(*variables)):
+    for _, block in blocks(*zip(*variables)):
         x, grad, last_x, last_grad = map(flat, block)
         if s is not None and (s.shape, s.dtype, s.device) != (x.shape, x.dtype, x.device):
             s = d = None  # Otherwise the last block's memory serves again, still in cache.
@@ -146,9 +146,9 @@ def store_and_step_(variables: Sequence[Operands], *, step: float, g: Operator) 
 
     A step of zero only stores. If it raises, the points are as they were.
     """
-    stored = []
+    stored, form = [], g._form()
     try:
-        for x, grad, last_x, last_grad in blocks(*zip(*variables)):
+        for _, (x, grad, last_x, last_grad) in blocks(*zip(*variables)):
             foreach.copy_(last_x + last_grad, x + grad)
             stored.append((x, last_x))
             if step:
@@ -156,7 +156,10 @@ def store_and_step_(variables: Sequence[Operands], *, step: float, g: Operator) 
                     x[0].add_(grad[0], alpha=-step)
                 else:
                     foreach.add_(x, grad, alpha=-step)
-                g._prox_pieces_(x, step)
+                if isinstance(form, Shrinkage) and not x[0].is_complex():
+                    shrink_(x, step, form)
+                elif not isinstance(g, Zero):
+                    foreach.copy_(x, [g.prox(piece, step) for piece in x])
     except BaseException:
         for x, last_x in stored:
             foreach.copy_(x, last_x)

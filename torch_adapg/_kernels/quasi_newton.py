@@ -3,9 +3,8 @@
 The rows are in scaled coordinates: s over the scale, and y times it.
 """
 
-from __future__ import annotations
-
 from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +13,13 @@ from .. import _compiled as compiled
 from .blocks import Terms, block_length, dot
 from .proximal_gradient import Operands, Scale, over, plus, times
 
-Mask = Tensor | int  # It is 1 at free entries, and 0 where the prox pins them.
+
+class Residual(NamedTuple):
+    """The fixed-point residual r of one variable, with its free entries and its scale d."""
+
+    value: Tensor
+    free: Tensor | int  # It is 1 at free entries, and 0 where the prox pins them.
+    scale: Scale
 
 
 def free_entries(*, near: Tensor, far: Tensor) -> Tensor:
@@ -26,16 +31,9 @@ def free_entries(*, near: Tensor, far: Tensor) -> Tensor:
     return (far - near).abs().sign_()
 
 
-def trial_sums(
-    *,
-    trial: Tensor,
-    base: Tensor,
-    gradient: Tensor,
-    step: Scale,
-    slope: Tensor | None,
-    residual: Tensor | None,
-) -> Terms:
+def trial_sums(own: Operands, step: Scale, slope: Tensor | None, residual: Tensor | None) -> Terms:
     """⟨∇f, s⟩ and ‖s‖² / step for the move s, and given a slope, ⟨slope, s + step·residual⟩."""
+    trial, gradient, base, _ = own
     operands = trial, base, gradient, gradient if slope is None else slope
     if compiled.takes(*operands, beyond := 0.0 if residual is None else residual, step):
         return compiled.loops.trial_sums(*operands, beyond, step)[: 2 if slope is None else 3]
@@ -46,21 +44,12 @@ def trial_sums(
     return sums
 
 
-def record_pair_(
-    own: Operands,
-    *,
-    s: Tensor,
-    y: Tensor,
-    residual: Tensor,
-    last_residual: Tensor,
-    free: Mask,
-    scale: Scale,
-) -> Terms:
+def record_pair_(own: Operands, r: Residual, s: Tensor, y: Tensor, last_residual: Tensor) -> Terms:
     """Record the pair, and store x, ∇f and r. Returns ‖scale·r‖², ‖r‖² and ‖x‖².
 
     Where an entry was free at both ends, y is the change of the residual, which sees g too.
     """
-    x, gradient, base, last_gradient = own
+    (x, gradient, base, last_gradient), (residual, free, scale) = own, r
     operands = s, y, base, last_gradient, last_residual, x, gradient, residual, free, scale
     if compiled.takes(*operands):
         return compiled.loops.record_pair_(*operands)
@@ -79,10 +68,10 @@ def rescale_(*, history: Tensor, ratio: Scale) -> None:
     history[pairs:].mul_(ratio)
 
 
-def history_products(*, history: Tensor, residual: Tensor, free: Mask, scale: Scale) -> Tensor:
+def history_products(history: Tensor, r: Residual) -> Tensor:
     """Each row's products with the free part of each row and of r, and the pinned of each s."""
-    count, size = len(history), residual.numel()
-    if _can_be_fused(history, residual, free, scale):
+    (residual, free, scale), count, size = r, len(history), r.value.numel()
+    if _can_be_fused(history, r):
         table = history.new_empty((count + count // 2 + 1) * count)
         compiled.loops.history_products(table, history, residual, free, scale)
         return table
@@ -100,29 +89,22 @@ def history_products(*, history: Tensor, residual: Tensor, free: Mask, scale: Sc
 
 
 def write_correction_(
-    *,
-    history: Tensor,
-    row: int,
-    row_weights: list[float],
-    residual: Tensor,
-    residual_weight: float,
-    free: Mask,
-    scale: Scale,
+    history: Tensor, row: int, r: Residual, weight: float, row_weights: list[float]
 ) -> None:
-    """Write δ = −d·(residual_weight·d·r + Σ weightᵢ·rowᵢ), on the free entries, into a row."""
-    if _can_be_fused(history, residual, free, scale):
-        operands = residual, residual_weight, free, scale
-        compiled.loops.write_correction_(history, row, row_weights, *operands)
+    """Write δ = −d·(weight·d·r + Σ row_weightsᵢ·rowᵢ), on the free entries, into a row."""
+    residual, free, scale = r
+    if _can_be_fused(history, r):
+        compiled.loops.write_correction_(history, row, row_weights, residual, weight, free, scale)
         return
     rows = history.reshape(len(history), residual.numel())
     with _full_precision(rows):
         move = (rows.new_tensor(row_weights) @ rows).view(residual.shape)
-    move.add_(times(residual, scale), alpha=residual_weight)
+    move.add_(times(residual, scale), alpha=weight)
     history[row].copy_(move.mul_(times(free, scale)).neg_())
 
 
-def _can_be_fused(history: Tensor, residual: Tensor, free: Mask, scale: Scale) -> bool:
-    return compiled.takes(history[0], residual, free, scale) and history.is_contiguous()
+def _can_be_fused(history: Tensor, r: Residual) -> bool:
+    return compiled.takes(history[0], *r) and history.is_contiguous()
 
 
 def _full_precision(like: Tensor) -> AbstractContextManager[object]:

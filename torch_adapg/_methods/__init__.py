@@ -1,7 +1,5 @@
 """The table of methods, by the names that checkpoints save. No method imports another."""
 
-from __future__ import annotations
-
 from .accelerated.method import Accelerated
 from .minibatch.method import MiniBatch
 from .momentum import Momentum

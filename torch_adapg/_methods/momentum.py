@@ -8,22 +8,17 @@ For a quadratic f that is FISTA. Extrapolating the gradient, instead of evaluati
 keeps every evaluated point feasible, and needs no more state than the plain method has.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import ClassVar
 
 from torch import Tensor
 
-from .._distributed.sums import GlobalSums
+from .._distributed import GlobalSums
 from .._kernels import proximal_gradient as kernels
-from .._problem.report import Report
-from .._problem.secant import Secant, measure
-from .._problem.variables import Evaluation, Group, Problem, Variable
-from .protocol import Settings
+from .._problem import Evaluation, Group, Problem, Report, Secant, Variable, measure
+from .shared.adaptive_method import SecantMethod
 from .shared.moves import operands, split_fused
-from .shared.secant_method import SecantMethod
 from .shared.step_sizes import SMALLEST_STEP, step_ceiling
 
 GROWTH = 1.02  # γ grows by this at each step. Momentum bears less change than plain steps do.
@@ -41,21 +36,19 @@ class Momentum(SecantMethod):
     last_limit: float = 0.0  # This was γ when curvature last held it back.
     last_move: float = 0.0  # This is ‖s‖ as this method made it.
 
-    def step(self, problem: Problem, settings: Settings) -> Report:
+    def step(self, problem: Problem) -> Report:
         here = problem.evaluate()
         if not (here.groups and self.sizes.iteration):
-            return self._start(problem, settings, here, self.search)
+            return self._start(problem, here, self.search)
         secant = measure(problem, here)
         own_move = math.isclose(secant.s_norm, self.last_move, rel_tol=secant.eps**0.5)
         if not (own_move and secant.finite):  # A jump by the user's hand is not to be repeated.
             self.since_restart = 0
         if secant.finite and not self.search.probes_left:
-            return self._iterate(problem, settings, here, secant)
-        return self._recover(problem, settings, here, secant, known_move=own_move)
+            return self._iterate(problem, here, secant)
+        return self._recover(problem, here, secant, known_move=own_move)
 
-    def _iterate(
-        self, problem: Problem, settings: Settings, here: Evaluation, secant: Secant
-    ) -> Report:
+    def _iterate(self, problem: Problem, here: Evaluation, secant: Secant) -> Report:
         sizes, step_size = self.sizes, self.sizes.current
         self.loss, self.point_norm = secant.known_loss, secant.point_norm
         if moved := sizes.residual(secant) < math.inf:

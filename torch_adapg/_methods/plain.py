@@ -1,33 +1,26 @@
 """The paper's iteration, AdaPG^{q,r}."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
-from .._problem.report import Report
-from .._problem.secant import Secant, measure
-from .._problem.variables import Evaluation, Problem
-from .protocol import Settings
+from .._problem import Evaluation, Problem, Report, Secant, measure
+from .shared.adaptive_method import SecantMethod
 from .shared.moves import advance
-from .shared.secant_method import SecantMethod
 from .shared.step_sizes import step_ceiling
 
 
 @dataclass
 class Plain(SecantMethod):
-    def step(self, problem: Problem, settings: Settings) -> Report:
+    def step(self, problem: Problem) -> Report:
         here = problem.evaluate()  # This gives ∇f(x^k).
         if here.groups and self.sizes.iteration:
             secant = measure(problem, here)  # This gives ℓ_k and L_k.
             if secant.finite and not self.search.probes_left:
-                return self._iterate(problem, settings, here, secant)
-            return self._recover(problem, settings, here, secant)
-        return self._start(problem, settings, here, self.search)
+                return self._iterate(problem, here, secant)
+            return self._recover(problem, here, secant)
+        return self._start(problem, here, self.search)
 
-    def _iterate(
-        self, problem: Problem, settings: Settings, here: Evaluation, secant: Secant
-    ) -> Report:
+    def _iterate(self, problem: Problem, here: Evaluation, secant: Secant) -> Report:
         sizes, step_size = self.sizes, self.sizes.current
         self.loss, self.residual = secant.known_loss, sizes.residual(secant)
         self.point_norm = secant.point_norm
@@ -35,7 +28,7 @@ class Plain(SecantMethod):
         if moved:
             convex = all(group.g.convex for group in here.groups)
             # This gives γ_{k+1}.
-            sizes.adapt(secant, settings, step_ceiling(secant, step_size, convex=convex))
+            sizes.adapt(secant, problem.settings, step_ceiling(secant, step_size, convex=convex))
         advance(here, sizes.current)  # This is x^{k+1} = prox_{γ_{k+1} g}(x^k − γ_{k+1} ∇f(x^k)).
         sizes.count_step(here)
         self.failures = 0

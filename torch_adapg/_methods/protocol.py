@@ -1,22 +1,9 @@
 """What an optimizer asks of a method. Nothing else of a method is used outside its own files."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, Protocol
 
-from .._problem.buffers import LastPoint
-from .._problem.report import Report, Status
-from .._problem.variables import Evaluation, Problem
-from .._rule import Schedule
-
-
-class Settings(NamedTuple):
-    """The user's options."""
-
-    pair: tuple[float, float]
-    schedule: Schedule | None
-    initial_step: float | None
+from .._problem import Evaluation, LastPoint, Problem, Report, Status
 
 
 class Method(Protocol):
@@ -38,7 +25,7 @@ class Method(Protocol):
     line_search: ClassVar[bool] = False
 
     @abstractmethod
-    def step(self, problem: Problem, settings: Settings) -> Report:
+    def step(self, problem: Problem) -> Report:
         """Move the variables. If this raises, the optimizer discards the changes to the fields."""
 
     @property

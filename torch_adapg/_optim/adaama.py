@@ -1,7 +1,5 @@
 """AdaAMA as a torch optimizer: AdaPG's iteration, run on the dual."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -12,11 +10,9 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._distributed.sharding import local
+from .._distributed import local
 from .._kernels.blocks import dot
-from .._problem.neighbourhood import Neighbourhood
-from .._problem.secant import measure
-from .._problem.variables import Closure
+from .._problem import Closure, Neighbourhood, measure
 from .._rule import Schedule
 from .._run import Run, copy_record
 from .._termination.optimality_check import Optimality, Thresholds
@@ -146,7 +142,7 @@ class AdaAMA(ProximalOptimizer):
             problem.run.warn_once("lr", "AdaAMA has no lr, so a scheduler has no effect on it")
         run, entry = problem.run, [local(term.parameter).clone() for term in problem.implicit]
         try:
-            report = run.method.step(problem, self._settings())
+            report = run.method.step(problem)
         except BaseException:
             for term, x in zip(problem.implicit, entry):
                 local(term.parameter).copy_(x)
@@ -216,7 +212,7 @@ class AdaAMA(ProximalOptimizer):
                 "AdaAMA needs the same parameters on every rank, but got other ones on each: use "
                 "DistributedDataParallel or fully_shard, or pass process_group=False"
             )
-        return DualProblem(self._terms(), solver, run, ranks)
+        return DualProblem(self._terms(), solver, run, ranks, self._settings())
 
     def _check_optimality(
         self, closure: Closure | None, objective: float, thresholds: Thresholds
@@ -231,10 +227,10 @@ class AdaAMA(ProximalOptimizer):
             here = self._run.method.in_metric(problem.evaluate())
             if not measure(problem, here, compare=False).finite:
                 return Optimality(False, math.inf)
-            points, _, loss = problem.primal[here]
+            points, _, loss = primal = problem.primal[here]
             problem.solve_subproblem = partial(solve_subproblem, closure)
             near = Neighbourhood(problem, here, status.step_size, seed=status.iteration)
-            return check_dual_optimality(problem, here, near, objective, thresholds)
+            return check_dual_optimality(problem.terms, primal, near, objective, thresholds)
         finally:
             stored.assign(duals)
             for term, x in zip(problem.terms, points):

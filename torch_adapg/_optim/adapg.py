@@ -1,7 +1,5 @@
 """AdaPG as a torch optimizer: it gathers the tensors, and picks the method."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any, Literal
@@ -9,17 +7,10 @@ from typing import Any, Literal
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._diagnostics.closure_warnings import check_closure
 from .._diagnostics.misuse import warn_if_a_weight_is_erased
-from .._distributed.detection import check_ranks_agree
-from .._distributed.prox_check import check_prox
-from .._distributed.ranks import REPLICATED
-from .._distributed.sharding import local
-from .._distributed.sums import GlobalSums, global_sum
+from .._distributed import REPLICATED, GlobalSums, check_prox, check_ranks_agree, global_sum, local
 from .._methods import choose_method
-from .._problem.neighbourhood import Neighbourhood
-from .._problem.secant import measure
-from .._problem.variables import Closure
+from .._problem import Closure, Neighbourhood, measure
 from .._rule import Schedule
 from .._run import Run, copy_record
 from .._termination.optimality_check import Optimality, OptimalityCheck, Thresholds
@@ -149,13 +140,14 @@ class AdaPG(ProximalOptimizer):
         ranks = REPLICATED if self._steps_alone(closure, run) else self._ranks()
         closure = self._distributed.with_current_parameters(closure)
         access = self._optimizes, self._state_of, self._operator, self._pruned
-        return PrimalProblem(self.param_groups, *access, ranks, run, closure, called)
+        return PrimalProblem(
+            self.param_groups, *access, ranks, self._settings(), run, closure, called
+        )
 
     def _take_step(self, problem: PrimalProblem) -> Any:
         run, options = problem.run, self.param_groups[0]
         if run.closure_check.needs_check:
-            status = run.method.status
-            outcome = check_closure(problem, run.closure_check, status, options, run.warn_once)
+            outcome = run.closure_check.check(problem, run.method.status, options, run.warn_once)
             if outcome is None:
                 return None
             if outcome == "changed" and self._must_start_over(problem):
@@ -165,7 +157,7 @@ class AdaPG(ProximalOptimizer):
         if options["stochastic"] and not problem.run.method.stochastic:
             self._switch_to_mini_batches(problem)
         if problem.run.method.stochastic:
-            return problem.run.method.step(problem, self._settings()).start.loss
+            return problem.run.method.step(problem).start.loss
         if options["accelerate"]:
             self._fall_back_without_a_closure(problem, options["accelerate"])
         return self._step_on_fixed_objective(problem)
@@ -181,12 +173,12 @@ class AdaPG(ProximalOptimizer):
             run.method.continue_from(previous)
 
     def _step_on_fixed_objective(self, problem: PrimalProblem) -> Any:
-        run, settings = problem.run, self._settings()
+        run = problem.run
         first = not run.method.status.iteration
-        if first and problem.repeatable and settings.initial_step is None:
+        if first and problem.repeatable and problem.settings.initial_step is None:
             problem.expect_probes()
         decay = self._decay_at_last_point(problem)
-        report = run.method.step(problem, settings)
+        report = run.method.step(problem)
         status = run.method.status
         run.observe(report, status)
         run.closure_check.observe(report)
@@ -223,7 +215,7 @@ class AdaPG(ProximalOptimizer):
             for v in group.variables
         }
         problem.replay(gradients)
-        problem.run.method.step(problem, self._settings())
+        problem.run.method.step(problem)
         return loss
 
     def _switch_to_mini_batches(self, problem: PrimalProblem) -> None:

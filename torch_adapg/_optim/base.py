@@ -1,7 +1,5 @@
 """What the optimizers share: groups, state, the status of the run, and checkpoints."""
 
-from __future__ import annotations
-
 import functools
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,14 +13,11 @@ from .. import _compiled as compiled
 from .._checkpoint import migration
 from .._checkpoint import state_dict as checkpoints
 from .._compat import has_step_listeners, load_hooks
-from .._distributed.context import DistributedContext
-from .._distributed.join import JoinGuard, copy_state_of_last_rank
-from .._distributed.ranks import Ranks
+from .._distributed import DistributedContext, JoinGuard, Ranks, copy_state_of_last_rank
 from .._errors import AdaPGWarning
 from .._methods import choose_method
-from .._methods.protocol import Method, Settings
-from .._problem.buffers import LastPoint
-from .._problem.variables import Closure
+from .._methods.protocol import Method
+from .._problem import Closure, LastPoint, Settings
 from .._rule import Schedule, checked_pair
 from .._run import Run
 from .._termination.optimality_check import Optimality, Thresholds

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import groupby
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -12,22 +13,21 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from .._distributed.ranks import Ranks
-from .._distributed.sharding import local, part_of, whole
+from .._distributed import Ranks, local, part_of, whole
 from .._kernels.blocks import dot
 from .._kernels.denoising import fused_denoising
+from .._problem import Evaluation, Group, Problem, Settings, Variable
 from .._problem.buffers import Buffer, Buffers, LastEvaluation
-from .._problem.variables import Evaluation, Group, Problem, Variable
 from .._run import Run
 from ..operators._linear_map import LinearMap
 from ..prox import Conjugate, Joint, Operator
 from ..prox._arithmetic import by_entry
 
-SubproblemSolver = Callable[[list[tuple[Tensor, Tensor]], Run, Any], float]
+Slopes = list[tuple[Tensor, Tensor]]
+SubproblemSolver = Callable[[Slopes, Run, Ranks], float]
 
 
 class DualBuffers(Buffers):
-    __slots__ = ()
     dual = Buffer()
 
 
@@ -65,18 +65,21 @@ class Primal(NamedTuple):
     closure_loss: float
 
 
+@dataclass(eq=False)
 class DualProblem(Problem):
     """The duals are held whole on every rank."""
 
-    def __init__(
-        self, terms: list[Term], solve_subproblem: SubproblemSolver, run: Run, ranks: Ranks
-    ) -> None:
-        self.terms, self.solve_subproblem, self.run = terms, solve_subproblem, run
-        self.ranks = ranks
-        self.implicit = [term for term in terms if term.argmin is None]
+    terms: list[Term]
+    solve_subproblem: SubproblemSolver
+    run: Run
+    ranks: Ranks
+    settings: Settings
+
+    def __post_init__(self) -> None:
+        self.implicit = [term for term in self.terms if term.argmin is None]
         self.primal: WeakKeyDictionary[Evaluation, Primal] = WeakKeyDictionary()
         # Only these compare losses. Elsewhere ψ1 stands in, which saves a pass.
-        self.needs_loss = run.method.line_search or not run.method.status.iteration
+        self.needs_loss = self.run.method.line_search or not self.run.method.status.iteration
 
     def _evaluate(self) -> Evaluation:
         primal, gradients = self._fused_evaluation() or self._term_by_term()

@@ -1,18 +1,15 @@
 """Whether AdaAMA's x is a solution. A nearly optimal dual does not settle that."""
 
-from __future__ import annotations
-
 import math
 
 import torch
 from torch import Tensor
 
 from .._kernels.blocks import dot
-from .._problem.neighbourhood import Neighbourhood
-from .._problem.variables import Evaluation
+from .._problem import Neighbourhood
 from .._termination.optimality_check import Optimality, OptimalityCheck, Thresholds
 from ..prox import Conjugate
-from .dual import DualProblem, Term, by_function
+from .dual import Primal, Term, by_function
 
 VIOLATION = 10.0  # A row of Ax may be off by this times the objective's threshold, relatively.
 ROUNDINGS = 100.0  # An Ax this small beside its cause in y is zero.
@@ -30,13 +27,8 @@ def duality_gap(terms: list[Term], duals: list[Tensor], images: list[Tensor]) ->
 
 
 def check_dual_optimality(
-    problem: DualProblem,
-    here: Evaluation,
-    near: Neighbourhood,
-    objective: float,
-    thresholds: Thresholds,
+    terms: list[Term], primal: Primal, near: Neighbourhood, objective: float, thresholds: Thresholds
 ) -> Optimality:
-    terms, primal = problem.terms, problem.primal[here]
     duals, images = near.parts(near.point), near.parts(-near.gradient)
     roots, residual = near.flat(near.own_scales), near.own_residual
     coupling, first_order, image_size, dual_size = near.sums(
@@ -57,9 +49,8 @@ def check_dual_optimality(
     certified = gap is not None and gap < math.inf
     # With no gap, the error of the primal objective is of first order in the residual.
     error = gap if gap is not None and certified else first_order
-    if error > enough and not (
-        error >= abs(objective) / 2 and _is_rounding(near, primal.points, terms, residual)
-    ):
+    may_be_zero = error >= abs(objective) / 2
+    if error > enough and not (may_be_zero and _is_rounding(near, primal, terms, residual)):
         return Optimality(False, error)
     if certified and error <= enough:
         return Optimality(True, error)
@@ -87,11 +78,9 @@ def _violation(
     return worst
 
 
-def _is_rounding(
-    near: Neighbourhood, points: list[Tensor], terms: list[Term], residual: Tensor
-) -> bool:
+def _is_rounding(near: Neighbourhood, primal: Primal, terms: list[Term], residual: Tensor) -> bool:
     """Whether rounding x explains the residual: all that can be asked if the optimum is zero."""
-    rows = near.flat([_row_terms(term, x) for term, x in zip(terms, points)])
+    rows = near.flat([_row_terms(term, x) for term, x in zip(terms, primal.points)])
     return not near.sums(residual.abs() > ROUNDINGS * near.precision.eps * rows)[0]
 
 

@@ -1,14 +1,12 @@
 """The `fused=` option: which path an optimizer's work takes."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
 from .. import _compiled as compiled
-from .._distributed.sharding import local
+from .._distributed import local
 
 
 def why_not_fused(tensor: Tensor) -> str:

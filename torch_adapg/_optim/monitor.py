@@ -1,15 +1,13 @@
 """The stopping test of one optimizer and one closure, as `minimize` and the estimators drive it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 
-from .._diagnostics.closure_warnings import KINKS
-from .._problem.report import Status
+from .._diagnostics.changing_closure import KINKS
+from .._problem import Status
 from .._run import Run
 from .._termination.optimality_check import Optimality, Thresholds
 from .._termination.stopping import StoppingTest, Tolerance, Verdict

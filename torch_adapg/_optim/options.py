@@ -1,7 +1,5 @@
 """Checks of what a user gives to an optimizer or to one of its groups."""
 
-from __future__ import annotations
-
 import difflib
 import math
 from typing import Any

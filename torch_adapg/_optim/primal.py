@@ -1,7 +1,5 @@
 """AdaPG's problem: the parameters themselves, with f from a closure or from `.grad`."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -12,11 +10,9 @@ from torch import Tensor
 
 from .._compat import foreach
 from .._diagnostics.accumulation import EarlierGradients
-from .._distributed.prox_check import check_prox
-from .._distributed.ranks import Ranks
-from .._distributed.sharding import is_flat_shard, is_sharded, local
+from .._distributed import Ranks, check_prox, is_flat_shard, is_sharded, local
+from .._problem import Closure, Evaluation, Group, Problem, Settings, Variable
 from .._problem.buffers import LastEvaluation, LastPoint
-from .._problem.variables import Closure, Evaluation, Group, Problem, Variable
 from .._run import Run
 from ..prox import Operator
 from .options import NUMBER_OPTIONS, number
@@ -39,6 +35,7 @@ class PrimalProblem(Problem):
     operator_of: Callable[[Any], Operator]
     pruned: dict[Tensor, Tensor]
     ranks: Ranks
+    settings: Settings
     run: Run
     closure: Closure | None
     called: bool = False

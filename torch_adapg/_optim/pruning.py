@@ -1,14 +1,12 @@
 """What a sparsity scheduler may know of an optimizer, and do to it."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._distributed.sharding import is_flat_shard, local, part_of, whole
-from .._problem.buffers import LastPoint
+from .._distributed import is_flat_shard, local, part_of, whole
+from .._problem import LastPoint
 from .base import masks_of
 
 

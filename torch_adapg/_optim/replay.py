@@ -1,7 +1,5 @@
 """Lets a closure be called again without a trace in random streams or running statistics."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager

@@ -1,20 +1,16 @@
 """AdaAMA's subproblem, when a closure gives ψ1."""
 
-from __future__ import annotations
-
 import math
-from typing import Any
 
-from torch import Tensor
-
-from .._distributed.sharding import local, whole
+from .._distributed import Ranks, local, whole
 from .._errors import NonFiniteError
-from .._problem.variables import Closure
+from .._problem import Closure
 from .._run import Run
 from .._termination.divergence import DivergenceCheck
 from ..prox import PlusLinear
 from .adapg import AdaPG
 from .base import monitor_of
+from .dual import Slopes
 from .monitor import Monitor
 
 MOST_STEPS = 3000
@@ -22,12 +18,7 @@ LOOSEST_TOLERANCE = 1e-3
 
 
 def solve_subproblem(
-    closure: Closure | None,
-    slopes: list[tuple[Tensor, Tensor]],
-    run: Run,
-    process_group: Any,
-    *,
-    checked: bool = False,
+    closure: Closure | None, slopes: Slopes, run: Run, ranks: Ranks, *, checked: bool = False
 ) -> float:
     """Minimize ψ1(x) + ⟨v, x⟩ for these pairs (x, v), from where x is. Returns ψ1.
 
@@ -40,7 +31,7 @@ def solve_subproblem(
         initial_step=warm.step_size or None,
         accelerate=True,
         stochastic=False,
-        process_group=process_group,
+        process_group=ranks,
     )
     monitor, divergence, first_residual = monitor_of(inner, closure), DivergenceCheck(), 0.0
     tolerance = monitor.tolerance(None)

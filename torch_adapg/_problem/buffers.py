@@ -1,13 +1,11 @@
 """What a method keeps for each variable. The values lie in `optimizer.state`, under these names."""
 
-from __future__ import annotations
-
 from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
-from .._distributed.sharding import local
+from .._distributed import local
 
 T = TypeVar("T")
 # This is the last gradient, or on mini-batches the average of past ones. Methods share the key,
@@ -17,8 +15,6 @@ PAST_GRADIENT = "past_gradient"
 
 class Buffers:
     """A view of one variable's state. A subclass declares its `Buffer`s and `Number`s."""
-
-    __slots__ = ("storage",)
 
     def __init__(self, storage: dict[str, Any]) -> None:
         self.storage = storage
@@ -67,7 +63,6 @@ class Number(Generic[T]):
 class LastPoint(Buffers):
     """Where the last step began. It goes stale when the variable sits out a step."""
 
-    __slots__ = ()
     last_point = Buffer()
     has_last_point = Number(0)
 
@@ -88,7 +83,6 @@ class LastPoint(Buffers):
 class LastEvaluation(LastPoint):
     """The last point with its gradient, for the methods on a fixed objective."""
 
-    __slots__ = ()
     last_gradient = Buffer(key=PAST_GRADIENT)
 
     def store(self, point: Tensor, gradient: Tensor) -> None:

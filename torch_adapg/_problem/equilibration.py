@@ -8,8 +8,6 @@ Entries that a sparse penalty holds at zero are not probed. They are often nearl
 drown the curvature among the few that matter.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

@@ -4,8 +4,6 @@ The buffers of such a group live in flat tensors, of which `optimizer.state` hol
 parameters and their gradients are copied.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -24,7 +22,8 @@ class Flattened(Problem):
 
     def __init__(self, problem: Problem, stored: Evaluation, groups: list[Group]) -> None:
         self.problem, self.original = problem, stored
-        self.ranks, self.repeatable = problem.ranks, problem.repeatable
+        self.ranks, self.settings = problem.ranks, problem.settings
+        self.repeatable = problem.repeatable
         self.parts = {group.index: group.variables for group in groups}
         self.whole = {group.index: _flat_variable(group.variables) for group in groups}
 
@@ -62,11 +61,8 @@ class Flattened(Problem):
 @contextmanager
 def flattened(problem: Problem, stored: Evaluation) -> Iterator[Problem]:
     """The problem itself, if nothing is to be flattened. All of `stored` has a last point."""
-    if not (
-        groups := [
-            group for group in stored.groups if problem.can_flatten and _is_worth_flattening(group)
-        ]
-    ):
+    groups = [*filter(_is_worth_flattening, stored.groups)] if problem.can_flatten else []
+    if not groups:
         yield problem
         return
     view = Flattened(problem, stored, groups)

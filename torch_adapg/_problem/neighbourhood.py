@@ -1,15 +1,12 @@
 """An evaluated point as one flat vector, with f and g around it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .._distributed.sharding import part_of
-from .._distributed.sums import GlobalSums
+from .._distributed import GlobalSums, part_of
 from ..prox import Joint
 from ..prox._arithmetic import split
 from .variables import Evaluation, Problem, Scale, concatenated

@@ -1,7 +1,5 @@
 """What a method tells the rest of the package. Nothing else of it is to be read."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -1,11 +1,9 @@
 """What one evaluation says about the problem: curvature, sizes, and whether it is finite."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
-from .._distributed.sums import GlobalSums
+from .._distributed import GlobalSums
 from .._kernels import proximal_gradient as kernels
 from .._kernels.proximal_gradient import SECANT_SUMS, Operands, times
 from .variables import Evaluation, Problem

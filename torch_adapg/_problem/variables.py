@@ -12,15 +12,15 @@ import torch
 from torch import Tensor
 
 from .. import _compiled as compiled
-from .._distributed.ranks import Ranks
-from .._distributed.sharding import is_sharded, part_of, whole
-from .._distributed.sums import GlobalSums
+from .._distributed import GlobalSums, Ranks, is_sharded, part_of, whole
 from .._kernels.proximal_gradient import Scale, plus, refined_residual, step_with_residual
+from .._rule import Schedule
 from ..prox import Joint, Operator
 from ..prox._arithmetic import split
 from ..prox._foreign import Zero
 from ..prox._forms import Shrinkage
 
+Tensors = Sequence[Tensor]
 Closure = Callable[[], Any]
 SINGLE, DOUBLE = torch.finfo(torch.float32), torch.finfo(torch.float64)
 LONG_STEP = 0.75  # A long step is 1/eps to this power times the usual one.
@@ -42,8 +42,8 @@ class Variable:
 class Stepped(NamedTuple):
     """The end of a proximal gradient step, for each variable of a group."""
 
-    points: Sequence[Tensor]
-    residuals: Sequence[Tensor]  # Each is ∇f at the start, plus a subgradient of g at the end.
+    points: Tensors
+    residuals: Tensors  # Each is ∇f at the start, plus a subgradient of g at the end.
 
 
 @dataclass(eq=False, slots=True)
@@ -57,7 +57,7 @@ class Group:
     weight_decay: float = 0.0
     momentum: float = 0.0  # Only mini-batch steps use it.
 
-    def prox(self, points: Sequence[Tensor], step: float | Sequence[Any]) -> list[Tensor]:
+    def prox(self, points: Tensors, step: float | Sequence[Any]) -> list[Tensor]:
         """The prox at this rank's parts of one point for each variable; steps may differ."""
         steps = step if isinstance(step, Sequence) else [step] * len(points)
         tensors = [variable.tensor for variable in self.variables]
@@ -72,12 +72,7 @@ class Group:
         return [step * v.scale * v.scale for v in self.variables]
 
     def forward_backward(
-        self,
-        points: Sequence[Tensor],
-        gradients: Sequence[Tensor],
-        steps: Sequence[Scale],
-        *,
-        precise: bool,
+        self, points: Tensors, gradients: Tensors, steps: Sequence[Scale], *, precise: bool
     ) -> Stepped:
         """A step from these points.
 
@@ -97,9 +92,7 @@ class Group:
         ]
         return Stepped(ends, refined)
 
-    def _step(
-        self, points: Sequence[Tensor], gradients: Sequence[Tensor], steps: Sequence[Scale]
-    ) -> Stepped:
+    def _step(self, points: Tensors, gradients: Tensors, steps: Sequence[Scale]) -> Stepped:
         rows, form = list(zip(points, gradients, steps)), self.g._form()
         if isinstance(self.g, Zero) or not rows:
             return Stepped([plus(x, grad, -step) for x, grad, step in rows], gradients)
@@ -116,23 +109,22 @@ class Group:
         longs = (step * factor for step in steps)
         return [t.clamp(max=longest) if isinstance(t, Tensor) else min(t, longest) for t in longs]
 
-    def _prox_whole(self, points: Sequence[Tensor], steps: Sequence[Any]) -> list[Tensor]:
+    def _prox_whole(self, points: Tensors, steps: Sequence[Any]) -> list[Tensor]:
         if not (isinstance(self.g, Joint) and points):
             return [self.g._unchecked_prox(point, step) for point, step in zip(points, steps)]
         result = self.g._unchecked_prox(concatenated(points), steps[0])
         parts = split(result, [point.numel() for point in points])
         return [part.reshape(point.shape).to(point) for part, point in zip(parts, points)]
 
-    def add_value(self, totals: GlobalSums, row: int, points: Sequence[Tensor]) -> None:
+    def add_value(self, totals: GlobalSums, row: int, points: Tensors) -> None:
         """Add g at these points to a row."""
         if self.g._acts_on_pieces():
             for variable, point in zip(self.variables, points):
                 totals.add(row, variable.share, [self.g(point)])
             return
         full = [whole(point, variable.tensor) for point, variable in zip(points, self.variables)]
-        for v, point in zip(
-            self.variables, [concatenated(full)] if isinstance(self.g, Joint) else full
-        ):
+        arguments = [concatenated(full)] if isinstance(self.g, Joint) else full
+        for v, point in zip(self.variables, arguments):
             share = 1 / totals.ranks.size if is_sharded(v.tensor) else v.share
             totals.add(row, share, [self.g(point)])
 
@@ -166,7 +158,7 @@ class Evaluation:
     def copy_points(self) -> list[Tensor]:
         return [variable.x.clone() for variable in self.variables]
 
-    def assign(self, points: Sequence[Tensor]) -> None:
+    def assign(self, points: Tensors) -> None:
         for variable, point in zip(self.variables, points):
             variable.x.copy_(point)
 
@@ -190,10 +182,19 @@ class Evaluation:
         return True
 
 
+class Settings(NamedTuple):
+    """The user's options."""
+
+    pair: tuple[float, float]
+    schedule: Schedule | None
+    initial_step: float | None
+
+
 class Problem(ABC):
     """Lives for one call of `step`."""
 
     ranks: Ranks
+    settings: Settings
     can_flatten = False  # It says that an evaluation may be rebuilt with other variables.
     repeatable = True  # It says that f can be evaluated at more than one point in a step.
 
@@ -224,5 +225,5 @@ class Problem(ABC):
         return self.evaluate()
 
 
-def concatenated(tensors: Sequence[Tensor]) -> Tensor:
+def concatenated(tensors: Tensors) -> Tensor:
     return torch.cat([tensor.reshape(-1).to(tensors[0].device) for tensor in tensors])

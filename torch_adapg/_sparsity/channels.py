@@ -1,7 +1,5 @@
 """What else must be zero for a filter's channel to be dead: its bias, and the norm after it."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

@@ -1,7 +1,5 @@
 """The scheduler that takes a model to an exact sparsity while it trains."""
 
-from __future__ import annotations
-
 import math
 import re
 import warnings
@@ -118,11 +116,10 @@ class SparsityScheduler:
         )
         if saved != present:
             raise ValueError(f"the checkpoint has the pattern and shapes {saved}, not {present}")
-        self.sparsity, self.total_steps, self._steps = (
-            _checked_sparsity(state_dict["sparsity"]),
-            count("total_steps", state_dict["total_steps"], 1),
-            count("steps", state_dict["steps"]),
-        )
+        sparsity = _checked_sparsity(state_dict["sparsity"])
+        total_steps = count("total_steps", state_dict["total_steps"], 1)
+        self._steps = count("steps", state_dict["steps"])
+        self.sparsity, self.total_steps = sparsity, total_steps
         for parameter, mask in zip(self._masked, state_dict["masks"]):
             self._pruner.set_mask(parameter, mask.bool())
 

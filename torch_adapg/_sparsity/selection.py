@@ -1,7 +1,5 @@
 """Which entries go next. Each function takes scores in which the pruned entries are negative."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

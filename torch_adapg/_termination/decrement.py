@@ -5,8 +5,6 @@ minimizes the local quadratic model, with one evaluation for each direction. The
 the proximal gradient residual, which holds the curvature of g and stays on the faces of its domain.
 """
 
-from __future__ import annotations
-
 import math
 from collections import deque
 from collections.abc import Callable

@@ -1,10 +1,8 @@
 """Notices iterates that grow while the residual has stopped falling."""
 
-from __future__ import annotations
-
 import math
 
-from .._problem.report import Status
+from .._problem import Status
 
 PROGRESS = 0.99  # A residual under this share of the best one counts as a fall.
 FAST_GROWTH = 1e4  # This is the growth of ‖x‖ since the last fall.

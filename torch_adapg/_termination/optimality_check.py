@@ -4,17 +4,13 @@ Nothing here is taken from the run's history, so neither a wild start nor an ear
 colour the result.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._problem.equilibration import SHORTEST_PROBE, equilibrate
-from .._problem.neighbourhood import Neighbourhood
-from .._problem.variables import LONG_STEP, Scale
+from .._problem import LONG_STEP, SHORTEST_PROBE, Neighbourhood, Scale, equilibrate
 from .decrement import Model, newton_decrement
 
 ROUNDINGS = 4.0  # This is the error of a sum, in units of eps times its terms.

@@ -1,11 +1,9 @@
 """How far a run on a fixed objective still moves. That may suggest a stop, but proves nothing."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
-from .._problem.report import Report, Status
+from .._problem import Report, Status
 
 SHORT_MOVE = 1e-2  # A move longer than this share of ‖x‖ says little about where it ended.
 SIZE_OF_ZERO = 1e-7  # For a solution that is zero, this share of the largest iterate stands in.

@@ -1,12 +1,10 @@
 """The stopping test: when to check a run for optimality, and what to make of the result."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from .._problem.report import Status
+from .._problem import Status
 from .optimality_check import Optimality, Thresholds
 from .progress import StepProgress
 

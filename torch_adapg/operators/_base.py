@@ -1,7 +1,5 @@
 """Linear operators made of functions, or of other operators."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Binds whatever `operator=` accepts to one tensor's shape, and checks what a user wrote."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

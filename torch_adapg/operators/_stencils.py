@@ -1,7 +1,5 @@
 """Finite differences and convolution. Dimensions that they do not act on are batches."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 

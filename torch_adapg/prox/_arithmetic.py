@@ -1,7 +1,5 @@
 """Tensor arithmetic that several families of operators share."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from itertools import accumulate

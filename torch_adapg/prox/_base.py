@@ -14,10 +14,7 @@ from .._validation import Scalar
 from ._arithmetic import indicator, negligible, readable
 from ._forms import Form
 
-SHORTCUTS = {
-    *("_prox_pieces_", "_conjugate_prox", "_takes_entry_steps", "_selects_entries"),
-    *("_form", "_conjugate_form"),
-}
+SHORTCUTS = "_conjugate_prox", "_takes_entry_steps", "_selects_entries", "_form", "_conjugate_form"
 # Subclasses written for release 0.1 define and call the hooks by these names.
 OLDER_HOOK_NAMES = {
     "compute_value": "_value",
@@ -54,7 +51,7 @@ class Operator(HoldsTensors, ABC):
                 setattr(cls, older, hook)
         if {"prox", "compute_prox"} & vars(cls).keys():
             # The parent's shortcuts are those of another function.
-            for name in SHORTCUTS - set(vars(cls)):
+            for name in set(SHORTCUTS) - set(vars(cls)):
                 setattr(cls, name, vars(Operator)[name])
         if "prox" in vars(cls):
             cls._unchecked_prox = cls.prox  # type: ignore[method-assign, assignment]
@@ -119,16 +116,10 @@ class Operator(HoldsTensors, ABC):
         for part in self.__dict__.values():
             if type(part) is float:
                 continue
-            if isinstance(part, Tensor) or (
-                isinstance(part, Operator) and not part._acts_on_pieces()
-            ):
+            is_whole = isinstance(part, Operator) and not part._acts_on_pieces()
+            if is_whole or isinstance(part, Tensor):
                 return False
         return self.elementwise
-
-    def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
-        """The prox in place, for operators that act on pieces."""
-        for piece in pieces:
-            piece.copy_(self.prox(piece, step))
 
     def _check_input(self, x: Tensor) -> None:
         if not isinstance(x, Tensor) or not (x.is_floating_point() or x.is_complex()):

@@ -1,7 +1,5 @@
 """Rules that make new operators from old. `g` is anything that `prox=` accepts."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -3,16 +3,13 @@
 Each `weight` is a number, or a tensor that broadcasts to the shape of x.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._compat import foreach
 from .._validation import Scalar, checked, nonnegative, positive
-from ._arithmetic import clamp, indicator, limit_magnitude, representable, soft_threshold
+from ._arithmetic import clamp, indicator, limit_magnitude, soft_threshold
 from ._base import Operator
 from ._forms import Form, shrinkage
 
@@ -53,9 +50,6 @@ class L1(Weighted):
     def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
         return limit_magnitude(y, self._broadcast("weight", y))
 
-    def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
-        _soft_threshold_(pieces, step * float(self.weight))
-
     def _form(self) -> Form:
         return shrinkage(l1=self.weight)
 
@@ -74,9 +68,6 @@ class SquaredL2(Weighted):
 
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return _ridge_conjugate(y, self._broadcast("weight", y))
-
-    def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
-        foreach.div_(pieces, 1 + step * float(self.weight))
 
     def _form(self) -> Form:
         return shrinkage(l2=self.weight)
@@ -102,10 +93,6 @@ class ElasticNet(Operator):
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
         excess = soft_threshold(y, self._broadcast("l1", y))
         return _ridge_conjugate(excess, self._broadcast("l2", y))
-
-    def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
-        _soft_threshold_(pieces, step * float(self.l1))
-        foreach.div_(pieces, 1 + step * float(self.l2))
 
     def _form(self) -> Form:
         return shrinkage(self.l1, self.l2)
@@ -201,16 +188,3 @@ def _ridge_conjugate(y: Tensor, weight: Scalar) -> Tensor:
     squares = y.abs().square()
     total = torch.where(squares > 0, squares / (2 * weight), squares).sum()
     return total + indicator(~total.isnan(), y)
-
-
-def _soft_threshold_(pieces: tuple[Tensor, ...], threshold: float) -> None:
-    first = pieces[0]
-    threshold = representable(threshold, first)
-    if first.is_complex():
-        foreach.sub_(pieces, [limit_magnitude(piece, threshold) for piece in pieces])
-    elif first.is_cpu and len(pieces) == 1:  # This takes one pass, and no temporary.
-        torch.nn.functional.softshrink(first, threshold, out=first)  # type: ignore[call-arg]
-    else:
-        removed = foreach.clamp_min(pieces, -threshold)
-        foreach.clamp_max_(removed, threshold)
-        foreach.sub_(pieces, removed)

@@ -1,7 +1,5 @@
 """Users' own functions and other libraries' objects, behind the interface of an operator."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -41,9 +39,6 @@ class Zero(Operator):
 
     def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
         return torch.zeros_like(y)
-
-    def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
-        return
 
     def _form(self) -> Form:
         return shrinkage()

@@ -1,7 +1,5 @@
 """The proxes that a compiled step applies by itself, as plain numbers."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

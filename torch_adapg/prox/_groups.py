@@ -1,7 +1,5 @@
 """Penalties on the Euclidean norms of groups of entries."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Nonconvex penalties and sets. Each prox is a global minimizer, at any step."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

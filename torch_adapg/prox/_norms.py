@@ -1,7 +1,5 @@
 """Euclidean norms that neither overflow nor underflow, with a finite derivative at zero."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

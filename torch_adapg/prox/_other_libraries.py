@@ -1,7 +1,5 @@
 """What is known of other libraries' operators, which are recognized without importing them."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from ._base import Operator

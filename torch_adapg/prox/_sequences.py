@@ -1,7 +1,5 @@
 """Operators on sequences that run along one dimension; the other dimensions are batches."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from torch import Tensor

@@ -1,13 +1,10 @@
 """Convex sets with a projection in closed form."""
 
-from __future__ import annotations
-
 import math
 
 import torch
 from torch import Tensor
 
-from .._compat import foreach
 from .._validation import (
     Dims,
     Scalar,
@@ -68,13 +65,6 @@ class Box(Constraint):
 
     def _conjugate_prox(self, y: Tensor, step: Scalar) -> Tensor:
         return y - clamp(y, step * self._broadcast("lower", y), step * self._broadcast("upper", y))
-
-    def _prox_pieces_(self, pieces: tuple[Tensor, ...], step: float) -> None:
-        largest = torch.finfo(pieces[0].dtype).max
-        if self.lower > -largest:
-            foreach.clamp_min_(pieces, float(self.lower))
-        if self.upper < largest:
-            foreach.clamp_max_(pieces, float(self.upper))
 
     def _form(self) -> Form:
         return shrinkage(lower=self.lower, upper=self.upper)

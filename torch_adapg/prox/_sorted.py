@@ -3,8 +3,6 @@
 Each acts on the slices that span the dimensions `dim`, all by default; others are batches.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

@@ -4,8 +4,6 @@ Each acts on the last two dimensions, and earlier ones are batches. With `flatte
 matrix with a row for each index of dimension 0: the way to treat a convolution kernel.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

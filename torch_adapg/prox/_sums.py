@@ -1,7 +1,5 @@
 """The rules behind `a * g`, and behind `g + h` where the prox of the sum is known."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from torch import Tensor

@@ -6,8 +6,6 @@ So every stretch is split at once, round by round, with one look from the host a
 On the CPU, compiled algorithms take linear time instead.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

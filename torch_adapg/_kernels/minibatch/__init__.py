@@ -1,7 +1,5 @@
 """The two passes of a mini-batch step. Each form has them with the same signatures."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import compress
 

@@ -1,7 +1,5 @@
 """The mini-batch kernels as C++ loops."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 

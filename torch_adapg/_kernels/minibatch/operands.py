@@ -4,8 +4,6 @@ In the notation of the method, u is a subgradient of g, h = ∇f + u, and D is t
 square v, but at least a floor.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 

@@ -1,8 +1,5 @@
 """The mini-batch kernels in torch operations: the reference, and what runs on a GPU."""
 
-from __future__ import annotations
-
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..._compat import foreach
-from ...prox._arithmetic import representable
 from ...prox._foreign import Zero
 from ...prox._forms import Shrinkage
-from ..blocks import FEW_BLOCKS, Block, Terms, blocks_with_sources, dot, flat
+from ..blocks import FEW_BLOCKS, Block, Terms, blocks, dot, flat
+from ..shrinkage import shrink_
 from .operands import Prox, Row, SumOperands, Write
 
 Tensors = tuple[Tensor, ...]
@@ -29,9 +26,7 @@ class Pieces(NamedTuple):
 
 def distance_sums(variables: Sequence[SumOperands]) -> list[list[Terms]]:
     parts: list[list[Terms]] = [[] for _ in variables]
-    for sources, block in blocks_with_sources(
-        *zip(*(own[:5] for own in variables)), most=FEW_BLOCKS
-    ):
+    for sources, block in blocks(*zip(*(own[:5] for own in variables)), most=FEW_BLOCKS):
         floors = [variables[source].floor for source in sources]
         if len(sources) == 1 or block[0][0].is_complex():
             rows = [_sums_of_one(*pieces, floor) for *pieces, floor in zip(*block, floors)]
@@ -85,21 +80,24 @@ def _update_in_blocks_(rows: Sequence[Row], prox: Prox) -> None:
     for coefficients in dict.fromkeys(row.coefficients for row in rows):
         alike = [row for row in rows if row.coefficients == coefficients]
         columns = zip(*(row.tensors for row in alike))
-        for sources, block in blocks_with_sources(*columns, most=FEW_BLOCKS):
+        for sources, block in blocks(*columns, most=FEW_BLOCKS):
             _update_([Pieces([alike[source] for source in sources], block)], prox)
 
 
-def _update_(blocks: list[Pieces], prox: Prox) -> None:
-    roots = [_update_averages_(block) for block in blocks]
-    if not blocks[0].rows[0].coefficients.lr:
+def _update_(parts: list[Pieces], prox: Prox) -> None:
+    roots = [_update_averages_(block) for block in parts]
+    if not parts[0].rows[0].coefficients.lr:
         return
-    steps = tuple(step for pair in zip(blocks, roots) for step in _to_prox_input_(*pair))
-    points, squares, subgradients = (sum((b.columns[i] for b in blocks), ()) for i in (1, 4, 5))
-    is_one_real_block = len(blocks) == 1 and not points[0].is_complex()
+    steps = tuple(step for pair in zip(parts, roots) for step in _to_prox_input_(*pair))
+    points, squares, subgradients = (sum((b.columns[i] for b in parts), ()) for i in (1, 4, 5))
+    is_one_real_block = len(parts) == 1 and not points[0].is_complex()
     if isinstance(prox.g, Zero):
         foreach.zero_(subgradients)  # An earlier prox may have left some.
     elif isinstance(form := prox.g._form(), Shrinkage) and is_one_real_block:
-        _shrink_(points, subgradients, steps, form)
+        foreach.copy_(subgradients, points)
+        shrink_(points, steps, form)
+        foreach.sub_(subgradients, points)
+        foreach.div_(subgradients, steps)
     else:
         results = prox.apply(points, steps, (square.real for square in squares))
         for z, u, result, step in zip(points, subgradients, results, steps):
@@ -140,25 +138,3 @@ def _to_prox_input_(block: Pieces, roots: Tensors) -> Sequence[Any]:
     points[0].addcdiv_(averages[0] + subgradients[0], root, value=-length * lr)
     points[0].add_(subgradients[0], alpha=step)
     return [step]
-
-
-def _shrink_(points: Tensors, subgradients: Tensors, steps: Tensors, form: Shrinkage) -> None:
-    """With z in `points`, write the new u and x for this prox. Real tensors only."""
-    l1, l2, lower, upper = (representable(number, points[0]) for number in form)
-    foreach.copy_(subgradients, points)
-    if l1:
-        limits = foreach.mul(steps, l1)
-        pulls = foreach.minimum(points, limits)
-        foreach.neg_(limits)
-        foreach.maximum_(pulls, limits)
-        foreach.sub_(points, pulls)
-    if l2:
-        divisors = foreach.mul(steps, l2)
-        foreach.add_(divisors, 1.0)
-        foreach.div_(points, divisors)
-    if form.lower > -math.inf:
-        foreach.clamp_min_(points, lower)
-    if form.upper < math.inf:
-        foreach.clamp_max_(points, upper)
-    foreach.sub_(subgradients, points)
-    foreach.div_(subgradients, steps)

@@ -5,8 +5,6 @@ in L-BFGS-B (Byrd, Lu, Nocedal and Zhu). So what it knows of a stiff direction s
 entry reaches zero or a bound.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

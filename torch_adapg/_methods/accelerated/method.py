@@ -6,28 +6,20 @@ bound on the change of f + g shows enough descent. Else t shrinks, down to the A
 When progress is slow, each entry gets a step of its own: see `metric`.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
 import torch
-from torch import Tensor
 
-from ..._distributed.sharding import stacked_zeros
-from ..._distributed.sums import GlobalSums
+from ..._distributed import GlobalSums, stacked_zeros
 from ..._errors import NonFiniteError
 from ..._kernels import quasi_newton as kernels
 from ..._kernels.proximal_gradient import plus, times
+from ..._kernels.quasi_newton import Residual
+from ..._problem import Evaluation, Group, Problem, Report, Secant, flattened, measure
 from ..._problem.buffers import Buffer, LastEvaluation
-from ..._problem.flattening import flattened
-from ..._problem.report import Report
-from ..._problem.secant import Secant, measure
-from ..._problem.variables import Evaluation, Group, Problem
 from ...prox._foreign import Zero
-from ..protocol import Settings
 from ..shared.adaptive_method import AdaptiveMethod
 from ..shared.back_off import BACK_OFFS, back_off
 from ..shared.first_step import FirstStepSearch
@@ -45,13 +37,10 @@ SMALLEST_FRACTION = 1e-6  # A t under this is not worth a trial.
 MOST_SHRINK = 100.0  # γ shrinks at most by this at once, since a long move may overstate L.
 LOSS_ROUNDINGS = 16.0  # This is the error of a loss, in units of eps times its terms.
 
-Residuals = tuple[Sequence[Tensor], Sequence[kernels.Mask]]  # The masks give the free entries.
-
 
 class QuasiNewtonBuffers(LastEvaluation):
     """The last point is the base point. δ waits in the history's row for the next s."""
 
-    __slots__ = ()
     last_residual = Buffer()
     scale = Buffer()
     history = Buffer(lambda like: stacked_zeros(like.detach(), ROWS))
@@ -73,7 +62,7 @@ class Accelerated(AdaptiveMethod):
     nonconvex_decrease: float = 0.0  # This part of it is due to groups with a nonconvex g.
     first_loss: float = 0.0  # This is the loss where the history began.
 
-    def step(self, problem: Problem, settings: Settings) -> Report:
+    def step(self, problem: Problem) -> Report:
         stored = problem.stored()
         if self.at_last_point and stored.groups and self.metric.fits(stored):
             with flattened(problem, stored) as view:
@@ -81,11 +70,11 @@ class Accelerated(AdaptiveMethod):
                 # The user may have written to the variables since the last step.
                 last_points = [v.buffers.last_point for v in base.variables]
                 if squared_distance_to(view, base, last_points) == 0:
-                    return self._step_from(view, settings, base)
+                    return self._step_from(view, base)
         rescaled = bool(self.metric.scales)
         if rescaled:
             self.metric = Metric.starting_at(self.sizes.iteration)
-        report = self._find_base_point(problem, settings)
+        report = self._find_base_point(problem)
         report.rescaled |= rescaled
         return report
 
@@ -98,7 +87,7 @@ class Accelerated(AdaptiveMethod):
     def _is_at_stored_point(self) -> bool:
         return self.at_last_point
 
-    def _step_from(self, problem: Problem, settings: Settings, base: Evaluation) -> Report:
+    def _step_from(self, problem: Problem, base: Evaluation) -> Report:
         if not math.isnan(self.loss):
             base.loss = base.variables[0].x.real.new_full((), self.loss)
         try:
@@ -106,21 +95,21 @@ class Accelerated(AdaptiveMethod):
             if not _same_variables(here, base):
                 self.at_last_point = False  # The closure now reaches other parameters.
                 return Report(base)
-            return self._accept(problem, settings, base, here, secant)
+            return self._accept(problem, base, here, secant)
         except BaseException:
             base.restore_last_point()
             raise
 
-    def _find_base_point(self, problem: Problem, settings: Settings) -> Report:
+    def _find_base_point(self, problem: Problem) -> Report:
         """A base point must be feasible, so it is the end of an AdaPG step."""
         sizes, here = self.sizes, problem.evaluate()
         if not (here.groups and sizes.iteration):
-            return self._start(problem, settings, here, FirstStepSearch())
+            return self._start(problem, here, FirstStepSearch())
         secant = measure(problem, here)
         if not secant.finite:
             here, secant = back_off(problem, sizes, here, secant)
         elif not self.at_last_point:
-            return self._accept(problem, settings, here, here, secant)
+            return self._accept(problem, here, here, secant)
 
         # The variables were written by hand, perhaps to a point outside the feasible set.
         report = Report(here, secant_step_size=sizes.current)
@@ -128,7 +117,9 @@ class Accelerated(AdaptiveMethod):
         self.point_norm = secant.point_norm
         if self.residual < math.inf:
             report.secant, convex = secant, all(group.g.convex for group in here.groups)
-            sizes.adapt(secant, settings, step_ceiling(secant, sizes.current, convex=convex))
+            sizes.adapt(
+                secant, problem.settings, step_ceiling(secant, sizes.current, convex=convex)
+            )
         advance(here, sizes.current)
         sizes.count_step(here)
         self.at_last_point = False
@@ -202,19 +193,14 @@ class Accelerated(AdaptiveMethod):
         return trapezoid if abs(excess - trapezoid) <= noise else excess
 
     def _accept(
-        self,
-        problem: Problem,
-        settings: Settings,
-        start: Evaluation,
-        here: Evaluation,
-        secant: Secant,
+        self, problem: Problem, start: Evaluation, here: Evaluation, secant: Secant
     ) -> Report:
         """Make the evaluated point the base point, and prepare the next correction."""
         sizes, continues = self.sizes, start is not here
         report = Report(start, here, secant_step_size=sizes.current)
         if sizes.residual(secant) < math.inf:
             report.secant = secant
-            sizes.adapt(secant, settings, step_ceiling(secant, sizes.current))
+            sizes.adapt(secant, problem.settings, step_ceiling(secant, sizes.current))
         move = math.sqrt(self.predicted_decrease * sizes.current)
         self.precise = move <= secant.eps**0.5 * secant.point_norm
         if continues and self.metric.is_due(sizes.iteration, self.predicted_decrease):
@@ -236,7 +222,11 @@ class Accelerated(AdaptiveMethod):
         model = self.history.inverse_hessian_times(products)
         self.has_correction = model is not None
         if model is not None:
-            self._write_correction(here, found, *model)
+            (scale, weights), slot = model, self.history.next_slot()
+            for group, residuals in zip(here.groups, found):
+                weight = scale - sizes.current * group.lr
+                for v, r in zip(group.variables, residuals):
+                    kernels.write_correction_(v.buffers.history, slot, r, weight, weights)
         decreases = {g: row[0] * sizes.current * g.lr for g, row in zip(here.groups, sums)}
         self.predicted_decrease = sum(decreases.values())
         self.nonconvex_decrease = sum(d for group, d in decreases.items() if not group.g.convex)
@@ -250,30 +240,20 @@ class Accelerated(AdaptiveMethod):
         return report
 
     def _store_base_point(
-        self, problem: Problem, here: Evaluation, found: list[Residuals], continues: bool
+        self, problem: Problem, here: Evaluation, found: list[list[Residual]], continues: bool
     ) -> tuple[list[float], list[list[float]]]:
         """Returns the products of the history, and each group's ‖d·r‖², ‖r‖² and ‖x‖²."""
         slot, products = self.history.next_slot(), []
         totals = GlobalSums(problem.ranks, 1 + len(here.groups), PRODUCTS)
-        for row, (group, (residuals, masks)) in enumerate(zip(here.groups, found), 1):
-            for v, residual, free in zip(group.variables, residuals, masks):
+        for row, (group, residuals) in enumerate(zip(here.groups, found), 1):
+            for v, r in zip(group.variables, residuals):
                 own = v.buffers
-                norms = kernels.record_pair_(
-                    operands(v),
-                    s=own.history[slot],
-                    y=own.history[MEMORY + slot],
-                    residual=residual,
-                    last_residual=own.last_residual,
-                    free=free,
-                    scale=v.scale,
-                )
+                s, y = own.history[slot], own.history[MEMORY + slot]
+                norms = kernels.record_pair_(operands(v), r, s, y, own.last_residual)
                 totals.add(row, v.share, norms)
                 own.mark_stored()
                 if continues:
-                    part = kernels.history_products(
-                        history=own.history, residual=residual, free=free, scale=v.scale
-                    )
-                    products.append(times(part, v.share))
+                    products.append(times(kernels.history_products(own.history, r), v.share))
                 else:
                     own.history.zero_()
         if continues:
@@ -283,35 +263,21 @@ class Accelerated(AdaptiveMethod):
             self.history.record(slot, table)
         return table, [row[:3] for row in sums]
 
-    def _write_correction(
-        self, here: Evaluation, found: list[Residuals], scale: float, weights: list[float]
-    ) -> None:
-        for group, (residuals, masks) in zip(here.groups, found):
-            for v, residual, free in zip(group.variables, residuals, masks):
-                kernels.write_correction_(
-                    history=v.buffers.history,
-                    row=self.history.next_slot(),
-                    row_weights=weights,
-                    residual=residual,
-                    residual_weight=scale - self.sizes.current * group.lr,
-                    free=free,
-                    scale=v.scale,
-                )
-
 
 def _same_variables(first: Evaluation, second: Evaluation) -> bool:
     return [id(v.tensor) for v in first.variables] == [id(v.tensor) for v in second.variables]
 
 
-def _residuals(group: Group, step_size: float, precise: bool) -> Residuals:
+def _residuals(group: Group, step_size: float, precise: bool) -> list[Residual]:
     """An entry is pinned, at zero or at a bound, if a longer step leaves it in the same place."""
     variables, steps = group.variables, group.steps(step_size * group.lr)
     points, gradients = [v.x for v in variables], [v.grad for v in variables]
     if not group.lr:
-        return [torch.zeros_like(x) for x in points], [0] * len(variables)
+        return [Residual(torch.zeros_like(v.x), 0, v.scale) for v in variables]
     if isinstance(group.g, Zero):
-        return gradients, [1] * len(variables)
+        return [Residual(v.grad, 1, v.scale) for v in variables]
     nears, residuals = group.forward_backward(points, gradients, steps, precise=precise)
     longer = group.long_steps(steps) if precise and group.g.convex else [2 * t for t in steps]
     fars = group.prox([plus(x, grad, -t) for x, grad, t in zip(points, gradients, longer)], longer)
-    return residuals, [kernels.free_entries(near=near, far=far) for near, far in zip(nears, fars)]
+    masks = (kernels.free_entries(near=near, far=far) for near, far in zip(nears, fars))
+    return [Residual(r, free, v.scale) for r, free, v in zip(residuals, masks, variables)]

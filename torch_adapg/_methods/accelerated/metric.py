@@ -6,9 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..._problem.equilibration import equilibrate
-from ..._problem.neighbourhood import Neighbourhood
-from ..._problem.variables import Evaluation, Problem, Scale
+from ..._problem import Evaluation, Neighbourhood, Problem, Scale, equilibrate
 
 FIRST_UPDATE = 20  # An easy problem is nearly solved after so many steps.
 FAST = 1e-3  # There is no update if the predicted decrease fell by this much in that many steps.

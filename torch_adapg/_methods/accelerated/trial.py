@@ -1,15 +1,14 @@
 """A trial point of the accelerated method, with a bound on what it does to f + g."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
-from ..._distributed.sums import GlobalSums
+from ..._distributed import GlobalSums
 from ..._kernels import quasi_newton as kernels
-from ..._problem.variables import Evaluation, Group, Problem
+from ..._problem import Evaluation, Group, Problem
+from ..shared.moves import operands
 
 
 class Trial(NamedTuple):
@@ -74,14 +73,8 @@ def _move(
     precise = bool(correction and correction.precise)
     stepped = group.forward_backward(starts, [v.grad for v in variables], steps, precise=precise)
     for v, trial, slope, step in zip(variables, *stepped, steps):
-        sums = kernels.trial_sums(
-            trial=trial,
-            base=v.buffers.last_point,
-            gradient=v.grad,
-            step=step,
-            slope=slope if correction else None,
-            # For a convex g, the rise counts from the end of the AdaPG step.
-            residual=v.buffers.last_residual if group.g.convex else None,
-        )
-        totals.add(row, v.share, sums)
+        # For a convex g, the rise counts from the end of the AdaPG step.
+        residual = v.buffers.last_residual if group.g.convex else None
+        own, used_slope = operands(v)._replace(point=trial), slope if correction else None
+        totals.add(row, v.share, kernels.trial_sums(own, step, used_slope, residual))
     return stepped.points

@@ -9,21 +9,17 @@ An entry at zero leaves it only when its gradient outweighs the penalty over abo
 noise does not undo sparsity. η, the length of a step in one entry, comes from `step_length`.
 """
 
-from __future__ import annotations
-
 import math
 import warnings
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
-from ..._distributed.sums import GlobalSums
+from ..._distributed import GlobalSums
 from ..._errors import AdaPGWarning, NonFiniteError
 from ..._kernels import minibatch as kernels
 from ..._kernels.minibatch.operands import SumOperands
-from ..._problem.report import Report, Status
-from ..._problem.secant import measure
-from ..._problem.variables import Evaluation, Problem, Variable
-from ..protocol import Method, Settings
+from ..._problem import Evaluation, Problem, Report, Status, Variable, measure
+from ..protocol import Method
 from .step_length import StepLength, Sums
 from .update import SQUARE_DECAY, MiniBatchBuffers, Scales, newest_weight, update
 
@@ -54,7 +50,7 @@ class MiniBatch(Method):
     loss: float = math.nan
     subgradient_norm: float = math.inf  # This is ‖h‖.
 
-    def step(self, problem: Problem, settings: Settings) -> Report:
+    def step(self, problem: Problem) -> Report:
         """One evaluation; a second one only to recover from a non-finite first."""
         here = problem.evaluate()
         if here.groups and not self._advance(problem, here):

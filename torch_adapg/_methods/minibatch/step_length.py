@@ -6,8 +6,6 @@ One is a multiple of a lower estimate of the distance from the start to a soluti
 travelled over the root of the steps taken, after DoG (Ivgi, Hinder and Carmon).
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import NamedTuple

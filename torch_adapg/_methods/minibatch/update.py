@@ -1,7 +1,5 @@
 """The buffers of a mini-batch step, and the arguments of its update once its length is known."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,8 +9,7 @@ from torch import Tensor
 
 from ..._kernels import minibatch as kernels
 from ..._kernels.minibatch.operands import Coefficients, Prox, Row
-from ..._problem.buffers import PAST_GRADIENT, Buffer, LastPoint, Number
-from ..._problem.variables import Group, Variable
+from ..._problem import PAST_GRADIENT, Buffer, Group, LastPoint, Number, Variable
 from ...prox import Joint
 
 SQUARE_DECAY = 0.99
@@ -20,7 +17,6 @@ LAG = 30.0
 
 
 class MiniBatchBuffers(LastPoint):
-    __slots__ = ()
     gradient_average = Buffer(key=PAST_GRADIENT)
     start = Buffer()
     subgradient = Buffer()

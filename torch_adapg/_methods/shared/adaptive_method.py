@@ -1,16 +1,16 @@
-"""What the methods with the paper's step sizes share: their numbers and their first step."""
-
-from __future__ import annotations
+"""The base classes of the methods that use the paper's step sizes."""
 
 import math
+from abc import abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from ..._problem.buffers import LastEvaluation, LastPoint
-from ..._problem.report import Report, Status
-from ..._problem.variables import Evaluation, Problem
-from ..protocol import Method, Settings
+from ..._errors import NonFiniteError
+from ..._problem import Evaluation, LastEvaluation, LastPoint, Problem, Report, Secant, Status
+from ..protocol import Method
+from .back_off import BACK_OFFS, back_off
 from .first_step import FirstStepSearch, first_step
+from .moves import is_at_last_move, retake
 from .step_sizes import StepSizes
 
 
@@ -36,12 +36,47 @@ class AdaptiveMethod(Method):
     def _is_at_stored_point(self) -> bool:
         return False
 
-    def _start(
-        self, problem: Problem, settings: Settings, here: Evaluation, search: FirstStepSearch
-    ) -> Report:
+    def _start(self, problem: Problem, here: Evaluation, search: FirstStepSearch) -> Report:
         if not here.groups:
             return Report(here)
-        start, probed = first_step(problem, settings, here, self.sizes, search)
+        start, probed = first_step(problem, here, self.sizes, search)
         self.loss, self.residual = start.known_loss, start.gradient_norm
         self.point_norm = start.point_norm
+        return Report(here, probed_lipschitz=probed)
+
+
+@dataclass
+class SecantMethod(AdaptiveMethod):
+    """It evaluates f once a step. Its recovery from a bad step is not in the paper."""
+
+    search: FirstStepSearch = field(default_factory=FirstStepSearch)
+    failures: int = 0  # It counts non-finite gradients in a row, in a run with no closure.
+
+    def made_last_move(self, problem: Problem, stored: Evaluation) -> bool:
+        return is_at_last_move(problem, stored, self.sizes)
+
+    @abstractmethod
+    def _iterate(self, problem: Problem, here: Evaluation, secant: Secant) -> Report: ...
+
+    def _recover(
+        self, problem: Problem, here: Evaluation, secant: Secant, *, known_move: bool = False
+    ) -> Report:
+        """The last move left the domain, or was a probe for γ_0."""
+        if problem.repeatable:
+            self.search.probes_left = 0
+            if not secant.finite:
+                here, secant = back_off(problem, self.sizes, here, secant, known_move=known_move)
+            return self._iterate(problem, here, secant)
+
+        # With no closure, each probe and each back-off takes a call of `step` to itself.
+        if not secant.finite and self.failures >= BACK_OFFS:
+            fault = secant.describe_fault()
+            raise NonFiniteError(f"{fault}, even after {BACK_OFFS} ever shorter steps")
+        self.failures += not secant.finite
+        probed = None
+        if self.search.probes_left:
+            probed = self.search.refine(self.sizes, secant)
+        else:
+            self.sizes.restart_at(self.sizes.current / 2**self.failures)
+        retake(here, self.sizes)
         return Report(here, probed_lipschitz=probed)

@@ -1,12 +1,9 @@
 """Recovery from a move that ended outside the domain of f."""
 
-from __future__ import annotations
-
 import math
 
 from ..._errors import NonFiniteError
-from ..._problem.secant import Secant, measure
-from ..._problem.variables import Evaluation, Problem
+from ..._problem import Evaluation, Problem, Secant, measure
 from .moves import is_at_last_move, retake
 from .step_sizes import StepSizes
 

@@ -1,16 +1,12 @@
 """The step from x^{−1} to x^0, with a given γ_0 or with one that probes find near 1/L."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 
-from ..._distributed.sums import global_sum
+from ..._distributed import global_sum
 from ..._errors import NonFiniteError
 from ..._kernels.blocks import dot
-from ..._problem.secant import Secant, measure
-from ..._problem.variables import Evaluation, Problem
-from ..protocol import Settings
+from ..._problem import Evaluation, Problem, Secant, measure
 from .back_off import BACK_OFFS
 from .moves import advance, proximal_point, retake, squared_distance_to
 from .step_sizes import StepSizes, at_rest, longest_step, step_ceiling
@@ -65,11 +61,7 @@ class FirstStepSearch:
 
 
 def first_step(
-    problem: Problem,
-    settings: Settings,
-    here: Evaluation,
-    sizes: StepSizes,
-    search: FirstStepSearch,
+    problem: Problem, here: Evaluation, sizes: StepSizes, search: FirstStepSearch
 ) -> tuple[Secant, float | None]:
     """Returns the measurement at the start, and what `refine` last learnt of L.
 
@@ -78,11 +70,11 @@ def first_step(
     start, probed = measure(problem, here), None
     if not start.finite:
         raise NonFiniteError(f"{start.describe_fault()}, at the starting point")
-    sizes.q, sizes.r = settings.pair
+    sizes.q, sizes.r = problem.settings.pair
     if not any(group.lr for group in here.groups):
         return start, None
-    sizes.restart_at(settings.initial_step or _first_probe(problem, here, start))
-    search.probes_left = 0 if settings.initial_step else PROBES
+    sizes.restart_at(problem.settings.initial_step or _first_probe(problem, here, start))
+    search.probes_left = 0 if problem.settings.initial_step else PROBES
     advance(here, sizes.current)
     sizes.count_step(here)
     try:

@@ -1,17 +1,14 @@
 """The move x ← prox_{γg}(x − γ∇f(x)) for all groups, whatever their prox."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
 
-from ..._distributed.sums import global_sum
+from ..._distributed import global_sum
 from ..._kernels import proximal_gradient as kernels
-from ..._problem.secant import measure
-from ..._problem.variables import Evaluation, Group, Problem, Variable
+from ..._problem import Evaluation, Group, Problem, Variable, measure
 from ...prox import Joint
 from ...prox._forms import Form
 from .step_sizes import StepSizes

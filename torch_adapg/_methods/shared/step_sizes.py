@@ -1,14 +1,10 @@
 """The numbers of the paper's step-size rule, and the limits that are put on it."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
-from ..._problem.secant import Secant
-from ..._problem.variables import Evaluation
+from ..._problem import Evaluation, Secant, Settings
 from ..._rule import ScheduleInput, next_step_size, scheduled_pair
-from ..protocol import Settings
 
 SMALLEST_STEP = 1e-300  # The rule divides by the last step size.
 NONCONVEX_STEP = 0.9  # Steps longer than this over L can hop between basins for ever.

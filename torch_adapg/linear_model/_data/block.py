@@ -1,7 +1,5 @@
 """The columns of a working set, centred and scaled, with one more column for the intercept."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 

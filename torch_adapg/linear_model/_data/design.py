@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..._distributed.ranks import ALONE, Ranks
+from ..._distributed import ALONE, Ranks
 from ...operators._matrix import CompressedRows
 from ...prox._arithmetic import split
 

@@ -1,7 +1,5 @@
 """Folds in any form that scikit-learn accepts, as arrays of rows."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from numbers import Integral
 from typing import Any

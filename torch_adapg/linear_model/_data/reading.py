@@ -12,7 +12,7 @@ from sklearn.utils import check_array, column_or_1d
 from sklearn.utils.validation import validate_data
 from torch import Tensor
 
-from ..._distributed.ranks import ALONE, Ranks, is_distributed
+from ..._distributed import ALONE, Ranks, is_distributed
 from ...operators._matrix import CompressedRows
 from ...prox import _arithmetic
 from .design import DenseDesign, Design, SparseDesign, chunk_rows, cut, transposed, upload

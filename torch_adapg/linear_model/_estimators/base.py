@@ -1,7 +1,5 @@
 """What all the estimators share: fitting, paths and scores."""
 
-from __future__ import annotations
-
 import copy
 import warnings
 from contextlib import AbstractContextManager
@@ -17,10 +15,9 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from ..._validation import checked, count, single
-from .._data.design import upload
-from .._data.reading import Data, on_host, read_data, read_design
-from .._losses.base import Loss
-from .._penalties.options import read_penalty
+from .._data import Data, on_host, read_data, read_design, upload
+from .._losses import Loss
+from .._penalties import read_penalty
 from .._solvers.path import PathSolver, Start, path_solver
 from .._solvers.problem import Fit, Problem
 from .path import RegularizationPath
@@ -148,9 +145,8 @@ class LinearModel(BaseEstimator):
     def _path(
         self, X: Any, y: Any, sample_weight: Any, offset: Any = None, *, alphas: Any, eps: float
     ) -> RegularizationPath:
-        with self._path_solver(
-            task := self._task_without_fitting(X, y, sample_weight, offset)
-        ) as solver:
+        task = self._task_without_fitting(X, y, sample_weight, offset)
+        with self._path_solver(task) as solver:
             fits = self._solve(solver, grid := self._grid(solver, alphas, eps))
         certificates = np.array([fit.certificate for fit in fits])
         return RegularizationPath(grid, *self._arrays(task, fits), certificates)
@@ -174,9 +170,8 @@ class LinearModel(BaseEstimator):
         self, task: Task, alpha: float, warm_start: bool = False, polish: bool = False
     ) -> None:
         design, start = task.data.design, None
-        if warm_start and (
-            last := design.ranks.from_first_rank(hasattr(self, "coef_") and self._fitted())
-        ):
+        own = warm_start and hasattr(self, "coef_") and self._fitted()
+        if warm_start and (last := design.ranks.from_first_rank(own)):
             coefficients, intercept = last
             if coefficients.shape == (design.shape[1], task.loss.targets.shape[1]):
                 start = coefficients, intercept - task.centre

@@ -1,7 +1,5 @@
 """Estimators that choose alpha by the held-out loss along a path."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,9 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from ..._plotting import axes
-from .._data.design import cut, upload
-from .._data.folds import folds
-from .._data.reading import Data
+from .._data import Data, cut, folds, upload
 from .._solvers.problem import Fit
 from .base import LinearModel, Task
 from .models import AnyPenalty, ElasticPenalty, GroupPenalty, LassoPenalty

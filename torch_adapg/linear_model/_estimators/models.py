@@ -1,12 +1,10 @@
 """The named estimators: each pairs a loss with the options of a penalty."""
 
-from __future__ import annotations
-
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from ..._validation import single
-from .._data.reading import Data
+from .._data import Data
 from .base import LinearModel
 from .tasks import Classifier, HuberRegressor, MultiTaskRegressor, PoissonRegressor, Regressor
 

@@ -1,7 +1,5 @@
 """The solutions along a range of alphas."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

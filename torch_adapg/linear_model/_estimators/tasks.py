@@ -1,7 +1,5 @@
 """Regression and classification: how each reads its targets and makes its predictions."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -12,13 +10,10 @@ from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 from sklearn.utils.multiclass import check_classification_targets
 from torch import Tensor
 
-from ..._distributed.ranks import Ranks
+from ..._distributed import Ranks
 from ..._validation import positive, single
-from .._data.design import upload
-from .._data.reading import Data, on_host, read_column
-from .._losses.base import Loss
-from .._losses.classification import Logistic, Multinomial
-from .._losses.regression import Huber, Poisson, Squared
+from .._data import Data, on_host, read_column, upload
+from .._losses import Huber, Logistic, Loss, Multinomial, Poisson, Squared
 from .base import LinearModel, Task
 from .path import RegularizationPath
 
@@ -235,9 +230,6 @@ def _weighted_rows(data: Data) -> Data:
 def _like(X: Any, result: Tensor) -> Any:
     if not isinstance(X, Tensor):
         return result.numpy()
-    return result if result.device == X.device else _narrowed(result).to(X.device)
-
-
-def _narrowed(result: Tensor) -> Tensor:
-    """A device with no float64 has had its work done by the CPU."""
-    return result.float() if result.is_floating_point() else result
+    # A device with no float64 has had its work done by the CPU.
+    narrows = result.device != X.device and result.is_floating_point()
+    return (result.float() if narrows else result).to(X.device)

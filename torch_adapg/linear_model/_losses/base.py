@@ -1,15 +1,13 @@
 """What solvers ask of a loss: a weighted mean over scores that have a row for each sample."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
 
-from ..._distributed.ranks import ALONE
-from .._data.block import EPS, Block
+from ..._distributed import ALONE
+from .._data import EPS, Block
 
 LONGEST_MOVE = 1e3  # A score that is a logarithm moves no further in one Newton step.
 

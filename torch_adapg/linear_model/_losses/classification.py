@@ -1,12 +1,9 @@
 """The losses of classification."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
-from .._data.block import EPS, Block
-from .._data.design import cut
+from .._data import EPS, Block, cut
 from .base import LossWithDual, kl_divergence, solve_with_ridge
 
 

@@ -1,11 +1,9 @@
 """The losses of regression."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
-from .._data.block import EPS, Block
+from .._data import EPS, Block
 from .base import LossWithDual, kl_divergence
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ... import prox
-from .._data.design import upload
+from .._data import upload
 from .separable import GroupSubset, SeparablePenalty
 
 

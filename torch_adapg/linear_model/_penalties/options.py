@@ -1,7 +1,5 @@
 """From an estimator's options to its penalty."""
 
-from __future__ import annotations
-
 from numbers import Integral
 from typing import Any
 
@@ -10,7 +8,7 @@ import numpy as np
 from ..._validation import checked, count, single
 from ...prox._foreign import as_operator
 from ...prox._groups import group_labels
-from .._data.reading import on_host
+from .._data import on_host
 from .base import Penalty, ProxPenalty
 from .elastic_net import GroupElasticNet
 

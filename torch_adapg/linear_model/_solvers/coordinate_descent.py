@@ -1,7 +1,5 @@
 """The compiled inner solver: proximal Newton steps by coordinate and block descent."""
 
-from __future__ import annotations
-
 import math
 from functools import cache
 from typing import Any
@@ -10,11 +8,8 @@ import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
 from ... import _compiled as compiled
-from .._losses.classification import Logistic
-from .._losses.regression import Huber, Poisson, Squared
-from .._penalties.base import Penalty
-from .._penalties.elastic_net import GroupElasticNet
-from .._penalties.separable import GroupSubset
+from .._losses import Huber, Logistic, Poisson, Squared
+from .._penalties import GroupElasticNet, GroupSubset, Penalty
 from .problem import DualPoint, InnerTolerance, Point, Problem
 
 # These are their names in csrc/linear/losses.h.

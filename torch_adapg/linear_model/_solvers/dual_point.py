@@ -1,16 +1,12 @@
 """A dual point and its gradient in tensor operations, with one read from the device."""
 
-from __future__ import annotations
-
 import math
-from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._data.block import EPS, DenseBlock
-from .._data.design import is_local, read, upload
+from .._data import EPS, DenseBlock, is_local, read, upload
 from .problem import DualPoint, Point, Problem
 
 # How far the dual point must shrink is known only after the read. The loss's share of the gap is
@@ -49,7 +45,8 @@ class DualPointBuilder:
             return DualPoint(float(value), gradient, lambda t: fenchel_young_gap(t).item())
         gaps = torch.stack([*map(fenchel_young_gap, KNOTS.tolist())])
         value, gradient, at_knots = read(*parts, gaps)
-        return DualPoint(float(value), gradient, partial(_along_chords, at_knots.clip(max=1e300)))
+        at_knots = at_knots.clip(max=1e300)
+        return DualPoint(float(value), gradient, lambda t: float(np.interp(t, KNOTS, at_knots)))
 
 
 def can_project_dual(problem: Problem, free: int) -> bool:
@@ -58,10 +55,6 @@ def can_project_dual(problem: Problem, free: int) -> bool:
     entries = free * (1 if loss.quadratic else loss.targets.shape[1])
     room = max(LARGEST_BASIS, 2 * design.all_stored)
     return entries <= MOST_FREE_ENTRIES and samples * entries <= room
-
-
-def _along_chords(at_knots: np.ndarray, shrink: float) -> float:
-    return float(np.interp(shrink, KNOTS, at_knots))
 
 
 class _Factors:

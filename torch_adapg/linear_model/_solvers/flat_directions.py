@@ -1,13 +1,11 @@
 """Directions in which the columns are so nearly dependent that no gradient shows the way down."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 
 from ...prox import Operator
-from .._data.block import EPS, Block, DenseBlock
-from .._losses.base import Loss
+from .._data import EPS, Block, DenseBlock
+from .._losses import Loss
 
 FLAT = 1e-6  # Under this share of the largest singular value, rounding hides the curvature.
 MOST_FEATURES = 500  # The SVD costs too much beyond this.

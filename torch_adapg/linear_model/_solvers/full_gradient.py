@@ -1,15 +1,12 @@
 """The fit for a problem with no known duality gap: accelerated AdaPG on all features."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 from typing import Any
 
 from ..._progress import Progress
-from .._data.block import Block, make_block
-from .._data.design import read
-from .._penalties.base import Penalty
+from .._data import Block, make_block, read
+from .._penalties import Penalty
 from .problem import Fit, Point, Problem
 from .quasi_newton import QuasiNewton
 

@@ -3,8 +3,6 @@
 A path then never reads the samples again.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -13,11 +11,9 @@ import torch
 from scipy.linalg import lapack, solve_triangular
 
 from ..._progress import Progress
-from .._data.block import EPS
-from .._data.design import DenseDesign
-from .._losses.regression import Squared
-from .._penalties.base import Penalty
-from .._penalties.elastic_net import GroupElasticNet
+from .._data import EPS, DenseDesign
+from .._losses import Squared
+from .._penalties import GroupElasticNet, Penalty
 from .coordinate_descent import CoordinateDescent
 from .problem import Fit, Problem
 from .working_sets import WorkingSetSolver

@@ -3,15 +3,13 @@
 Its step size and its restarts stay on the device, so nothing waits for a read.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._data.block import Block
-from .._losses.base import LossWithDual
-from .._penalties.elastic_net import GroupElasticNetProx
+from .._data import Block
+from .._losses import LossWithDual
+from .._penalties import GroupElasticNetProx
 
 POWER_STEPS = 8
 MARGIN = 1.15  # Those steps approach the largest curvature from below.

@@ -1,7 +1,5 @@
 """Which solver takes each alpha of a path, and where it starts."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -11,9 +9,8 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from ..._progress import Progress
-from .._data.design import upload
-from .._penalties.base import Penalty
-from .._penalties.separable import SeparablePenalty
+from .._data import upload
+from .._penalties import Penalty, SeparablePenalty
 from .full_gradient import FullGradientSolver
 from .gram import GramSolver
 from .problem import Fit, Point, Problem, Solver

@@ -1,7 +1,5 @@
 """What solvers share: the problem, the point, and the protocols that they follow."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -10,9 +8,8 @@ import numpy as np
 from torch import Tensor
 
 from ..._progress import Progress
-from .._data.design import Design, upload
-from .._penalties.base import Penalty
-from .._penalties.separable import GroupSubset
+from .._data import Design, upload
+from .._penalties import GroupSubset, Penalty
 
 
 @dataclass(eq=False)

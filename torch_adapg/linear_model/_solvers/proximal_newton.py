@@ -1,17 +1,12 @@
 """Damped proximal Newton steps in tensor operations. Each takes two reads from the device."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._data.block import EPS, Block, make_block
-from .._data.design import is_local, read, upload
-from .._losses.base import LossWithDual
-from .._penalties.base import Penalty
-from .._penalties.elastic_net import GroupElasticNet
-from .._penalties.separable import GroupSubset
+from .._data import EPS, Block, is_local, make_block, read, upload
+from .._losses import LossWithDual
+from .._penalties import GroupElasticNet, GroupSubset, Penalty
 from .matrix_free import minimize_by_products
 from .problem import DualPoint, InnerTolerance, Point, Problem
 from .quadratic import Terms, minimize_model

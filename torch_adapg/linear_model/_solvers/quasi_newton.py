@@ -1,7 +1,5 @@
 """Accelerated AdaPG on a block, with gradients written by hand. Each step reads from the device."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 
@@ -14,9 +12,8 @@ from ..._minimize import minimize
 from ..._optim.adapg import AdaPG
 from ..._optim.base import monitor_of
 from ...prox import Operator
-from .._data.block import Block
-from .._data.design import read, upload
-from .._losses.base import Loss
+from .._data import Block, read, upload
+from .._losses import Loss
 from .flat_directions import decreases_along_flat_directions
 
 STEPS_PER_ROUND = 200
@@ -60,12 +57,9 @@ class QuasiNewton:
             warnings.simplefilter("ignore", AdaPGWarning)
             limits: Any = {"tol": tol, "max_steps": STEPS_PER_ROUND, "progress": False}
             reason = minimize(self.optimizer, self._closure, **limits).reason
-        point = self.operator, self.theta.detach(), self.scores()
-        if reason == "converged" and decreases_along_flat_directions(
-            self.block, self.loss, *point, tol
-        ):
-            return "stalled"
-        return reason
+        point = self.block, self.loss, self.operator, self.theta.detach(), self.scores()
+        is_false = reason == "converged" and decreases_along_flat_directions(*point, tol)
+        return "stalled" if is_false else reason
 
     def residual(self) -> float:
         """The fixed-point residual of a proximal gradient step."""

@@ -1,7 +1,5 @@
 """Working sets, with a duality gap that covers all the features."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._progress import Progress
-from .._data.block import EPS
-from .._losses.base import LossWithDual
-from .._penalties.base import Penalty
-from .._penalties.separable import SeparablePenalty
+from .._data import EPS
+from .._losses import LossWithDual
+from .._penalties import Penalty, SeparablePenalty
 from .coordinate_descent import CoordinateDescent
 from .dual_point import DualPointBuilder, can_project_dual
 from .problem import DualPoint, Fit, InnerSolver, InnerTolerance, Point, Problem
@@ -139,15 +136,9 @@ class WorkingSetSolver:
             noise = point.sizes[features, None] * (8 * EPS * self.null_loss**0.5)
             gradient[features] -= gradient[features].clip(-noise, noise)
         dual_norms, norms = penalty.dual_norms(gradient), penalty.norms(subset, rows)
-        return GapTerms(
-            dual=dual,
-            dual_norms=dual_norms,
-            top_dual_norm=float(dual_norms.max()),
-            norms=norms,
-            penalty=penalty.value(subset, norms),
-            inner_product=inner_product,
-            feasible=not len(held) or gradient[held].min() >= 0,
-        )
+        feasible = not len(held) or gradient[held].min() >= 0
+        top, value = float(dual_norms.max()), penalty.value(subset, norms)
+        return GapTerms(dual, dual_norms, top, norms, value, inner_product, feasible)
 
     def _certificate(self, alpha: float, tol: float) -> float:
         """The duality gap over the objective. Once that is sure to exceed `tol`, it may be less."""
@@ -179,10 +170,8 @@ class WorkingSetSolver:
         gap_terms, groups = self.gap_terms, self.subset.groups
         by_output = gap_terms.dual_norms
         dual_norms = by_output.max(1) if by_output.shape[1] > 1 else by_output[:, 0]
-        inside = dual_norms[groups]
-        if self.is_selected and np.count_nonzero(dual_norms > level) == np.count_nonzero(
-            inside > level
-        ):
+        above = dual_norms > level
+        if self.is_selected and np.count_nonzero(above) == np.count_nonzero(above[groups]):
             return False, True
         used = groups[gap_terms.norms.any(1) | (self.subset.weights == 0)]
         wanted = dual_norms > NEAR * level
