@@ -53,6 +53,17 @@ def test_sweep_finds_no_false_convergence(accelerate, dtype):
     assert not accelerate or np.mean(converged) > 0.75
 
 
+@both_dtypes
+@pytest.mark.parametrize("seed", [0, 7, 14, 21, 28, 35])
+def test_plain_steps_converge_on_the_sweep_once_it_is_standardized(seed, dtype):
+    """On the raw columns they almost never do, so the sweep says little about their verdicts."""
+    raw = Regression.draw(seed)
+    features = (raw.features - raw.means) / raw.spreads
+    problem = Regression(features, raw.targets, raw.loss, raw.penalty, 0.02)
+    result, error = problem.fit(dtype, accelerate=False)
+    assert result.converged and error < ALLOWED_ERROR[dtype], problem.name
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "accelerate", "steps"),

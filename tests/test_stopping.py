@@ -62,15 +62,23 @@ def test_tiny_and_huge_losses(scale, accelerate):
     assert_close(x.detach(), target)
 
 
-@pytest.mark.parametrize(("dtype", "alpha"), [(torch.float32, 1e-6), (torch.float64, 1e-9)])
-def test_a_tiny_penalty_is_not_taken_for_none(dtype, alpha):
+@pytest.mark.parametrize(
+    ("dtype", "alpha", "steps", "within_reach"),
+    [
+        (torch.float32, 1e-6, 400, False),
+        (torch.float64, 1e-9, 400, False),
+        (torch.float32, 1e-3, 3000, True),
+        (torch.float64, 1e-4, 3000, True),
+    ],
+)
+def test_a_tiny_penalty_is_not_taken_for_none(dtype, alpha, steps, within_reach):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(20, 60))
     y = X[:, :3] @ [2, -1, 0.5] + 0.3 * rng.normal(size=20)
     pursuit = scipy.optimize.linprog(np.ones(120), A_eq=np.c_[X, -X], b_eq=y).fun
     A, b, w = torch.tensor(X, dtype=dtype), torch.tensor(y, dtype=dtype), variable(60, dtype=dtype)
-    result = attempt(w, prox.L1(alpha), lambda: (A @ w - b).square().mean() / 2, max_steps=400)
-    assert not result.converged or result.objective <= 1.001 * alpha * pursuit
+    result = attempt(w, prox.L1(alpha), lambda: (A @ w - b).square().mean() / 2, max_steps=steps)
+    assert result.converged == within_reach == (result.objective <= 1.001 * alpha * pursuit)
 
 
 @both_modes
@@ -102,9 +110,17 @@ def test_degenerate_problems_converge(kind, dtype, accelerate):
     assert_close((matrix @ x).double(), matrix.double() @ torch.as_tensor(best), atol=1e-3, rtol=0)
 
 
-@both_modes
-def test_a_bare_function_on_raw_columns_is_not_called_converged(accelerate):
-    scales = torch.tensor([1e4, 1.0, 1e-2])
+@pytest.mark.parametrize(
+    ("scales", "accelerate", "within_reach"),
+    [
+        ([1e4, 1.0, 1e-2], False, False),
+        ([1e4, 1.0, 1e-2], True, False),
+        ([1e2, 1.0, 1e-1], True, True),
+        ([1.5, 1.0, 0.7], False, True),
+    ],
+)
+def test_a_bare_function_converges_unless_rounding_hides_a_column(scales, accelerate, within_reach):
+    scales = torch.tensor(scales)
     matrix = torch.randn(50, 3) * scales
     target, x = matrix @ (1 / scales), variable(3, dtype=torch.float32)
     best, units = cp.Variable(3), 1 / scales.double().numpy()
@@ -117,6 +133,7 @@ def test_a_bare_function_on_raw_columns_is_not_called_converged(accelerate):
     result = attempt(
         x, g, lambda: (matrix @ x - target).square().mean() / 2, accelerate, max_steps=300
     )
+    assert result.converged == within_reach
     assert not result.converged or x.tolist() == pytest.approx(best.value * units, rel=1e-2)
 
 
@@ -276,7 +293,7 @@ def test_an_ill_conditioned_subproblem_is_not_asked_for_a_ridge(monkeypatch):
 
 def test_a_slope_that_rounding_hides_from_a_bare_function_is_not_taken_for_zero():
     scales = torch.tensor([1e4, 1e-2])
-    x = torch.tensor([1e-4, 96.0], requires_grad=True)  # the second entry belongs at 99
+    x = torch.tensor([1e-4, 96.0], requires_grad=True)  # The second entry belongs at 99.
 
     def g(x, step):
         return soft(x, 1e-4 * step)
@@ -286,7 +303,12 @@ def test_a_slope_that_rounding_hides_from_a_bare_function_is_not_taken_for_zero(
 
     optimizer = AdaPG([x], g, initial_step=1e-8)
     result = outcome(lambda: minimize(optimizer, closure_of(optimizer, loss), max_steps=100))
-    assert not result.converged or x[1].item() == pytest.approx(99, rel=1e-3)
+    assert result.reason == "stalled" and x[1].item() < 98
+
+    # An elementwise operator gets a step for each entry, and so it finds that slope.
+    optimizer = AdaPG([x], prox.L1(1e-4), initial_step=1e-8, accelerate=True)
+    assert minimize(optimizer, closure_of(optimizer, loss), max_steps=100).converged
+    assert x[1].item() == pytest.approx(99, rel=1e-3)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
