@@ -47,7 +47,7 @@ def device(request):
 
 
 @pytest.fixture(params=["compiled", "tensors", "as on a device", "with no Hessian"])
-def route(request, monkeypatch):
+def solver_path(request, monkeypatch):
     """Each way that an estimator has to a solution. The last two are what CUDA runs."""
     if request.param == "compiled" and _compiled.LOAD_ERROR:
         pytest.skip(_compiled.LOAD_ERROR)

@@ -11,7 +11,7 @@ from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_
 
 from .models import MODES, new_model
 
-CHECKPOINTS = Path(__file__).parent / "checkpoint" / "files"
+CHECKPOINTS = Path(__file__).parent / "checkpoints"
 
 
 def through_torch_save(mode, model, optimizer, _):

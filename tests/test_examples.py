@@ -157,7 +157,7 @@ def test_the_catalogue_names_every_operator():
 
 @pytest.mark.slow
 def test_the_gpu_report_has_its_three_parts(tmp_path):
-    options = "--device", "cpu", "--shrink", 100, "--tests", "tests/test_momentum.py"
+    options = "--device", "cpu", "--shrink", 100, "--tests", "tests/methods/test_momentum.py"
     python("-m", "benchmarks.gpu_report", "--output", tmp_path / "report.md", *options)
     lines = (tmp_path / "report.md").read_text().splitlines()
     assert len(lines) < 40 and any(" passed" in line for line in lines)

@@ -1,0 +1,204 @@
+"""Checkpoints, folders and pickles that each released format wrote."""
+
+import copy
+import json
+import math
+
+import pytest
+import torch
+import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
+from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.testing import assert_close
+
+from torch_adapg import AdaPG, convert_checkpoint, linear_model, prox, weight_groups
+from torch_adapg._checkpoint.migration import FORMAT
+
+from .. import linear_problems
+from ..models import INPUTS, MODES, TARGETS, distance_to_optimum, new_model, train, trained
+from ..problems import assert_identical
+from ..programs import python
+from ..saving import CHECKPOINTS, load_folder, save_folder, through_torch_save
+
+FIRST_FORMAT = {"momentum": 2}  # Format 1 lacks these modes.
+EACH_FILE = [(m, version) for m in MODES for version in range(FIRST_FORMAT.get(m, 1), FORMAT + 1)]
+# Format 1 had a stopping verdict that could be false, and numbers that follow from saved tensors.
+FOUND_AFRESH = ("error", "first_residual", "first_norm", "gram", "reach")
+OLD_KEYS = {
+    "last_point": "previous",
+    "has_last_point": "known",
+    "past_gradient": "previous_grad",
+    "last_residual": "residual",
+    "scale": "correction",
+    "typical_square": "level",
+}
+
+
+def load(name):
+    return torch.load(CHECKPOINTS / f"format_{name}.pt", weights_only=isinstance(name, int))
+
+
+def numbers_in(data):
+    if isinstance(data, dict):
+        data = list(data.values())
+    if isinstance(data, (list, tuple)):
+        return [number for entry in data for number in numbers_in(entry)]
+    return [data] if isinstance(data, (int, float)) and math.isfinite(data) else []
+
+
+def saved_numbers(state_dict):
+    """Those of the run and of the groups, in any format, but for the format's own."""
+    groups = [{**group, "format": 0} for group in state_dict["param_groups"]]
+    if (version := state_dict["param_groups"][0]["format"]) == 1:
+        run = {key: value for key, value in groups[0]["run"].items() if key not in FOUND_AFRESH}
+        # Of each group's descent, a convex run reads only the run's total.
+        return numbers_in([{**group, "descent": 0, "run": run} for group in groups])
+    return numbers_in([groups, json.loads(groups[0]["run"]["gram"]) if version == 2 else ()])
+
+
+def assert_loaded_whole(model, optimizer, saved):
+    loaded, version = optimizer.state_dict(), saved["optimizer"]["param_groups"][0]["format"]
+    for index, state in saved["optimizer"]["state"].items():
+        found = loaded["state"][index]
+        if version < 3:
+            found = {OLD_KEYS.get(k, k): v for k, v in found.items() if not k.startswith("format")}
+        # The step rule derives format 1's sum from the other buffers.
+        assert_close(found, {k: v for k, v in state.items() if k != "weighted_sum"}, rtol=0, atol=0)
+    assert set(saved_numbers(saved["optimizer"])) <= set(saved_numbers(loaded))
+    assert_identical(model.state_dict().values(), saved["model"].values())
+
+
+def assert_goes_on(mode, model, optimizer):
+    """Toward the optimum, by whichever path the constants of today's methods give."""
+    steps, gain = (
+        (400, 10) if "mini-batch" in mode else (30, 10) if "closure" in mode else (250, 1e3)
+    )
+    before = distance_to_optimum(mode, model)
+    train(mode, model, optimizer, range(4, 4 + steps))
+    assert distance_to_optimum(mode, model) < before / gain
+
+
+class Replay(torch.optim.Optimizer):
+    """Stands in for the release that wrote a state dict."""
+
+    def __init__(self, like, saved):
+        super().__init__([{"params": group["params"]} for group in like.param_groups], {})
+        self.state.update(like.state)
+        self.state_dict = lambda: copy.deepcopy(saved)
+
+
+def writer(mode, version):
+    saved = load(version)[mode]
+    (model := new_model(1)).load_state_dict(saved["model"])
+    return saved, model, Replay(MODES[mode](model), saved["optimizer"])
+
+
+@pytest.mark.parametrize(("mode", "version"), EACH_FILE)
+def test_a_checkpoint_of_each_format_loads_whole_and_goes_on(mode, version):
+    saved, *run = writer(mode, version)
+    model, optimizer = through_torch_save(mode, *run, None)
+    assert_loaded_whole(model, optimizer, saved)
+    assert_goes_on(mode, model, optimizer)
+
+
+@pytest.mark.parametrize(("mode", "version"), EACH_FILE)
+@pytest.mark.parametrize("flat", [False, True])
+def test_a_folder_of_each_format_loads_whole_once_it_is_converted(mode, version, flat, tmp_path):
+    saved, *run = writer(mode, version)
+    save_folder(*run, folder := tmp_path / "old", flat)
+    if version < FORMAT:
+        with pytest.raises(dcp.CheckpointException, match="needs convert_checkpoint"):
+            load_folder(mode, folder, flat)
+    convert_checkpoint(folder, tmp_path / "new")
+    assert_loaded_whole(*load_folder(mode, tmp_path / "new", flat), saved)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_partial_load_of_an_old_folder_names_the_conversion(version, tmp_path):
+    save_folder(*writer("plain", version)[1:], tmp_path, flat=False)
+    with pytest.raises(ValueError, match="needs convert_checkpoint"):
+        load_folder("plain", tmp_path, False, dcp.DefaultLoadPlanner(allow_partial_load=True))
+
+
+def test_a_conversion_overwrites_nothing_and_names_what_is_wrong(tmp_path):
+    save_folder(
+        model := new_model(), torch.optim.Adam(model.parameters()), tmp_path / "adam", False
+    )
+    save_folder(*trained("plain", 1), tmp_path / "ours", False)
+    before = {path: path.read_bytes() for path in tmp_path.glob("*/*")}
+    for source, destination, message in [
+        ("adam", "new", "no state of an optimizer of torch_adapg"),
+        ("missing", "new", "source must be.*missing"),
+        ("ours", "ours", "new or empty.*ours"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            convert_checkpoint(tmp_path / source, tmp_path / destination)
+    assert {path: path.read_bytes() for path in tmp_path.glob("*/*")} == before
+
+
+def test_objects_pickled_in_format_1_load_and_go_on():
+    pickled = load("1_pickled")
+    saved = load(1)
+    X, y = INPUTS.numpy(), TARGETS[:, 0].numpy()
+    for (estimator, predictions), labels in zip(pickled.pop("estimators"), (y, y > 0)):
+        # X comes from float32 draws, whose last bits depend on the processor.
+        assert_close(torch.tensor(estimator.predict(X)), predictions, atol=1e-5, rtol=0)
+        assert_close(
+            torch.tensor(estimator.fit(X, labels).predict(X)), predictions, atol=1e-2, rtol=0
+        )
+    for mode, (model, optimizer) in pickled.items():
+        run = saved[mode]["optimizer"]["param_groups"][0]["run"]
+        assert optimizer.step_size == pytest.approx(run["step_size"], rel=1e-3)
+        assert_goes_on(mode, model, optimizer)
+
+
+def test_objects_pickled_in_format_2_load_and_go_on():
+    pickled, saved = load("2_pickled"), load(2)
+    for mode in MODES:
+        model, optimizer = pickled[mode]
+        (twin := MODES[mode](new_model())).load_state_dict(saved[mode]["optimizer"])
+        assert optimizer.step_size == pytest.approx(twin.step_size, rel=1e-3)
+        assert_goes_on(mode, model, optimizer)
+
+    model, optimizer, sparsify = pickled["pruning"]
+    for step in range(12, 30):
+        train("mini-batch", model, optimizer, [step])
+        sparsify.step()
+    assert model.weight.any(1).sum() == model.bias.count_nonzero() == 1
+    assert (pickled["result"].reason, pickled["result"].steps) == ("callback", 3)
+    path = linear_model.Lasso().path(linear_problems.X, linear_problems.Y, alphas=3)
+    assert_close(pickled["path"].coefs, path.coefs, atol=1e-2, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["2_zero", "2_estimators"])
+def test_a_pickle_loads_before_the_package_is_imported(name):
+    script = "import sys, torch; print(len(torch.load(sys.argv[1], weights_only=False)), 'entries')"
+    assert f"{len(load(name))} entries" in python("-c", script, CHECKPOINTS / f"format_{name}.pt")
+
+
+@pytest.fixture
+def one_rank():
+    dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+    yield
+    dist.destroy_process_group()
+
+
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("mode", ["plain", "accelerated", "mini-batch, found out"])
+def test_a_checkpoint_that_zero_wrote_loads_and_goes_on(mode, version, one_rank):
+    """ZeRO writes into the state and the groups directly, with no call of `load_state_dict`."""
+    saved = load(f"{version}_zero")[mode]
+    (model := new_model(1)).load_state_dict(saved["model"])
+    zero = ZeroRedundancyOptimizer(weight_groups(model, prox.L1(0.05)), AdaPG)
+    zero.load_state_dict(saved["optimizer"])
+    assert zero.optim.step_size == saved["step_size"]
+    assert_goes_on(mode, model, zero)
+
+
+@pytest.mark.parametrize("version", range(2, FORMAT + 1))
+@linear_problems.each_model
+def test_pickled_estimators_predict_and_refit(name, version):
+    X, y = linear_problems.X, linear_problems.MODELS[name][1]
+    for model, saved in load(f"{version}_estimators")[name]:
+        assert_close(model.predict(X[:5]), saved)
+        assert_close(model.fit(X, y).predict(X[:5]), saved, atol=1e-2, rtol=0)

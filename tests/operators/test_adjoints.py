@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+import scipy.signal
+import scipy.sparse
+import torch
+from torch.testing import assert_close
+
+from torch_adapg import operators
+from torch_adapg.operators import Convolution, Difference
+
+rng = np.random.default_rng(0)
+FACES = rng.normal(size=(12, 2))
+KERNEL = rng.normal(size=(3, 2))
+OPERATORS = {
+    "difference": (Difference(3, dim=1), lambda x: np.diff(x, 3, axis=1)),
+    "differences": (
+        Difference(2, dim=(-2, -1)),
+        lambda x: np.stack(
+            [
+                np.pad(np.diff(x, 2, axis=1), [(0, 0), (0, 2), (0, 0)]),
+                np.pad(np.diff(x, 2, axis=2), [(0, 0), (0, 0), (0, 2)]),
+            ]
+        ),
+    ),
+    **{
+        mode: (
+            Convolution(KERNEL, mode),
+            lambda x, m=mode: scipy.signal.convolve(x, KERNEL[None], m),
+        )
+        for mode in ("same", "valid", "full")
+    },
+    "dense": (operators.Matrix(FACES), lambda x: FACES @ x),
+    "sparse": (operators.Matrix(scipy.sparse.coo_array(FACES)), lambda x: FACES @ x),
+}
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_operator_and_its_adjoint(name, second_device):
+    operator, reference = OPERATORS[name]
+    x = torch.randn((2, 5) if isinstance(operator, operators.Matrix) else (2, 5, 6)).double()
+    expected = torch.tensor(reference(x.numpy()))
+    y = torch.randn_like(expected)
+    for where in ("cpu", second_device):
+        assert_close(operator(x.to(where)).cpu(), expected)
+        assert_close((operator.adjoint(y.to(where)).cpu() * x).sum(), (y * expected).sum())
+
+
+def test_matrix_of_python_numbers_keeps_their_precision():
+    assert operators.Matrix([[0.1]])(torch.ones(1).double()).item() == 0.1
