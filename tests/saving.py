@@ -56,5 +56,18 @@ def through_dcp(mode, model, optimizer, folder, flat=False):
     return load_folder(mode, folder, flat)
 
 
+def through_dcp_by_position(mode, model, optimizer, folder):
+    """The plain `state_dict`, whose keys are numbers and not the names of parameters."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        dcp.save({"m": model.state_dict(), "o": optimizer.state_dict()}, checkpoint_id=folder)
+        optimizer = MODES[mode](model := new_model(1))
+        dcp.load(
+            state := {"m": model.state_dict(), "o": optimizer.state_dict()}, checkpoint_id=folder
+        )
+    optimizer.load_state_dict(state["o"])
+    return model, optimizer
+
+
 def through_flat_dcp(*arguments):
     return through_dcp(*arguments, flat=True)

@@ -15,6 +15,7 @@ from ..saving import (
     load_folder,
     save_folder,
     through_dcp,
+    through_dcp_by_position,
     through_deepcopy,
     through_flat_dcp,
     through_torch_save,
@@ -25,7 +26,8 @@ each_mode = pytest.mark.parametrize("mode", MODES)
 
 @each_mode
 @pytest.mark.parametrize(
-    "route", [through_torch_save, through_deepcopy, through_dcp, through_flat_dcp]
+    "route",
+    [through_torch_save, through_deepcopy, through_dcp, through_flat_dcp, through_dcp_by_position],
 )
 def test_resumed_run_is_bit_identical(mode, route, tmp_path):
     expected = list(trained(mode, 7)[0].parameters())

@@ -128,7 +128,9 @@ class ProximalOptimizer(torch.optim.Optimizer):
                 if saved.get(key) and live[key] is None:
                     message = f"the checkpoint had {key}={saved[key]}; this optimizer has none"
                     warnings.warn(message, AdaPGWarning, stacklevel=2)
-        self._load(state_dict["param_groups"], state_dict["state"])
+        # `torch.distributed.checkpoint` puts the numbers of parameter 0 beside it, under "0".
+        state = state_dict["state"]
+        self._load(state_dict["param_groups"], {k: state[k] | state.get(str(k), {}) for k in state})
         for hook in post_hooks:
             hook(self)
 
