@@ -66,8 +66,12 @@ def is_intercepted() -> bool:
 
 
 @_private("notice tensors that have no memory", tested="2.6 and 2.14")
-def is_zero_tensor(x: Tensor) -> bool:
+def _is_zero_tensor(x: Tensor) -> bool:
     return x._is_zerotensor()
+
+
+# It runs for every tensor at every step, so the guard is skipped where the name exists.
+is_zero_tensor = getattr(Tensor, "_is_zerotensor", _is_zero_tensor)
 
 
 @_private("notice writes to a tensor", tested="2.6 and 2.14")

@@ -158,8 +158,9 @@ class AdaPG(ProximalOptimizer):
             self._switch_to_mini_batches(problem)
         if problem.run.method.stochastic:
             return problem.run.method.step(problem).start.loss
-        if options["accelerate"]:
-            self._fall_back_without_a_closure(problem, options["accelerate"])
+        accelerate = options["accelerate"]
+        if accelerate and (run.method.line_search or run.method.accelerate != accelerate):
+            self._fall_back_without_a_closure(problem, accelerate)
         return self._step_on_fixed_objective(problem)
 
     def _fall_back_without_a_closure(self, problem: PrimalProblem, accelerate: bool | str) -> None:
@@ -190,9 +191,9 @@ class AdaPG(ProximalOptimizer):
         return loss - decay if decay and loss is not None and not report.start.decay else loss
 
     def _decay_at_last_point(self, problem: PrimalProblem) -> float:
-        """A step from the stored point reports a loss that includes weight decay."""
-        decays = any(group["weight_decay"] for group in self.param_groups)
-        if not (decays and problem.run.method.status.at_stored_point):
+        """A line search reports the loss that it stored, which includes weight decay."""
+        method, groups = problem.run.method, self.param_groups
+        if not (method.line_search and any(group["weight_decay"] for group in groups)):
             return 0.0
         return global_sum(problem.ranks, decay_terms(problem.stored()))
 

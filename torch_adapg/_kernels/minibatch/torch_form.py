@@ -88,9 +88,10 @@ def _update_(parts: list[Pieces], prox: Prox) -> None:
     roots = [_update_averages_(block) for block in parts]
     if not parts[0].rows[0].coefficients.lr:
         return
-    steps = tuple(step for pair in zip(parts, roots) for step in _to_prox_input_(*pair))
-    points, squares, subgradients = (sum((b.columns[i] for b in parts), ()) for i in (1, 4, 5))
-    is_one_real_block = len(parts) == 1 and not points[0].is_complex()
+    steps: tuple[Any, ...] = sum(map(_to_prox_input_, parts, roots), ())
+    columns = zip(*(part.columns for part in parts))
+    _, points, _, _, squares, subgradients = [sum(column, ()) for column in columns]
+    is_one_real_block = len(parts) == 1 and not parts[0].columns[1][0].is_complex()
     if isinstance(prox.g, Zero):
         foreach.zero_(subgradients)  # An earlier prox may have left some.
     elif isinstance(form := prox.g._form(), Shrinkage) and is_one_real_block:
@@ -123,7 +124,7 @@ def _update_averages_(block: Pieces) -> Tensors:
     return tuple(roots)
 
 
-def _to_prox_input_(block: Pieces, roots: Tensors) -> Sequence[Any]:
+def _to_prox_input_(block: Pieces, roots: Tensors) -> tuple[Any, ...]:
     """Turn x into z, and return the prox steps τ = lag·length / D. They overwrite D."""
     _, points, _, averages, _, subgradients = block.columns
     _, (*_, length, lag, lr), _, tensor_root = block.rows[0]
@@ -137,4 +138,4 @@ def _to_prox_input_(block: Pieces, roots: Tensors) -> Sequence[Any]:
     step, root = lag * length / tensor_root, roots[0].clamp_(min=tensor_root / lag)
     points[0].addcdiv_(averages[0] + subgradients[0], root, value=-length * lr)
     points[0].add_(subgradients[0], alpha=step)
-    return [step]
+    return (step,)

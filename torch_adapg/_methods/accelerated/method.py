@@ -84,9 +84,6 @@ class Accelerated(AdaptiveMethod):
     def after_failed_check(self) -> None:
         self.metric.request_update()
 
-    def _is_at_stored_point(self) -> bool:
-        return self.at_last_point
-
     def _step_from(self, problem: Problem, base: Evaluation) -> Report:
         if not math.isnan(self.loss):
             base.loss = base.variables[0].x.real.new_full((), self.loss)

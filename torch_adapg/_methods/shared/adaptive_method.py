@@ -17,6 +17,7 @@ from .step_sizes import StepSizes
 @dataclass
 class AdaptiveMethod(Method):
     Buffers: ClassVar[type[LastPoint]] = LastEvaluation
+    at_last_point = False  # A method whose steps end with an evaluation makes this a field.
 
     sizes: StepSizes = field(default_factory=StepSizes)
     loss: float = math.nan
@@ -27,14 +28,11 @@ class AdaptiveMethod(Method):
     def status(self) -> Status:
         sizes = self.sizes
         estimates = sizes.current, sizes.curvature, sizes.lipschitz
-        where = self.point_norm, self._is_at_stored_point()
+        where = self.point_norm, self.at_last_point
         return Status(sizes.iteration, self.loss, self.residual, *estimates, *where)
 
     def continue_from(self, previous: Any) -> None:
         self.sizes = previous.sizes
-
-    def _is_at_stored_point(self) -> bool:
-        return False
 
     def _start(self, problem: Problem, here: Evaluation, search: FirstStepSearch) -> Report:
         if not here.groups:
