@@ -13,7 +13,7 @@ from torch_adapg import _compiled
 
 aten = torch.ops.aten
 STRIDED, CSR = torch.strided, torch.sparse_csr
-CUDA_KEYS = {STRIDED: "CUDA", torch.sparse_coo: "SparseCUDA"}  # the rest are "SparseCsrCUDA"
+CUDA_KEYS = {STRIDED: "CUDA", torch.sparse_coo: "SparseCUDA"}  # The rest are "SparseCsrCUDA".
 PRODUCTS = {aten.mm, aten.mv, aten.addmm, aten.addmm_, aten.addmv, aten.addmv_, aten.bmm}
 PRODUCTS |= {aten._sparse_addmm, aten._sparse_sparse_matmul, aten.sspaddmm, aten.hspmm}
 # A kernel that is registered may still refuse a layout. These are in the table of torch.sparse.
@@ -30,7 +30,7 @@ NO_LAUNCH = {aten.empty, aten.empty_like, aten.new_empty, aten.empty_strided, at
 
 class Record(NamedTuple):
     op: torch._ops.OpOverload
-    layouts: tuple  # of its tensor arguments
+    layouts: tuple  # They are those of its tensor arguments.
     dtypes: tuple
 
 
@@ -48,7 +48,7 @@ class Audit(TorchDispatchMode):
         )
         name = op.overloadpacket
         self.reads += name in WAITING or _has_unknown_size(op, given, kwargs or {})
-        self.uploads += name is aten.lift_fresh  # a tensor from Python's or NumPy's numbers
+        self.uploads += name is aten.lift_fresh  # It makes a tensor of Python's or NumPy's numbers.
         self.tf32 |= name is aten.convolution or (name is aten._convolution and args[-1])
         if not (op.is_view or name in NO_LAUNCH):
             self.launches[str(op)] += 1
@@ -118,5 +118,5 @@ def _tensors(tree):
 
 def _has_kernel(op, key):
     name = op.name()
-    known = torch._C._dispatch_has_kernel(name)  # queries such as `size` are answered elsewhere
+    known = torch._C._dispatch_has_kernel(name)  # Queries such as `size` are answered elsewhere.
     return not known or torch._C._dispatch_has_computed_kernel_for_dispatch_key(name, key)

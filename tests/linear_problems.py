@@ -44,7 +44,7 @@ def fitted(name, X=X, y=None, sample_weight=None, **options):
 def loss(model, scores, y, shares):
     if isinstance(model, linear_model.PoissonRegression):
         terms = cp.exp(scores[:, 0]) - cp.multiply(y, scores[:, 0])
-        terms += y * np.log(np.where(y > 0, y, 1)) - y  # half the deviance
+        terms += y * np.log(np.where(y > 0, y, 1)) - y  # This makes it half the deviance.
     elif isinstance(model, linear_model.HuberRegression):
         terms = cp.huber(scores[:, 0] - y, model.delta) / 2
     elif not hasattr(model, "classes_"):

@@ -22,14 +22,14 @@ SLOPE = np.array([2.0, 1.0, 1.0, 0.2])
 
 class Convex(NamedTuple):
     g: prox.Operator
-    model: Callable  # a cvxpy variable -> an expression, a list of constraints, or both
+    model: Callable  # It maps a cvxpy variable to an expression, a list of constraints, or both.
     shape: tuple = (3, 4)
 
 
 class Nonconvex(NamedTuple):
     g: prox.Operator
-    value: Callable | None  # of single entries, for a penalty
-    candidates: Callable | None = None  # x -> points of the set, among them the nearest
+    value: Callable | None  # It takes single entries, for a penalty.
+    candidates: Callable | None = None  # It maps x to points of the set, among them the nearest.
     shape: tuple = (3, 4)
 
 

@@ -78,7 +78,7 @@ def test_resnet_loses_half_its_filters_and_little_accuracy(example):
         map(float, re.findall(r"(?:accuracy|convolutions): (\S+)%", example(*short, *options)))
         for options in (["--sparsity=0"], [])
     )
-    assert (none, dead) == (0, 50) and dense > 90 and sparse > dense - 4  # of 297 images
+    assert (none, dead) == (0, 50) and dense > 90 and sparse > dense - 4  # There are 297 images.
 
 
 @pytest.mark.slow

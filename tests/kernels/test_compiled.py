@@ -404,7 +404,7 @@ def test_results_do_not_depend_on_the_vector_instructions(tmp_path):
     environment = {**os.environ, "ATEN_CPU_CAPABILITY": "default"}
     subprocess.run([sys.executable, "-c", script, tmp_path / "x"], env=environment, check=True)
     found, expected = torch.load(tmp_path / "x"), large_results()
-    del found[2], expected[2]  # accelerated steps also solve a small system with torch
+    del found[2], expected[2]  # Accelerated steps also solve a small system with torch.
     assert_identical(found, expected)
 
 

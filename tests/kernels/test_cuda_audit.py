@@ -40,7 +40,7 @@ def test_the_audit_finds_what_cuda_lacks():
     matrix = torch.eye(3).to_sparse_csr()
     with audited() as audit:
         torch.eye(3).to_mkldnn()
-        if torch.backends.mkl.is_available():  # no other CPU has this product either
+        if torch.backends.mkl.is_available():  # No other CPU has this product either.
             torch.addmm(torch.zeros(3, 3), matrix, matrix)
         torch.conv1d(torch.ones(1, 1, 3), torch.ones(1, 1, 2))
     faults = " ".join(audit.faults())
@@ -55,7 +55,7 @@ def test_each_mode(mode):
         if mode == "pruning":
             pruning_run(range(20))
         else:
-            steps = range(2 if "closure" in mode else 25)  # each of those is a whole solve
+            steps = range(2 if "closure" in mode else 25)  # Each of those is a whole solve.
             train(mode, model := new_model(), optimizer := MODES[mode](model), steps)
         if not any(word in mode for word in ("mini-batch", "pruning", "closure")):
             closure = closure_of(optimizer, lambda: loss_of(model, INPUTS, INPUTS[:, :3].tanh()))
@@ -122,7 +122,7 @@ def test_each_linear_operator(name, accelerate):
     indirect=["route"],
 )
 def test_each_estimator(name, layout, route, monkeypatch):
-    monkeypatch.setattr("torch_adapg.linear_model._data.block.CHUNK", 1)  # keeps blocks sparse
+    monkeypatch.setattr("torch_adapg.linear_model._data.block.CHUNK", 1)  # Blocks stay sparse.
     (model, y), X = linear_problems.MODELS[name], getattr(torch.tensor(linear_problems.X), layout)()
     options = {k: v for k, v in model.get_params().items() if k not in ("alpha", "warm_start")}
     models = [getattr(linear_model, f"{type(model).__name__}CV")(alphas=[0.1], cv=2, **options)]

@@ -44,7 +44,8 @@ def test_matches_scikit_learn(cv):
 def test_multi_task_matches_scikit_learn():
     ours = linear_model.MultiTaskLassoCV(alphas=ALPHAS, tol=1e-10).fit(X, TASKS)
     theirs = sklearn_models.MultiTaskLassoCV(alphas=ALPHAS, tol=1e-12).fit(X, TASKS)
-    assert_allclose(ours.loss_path_, theirs.mse_path_, rtol=1e-4)  # half the sum over two tasks
+    # The loss is half the sum over two tasks.
+    assert_allclose(ours.loss_path_, theirs.mse_path_, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

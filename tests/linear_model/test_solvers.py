@@ -75,7 +75,8 @@ def test_nearly_dependent_columns_are_solved_or_warned_of(model, degree):
 
 @pytest.mark.parametrize("g", [prox.L1(1.0), lambda w, step: w - w.clamp(-step, step)])
 def test_a_penalty_that_rules_out_a_flat_direction_gives_no_warning(g):
-    data = np.c_[X, X[:, 0] + 0.3 * X[:, 1]].astype(np.float32)  # dependent but for its rounding
+    # It is dependent but for its rounding.
+    data = np.c_[X, X[:, 0] + 0.3 * X[:, 1]].astype(np.float32)
     found, expected = (model.fit(data, Y) for model in (Lasso(0.05, prox=g), Lasso(0.05)))
     assert_allclose(found.predict(data), expected.predict(data), atol=1e-3)
 
@@ -102,7 +103,7 @@ def test_a_warm_start_survives_a_changed_column(name, change):
     null = objective_value(fitted(name, changed, alpha=1e9), changed, y)
     hurried = fitted(name, warm_start=True).set_params(max_iter=1)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # one round may or may not do
+        warnings.simplefilter("ignore", ConvergenceWarning)  # One round may or may not do.
         assert objective_value(hurried.fit(changed, y), changed, y) <= null
     model = fitted(name, warm_start=True, tol=1e-8).fit(changed, y)
     assert abs(relative_error(model, changed, y)) < 1e-6
@@ -201,7 +202,7 @@ def test_large_fits_match_the_tensor_path_on_any_number_of_threads(rows, columns
 @pytest.mark.parametrize("sparse", [False, True])
 def test_a_round_reads_from_the_device_three_times_at_most(name, sparse, solver_path, monkeypatch):
     data = np.c_[X, make_data(80, 78, 1, density=0.02)[0]]
-    monkeypatch.setattr("torch_adapg.linear_model._data.block.CHUNK", 1)  # keeps blocks sparse
+    monkeypatch.setattr("torch_adapg.linear_model._data.block.CHUNK", 1)  # Blocks stay sparse.
     model, reads = most_reads(monkeypatch, name, scipy.sparse.csr_array(data) if sparse else data)
     assert 0 < reads <= 3
     assert abs(relative_error(model, data, MODELS[name][1])) < 1e-6

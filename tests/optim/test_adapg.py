@@ -85,7 +85,8 @@ def test_large_tensors_are_cut_into_blocks_without_changing_the_step(g):
 
 
 def test_step_on_existing_gradients_finds_its_own_step_size():
-    problem, x = Lasso(), torch.zeros(20).double()  # as with torch.optim, it needs no requires_grad
+    # As with torch.optim, it needs no requires_grad.
+    problem, x = Lasso(), torch.zeros(20).double()
     optimizer = AdaPG([x], prox.L1(2e6))
     for _ in range(500):
         x.grad = 1e6 * problem.gradient(x.detach())

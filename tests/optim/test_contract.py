@@ -162,7 +162,7 @@ def test_autocast_scaler_and_clipping(mode, device):
         nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         scaler.step(optimizer)
         scaler.update()
-    assert scaler.get_scale() < 2.0**20  # so some steps overflowed, and were skipped
+    assert scaler.get_scale() < 2.0**20  # Some steps overflowed, and were skipped.
     assert loss_of(model, INPUTS, TARGETS).item() < first / 3
 
 

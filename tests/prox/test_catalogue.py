@@ -242,7 +242,7 @@ def test_mini_batch_steps_reach_a_local_minimum(case):
         run(optimizer, lambda: (x - target - torch.randn_like(x)).square().sum() / 2, 1)
         scheduler.step()
     local = x.detach()
-    for _ in range(1000):  # short proximal gradient steps stay in the basin
+    for _ in range(1000):  # Short proximal gradient steps stay in the basin.
         local = case.g.prox(local - 0.01 * (local - target), 0.01)
     start = case.g.prox(torch.full_like(x, 0.1), 1e-6)
     found, least, worst = (case.g(p) + (p - target).square().sum() / 2 for p in (x, local, start))

@@ -179,7 +179,7 @@ def test_noisy_gradients_are_named_and_not_taken_for_the_dtype(misfit, reasons, 
     optimizer = AdaPG([x], accelerate=accelerate)
     closure = closure_of(optimizer, lambda: (matrix @ ten_bits(x) - target).square().mean())
     result = outcome(lambda: minimize(optimizer, closure))
-    if misfit < 1:  # beyond that, the noise may be within `tol`
+    if misfit < 1:  # Beyond that, the noise may be within `tol`.
         assert "noisier than its dtype" in result.message
     assert "precision of" not in result.message
     assert result.reason in reasons and result.steps < 1000
@@ -192,7 +192,8 @@ def test_noisy_gradients_are_named_and_not_taken_for_the_dtype(misfit, reasons, 
 @both_modes
 def test_sums_in_a_random_order_are_noise_and_no_mini_batches(accelerate):
     problem, x = Lasso(dtype=torch.float32), variable(20, dtype=torch.float32)
-    draw = partial(torch.randn, 20, generator=torch.Generator().manual_seed(0))  # never replayed
+    # It is never replayed.
+    draw = partial(torch.randn, 20, generator=torch.Generator().manual_seed(0))
     result = fit(x, None, lambda: problem.f(x) + 3e-3 * draw() @ (x - x.detach()), accelerate)
     assert result.converged
     best = torch.linalg.lstsq(problem.matrix, problem.target).solution
