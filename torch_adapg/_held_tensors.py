@@ -23,7 +23,8 @@ def attribute_like(holder: object, name: str, x: Tensor) -> Any:
     copies = holder.__dict__.setdefault("_copies", {})
     source, version, copy = copies.get((name, x.device, dtype), (None, None, None))
     if source is not value or version != version_counter(value):
-        copy = value.to(dtype).to(x.device)  # Some devices take no float64.
+        with torch.inference_mode(False):  # A copy made in that mode could not serve training.
+            copy = value.to(dtype).to(x.device)  # Some devices take no float64.
         copies[name, x.device, dtype] = value, version_counter(value), copy
     return copy
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, is_dataclass
 from functools import reduce
@@ -32,7 +33,7 @@ class Subproblem:
 
 @dataclass
 class Run:
-    """All groups hold the same one. It is saved and pickled as pairs of a name and a value."""
+    """All groups hold the same one. It is saved as pairs of a name and a value."""
 
     method: Method
     progress: StepProgress = field(default_factory=StepProgress)
@@ -77,10 +78,9 @@ class Run:
             setattr(reduce(getattr, path, run), last, _plain(value))
         return run
 
-    __getstate__ = saved
-
-    def __setstate__(self, saved: Iterable[tuple[str, Any]]) -> None:
-        self.__dict__ = vars(Run.loaded(saved))
+    def __reduce__(self) -> tuple[Any, ...]:
+        """ZeRO and Lightning save live groups, which `weights_only=True` then has to accept."""
+        return OrderedDict, (self.saved(),)
 
 
 def _plain(value: Any) -> Any:

@@ -23,7 +23,8 @@ def weight_groups(model: nn.Module, prox: Any) -> list[dict[str, Any]]:
     weights: list[nn.Parameter] = []
     others: list[nn.Parameter] = []
     for name, parameter in model.named_parameters():
-        spared = parameter.ndim < 2 or "bias" in name.rpartition(".")[2]
+        is_vector = parameter.ndim < 2 and not nn.parameter.is_lazy(parameter)
+        spared = is_vector or "bias" in name.rpartition(".")[2]
         (others if spared or parameter in in_norm_layers else weights).append(parameter)
     if not weights:
         raise ValueError(f"{type(model).__name__} has no weight with two or more dimensions")

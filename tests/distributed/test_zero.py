@@ -1,8 +1,9 @@
 """`ZeroRedundancyOptimizer`, which gives each rank's optimizer other parameters."""
 
-import pickle
+import io
 
 import pytest
+import torch
 import torch.distributed as dist
 from torch import nn
 from torch.distributed.optim import ZeroRedundancyOptimizer
@@ -37,6 +38,11 @@ def with_a_lone_tensor(model):
     return [{"params": others}, {"params": [last], "prox": prox.L2(0.1), "lr": 0.5}]
 
 
+def through_a_file(state_dict):
+    torch.save(state_dict, file := io.BytesIO())
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
 def zero(model, kind=AdaPG, **options):
     return ZeroRedundancyOptimizer(model.parameters(), kind, **options)
 
@@ -60,11 +66,29 @@ def test_a_consolidated_checkpoint_resumes(mode):
     for rank in range(2):
         optimizer.consolidate_state_dict(rank)
         if rank == dist.get_rank():
-            saved = pickle.dumps(optimizer.state_dict())
+            saved = through_a_file(optimizer.state_dict())
     second.load_state_dict(first.state_dict())
-    (resumed := zero(second, **OPTIONS[mode])).load_state_dict(pickle.loads(saved))
+    (resumed := zero(second, **OPTIONS[mode])).load_state_dict(saved)
     run(mode, second, resumed, steps=range(5, STEPS))
     assert_same(second, alone(mode, None))
+
+
+@each_mode
+@pytest.mark.parametrize("saved_by_zero", [False, True])
+@pytest.mark.parametrize("carry", [through_a_file, dict])
+def test_a_checkpoint_passes_into_and_out_of_it(mode, saved_by_zero, carry):
+    model, options = DistributedDataParallel(network()), {"prox": prox.L1(0.02), **OPTIONS[mode]}
+    both = [AdaPG(model.parameters(), **options), zero(model, **options)]
+    first, second = both[::-1] if saved_by_zero else both
+    run(mode, model, first, steps=range(5))
+    for rank in range(2):
+        if saved_by_zero:
+            first.consolidate_state_dict(rank)
+        if rank == dist.get_rank():
+            saved = carry(first.state_dict())
+    second.load_state_dict(saved)
+    run(mode, model, second, steps=range(5, STEPS))
+    assert_same(model, alone(mode, prox.L1(0.02)))
 
 
 def test_the_metric_on_raw_data_is_that_of_one_process():

@@ -41,10 +41,9 @@ def rekeyed_state(state: dict[str, Any]) -> dict[str, Any]:
 def rekeyed_group(group: dict[str, Any]) -> dict[str, Any]:
     """It has today's keys, but keeps its version: migrating its run needs all groups."""
     check_format(group.get("format"))
-    if group["format"] == FORMAT:
-        return group
-    run = group.get("run", ())
-    numbers = dict(run if isinstance(run, (dict, tuple)) else vars(run))
+    if isinstance(run := group.get("run", ()), Run):  # ZeRO's `state_dict` has the live groups.
+        run = run.saved()
+    numbers = dict(run if isinstance(run, (dict, tuple, list)) else getattr(run, "__dict__", {}))
     numbers |= {f"group.{key}": group[key] for key in RETIRED_GROUP_KEYS if key in group}
     kept = {key: value for key, value in group.items() if key not in RETIRED_GROUP_KEYS}
     return {**IMPLIED_OPTIONS[group["optimizer"]], **kept, "run": tuple(numbers.items())}

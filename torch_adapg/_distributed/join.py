@@ -76,7 +76,7 @@ class JoinGuard:
 def copy_state_of_last_rank(
     ranks: Ranks, is_last_joiner: bool, states: list[dict[str, Any]], run: Any
 ) -> Any:
-    """Write that rank's state of each parameter into `states`, and return its run."""
+    """Write that rank's state of each parameter into `states`, and return its saved run."""
     if all(stayed := ranks.gather(is_last_joiner)):
         return run
     source = stayed.index(True)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from .. import _compiled as compiled
 from .._checkpoint import migration
@@ -103,6 +104,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         if self._fused:
             require_fused(self._stepped_tensor(p, state) for p, state in states.items())
         self.param_groups.append(group)
+        self._commit(run)
         self._distributed.detected = self._distributed.is_replicated = None
         self.state.update(states)
         run.lr_check.note_given(number(group, "lr"))
@@ -143,7 +145,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         def step(self: ProximalOptimizer, *args: Any, **kwargs: Any) -> Any:
             return (hooked if has_step_listeners(self) else func)(self, *args, **kwargs)
 
-        return step
+        return torch.compiler.disable(step)  # A step branches on numbers that it reads.
 
     def __getstate__(self) -> dict[str, Any]:
         self._migrate()
@@ -152,7 +154,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         return {**super().__getstate__(), "_schedule": self._schedule, "_fused": self._fused, **own}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"_fused": None, **state, "_operators": {}}
+        state = {"_fused": None, **state, "_operators": {}, "_proxes": []}
         self._distributed = DistributedContext(self, state.pop("_process_group"))
         super().__setstate__(state)
         self.defaults = migration.IMPLIED_OPTIONS.get(self._name, {}) | self.defaults
@@ -215,7 +217,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
     def _after_join(self, is_last_joiner: bool) -> None:
         if ranks := self._distributed.detected:
             states = [self.state.get(p, {}) for p in self._parameters()]
-            self._commit(copy_state_of_last_rank(ranks, is_last_joiner, states, self._run))
+            saved = copy_state_of_last_rank(ranks, is_last_joiner, states, self._run.saved())
+            self._commit(Run.loaded(saved))
 
     def _ranks(self) -> Ranks:
         return self._distributed.ranks(self.param_groups)
@@ -230,8 +233,15 @@ class ProximalOptimizer(torch.optim.Optimizer):
         return self.param_groups[0]["run"]
 
     def _migrate(self) -> None:
-        """Unpickling and ZeRO write groups and state directly, in whichever format they had."""
-        if self.param_groups[0]["format"] != migration.FORMAT:
+        """Unpickling, ZeRO and Lightning write saved groups and state directly."""
+        if type((first := self.param_groups[0])["run"]) is Run:
+            return
+        for group, prox in zip(self.param_groups, self._proxes):
+            if isinstance(group["prox"], str):  # That is its name, from our `state_dict`.
+                group["prox"] = prox
+        if first["format"] == migration.FORMAT:
+            self._commit(Run.loaded(first["run"]))
+        else:
             self._load(self.param_groups, {p: state for p, state in self.state.items() if state})
 
     def _load(self, saved_groups: list[dict[str, Any]], saved_state: dict[Any, Any]) -> None:
@@ -247,7 +257,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
             for position, (parameter, key) in enumerate(zip(live["params"], saved["params"])):
                 if key in saved_state:
                     found = migration.rekeyed_state(saved_state[key])
-                    fresh = self._fresh_state(group, parameter)
+                    like = found["last_point"] if is_lazy(parameter) else parameter
+                    fresh = self._fresh_state(group, like)
                     label = position if key is parameter else key
                     states[parameter] = checkpoints.filled(fresh, found, label)
                 elif self._optimizes(parameter):  # It was frozen when the checkpoint was taken.
@@ -255,12 +266,14 @@ class ProximalOptimizer(torch.optim.Optimizer):
         for live, group in zip(self.param_groups, groups):
             live.clear()
             live.update({k: v for k, v in group.items() if k not in migration.RETIRED_GROUP_KEYS})
+        self._commit(run)
         self.state.clear()
         self.state.update(states)
 
     def _commit(self, run: Run) -> None:
         for group in self.param_groups:
             group["run"] = run
+        self._proxes = [group["prox"] for group in self.param_groups]
 
     def _restart(self, run: Run) -> None:
         self._commit(run)
@@ -285,7 +298,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
 
     def _optimizes(self, parameter: Tensor) -> bool:
         if parameter.requires_grad or isinstance(parameter, torch.nn.Parameter):
-            return parameter.requires_grad
+            return parameter.requires_grad and not is_lazy(parameter)
         # A plain tensor may have its gradient written by hand.
         return parameter.grad is not None or parameter in self.state
 
@@ -317,7 +330,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
         stored = LastPoint(state).last_point
         cast = stored.dtype is not parameter.dtype and stored.real.dtype != parameter.real.dtype
         if cast or stored.device != parameter.device:
-            state.update(checkpoints.filled(self._fresh_state(group, parameter), state, "moved"))
+            fresh = self._fresh_state(group, parameter)
+            state.update(fresh if stored.is_meta else checkpoints.filled(fresh, state, "moved"))
         return state
 
 

@@ -14,10 +14,10 @@ from .._validation import positive, single
 
 DEFAULT_Q, DEFAULT_R = 3 / 2, 3 / 4
 SHARED_OPTIONS = ("q", "r", "initial_step", "accelerate", "stochastic")
-# Keys that torch, its schedulers and Lightning put in groups.
+# Keys that torch, its schedulers, Lightning and timm put in groups.
 TOLERATED_KEYS = {
     *("params", "param_names", "name", "initial_lr", "max_lr", "min_lr", "swa_lr"),
-    *("base_momentum", "max_momentum"),
+    *("base_momentum", "max_momentum", "lr_scale"),
 }
 NUMBER_OPTIONS = ("lr", "weight_decay", "momentum")
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)

@@ -117,7 +117,7 @@ class PrimalProblem(Problem):
         for index, options in enumerate(self.param_groups):
             variables = []
             for p in options["params"]:
-                if p.requires_grad or self.optimizes(p):
+                if (type(p) is torch.nn.Parameter and p.requires_grad) or self.optimizes(p):
                     buffers = view(self.state_of(options, p))
                     if (grad := gradient(p, buffers)) is not None:
                         variables.append(Variable(p, buffers, self.ranks.share(p), local(p), grad))

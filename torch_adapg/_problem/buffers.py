@@ -32,6 +32,7 @@ class Buffer:
     def __init__(self, allocate: Any = torch.zeros_like, key: str = "") -> None:
         self.allocate, self.key = allocate, key
 
+    @torch.inference_mode(False)
     def fresh(self, like: Tensor | None) -> Tensor | None:
         return None if like is None else self.allocate(like)
 

@@ -74,6 +74,10 @@ class SparsityScheduler:
             self.sparsity = 1 - self._run_of_inputs[0] / self._run_of_inputs[1]
         self._pruner, self._by_default = Pruner(self.optimizer, masks), params is None
         known = [p for group in self.optimizer.param_groups for p in group["params"]]
+        if any(map(nn.parameter.is_lazy, known)):
+            raise ValueError(
+                "a lazy layer has no weights to prune yet: run a batch through it first"
+            )
         self._weights = self._chosen(known, params)
         self._masked = list(self._weights)
         self._channels: Channels | None = None

@@ -65,8 +65,8 @@ class Matrix:
         x = x.to(x.dtype.to_complex()) if self._complex else x
         pair = self._copies.get((x.device, x.dtype))
         if pair is None:
-            matrix = self._source.to(x.device, x.dtype)
-            pair = matrix, matrix.adjoint()
+            with torch.inference_mode(False):  # A copy made in that mode could not serve training.
+                pair = (matrix := self._source.to(x.device, x.dtype)), matrix.adjoint()
             if type(x) in (Tensor, torch.nn.Parameter):  # A traced or fake copy must not be kept.
                 self._copies[x.device, x.dtype] = pair
         matrix, other = pair[::-1] if adjoint else pair
@@ -137,7 +137,7 @@ class CompressedRows:
 
     def tensor(self) -> Tensor:
         if "_tensor" not in self.__dict__:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), torch.inference_mode(False):
                 warnings.filterwarnings("ignore", "Sparse CS. tensor support")
                 self._tensor = torch.sparse_csr_tensor(
                     self.starts, self.columns, self.values, self.shape, check_invariants=False

@@ -1,6 +1,7 @@
 """Prox operators: penalties, constraints, and rules that combine them."""
 
-from . import _sums  # noqa: F401 (it registers `*` and `+`)
+from torch.serialization import add_safe_globals as _add_safe_globals
+
 from ._base import Operator
 from ._calculus import (
     Conjugate,
@@ -23,12 +24,14 @@ from ._elementwise import (
     Pinball,
     SquaredL2,
 )
+from ._foreign import Zero as _Zero
 from ._groups import L2, CubedL2, GroupLasso, SparseGroupLasso
 from ._nonconvex import L0, MCP, SCAD, LogSum, NMSparsity, Sphere, TopK
 from ._sequences import FusedLasso, Monotone, TotalVariation1D
 from ._sets import AffineSet, Box, HalfSpace, L2Ball, LInfBall, NonNegative, SecondOrderCone
 from ._sorted import ExclusiveLasso, L1Ball, LInf, Simplex, Slope
 from ._spectral import NuclearBall, NuclearNorm, Orthogonal, PSDCone, Rank, SpectralBall
+from ._sums import _InTurn
 
 __all__ = [
     "L0",
@@ -82,3 +85,6 @@ __all__ = [
     "TotalVariation1D",
     "Translated",
 ]
+
+# ZeRO and Lightning save live groups with their prox, which `weights_only=True` has to accept.
+_add_safe_globals([_InTurn, _Zero, *map(globals().__getitem__, __all__)])
