@@ -113,20 +113,20 @@ def test_each_linear_operator(name, accelerate):
 @needs_registry
 @linear_problems.each_model
 @pytest.mark.parametrize(
-    ("route", "layout"),
+    ("solver_path", "layout"),
     [
         ("as on a device", "to_dense"),
         ("as on a device", "to_sparse_coo"),
         ("with no Hessian", "to_sparse_csc"),
     ],
-    indirect=["route"],
+    indirect=["solver_path"],
 )
-def test_each_estimator(name, layout, route, monkeypatch):
+def test_each_estimator(name, layout, solver_path, monkeypatch):
     monkeypatch.setattr("torch_adapg.linear_model._data.block.CHUNK", 1)  # Blocks stay sparse.
     (model, y), X = linear_problems.MODELS[name], getattr(torch.tensor(linear_problems.X), layout)()
     options = {k: v for k, v in model.get_params().items() if k not in ("alpha", "warm_start")}
     models = [getattr(linear_model, f"{type(model).__name__}CV")(alphas=[0.1], cv=2, **options)]
-    if route == "with no Hessian":
+    if solver_path == "with no Hessian":
         models = [clone(model)]
     elif name in ("logistic", "multinomial"):
         models += [
@@ -166,7 +166,7 @@ def test_another_default_device_is_never_used(mode):
 
 
 @linear_problems.each_model
-def test_estimators_ignore_the_default_device(name, route):
+def test_estimators_ignore_the_default_device(name, solver_path):
     expected = linear_problems.fitted(name, tol=1e-7)
     with torch.device("meta"):
         found = linear_problems.fitted(name, tol=1e-7).predict(linear_problems.X)
