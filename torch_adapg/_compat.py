@@ -44,6 +44,7 @@ class foreach:
     div_, neg_, sqrt = torch._foreach_div_, torch._foreach_neg_, torch._foreach_sqrt
     copy_, zero_, norm = torch._foreach_copy_, torch._foreach_zero_, torch._foreach_norm
     lerp_, addcmul_ = torch._foreach_lerp_, torch._foreach_addcmul_
+    addcdiv_ = torch._foreach_addcdiv_
     minimum, maximum_ = torch._foreach_minimum, torch._foreach_maximum_
     clamp_min, clamp_min_ = torch._foreach_clamp_min, torch._foreach_clamp_min_
     clamp_max_, reciprocal_ = torch._foreach_clamp_max_, torch._foreach_reciprocal_
@@ -144,6 +145,12 @@ def check_fsdp1_marks() -> None:
 @_private("size the shards of FullyShardedDataParallel", tested="2.6 and 2.14")
 def fsdp1_whole_size(flat_parameter: Any) -> int:
     return flat_parameter._unpadded_unsharded_size.numel()
+
+
+@_private("locate the part of a DTensor", tested="2.6 and 2.14")
+def shard_offsets(tensor: Any) -> torch.Size:
+    """Where this rank's part begins in each dimension."""
+    return tensor.__create_chunk_list__()[0].offsets
 
 
 @_private("evaluate a closure under ZeroRedundancyOptimizer", tested="2.6 and 2.14")

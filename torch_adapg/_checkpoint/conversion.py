@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from .._problem import PAST_GRADIENT
 from .migration import IMPLIED_OPTIONS, rekeyed_group, rekeyed_state
 from .state_dict import saved_state
 
@@ -66,5 +67,6 @@ def _convert_optimizer(state: dict[str, Any], groups: list[dict[str, Any]]) -> i
     for index in ours:
         groups[index] = rekeyed_group(groups[index])
         for name in state.keys() & map(str, groups[index]["params"]):
-            state[name] = saved_state(rekeyed_state(state[name]))
+            found = rekeyed_state(state[name])
+            state[name] = saved_state(found, found[PAST_GRADIENT])
     return len(ours)

@@ -24,9 +24,7 @@ SHARED = {
 }
 MINI_BATCH = {
     **{f"method.{name}": name for name in ("iteration", "peak_gradient", "failures")},
-    **{f"method.length.{name}": name for name in ("correlation", "distance", "travel")},
     "method.length.current": "step_size",
-    "method.length.sum_of_squared_lr": "effort",
     "method.subgradient_norm": "residual",
 }
 FIXED_OBJECTIVE = {

@@ -17,6 +17,9 @@ RENAMED = {
     "last_review": "last_update",
     "decrease_at_review": "decrease_at_update",
 }
+# Today's rule for the length of a mini-batch step goes on from the last length alone.
+RETIRED_LENGTH = "correlation distance travel sum_of_squared_lr peak_mean_squares fading"
+RETIRED = ("group.", *(f"method.length.{name}" for name in RETIRED_LENGTH.split()))
 
 
 def migrated_run(groups: list[dict[str, Any]], convex: list[bool]) -> dict[str, Any]:
@@ -26,7 +29,7 @@ def migrated_run(groups: list[dict[str, Any]], convex: list[bool]) -> dict[str, 
         name, records = "mini-batch" if kind == "MiniBatch" else kind.lower(), old
     else:
         name, records = json.loads(old["gram"])
-    items = (item for item in _items(records, "") if not item[0].startswith("group."))
+    items = (item for item in _items(records, "") if not item[0].startswith(RETIRED))
     return {"method": name, **dict(items)}
 
 

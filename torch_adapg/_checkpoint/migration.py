@@ -2,6 +2,11 @@
 
 from typing import Any
 
+from torch import Tensor
+
+from .._distributed import local
+from .._methods.minibatch.sample import empty_sample, fill_sample_
+from .._problem import NO_OPTIONS, PAST_GRADIENT, POINT_OR_SQUARE
 from .._run import Run
 from . import format_1, format_2
 
@@ -10,17 +15,23 @@ MIGRATED_RUNS = {1: format_1.migrated_run, 2: format_2.migrated_run}
 # Format 1 had other contents under two of these. Its "correction" stays unread until a metric
 # replaces it, and its "level" is of the order of the typical square, which it starts off.
 RENAMED_STATE = {
-    "previous": "last_point",
-    "known": "has_last_point",
-    "previous_grad": "past_gradient",
+    "previous": POINT_OR_SQUARE,
+    "known": "was_stepped",
+    "previous_grad": PAST_GRADIENT,
     "residual": "last_residual",
     "correction": "scale",
     "level": "typical_square",
 }
 RETIRED_GROUP_KEYS = ("last_lr", "descent")
 # Older groups lack these options unless the user has set them.
-IMPLIED_OPTIONS = {
-    "AdaPG": {"weight_decay": 0.0, "momentum": 0.9},
+IMPLIED_OPTIONS: dict[str, dict[str, Any]] = {
+    "AdaPG": {
+        "weight_decay": 0.0,
+        "momentum": 0.9,
+        "eps": 0.0,
+        "step_size": None,
+        "orthogonalize": False,
+    },
     "AdaAMA": {"lr": 1.0, "weight_decay": 0.0},
 }
 
@@ -34,8 +45,17 @@ def check_format(version: Any) -> None:
 
 
 def rekeyed_state(state: dict[str, Any]) -> dict[str, Any]:
-    """Format 1's "weighted_sum" is dropped, since it follows from the other buffers."""
-    return {RENAMED_STATE.get(k, k): value for k, value in state.items() if k != "weighted_sum"}
+    """Mini-batch steps have no more use for the last point, or for format 1's "weighted_sum"."""
+    state = {RENAMED_STATE.get(k, k): value for k, value in state.items() if k != "weighted_sum"}
+    if "mean_square" in state:
+        mean_square, state["steps_at_zero"] = state.pop("mean_square"), 0
+        state |= {POINT_OR_SQUARE: mean_square} if state["batches"] else {}
+    # FullyShardedDataParallel keeps all of the start, and every other run a sample.
+    if "start" in state and "batches" in state:
+        start = state["start_sample"] = state["start"]
+        if isinstance(start, Tensor):
+            state["start_sample"] = fill_sample_(empty_sample(start), local(start), start)
+    return state
 
 
 def rekeyed_group(group: dict[str, Any]) -> dict[str, Any]:
@@ -46,7 +66,10 @@ def rekeyed_group(group: dict[str, Any]) -> dict[str, Any]:
     numbers = dict(run if isinstance(run, (dict, tuple, list)) else getattr(run, "__dict__", {}))
     numbers |= {f"group.{key}": group[key] for key in RETIRED_GROUP_KEYS if key in group}
     kept = {key: value for key, value in group.items() if key not in RETIRED_GROUP_KEYS}
-    return {**IMPLIED_OPTIONS[group["optimizer"]], **kept, "run": tuple(numbers.items())}
+    kept = IMPLIED_OPTIONS[group["optimizer"]] | kept
+    if "momentum" in kept and "betas" not in kept:
+        kept.update(betas=(kept["momentum"], NO_OPTIONS.betas[1]), last_momentum=kept["momentum"])
+    return kept | {"run": tuple(numbers.items())}
 
 
 def loaded_run(groups: list[dict[str, Any]], convex: list[bool]) -> Run:
@@ -54,6 +77,8 @@ def loaded_run(groups: list[dict[str, Any]], convex: list[bool]) -> Run:
     try:
         migrate = MIGRATED_RUNS.get(groups[0]["format"])
         numbers = migrate(groups, convex) if migrate else dict(groups[0]["run"])
+        if migrate and numbers["method"] == "mini-batch":
+            numbers["method.least_ramp"] = 1.0  # Its penalty is in force already.
     except (TypeError, ValueError, KeyError) as error:
         raise ValueError(
             f"the checkpoint is damaged: its run cannot be read ({error!r}). A folder that an "

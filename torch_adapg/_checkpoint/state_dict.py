@@ -6,10 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._methods import choose_method
 from .._run import Run
 from .migration import FORMAT
 
 CODE_OPTIONS = ("prox", "operator", "argmin")  # Only their names are saved.
+# A checkpoint of another prox, dtype or sharding lacks these, and the next step makes them.
+OPTIONAL_KEYS = ("subgradient", "remainder", "start", "start_sample")
 BOOKKEEPING_KEYS = {"optimizer", "format", "run"}
 # `torch.distributed.checkpoint` refuses an older folder with the first key that it lacks, before
 # any code of ours runs. So that key has to carry the message.
@@ -21,10 +24,11 @@ def bookkeeping(optimizer_name: str, run: Run) -> dict[str, Any]:
     return {"optimizer": optimizer_name, "format": FORMAT, "run": run}
 
 
-def saved_state(state: dict[str, Any]) -> dict[str, Any]:
+def saved_state(state: dict[str, Any], like: Tensor) -> dict[str, Any]:
     """A reserved buffer is saved as zeros, because a fresh optimizer has to offer room for it."""
-    reserved = {key: torch.zeros_like(state["last_point"]) for key in state if state[key] is None}
-    return {FORMAT_KEY: FORMAT, **state, **reserved}
+    reserved = [key for key in state if state[key] is None]
+    zeros = choose_method(stochastic=True).Buffers.fresh(like) if reserved else {}
+    return {FORMAT_KEY: FORMAT, **state, **{key: zeros[key] for key in reserved}}
 
 
 def saved_group(group: dict[str, Any]) -> dict[str, Any]:
@@ -57,6 +61,7 @@ def check_groups(saved: Any, live: list[dict[str, Any]]) -> None:
 
 def filled(template: dict[str, Any], saved: dict[str, Any], label: Any) -> dict[str, Any]:
     """A fresh state of one parameter, with the saved values copied into it."""
+    template = {k: v for k, v in template.items() if k in saved or k not in OPTIONAL_KEYS}
     for key, blank in template.items():
         if key not in saved:
             raise ValueError(f"the checkpoint lacks {key!r} for parameter {label}")

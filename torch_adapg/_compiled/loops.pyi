@@ -11,8 +11,8 @@ _Operands: TypeAlias = tuple[Tensor, Tensor, Tensor, Tensor]
 _PlainStep: TypeAlias = tuple[
     Tensor, Tensor, Tensor, Tensor, float, _Numbers
 ]  # It adds γ and the prox to those.
-# These are x, ∇f, u, the start, v, and the floor of its root.
-_SumOperands: TypeAlias = tuple[Tensor, Tensor, Tensor, Tensor, Tensor, float]
+# These are x, ∇f, u, v, and a `Sample`.
+_SumOperands: TypeAlias = tuple[Tensor, Tensor, Tensor | None, Tensor, tuple[Tensor, int, int, int]]
 # These are the tensors, the coefficients and the floor of a `Row`, and the prox.
 _MiniBatchStep: TypeAlias = tuple[Sequence[Tensor], _Numbers, float, _Numbers]
 
@@ -58,7 +58,7 @@ def store_and_move_(
     result: Tensor,
     momentum: float,
 ) -> list[float]: ...
-def distance_sums(rows: Sequence[_SumOperands]) -> list[list[float]]: ...
+def batch_sums(rows: Sequence[_SumOperands]) -> list[list[float]]: ...
 def minibatch_step_(rows: Sequence[_MiniBatchStep]) -> None: ...
 def minibatch_input(
     out: Tensor, out_steps: Tensor, tensors: Sequence[Tensor], coefficients: _Numbers, floor: float

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from .._distributed import GlobalSums
 from .._errors import AdaPGWarning
 from .._problem import Problem
@@ -38,13 +40,16 @@ class LrCheck:
             warnings.warn(
                 f"lr is at most {peak:g}, so every step is {1 / peak:.0f} times too short. Here lr "
                 f"is a multiplier on a step size that AdaPG finds itself, and its normal value is "
-                f"1. Leave lr out, and give a scheduler max_lr=1.",
+                f"1. Leave lr out, and give a scheduler max_lr=1. To fix the step size instead, as "
+                f"AdamW's lr does, pass step_size={peak:g}.",
                 AdaPGWarning,
                 stacklevel=2,
             )
 
 
-def warn_if_a_weight_is_erased(problem: Problem, warn_once: Callable[[str, str], None]) -> None:
+def warn_if_a_limit_erases_a_weight(
+    problem: Problem, warn_once: Callable[[str, str], None]
+) -> None:
     """A limit on the number of nonzeros may leave none in a matrix or a kernel."""
     groups = [group for group in problem.stored().groups if group.g._selects_entries()]
     weights = [v for group in groups for v in group.variables if v.x.ndim > 1 and v.tensor.numel()]
@@ -57,4 +62,15 @@ def warn_if_a_weight_is_erased(problem: Problem, warn_once: Callable[[str, str],
             f"the prox has left no nonzero entry in a weight of shape {tuple(erased[0].shape)}, "
             f"which may cut the model in two. To train a sparse network, use "
             f"SparsityScheduler, which prunes gradually.",
+        )
+
+
+def warn_of_erased_weights(erased: Sequence[Tensor], warn_once: Callable[[str, str], None]) -> None:
+    """A bias may well be zero, so only matrices and kernels count."""
+    if weights := [tensor for tensor in erased if tensor.ndim > 1 and tensor.numel()]:
+        warn_once(
+            "emptied",
+            f"the prox has left no nonzero entry in a weight of shape {tuple(weights[0].shape)}, "
+            f"which may cut the model in two. Lower the penalty, or ask SparsityScheduler for a "
+            f"share of zeros instead.",
         )

@@ -6,16 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._compat import fsdp1_whole_size, is_fsdp1_flat, is_fsdp1_original
+from .._compat import fsdp1_whole_size, is_fsdp1_flat, is_fsdp1_original, shard_offsets
 
 
 def is_sharded(tensor: Any) -> bool:
     return hasattr(tensor, "device_mesh")  # Importing DTensor takes a second.
 
 
+def is_under_fsdp1(tensor: Tensor) -> bool:
+    return is_fsdp1_original(tensor) or is_fsdp1_flat(tensor)
+
+
 def is_flat_shard(tensor: Tensor) -> bool:
     """Whether FSDP1 has made it this rank's stretch of a flattened parameter."""
-    return (is_fsdp1_original(tensor) or is_fsdp1_flat(tensor)) and tensor.ndim == 1
+    return is_under_fsdp1(tensor) and tensor.ndim == 1
 
 
 def flat_shards(tensors: list[Tensor]) -> list[Tensor]:
@@ -63,6 +67,26 @@ def stacked_zeros(like: Any, count: int) -> Tensor:
 
     placements = [Shard(p.dim + 1) if hasattr(p, "dim") else p for p in like.placements]
     return _wrap(zeros, like, placements, torch.Size((count, *like.shape))).to(zeros.device)
+
+
+def shortened_zeros(like: Any, dim: int, length: int, dtype: torch.dtype) -> Tensor:
+    """Zeros such as `like`, but with that length along `dim`, all of which each rank holds."""
+    part = local(like).detach()
+    shape = (*part.shape[:dim], length, *part.shape[dim + 1 :])
+    if not is_sharded(like):
+        return torch.zeros_like(part.narrow(dim, 0, length), dtype=dtype)  # This keeps the layout.
+    from torch.distributed.tensor import Replicate
+
+    placements = [Replicate() if getattr(p, "dim", None) == dim else p for p in like.placements]
+    size = torch.Size((*like.shape[:dim], length, *like.shape[dim + 1 :]))
+    return _wrap(part.new_zeros(shape, dtype=dtype), like, placements, size).to(part.device)
+
+
+def offset(tensor: Tensor, dim: int) -> int:
+    """Where this rank's part begins along a dimension."""
+    placements = tensor.placements if is_sharded(tensor) else ()  # type: ignore[attr-defined]
+    is_cut = any(getattr(each, "dim", None) == dim for each in placements)
+    return shard_offsets(tensor)[dim] if is_cut else 0
 
 
 def _wrap(part: Tensor, like: Any, placements: Sequence[Any], shape: torch.Size) -> Any:

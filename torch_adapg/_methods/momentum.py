@@ -86,7 +86,7 @@ def _take_step(
 
     def beta(group: Group, v: Variable) -> float:
         # Momentum could carry x from basin to basin of a nonconvex g for ever.
-        return momentum if group.g.convex and v.buffers.has_last_point else 0.0
+        return momentum if group.g.convex and v.buffers.was_stepped else 0.0
 
     def end_points(group: Group) -> list[Tensor]:
         inputs = [

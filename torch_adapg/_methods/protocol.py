@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from typing import Any, ClassVar, Protocol
 
-from .._problem import Evaluation, LastPoint, Problem, Report, Status
+from .._problem import Evaluation, Problem, Report, Status, StepBuffers
 
 
 class Method(Protocol):
@@ -19,7 +19,7 @@ class Method(Protocol):
         line_search: Whether a step compares losses at trial points, which takes a closure.
     """
 
-    Buffers: ClassVar[type[LastPoint]]
+    Buffers: ClassVar[type[StepBuffers]]
     accelerate: ClassVar[bool | str] = False
     stochastic: ClassVar[bool] = False
     line_search: ClassVar[bool] = False

@@ -280,7 +280,7 @@ class AdaAMA(ProximalOptimizer):
                 raise ValueError(f"AdaAMA works on the dual, so it needs a convex prox: got {g!r}")
 
     def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
-        check_dtype(parameter)
+        check_dtype(parameter, refusal_of_half="AdaAMA")
         bound = self._map(group, parameter)
         dual = torch.zeros(bound.image_shape, dtype=bound.image_dtype, device=parameter.device)
         return DualBuffers.fresh(dual) | group["run"].method.Buffers.fresh(dual)

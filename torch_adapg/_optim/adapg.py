@@ -7,16 +7,25 @@ from typing import Any, Literal
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._diagnostics.misuse import warn_if_a_weight_is_erased
-from .._distributed import REPLICATED, GlobalSums, check_prox, check_ranks_agree, global_sum, local
+from .._diagnostics.misuse import warn_if_a_limit_erases_a_weight, warn_of_erased_weights
+from .._distributed import (
+    REPLICATED,
+    GlobalSums,
+    check_prox,
+    check_ranks_agree,
+    global_sum,
+    is_flat_shard,
+    local,
+)
+from .._kernels.half_precision import HALF_DTYPES
 from .._methods import choose_method
-from .._problem import Closure, Neighbourhood, measure
+from .._problem import NO_OPTIONS, Closure, Neighbourhood, measure
 from .._rule import Schedule
 from .._run import Run, copy_record
 from .._termination.optimality_check import Optimality, OptimalityCheck, Thresholds
 from .base import ProximalOptimizer
 from .monitor import Monitor
-from .options import DEFAULT_Q, DEFAULT_R, check_dtype
+from .options import BATCH_ONLY, DEFAULT_Q, DEFAULT_R, batch_options, check_dtype
 from .primal import PrimalProblem, decay_terms
 
 
@@ -36,8 +45,9 @@ class AdaPG(ProximalOptimizer):
     if g is nonconvex.
 
     Args:
-        params: Parameters, or groups of them. A group may set its own `prox`, `lr` and
-            `weight_decay`, and the `momentum` of mini-batch steps, 0.9, which schedulers may cycle.
+        params: Parameters, or groups of them. A group may set its own `prox`, `lr`,
+            `weight_decay`, `step_size`, `betas`, `eps` and `orthogonalize`. Its `momentum` is
+            `betas[0]`. Parameters in bfloat16 or float16 imply `stochastic=True`.
         prox: g, applied to each tensor: `None`, an object with `.prox(x, step)`, or a function
             `(x, step) -> Tensor`. The closure computes f only.
         q: The paper's q, with q > r. `PRESETS` has the pairs of its Table 1.
@@ -55,6 +65,15 @@ class AdaPG(ProximalOptimizer):
             in the first steps, of which one or two move nothing if there is no closure. `True` uses
             another rule, beyond the paper's theorem, which ignores `q`, `r`, `schedule` and
             `initial_step`.
+        step_size: Fixes the length of a mini-batch step, as AdamW's `lr` does, while `lr` stays a
+            multiplier. `None` finds the length. A number implies `stochastic=True`.
+        betas: The decays of the gradient's mean and mean square in mini-batch steps, as in AdamW.
+            `None` is (0.9, 0.99).
+        eps: It is added to the root of that mean square, as in AdamW. None is needed, since the
+            root has a floor that follows the scale of the gradients.
+        orthogonalize: Steps each tensor of two or more dimensions along its orthogonalized
+            direction, as Muon does. It implies `stochastic=True`. `weight_groups` with
+            `hidden_only=True` keeps embeddings and the output layer out of it.
         process_group: The ranks that step together once `torch.distributed` is initialized:
             all by default. `False` keeps this optimizer to its own process.
         fused: `None` uses the compiled kernels where they apply: for real tensors on the CPU.
@@ -89,6 +108,10 @@ class AdaPG(ProximalOptimizer):
         schedule: Schedule | None = None,
         accelerate: bool | Literal["momentum"] = False,
         stochastic: bool | None = None,
+        step_size: float | None = None,
+        betas: tuple[float, float] | None = None,
+        eps: float = 0.0,
+        orthogonalize: bool = False,
         process_group: Any = None,
         fused: bool | None = None,
     ) -> None:
@@ -98,7 +121,10 @@ class AdaPG(ProximalOptimizer):
             raise ValueError(f"{accelerate=} needs a fixed objective, but got stochastic=True")
         defaults = {"prox": prox, "lr": lr, "q": q, "r": r, "initial_step": initial_step}
         defaults.update(accelerate=accelerate, stochastic=stochastic)
-        defaults.update(weight_decay=weight_decay, momentum=0.9)
+        defaults.update(weight_decay=weight_decay, momentum=NO_OPTIONS.betas[0], eps=eps)
+        defaults.update(step_size=step_size, orthogonalize=orthogonalize)
+        if betas is not None:  # Schedulers cycle `momentum` unless they find this key.
+            defaults["betas"] = betas
         self._pruned = {}
         super().__init__(params, defaults, schedule, process_group, fused)
 
@@ -117,10 +143,23 @@ class AdaPG(ProximalOptimizer):
         """
         return self._step_with_all_ranks(closure)
 
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group, also in mid-run. On a fixed objective, that restarts the step size."""
+        if isinstance(param_group, dict):
+            param_group = {"betas": self.defaults.get("betas", NO_OPTIONS.betas)} | param_group
+        super().add_param_group(param_group)
+        self._imply_mini_batches()
+
+    def reset(self) -> None:
+        """Forget what was learnt about the objective. Call this after changing it."""
+        super().reset()
+        self._imply_mini_batches()
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_pruned": {}, **state})
 
     def _step(self, closure: Closure | None) -> Any:
+        self._imply_mini_batches()
         problem = self._problem(closure, copy_record(self._run))
         if not problem.run.lr_check.is_settled:
             problem.run.lr_check.warn_if_lr_looks_like_adams(self.param_groups)
@@ -130,7 +169,7 @@ class AdaPG(ProximalOptimizer):
         self._commit(run := problem.run)
         # This takes a pass over the weights, so it runs only at powers of two.
         if run.method.status.iteration.bit_count() == 1 and not run.closure_check.needs_check:
-            warn_if_a_weight_is_erased(problem, run.warn_once)
+            warn_if_a_limit_erases_a_weight(problem, run.warn_once)
         context, ranks = self._distributed, problem.ranks
         if context.is_replicated is None and ranks.size > 1 and run.needs_no_loss(closure):
             context.is_replicated = check_ranks_agree(ranks, problem.parameters())
@@ -153,11 +192,11 @@ class AdaPG(ProximalOptimizer):
             if outcome == "changed" and self._must_start_over(problem):
                 return self._start_over_on_mini_batches(problem)
             if outcome == "changed":
-                self._switch_to_mini_batches(problem)
-        if options["stochastic"] and not problem.run.method.stochastic:
-            self._switch_to_mini_batches(problem)
+                problem.run = self._switch_to_mini_batches(problem.run)
         if problem.run.method.stochastic:
-            return problem.run.method.step(problem).start.loss
+            report = problem.run.method.step(problem)
+            warn_of_erased_weights(report.erased, problem.run.warn_once)
+            return report.start.loss
         accelerate = options["accelerate"]
         if accelerate and (run.method.line_search or run.method.accelerate != accelerate):
             self._fall_back_without_a_closure(problem, accelerate)
@@ -209,7 +248,7 @@ class AdaPG(ProximalOptimizer):
         """Take the first step again, as a mini-batch step from its stored point and gradient."""
         loss, stored = problem.evaluate().loss, problem.stored()
         stored.restore_last_point()
-        self._switch_to_mini_batches(problem)
+        problem.run = self._switch_to_mini_batches(problem.run)
         gradients = {  # Plain steps have added weight decay to them.
             v.tensor: v.grad.sub(v.x, alpha=group.weight_decay)
             for group in stored.groups
@@ -219,31 +258,63 @@ class AdaPG(ProximalOptimizer):
         problem.run.method.step(problem)
         return loss
 
-    def _switch_to_mini_batches(self, problem: PrimalProblem) -> None:
-        run, method = problem.run, choose_method(stochastic=True)()
-        problem.run = Run(method, lr_check=run.lr_check, evaluations=run.evaluations)
-        self._restart(copy_record(problem.run))
+    def _switch_to_mini_batches(self, run: Run) -> Run:
+        method = choose_method(stochastic=True)()
+        run = Run(method, lr_check=run.lr_check, evaluations=run.evaluations)
+        self._restart(copy_record(run))
+        return run
+
+    def _imply_mini_batches(self) -> None:
+        """Groups can be edited and models cast, so this runs before each step too."""
+        if self._run.method.stochastic:
+            return
+        groups = self.param_groups
+        if any([self._needs_mini_batches(group) for group in groups]) or groups[0]["stochastic"]:  # noqa: C419
+            self._switch_to_mini_batches(self._run)
+
+    def _needs_mini_batches(self, group: dict[str, Any]) -> bool:
+        """It raises if the other options forbid them."""
+        keys = [key for key in BATCH_ONLY if group[key]]
+        halves = [p for p in group["params"] if p.dtype in HALF_DTYPES and self._optimizes(p)]
+        if (keys or halves) and (conflict := _fixed_objective_option(group)):
+            for parameter in halves:
+                check_dtype(parameter, refusal_of_half=conflict)
+            raise ValueError(
+                f"{keys[0]}={group[keys[0]]} is for mini-batch steps, but got {conflict}: leave "
+                f"one of them out. On a fixed objective, initial_step sets the first step size."
+            )
+        return bool(keys or halves)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
+        if batch_options(group).orthogonalize and any(map(is_flat_shard, group["params"])):
+            raise ValueError(
+                "orthogonalize=True needs whole matrices, but FullyShardedDataParallel leaves each "
+                "rank a flat piece: use fully_shard"
+            )
+        self._needs_mini_batches(group)
         g = self._operator(group["prox"])
         for parameter in filter(self._optimizes, group["params"]):
             g._check_input(parameter)
         check_prox(g, group["params"])
 
     def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
-        check_dtype(parameter)
-        if (method := group["run"].method).stochastic:
-            return method.Buffers.fresh(parameter)
-        state = choose_method(group["accelerate"]).Buffers.fresh(parameter)
-        if group["stochastic"] is None and not group["accelerate"]:
+        check_dtype(parameter, refusal_of_half=_fixed_objective_option(group))
+        stochastic = group["run"].method.stochastic
+        state = choose_method(group["accelerate"], stochastic).Buffers.fresh(parameter)
+        if not (stochastic or _fixed_objective_option(group)):
             # The run may switch to mini-batch steps. Their buffers are `None` until it does.
-            return choose_method(stochastic=True).Buffers.fresh(None) | state
+            later = choose_method(stochastic=True).Buffers.fresh(parameter)
+            state = {k: None if isinstance(v, Tensor) else v for k, v in later.items()} | state
+        if group["prox"] is None:
+            state.pop("subgradient", None)
         return state
 
     def _monitor(self, closure: Closure | None) -> Monitor:
         if closure is None:
             raise ValueError("minimize needs a closure for AdaPG, got None")
+        for parameter in filter(self._optimizes, self._parameters()):
+            check_dtype(parameter, refusal_of_half="minimize")
         return super()._monitor(closure)
 
     def _check_optimality(
@@ -274,8 +345,16 @@ class AdaPG(ProximalOptimizer):
             return math.nan
         try:
             for group in here.groups:
-                points = [v.x if evaluate else v.buffers.last_point for v in group.variables]
+                at_x = evaluate or self.stochastic  # Mini-batch steps keep no last point.
+                points = [v.x if at_x else v.buffers.last_point for v in group.variables]
                 group.add_value(totals, 0, points)
         except NotImplementedError:
             return math.nan
         return totals.read()[0][0] + (0.0 if evaluate else status.loss)
+
+
+def _fixed_objective_option(group: dict[str, Any]) -> str:
+    """The option that rules out mini-batch steps, or an empty string."""
+    if group["accelerate"]:
+        return f"accelerate={group['accelerate']!r}"
+    return "stochastic=False" if group["stochastic"] is False else ""

@@ -16,9 +16,10 @@ from .._checkpoint import state_dict as checkpoints
 from .._compat import has_step_listeners, load_hooks
 from .._distributed import DistributedContext, JoinGuard, Ranks, copy_state_of_last_rank
 from .._errors import AdaPGWarning
+from .._kernels.half_precision import wide_dtype
 from .._methods import choose_method
 from .._methods.protocol import Method
-from .._problem import Closure, LastPoint, Settings
+from .._problem import PAST_GRADIENT, Closure, Settings
 from .._rule import Schedule, checked_pair
 from .._run import Run
 from .._termination.optimality_check import Optimality, Thresholds
@@ -26,7 +27,7 @@ from ..prox import Operator
 from ..prox._foreign import as_operator
 from .fused import require_fused, why_not_fused
 from .monitor import Monitor
-from .options import NUMBER_OPTIONS, SHARED_OPTIONS, check_keys, checked_defaults, number
+from .options import SHARED_OPTIONS, check_keys, checked_defaults, number
 
 
 class ProximalOptimizer(torch.optim.Optimizer):
@@ -116,7 +117,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
         list(self._stepped_tensors())  # A parameter that was unfrozen gets its state now.
         saved = super().state_dict()
         saved["param_groups"] = [checkpoints.saved_group(group) for group in saved["param_groups"]]
-        saved["state"] = {k: checkpoints.saved_state(each) for k, each in saved["state"].items()}
+        like, states = self._parameters(), saved["state"].items()
+        saved["state"] = {k: checkpoints.saved_state(state, like[k]) for k, state in states}
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -257,8 +259,10 @@ class ProximalOptimizer(torch.optim.Optimizer):
             for position, (parameter, key) in enumerate(zip(live["params"], saved["params"])):
                 if key in saved_state:
                     found = migration.rekeyed_state(saved_state[key])
-                    like = found["last_point"] if is_lazy(parameter) else parameter
-                    fresh = self._fresh_state(group, like)
+                    like = found[PAST_GRADIENT] if is_lazy(parameter) else parameter
+                    # The prox that needs a saved subgradient may be set only after loading.
+                    with_prox = {"prox": ""} if "subgradient" in found else {}
+                    fresh = self._fresh_state(group | with_prox, like)
                     label = position if key is parameter else key
                     states[parameter] = checkpoints.filled(fresh, found, label)
                 elif self._optimizes(parameter):  # It was frozen when the checkpoint was taken.
@@ -290,7 +294,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         return Settings(pair, self._schedule, group["initial_step"])
 
     def _check_group(self, group: dict[str, Any]) -> None:
-        for key in filter(group.__contains__, NUMBER_OPTIONS):
+        for key in ("lr", "weight_decay"):
             number(group, key)
 
     def _parameters(self) -> list[Tensor]:
@@ -327,8 +331,10 @@ class ProximalOptimizer(torch.optim.Optimizer):
         state = self.state[parameter]
         if not state:
             state.update(self._fresh_state(group, parameter))
-        stored = LastPoint(state).last_point
-        cast = stored.dtype is not parameter.dtype and stored.real.dtype != parameter.real.dtype
+        stored, dtype = state[PAST_GRADIENT], parameter.dtype
+        if stored.dtype is not dtype and group["run"].method.stochastic:
+            dtype = wide_dtype(dtype)
+        cast = stored.dtype is not dtype and stored.dtype.to_real() != dtype.to_real()
         if cast or stored.device != parameter.device:
             fresh = self._fresh_state(group, parameter)
             state.update(fresh if stored.is_meta else checkpoints.filled(fresh, state, "moved"))

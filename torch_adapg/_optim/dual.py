@@ -118,7 +118,7 @@ class DualProblem(Problem):
 
     def stored(self) -> Evaluation:
         stored = [term.stored for term in self.terms]
-        if not all(each.has_last_point for each in stored):
+        if not all(each.was_stepped for each in stored):
             return Evaluation(None, [])
         return Evaluation(None, self._groups([each.last_gradient for each in stored]))
 

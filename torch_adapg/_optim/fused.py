@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .. import _compiled as compiled
 from .._distributed import local
+from .._kernels.half_precision import HALF_DTYPES
 
 
 def why_not_fused(tensor: Tensor) -> str:
@@ -18,7 +19,8 @@ def why_not_fused(tensor: Tensor) -> str:
         )
     with torch.no_grad():
         part = local(tensor)
-        if compiled.takes(part):
+        # The kernels step a float32 copy of a tensor in half precision.
+        if compiled.takes(part.float() if part.dtype in HALF_DTYPES else part):
             return ""
     if not part.is_cpu or part.is_complex():
         return f"they take real tensors on the CPU, got {part.dtype} on {part.device}"

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from .._checkpoint.state_dict import BOOKKEEPING_KEYS
+from .._kernels.half_precision import HALF_DTYPES
 from .._methods import METHODS
+from .._problem import NO_OPTIONS, BatchOptions
 from .._rule import Schedule, checked_pair
 from .._validation import positive, single
 
@@ -17,9 +19,9 @@ SHARED_OPTIONS = ("q", "r", "initial_step", "accelerate", "stochastic")
 # Keys that torch, its schedulers, Lightning and timm put in groups.
 TOLERATED_KEYS = {
     *("params", "param_names", "name", "initial_lr", "max_lr", "min_lr", "swa_lr"),
-    *("base_momentum", "max_momentum", "lr_scale"),
+    *("base_momentum", "max_momentum", "lr_scale", "last_momentum"),
 }
-NUMBER_OPTIONS = ("lr", "weight_decay", "momentum")
+BATCH_ONLY = ("step_size", "orthogonalize")  # Either of these implies mini-batch steps.
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
@@ -37,10 +39,11 @@ def checked_defaults(defaults: dict[str, Any], schedule: Schedule | None) -> dic
 
 
 def check_keys(group: dict[str, Any], defaults: dict[str, Any], shared: dict[str, Any]) -> None:
+    known = [*({**defaults, "betas": None} if "momentum" in defaults else defaults)]
     for key, value in group.items():
-        if key not in defaults.keys() | TOLERATED_KEYS | BOOKKEEPING_KEYS:
-            close = difflib.get_close_matches(str(key), list(defaults), n=1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"Use {list(defaults)}."
+        if key not in {*known, *TOLERATED_KEYS, *BOOKKEEPING_KEYS}:
+            close = difflib.get_close_matches(str(key), known, n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"Use {known}."
             raise ValueError(f"unknown parameter group key {key!r}. {hint}")
         if key in SHARED_OPTIONS and value != shared[key]:
             raise ValueError(
@@ -49,20 +52,47 @@ def check_keys(group: dict[str, Any], defaults: dict[str, Any], shared: dict[str
             )
 
 
-def check_dtype(parameter: Tensor) -> None:
-    if parameter.dtype not in DTYPES:
+def check_dtype(parameter: Tensor, refusal_of_half: str) -> None:
+    """`refusal_of_half` says what cannot take half precision, and is empty if all can."""
+    if parameter.dtype in HALF_DTYPES and refusal_of_half:
         raise TypeError(
-            f"parameters must be float32, float64 or complex, got {parameter.dtype}: small steps "
-            f"and shrinkage would be lost to rounding. Keep them in float32, and use "
-            f"torch.autocast."
+            f"{refusal_of_half} needs float32 or float64 parameters, got {parameter.dtype}: it "
+            f"compares gradients, which rounding would drown. Call model.float() first, or take "
+            f"AdaPG's mini-batch steps, which its defaults give in half precision."
+        )
+    if parameter.dtype not in (*DTYPES, *HALF_DTYPES):
+        raise TypeError(
+            f"parameters must be float32, float64, bfloat16, float16, complex64 or complex128, got "
+            f"{parameter.dtype}"
         )
 
 
 def number(group: dict[str, Any], key: str) -> float:
-    """The group's `lr`, `weight_decay` or `momentum`, which a scheduler may have changed."""
+    """A non-negative option of the group, which a scheduler may have changed."""
     value = group[key]
-    if type(value) is not float or not 0 <= value < math.inf:
-        value = single(key, value)
-    if key == "momentum" and value >= 1:
-        raise ValueError(f"momentum must be under 1, got {value}")
+    return value if type(value) is float and 0 <= value < math.inf else single(key, value)
+
+
+def batch_options(group: dict[str, Any]) -> BatchOptions:
+    """It also makes `momentum` and `betas[0]` agree, on whichever of them was changed last."""
+    if not isinstance(betas := group["betas"], (tuple, list)) or len(betas) != 2:
+        raise TypeError(f"betas must be a pair of numbers, got {betas!r}")
+    first, second = _decay("betas[0]", betas[0]), _decay("betas[1]", betas[1])
+    # In a new group, a `momentum` other than the default counts as the later change.
+    is_new = "last_momentum" not in group
+    if group["momentum"] != NO_OPTIONS.betas[0] if is_new else first == group["last_momentum"]:
+        first = group["momentum"]
+    first, step_size, orthogonalize = _decay("momentum", first), *map(group.get, BATCH_ONLY)
+    if not isinstance(orthogonalize, bool):
+        raise TypeError(f"orthogonalize must be True or False, got {orthogonalize!r}")
+    if step_size is not None:
+        step_size = single("step_size", step_size, positive)
+    options = BatchOptions((first, second), number(group, "eps"), step_size, orthogonalize)
+    group.update(betas=options.betas, momentum=first, last_momentum=first)
+    return options
+
+
+def _decay(name: str, value: Any) -> float:
+    if (value := value if type(value) is float and value >= 0 else single(name, value)) >= 1:
+        raise ValueError(f"{name} must be under 1, got {value}")
     return value

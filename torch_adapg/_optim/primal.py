@@ -12,10 +12,10 @@ from .._compat import foreach
 from .._diagnostics.accumulation import EarlierGradients
 from .._distributed import Ranks, check_prox, is_flat_shard, is_sharded, local
 from .._problem import Closure, Evaluation, Group, Problem, Settings, Variable
-from .._problem.buffers import LastEvaluation, LastPoint
+from .._problem.buffers import LastEvaluation, StepBuffers
 from .._run import Run
 from ..prox import Operator
-from .options import NUMBER_OPTIONS, number
+from .options import batch_options, number
 from .replay import RandomState, replaying
 
 ACCUMULATION = (
@@ -125,8 +125,10 @@ class PrimalProblem(Problem):
                 g = self.operator_of(options["prox"])
                 if self.ranks.size > 1:
                     check_prox(g, options["params"], self.ranks)
-                lr, weight_decay, momentum = (number(options, key) for key in NUMBER_OPTIONS)
-                groups.append(Group(index, g, lr, variables, weight_decay, momentum))
+                lr, weight_decay = number(options, "lr"), number(options, "weight_decay")
+                groups.append(group := Group(index, g, lr, variables, weight_decay))
+                if self.run.method.stochastic:
+                    group.options = batch_options(options)
         return groups
 
     def _reset_gradients(self) -> None:
@@ -145,7 +147,7 @@ def decay_terms(here: Evaluation) -> list[tuple[float, Tensor]]:
     return terms
 
 
-def _present_gradient(parameter: Any, buffers: LastPoint) -> Tensor | None:
+def _present_gradient(parameter: Any, buffers: StepBuffers) -> Tensor | None:
     grad = parameter.grad
     if grad is None:
         if not parameter.numel() and is_flat_shard(parameter):  # The rest is on other ranks.
@@ -159,13 +161,13 @@ def _present_gradient(parameter: Any, buffers: LastPoint) -> Tensor | None:
     return grad if grad.layout is torch.strided else grad.to_dense()
 
 
-def _stored_gradient(nans: dict[Any, Tensor], _: Tensor, buffers: LastPoint) -> Tensor | None:
+def _stored_gradient(nans: dict[Any, Tensor], p: Tensor, buffers: StepBuffers) -> Tensor | None:
     """Mini-batch steps keep none, and get a NaN that tensors of a kind share."""
-    if not buffers.has_last_point:
+    if not buffers.was_stepped:
         return None
     if isinstance(buffers, LastEvaluation):
         return buffers.last_gradient
-    point = buffers.last_point
+    point = local(p).detach()
     if (kind := (point.dtype, point.device)) not in nans:
         nans[kind] = point.new_full((), torch.nan)
-    return nans[kind]
+    return nans[kind].expand_as(point)

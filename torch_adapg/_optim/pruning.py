@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from .._distributed import is_flat_shard, local, part_of, whole
-from .._problem import LastPoint
+from .._kernels.half_precision import wide_dtype
+from .._problem import StepBuffers
 from .base import masks_of
 
 
@@ -24,7 +25,7 @@ class Pruner:
     @torch.no_grad()
     def importance(self, parameter: Tensor) -> Tensor:
         """The squared distance of each entry from zero, in the metric of the steps."""
-        scores = local(parameter).abs().square()
+        scores = local(parameter).to(wide_dtype(parameter.dtype)).abs().square()
         if (weights := self._buffers(parameter).importance_weights()) is not None:
             scores *= weights
         return whole(scores, parameter)
@@ -53,6 +54,6 @@ class Pruner:
         # In format 2 it held the optimizer alone.
         self.__dict__ = {"_masks": masks_of(state["_optimizer"]), **state}
 
-    def _buffers(self, parameter: Tensor) -> LastPoint:
+    def _buffers(self, parameter: Tensor) -> StepBuffers:
         state, run = self._optimizer.state.get(parameter), self._optimizer.param_groups[0]["run"]
-        return run.method.Buffers(state) if state else LastPoint({})
+        return run.method.Buffers(state) if state else StepBuffers({})

@@ -1,9 +1,29 @@
 """A problem f + g, as the methods and the stopping test see it."""
 
-from .buffers import PAST_GRADIENT, Buffer, Buffers, LastEvaluation, LastPoint, Number
+from .buffers import (
+    PAST_GRADIENT,
+    POINT_OR_SQUARE,
+    Buffer,
+    Buffers,
+    LastEvaluation,
+    Number,
+    OptionalBuffer,
+    StepBuffers,
+)
 from .equilibration import SHORTEST_PROBE, equilibrate
 from .flattening import flattened
 from .neighbourhood import Neighbourhood
 from .report import Report, Status
-from .secant import Secant, measure
-from .variables import LONG_STEP, Closure, Evaluation, Group, Problem, Scale, Settings, Variable
+from .secant import Secant, describe_fault, measure
+from .variables import (
+    LONG_STEP,
+    NO_OPTIONS,
+    BatchOptions,
+    Closure,
+    Evaluation,
+    Group,
+    Problem,
+    Scale,
+    Settings,
+    Variable,
+)

@@ -8,9 +8,10 @@ from torch import Tensor
 from .._distributed import local
 
 T = TypeVar("T")
-# This is the last gradient, or on mini-batches the average of past ones. Methods share the key,
-# so that the checkpoint of a run that may switch between them needs no room for both.
+# Methods share these keys, so that the checkpoint of a run that may switch between them needs no
+# room for both. The first holds the last gradient, or on mini-batches the average of past ones.
 PAST_GRADIENT = "past_gradient"
+POINT_OR_SQUARE = "last_point_or_mean_square"
 
 
 class Buffers:
@@ -20,10 +21,11 @@ class Buffers:
         self.storage = storage
 
     @classmethod
-    def fresh(cls, like: Tensor | None) -> dict[str, Any]:
-        """The starting state of a variable such as `like`. With `None`, no tensor is allocated."""
+    def fresh(cls, like: Tensor) -> dict[str, Any]:
+        """The starting state of a variable such as `like`."""
         declared = (entry for base in reversed(cls.__mro__) for entry in vars(base).values())
-        return {e.key: e.fresh(like) for e in declared if isinstance(e, (Buffer, Number))}
+        values = {e.key: e.fresh(like) for e in declared if isinstance(e, (Buffer, Number))}
+        return {key: value for key, value in values.items() if value is not None}
 
 
 class Buffer:
@@ -33,8 +35,8 @@ class Buffer:
         self.allocate, self.key = allocate, key
 
     @torch.inference_mode(False)
-    def fresh(self, like: Tensor | None) -> Tensor | None:
-        return None if like is None else self.allocate(like)
+    def fresh(self, like: Tensor) -> Tensor | None:
+        return self.allocate(like)
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.key = self.key or name
@@ -44,11 +46,18 @@ class Buffer:
         return tensor if type(tensor) is Tensor else local(tensor)  # This test saves a call.
 
 
+class OptionalBuffer(Buffer):
+    """It is absent from the state, and reads as `None`, for a variable that has no use for it."""
+
+    def __get__(self, view: Buffers, owner: type) -> Any:
+        return super().__get__(view, owner) if self.key in view.storage else None
+
+
 class Number(Generic[T]):
     def __init__(self, initial: T) -> None:
         self.initial = initial
 
-    def fresh(self, like: Tensor | None) -> T:
+    def fresh(self, like: Tensor) -> T:
         return self.initial
 
     def __set_name__(self, owner: type, name: str) -> None:
@@ -61,11 +70,10 @@ class Number(Generic[T]):
         view.storage[self.key] = value
 
 
-class LastPoint(Buffers):
-    """Where the last step began. It goes stale when the variable sits out a step."""
+class StepBuffers(Buffers):
+    """What the buffers of all methods have in common."""
 
-    last_point = Buffer()
-    has_last_point = Number(0)
+    was_stepped = Number(0)  # It says that the variable did not sit out the last step.
 
     def importance_weights(self) -> Tensor | None:
         """The weight of each entry's square in a pruning score, or `None` if all are equal."""
@@ -75,15 +83,16 @@ class LastPoint(Buffers):
         """Make it look as if these entries had always been zero."""
 
     def mark_stored(self) -> None:
-        self.has_last_point = 1
+        self.was_stepped = 1
 
     def forget(self) -> None:
-        self.has_last_point = 0
+        self.was_stepped = 0
 
 
-class LastEvaluation(LastPoint):
+class LastEvaluation(StepBuffers):
     """The last point with its gradient, for the methods on a fixed objective."""
 
+    last_point = Buffer(key=POINT_OR_SQUARE)
     last_gradient = Buffer(key=PAST_GRADIENT)
 
     def store(self, point: Tensor, gradient: Tensor) -> None:

@@ -1,8 +1,11 @@
 """What a method tells the rest of the package. Nothing else of it is to be read."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
+
+from torch import Tensor
 
 from .secant import Secant
 from .variables import Evaluation
@@ -35,3 +38,4 @@ class Report:
     scaled_residual: float = math.inf
     # It says that the metric changed, so that earlier lengths no longer compare.
     rescaled: bool = False
+    erased: Sequence[Tensor] = ()  # A prox has begun to hold all of each of these at zero.

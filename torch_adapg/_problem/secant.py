@@ -46,16 +46,18 @@ class Secant:
         return max(self.d_norm / self.s_norm, abs(self.curvature)) if self.s_norm else 0.0
 
     def describe_fault(self) -> str:
-        if not math.isfinite(self.point_norm):
-            return (
-                f"the norm of the parameters is {self.point_norm}: they were not finite, the prox "
-                f"returned NaN, or the objective is unbounded below"
-            )
-        if self.loss is not None and not math.isfinite(self.loss):
-            return f"the loss is not finite ({self.loss})"
+        return describe_fault(self.point_norm, self.loss, self.gradient_norm)
+
+
+def describe_fault(point_norm: float, loss: float | None, gradient_norm: float) -> str:
+    if not math.isfinite(point_norm):
         return (
-            f"the gradient is not finite, or too large to square (its norm is {self.gradient_norm})"
+            f"the norm of the parameters is {point_norm}: they were not finite, the prox "
+            f"returned NaN, or the objective is unbounded below"
         )
+    if loss is not None and not math.isfinite(loss):
+        return f"the loss is not finite ({loss})"
+    return f"the gradient is not finite, or too large to square (its norm is {gradient_norm})"
 
 
 def measure(problem: Problem, evaluation: Evaluation, *, compare: bool = True) -> Secant:
@@ -78,7 +80,7 @@ def _measure(problem: Problem, evaluation: Evaluation, compare: bool, gain: floa
         by_share: dict[float, list[Operands]] = {}
         for v in group.variables:
             grad, buffers = times(v.grad, gain), v.buffers
-            if compare and buffers.has_last_point:
+            if compare and buffers.was_stepped:
                 own = Operands(v.x, grad, buffers.last_point, times(buffers.last_gradient, gain))
                 compared += 1
             else:

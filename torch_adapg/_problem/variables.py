@@ -46,6 +46,18 @@ class Stepped(NamedTuple):
     residuals: Tensors  # Each is ∇f at the start, plus a subgradient of g at the end.
 
 
+class BatchOptions(NamedTuple):
+    """The options of a group that only mini-batch steps use."""
+
+    betas: tuple[float, float] = 0.9, 0.99
+    eps: float = 0.0
+    step_size: float | None = None
+    orthogonalize: bool = False
+
+
+NO_OPTIONS = BatchOptions()
+
+
 @dataclass(eq=False, slots=True)
 class Group:
     """Variables that share a prox and a multiplier on the step."""
@@ -55,7 +67,7 @@ class Group:
     lr: float
     variables: list[Variable]
     weight_decay: float = 0.0
-    momentum: float = 0.0  # Only mini-batch steps use it.
+    options: BatchOptions = NO_OPTIONS
 
     def prox(self, points: Tensors, step: float | Sequence[Any]) -> list[Tensor]:
         """The prox at this rank's parts of one point for each variable; steps may differ."""
@@ -148,10 +160,10 @@ class Evaluation:
 
     @property
     def precision(self) -> torch.finfo:
-        """The limits of the narrowest dtype among the variables."""
+        """The limits of the narrowest dtype in which a variable is stepped."""
         for group in self.groups:
             for variable in group.variables:
-                if variable.x.dtype in (torch.float32, torch.complex64):
+                if variable.x.dtype not in (torch.float64, torch.complex128):
                     return SINGLE
         return DOUBLE
 
@@ -165,7 +177,7 @@ class Evaluation:
     def restore_last_point(self) -> None:
         """Return to the stored point."""
         for variable in self.variables:
-            if variable.buffers.has_last_point:
+            if variable.buffers.was_stepped:
                 variable.x.copy_(variable.buffers.last_point)
 
     def add_loss(self, totals: GlobalSums, row: int) -> bool:

@@ -32,6 +32,7 @@ class Tensor {
   size_t size() const { return array_.size(); }
   size_t ndim() const { return array_.ndim(); }
   size_t shape(size_t d) const { return array_.shape(d); }
+  size_t stride(size_t d) const { return array_.stride(d); }
 
   template <class T>
   bool holds() const {

@@ -10,16 +10,13 @@ from . import compiled_form, torch_form
 from .operands import Prox, Row, SumOperands, Write
 
 
-def distance_sums(variables: Sequence[SumOperands]) -> list[list[Terms]]:
-    """For each variable, parts of these sums, with b = start − x:
-
-    ‖h‖², ⟨h, b⟩, ‖x‖², Σv, ‖h‖₁, ⟨|h|, |b|⟩ and ⟨D, |b|⟩.
-    """
-    fits = [compiled.takes(own[0], own[1], buffers=own[2:5]) for own in variables]
+def batch_sums(variables: Sequence[SumOperands]) -> list[list[Terms]]:
+    """For each variable, parts of its `Sums`. A part may lack the last ones."""
+    fits = list(map(compiled_form.takes, variables))
     if any(fits) and all(fits):
-        return compiled_form.distance_sums(variables)
-    fused = iter(compiled_form.distance_sums([*compress(variables, fits)]) if any(fits) else ())
-    others = iter(torch_form.distance_sums([own for own, fit in zip(variables, fits) if not fit]))
+        return compiled_form.batch_sums(variables)
+    fused = iter(compiled_form.batch_sums([*compress(variables, fits)]) if any(fits) else ())
+    others = iter(torch_form.batch_sums([own for own, fit in zip(variables, fits) if not fit]))
     return [next(fused if fit else others) for fit in fits]
 
 
@@ -28,7 +25,8 @@ def update(rows: Sequence[Row], prox: Prox) -> list[Write]:
 
     The rows are those of one group. They are split between forms only if each can apply g itself.
     """
-    fits = [own.lr and compiled.takes(t[1], t[0], buffers=t[2:]) for t, own, _, _ in rows]
+    end = 4 if rows[0].tensors[4] is None else 5
+    fits = [own.length and compiled.takes(t[1], t[0], buffers=t[2:end]) for t, own, _, _ in rows]
     if all(fits):
         return [compiled_form.update(rows, prox)]
     if not (any(fits) and isinstance(prox.g._form(), Shrinkage) and prox.g._acts_on_pieces()):

@@ -9,11 +9,19 @@ from torch import Tensor
 from ... import _compiled as compiled
 from ...prox._forms import Shrinkage
 from ..blocks import Terms
+from ..proximal_gradient import times
 from .operands import Prox, Row, SumOperands, Write
 
 
-def distance_sums(variables: Sequence[SumOperands]) -> list[list[Terms]]:
-    return [[sums] for sums in compiled.loops.distance_sums(variables)]
+def takes(operands: SumOperands) -> bool:
+    x, gradient, u, v, (start, *_) = operands
+    if not compiled.takes(x, gradient, buffers=(v,) if u is None else (u, v)):
+        return False
+    return start.is_contiguous() if x.is_contiguous() else compiled.is_dense(start)
+
+
+def batch_sums(variables: Sequence[SumOperands]) -> list[list[Terms]]:
+    return [[sums] for sums in compiled.loops.batch_sums(variables)]
 
 
 def update(rows: Sequence[Row], prox: Prox) -> Write:
@@ -21,9 +29,10 @@ def update(rows: Sequence[Row], prox: Prox) -> Write:
     if isinstance(form := prox.g._form(), Shrinkage):
         return partial(compiled.loops.minibatch_step_, [(*row[:3], form) for row in rows])
     inputs, steps = zip(*map(_prox_input, rows))
+    scaled = [times(step, row.coefficients.penalty) for step, row in zip(steps, rows)]
     results = [
         result if compiled.takes(z, result) else torch.empty_like(z).copy_(result)
-        for z, result in zip(inputs, prox.apply(inputs, steps, map(_next_mean_square, rows)))
+        for z, result in zip(inputs, prox.apply(inputs, scaled, map(_next_mean_square, rows)))
     ]
 
     def write() -> None:
@@ -46,5 +55,5 @@ def _prox_input(row: Row) -> tuple[Tensor, Tensor | float]:
 
 
 def _next_mean_square(row: Row) -> Tensor:
-    gradient, _, _, _, mean_square, subgradient = row.tensors
+    gradient, _, _, mean_square, subgradient = row.tensors
     return mean_square.lerp((gradient + subgradient).square_(), row.coefficients.square_weight)

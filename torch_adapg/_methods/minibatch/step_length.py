@@ -1,83 +1,82 @@
-"""η, the length of a mini-batch step in one entry. It is the smaller of two bounds.
+"""η, the length of a mini-batch step in one entry. At step k it is
 
-One is a multiple of a lower estimate of the distance from the start to a solution, after Prodigy
-(Mishchenko and Defazio). That estimate is Σ η⟨h, start − x⟩ over ‖Σ ηh‖₁, and since the steps are
-ηh/D, D·(start − x) stands in for the second sum and saves a buffer. The other bound is the distance
-travelled over the root of the steps taken, after DoG (Ivgi, Hinder and Carmon).
+    η = unit · S · (1 − 0.9ᵏ) · growth · annealing
+    S⁺ = min{ S · exp(4/(k + 10) · lr/peak lr · (Z + bias)), (k + 1)/4 · size of x/its first size }
+
+The unit is ‖∇f∘x‖₂ / ‖∇f‖₁ at the first batch. To first order, a step of that length changes the
+loss as much as giving x random signs would. Z is the correlation ⟨h, start − x⟩ over its root mean
+square, cut to [−1, 1]. It is positive while the gradient asks for more of the way that x has come,
+and negative once the steps overshoot. Only the sums of earlier steps enter.
 """
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
-DISTANCE_MULTIPLE = 5.0
-CORRELATION_DECAY = 0.995
-TRAVEL_MULTIPLE = 2.0
-HEAD_START = 4.0  # Short runs have little time, so this over the root of the steps adds to that.
-FIRST_DISTANCE = 1.5e-3  # This is relative to the root mean square of x.
-SIZE_OF_ZERO = 1e-2  # It stands in for that root mean square when x starts at zero.
-# Steps this long keep a model noisy, and count on a scheduler to end that. If none lowers lr, the
-# length falls by itself.
-STEPS_BEFORE_ANNEALING = 300
-MOST_ANNEALING = 0.1
-# From then on it also follows the gradient down. Dividing by D undoes that fall, so a model that
-# fits its data would go on taking full steps along whatever gradient is left.
-FADED = 0.5  # Shorten the step once the gradient has fallen below this share of its peak.
-MOST_FADING = 0.1
+from ..._kernels.minibatch.operands import Sums
 
-
-class Sums(NamedTuple):
-    """‖h‖², ⟨h, b⟩, ‖x‖², the last ‖D‖², ‖h‖₁, ⟨|h|, |b|⟩ and ⟨D, |b|⟩, for b = start − x."""
-
-    squares: float
-    correlation: float
-    point_squares: float
-    mean_squares: float
-    magnitudes: float
-    weighted_travel: float
-    summed_gradients: float
+WARM_UP = 0.25  # S starts at this, and its limit rises by this much at each step.
+# The first few gradients would weigh too much in the averages, which harms a pretrained model.
+START_UP = 0.9
+GAIN, GAIN_DELAY = 4.0, 10.0
+# Noisy steps overshoot at any length, and yet longer ones end lower once `lr` has decayed. So a
+# bias draws S toward a prior, in proportion to their log ratio and up to this limit.
+PRIOR, BIAS, SLOPE = 100.0, 0.35, 1
+# Without a scheduler the step would stay too long to converge, so after this many steps at the
+# highest `lr`, η and the bias fall as one over their number, down to this share.
+STEPS_BEFORE_ANNEALING, MOST_ANNEALING = 300, 0.1
+LARGEST_UNIT = 0.01  # This share of the size of x limits the unit of a model with few entries.
+SIZE_OF_ZERO = 1e-2  # It stands in for the size of x, its root mean square, if x starts at zero.
+# Once x is so many times its first size, that size was no guide, and η grows in step with x.
+OUTGROWN = 20.0
 
 
 @dataclass
 class StepLength:
-    current: float = 0.0
-    correlation: float = 0.0  # This is Σ η⟨h, start − x⟩.
-    distance: float = 0.0  # This estimates the distance to a solution from below.
-    travel: float = 0.0  # This is the farthest that x has been from the start.
-    sum_of_squared_lr: float = 0.0
+    current: float = 0.0  # The last step had this length.
+    unit: float = 0.0
+    multiple: float = WARM_UP  # This is S.
+    first_size: float = 0.0
+    outgrown_size: float = 0.0
+    growth: float = 1.0
+    typical_correlation: float = 0.0
     peak_lr: float = 0.0
     steps_at_peak_lr: int = 0
-    peak_mean_squares: float = 0.0  # It counts from when annealing began.
-    fading: float = 1.0
 
-    def choose(self, total: Sums, entries: int, lr: float) -> float:
-        if not self.distance:
-            size = math.sqrt(total.point_squares / entries) or SIZE_OF_ZERO
-            self.distance = self.travel = FIRST_DISTANCE * size
-        if total.summed_gradients:
-            self.distance = max(self.distance, self.correlation / total.summed_gradients)
-        if total.magnitudes:
-            self.travel = max(self.travel, total.weighted_travel / total.magnitudes)
-        self.sum_of_squared_lr += lr * lr
+    def measure_unit(self, total: Sums, entries: int) -> None:
+        size = math.sqrt(total.point_squares / entries)
+        self.outgrown_size = OUTGROWN * size or SIZE_OF_ZERO
+        self.first_size = size = size or SIZE_OF_ZERO
+        # The products vanish where only zeros have a gradient, as at the start of LoRA.
+        change = math.sqrt(total.weighted_squares) or size * math.sqrt(total.squares)
+        unit = min(change / total.magnitudes if change else math.inf, LARGEST_UNIT * size)
+        if self.current and not self.unit:  # The run comes from an older release.
+            self.multiple = self.current / unit / self._annealing()
+        self.unit = unit
+
+    def at(self, step: int) -> float:
+        return self.unit * self.multiple * (1 - START_UP**step) * self.growth * self._annealing()
+
+    def note_lr(self, lr: float) -> None:
         self.steps_at_peak_lr += 0 < lr == self.peak_lr
         self.peak_lr = max(self.peak_lr, lr)
-        if self.steps_at_peak_lr > STEPS_BEFORE_ANNEALING and total.mean_squares:
-            self.peak_mean_squares = max(self.peak_mean_squares, total.mean_squares)
-            left = math.sqrt(total.mean_squares / self.peak_mean_squares)
-            self.fading = min(max(left / FADED, MOST_FADING), 1.0)
-        root = math.sqrt(max(self.sum_of_squared_lr, 1.0))
-        by_travel = (TRAVEL_MULTIPLE + HEAD_START / root) * self.travel / root
-        self.current = self._annealing() * min(DISTANCE_MULTIPLE * self.distance, by_travel)
-        return self.current
 
-    def record(self, correlation: float) -> None:
-        """Take in ⟨h, start − x⟩ of the step just made, weighted by each group's lr."""
-        self.correlation = CORRELATION_DECAY * self.correlation + self.current * correlation
+    def adapt(self, step: int, correlation: float, size: float, lr: float) -> None:
+        earlier = math.sqrt(step - 1) * self.typical_correlation
+        self.typical_correlation = math.hypot(earlier, correlation) / math.sqrt(step)
+        score = _cut(correlation / self.typical_correlation) if self.typical_correlation else 1.0
+        bias = BIAS * self._annealing() * _cut(SLOPE * math.log(PRIOR / self.multiple))
+        gain = GAIN / (step + GAIN_DELAY) * lr / self.peak_lr if lr else 0.0
+        self.growth = max(size / self.outgrown_size, 1.0)
+        limit = WARM_UP * (step + 1) * max(size / self.growth / self.first_size, 1.0)
+        self.multiple = min(self.multiple * math.exp(gain * (score + bias)), limit)
 
     def halve(self) -> None:
-        self.current, self.correlation = self.current / 2, 0.0
-        self.distance = self.current / self._annealing() / DISTANCE_MULTIPLE
+        self.multiple /= 2
 
     def _annealing(self) -> float:
         annealing = STEPS_BEFORE_ANNEALING / max(self.steps_at_peak_lr, STEPS_BEFORE_ANNEALING)
-        return max(annealing, MOST_ANNEALING) * self.fading
+        return max(annealing, MOST_ANNEALING)
+
+
+def _cut(value: float) -> float:
+    return max(-1.0, min(value, 1.0))

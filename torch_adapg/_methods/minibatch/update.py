@@ -1,44 +1,29 @@
-"""The buffers of a mini-batch step, and the arguments of its update once its length is known."""
+"""The update of a mini-batch step, once its length is known."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
+from ..._distributed import part_of, whole
 from ..._kernels import minibatch as kernels
-from ..._kernels.minibatch.operands import Coefficients, Prox, Row
-from ..._problem import PAST_GRADIENT, Buffer, Group, LastPoint, Number, Variable
+from ..._kernels.half_precision import narrow_
+from ..._kernels.minibatch.operands import Coefficients, Prox, Row, Write
+from ..._problem import Group, Variable
 from ...prox import Joint
+from .buffers import MiniBatchBuffers, metric
+from .orthogonalize import orthogonalized
 
-SQUARE_DECAY = 0.99
 LAG = 30.0
 
 
-class MiniBatchBuffers(LastPoint):
-    gradient_average = Buffer(key=PAST_GRADIENT)
-    start = Buffer()
-    subgradient = Buffer()
-    mean_square = Buffer()
-    batches = Number(0)
-    # This is the mean of (‖h‖² / ‖h‖₁)² over all steps, which idle entries do not dilute.
-    typical_square = Number(0.0)
-
-    def importance_weights(self) -> Tensor:
-        return _metric(self.mean_square.real)
-
-    def prune(self, mask: Tensor) -> None:
-        for buffer in (self.start, self.last_point, self.gradient_average, self.subgradient):
-            buffer.masked_fill_(mask, 0)
-
-
 class Scales(NamedTuple):
-    """The sizes of one variable's h, with this batch taken in. `floor` is the least D."""
+    """The numbers of an update that differ between variables."""
 
-    typical_square: float
-    floor: float
-    root_mean_square: float
+    floor: float  # This is the least D.
+    root_mean_square: float  # This is the D of the whole tensor.
+    penalty: float  # This share of g is in force.
 
 
 def newest_weight(decay: float, batches: int) -> float:
@@ -46,32 +31,76 @@ def newest_weight(decay: float, batches: int) -> float:
     return (1 - decay) / (1 - decay ** (batches + 1))
 
 
-def update(groups: Sequence[Group], length: float, scales: dict[Variable, Scales]) -> None:
-    """Every prox that may raise runs before the first write, so that an error changes nothing."""
-    writes = []
+def update(
+    groups: Sequence[Group], length: float, scales: dict[Variable, Scales], *, back: bool = False
+) -> None:
+    """Every prox that may raise runs before the first write, so that an error changes nothing.
+
+    A step `back` goes up the averaged gradient, and leaves the averages as they are.
+    """
+    writes: list[Write] = []
     for group in groups:
-        if rows := _rows(group, length, scales):
-            writes += kernels.update(rows, Prox(group.g, partial(_apply_prox, group)))
-    for write in writes:
+        rows = dict(zip(group.variables, _rows(group, length, scales, back)))
+        prox = Prox(group.g, partial(_apply_prox, group))
+        copied = [v for v in rows if v.buffers.remainder is not None or _is_matrix_step(group, v)]
+        if copied and not group.g._acts_on_pieces():
+            writes += _update_copies(group, rows)
+            continue
+        # These wait for their turn, so that only one copy exists at a time.
+        waiting = [partial(_update_copies, group.only([v]), {v: rows.pop(v)}) for v in copied]
+        writes += [partial(_write_all, prepare) for prepare in waiting]
+        writes += kernels.update([*rows.values()], prox) if rows else ()
+    _write_all(lambda: writes)
+
+
+def _write_all(prepare: Callable[[], list[Write]]) -> None:
+    for write in prepare():
         write()
 
 
-def _rows(group: Group, length: float, scales: dict[Variable, Scales]) -> list[Row]:
-    g, rows = group.g, []
-    kept = max(1 - group.lr * length * group.weight_decay, 0.0)
+def _rows(group: Group, length: float, scales: dict[Variable, Scales], back: bool) -> list[Row]:
+    g, options, rows = group.g, group.options, []
+    lr, length = -group.lr if back else group.lr, (options.step_size or length) * bool(group.lr)
+    kept = 1.0 if back else max(1 - lr * length * group.weight_decay, 0.0)
     lag = LAG if g.convex else 1.0  # Only a convex g keeps x the prox of x + τ·u at any τ.
-    roots: list[Any] = [None] * len(group.variables)
-    if roots and not (g.elementwise or g._selects_entries()):
-        roots = [scales[v].root_mean_square for v in group.variables]
-        roots = [sum(roots) / len(roots)] * len(roots) if isinstance(g, Joint) else roots
-    for v, root in zip(group.variables, roots):
+    own_scales = [scales[v] for v in group.variables]
+    if own_scales and isinstance(g, Joint):
+        _, roots, penalties = zip(*own_scales)
+        shared = sum(roots) / len(roots), max(penalties)
+        own_scales = [Scales(each.floor, *shared) for each in own_scales]
+    takes_one_step = not (g.elementwise or g._selects_entries())
+    for v, (floor, root, penalty) in zip(group.variables, own_scales):
         own: MiniBatchBuffers = v.buffers
-        batches = own.batches
-        weights = newest_weight(group.momentum, batches), newest_weight(SQUARE_DECAY, batches)
-        row = v.grad, v.x, own.last_point, own.gradient_average, own.mean_square, own.subgradient
-        coefficients = Coefficients(kept, *weights, length, lag, group.lr)
-        rows.append(Row(row, coefficients, scales[v].floor, root))
+        average = own.gradient_average
+        first, second = (0.0 if back else newest_weight(b, own.batches) for b in options.betas)
+        row = average if back else v.grad, v.x, average, own.mean_square, own.subgradient
+        coefficients = Coefficients(kept, first, second, length, lag, lr, options.eps, penalty)
+        rows.append(Row(row, coefficients, floor, root + options.eps if takes_one_step else None))
     return rows
+
+
+def _is_matrix_step(group: Group, variable: Variable) -> bool:
+    return group.options.orthogonalize and variable.x.ndim > 1 and variable.tensor.numel() > 0
+
+
+def _update_copies(group: Group, rows: dict[Variable, Row]) -> list[Write]:
+    """The kernels work on copies of x in full precision, which orthogonalized steps have moved."""
+    copies: list[Row] = []
+    stores: list[Write] = []
+    for v, row in rows.items():
+        (gradient, _, average, mean_square, u), own = row.tensors, row.coefficients
+        x, gradient = v.buffers.point(v.x), gradient.to(average.dtype)
+        if _is_matrix_step(group, v) and own.length:
+            direction = average.lerp(gradient, own.gradient_weight * (2 - own.gradient_weight))
+            matrix = whole(direction if u is None else direction.add_(u), v.tensor)
+            x = x.add(part_of(orthogonalized(matrix), v.tensor), alpha=-own.lr * own.length)
+            own = own._replace(lr=0.0)
+        copies.append(Row((gradient, x, average, mean_square, u), own, *row[2:]))
+        if (remainder := v.buffers.remainder) is not None:
+            stores.append(partial(narrow_, v.x, remainder, x))
+        elif x is not v.x:
+            stores.append(partial(v.x.copy_, x))
+    return [*kernels.update(copies, Prox(group.g, partial(_apply_prox, group))), *stores]
 
 
 def _apply_prox(
@@ -80,9 +109,5 @@ def _apply_prox(
     if not group.g._selects_entries():
         return group.prox(inputs, steps)
     # Keep the largest z²·D. A floor on D would flatten it when most entries are pruned.
-    kept = group.prox([z * _metric(v).sqrt() for z, v in zip(inputs, mean_squares)], 1.0)
+    kept = group.prox([z * metric(v).sqrt() for z, v in zip(inputs, mean_squares)], 1.0)
     return [z.where(each != 0, 0) for z, each in zip(inputs, kept)]
-
-
-def _metric(mean_square: Tensor) -> Tensor:
-    return mean_square.sqrt() + torch.finfo(mean_square.dtype).tiny ** 0.5

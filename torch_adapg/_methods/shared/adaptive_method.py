@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from ..._errors import NonFiniteError
-from ..._problem import Evaluation, LastEvaluation, LastPoint, Problem, Report, Secant, Status
+from ..._problem import Evaluation, LastEvaluation, Problem, Report, Secant, Status, StepBuffers
 from ..protocol import Method
 from .back_off import BACK_OFFS, back_off
 from .first_step import FirstStepSearch, first_step
@@ -16,7 +16,7 @@ from .step_sizes import StepSizes
 
 @dataclass
 class AdaptiveMethod(Method):
-    Buffers: ClassVar[type[LastPoint]] = LastEvaluation
+    Buffers: ClassVar[type[StepBuffers]] = LastEvaluation
     at_last_point = False  # A method whose steps end with an evaluation makes this a field.
 
     sizes: StepSizes = field(default_factory=StepSizes)

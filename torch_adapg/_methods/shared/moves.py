@@ -86,7 +86,7 @@ def retake(evaluation: Evaluation, sizes: StepSizes) -> None:
     """Make the last move again, from the stored point, with the present step size."""
     again = []
     for group in evaluation.groups:
-        stored = (v for v in group.variables if v.buffers.has_last_point)
+        stored = (v for v in group.variables if v.buffers.was_stepped)
         variables = [replace(v, grad=v.buffers.last_gradient) for v in stored]
         if variables and (lr := sizes.last_lr(group.index)):
             again.append(replace(group, variables=variables, lr=lr))

@@ -1,0 +1,51 @@
+"""The sample of a tensor's entries whose start is kept, after Prodigy's `slice_p`.
+
+It depends on the whole shape alone, so that a checkpoint loads under any sharding or layout.
+"""
+
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._distributed import is_sharded, local, offset, part_of, shortened_zeros, whole
+from ..._kernels.half_precision import wide_dtype
+from ..._kernels.minibatch.operands import Sample
+
+STRIDES = 11, 12, 10, 9, 8  # One that divides the rows makes the sample a flat view.
+FEWEST_ENTRIES = 64
+
+
+@cache
+def sampling(shape: torch.Size) -> tuple[int, int]:
+    """A dimension and a stride. It avoids the first dimension, which is the one that is sharded."""
+    lengths = [length if length >= min(STRIDES) else 0 for length in shape[1:]]
+    dim = 1 + lengths.index(max(lengths)) if any(lengths) else 0
+    if (longest := shape.numel() // FEWEST_ENTRIES) < max(STRIDES):
+        return dim, max(longest, 1)
+    return dim, next((each for each in STRIDES if shape[dim] % each == 0), STRIDES[0])
+
+
+def empty_sample(like: Tensor) -> Tensor:
+    (dim, stride), dtype = sampling(like.shape), wide_dtype(like.dtype)
+    if stride == 1:
+        return torch.zeros_like(like, dtype=dtype)
+    return shortened_zeros(like, dim, -(-like.shape[dim] // stride), dtype)
+
+
+def fill_sample_(sample: Tensor, part: Tensor, like: Tensor) -> Tensor:
+    """Take it from this rank's part of a tensor such as `like`. Sharding makes it a collective."""
+    dim, stride = sampling(like.shape)
+    local(sample).copy_(part_of(Sample(sample, dim, 0, stride).of(whole(part, like)), sample))
+    return sample
+
+
+def own_sample(start: Tensor, like: Any) -> Sample:
+    """The entries that lie in this rank's part of `like`, from its part of the sample."""
+    dim, stride = sampling(like.shape)
+    if stride == 1 or not is_sharded(like):
+        return Sample(start, dim, 0, stride)
+    begin = offset(like, dim)
+    first, last = (-(-end // stride) for end in (begin, begin + local(like).shape[dim]))
+    return Sample(start.narrow(dim, first, last - first), dim, -begin % stride, stride)
