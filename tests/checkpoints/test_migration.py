@@ -24,13 +24,17 @@ FIRST_FORMAT = {"momentum": 2}  # Format 1 lacks these modes.
 EACH_FILE = [(m, version) for m in MODES for version in range(FIRST_FORMAT.get(m, 1), FORMAT + 1)]
 # Format 1 had a stopping verdict that could be false, and numbers that follow from saved tensors.
 FOUND_AFRESH = ("error", "first_residual", "first_norm", "gram", "reach")
+# Today's rule for mini-batch steps goes on from the last length, and has no use for these.
+RETIRED = ("correlation", "distance", "travel", "effort", "sum_of_squared_lr")
+RETIRED += ("peak_mean_squares", "fading")
 OLD_KEYS = {
-    "last_point": "previous",
-    "has_last_point": "known",
+    "last_point_or_mean_square": "previous",
+    "was_stepped": "known",
     "past_gradient": "previous_grad",
     "last_residual": "residual",
     "scale": "correction",
     "typical_square": "level",
+    "start_sample": "start",
 }
 
 
@@ -40,7 +44,7 @@ def load(name):
 
 def numbers_in(data):
     if isinstance(data, dict):
-        data = list(data.values())
+        data = [value for key, value in data.items() if key not in RETIRED]
     if isinstance(data, (list, tuple)):
         return [number for entry in data for number in numbers_in(entry)]
     return [data] if isinstance(data, (int, float)) and math.isfinite(data) else []
@@ -61,9 +65,17 @@ def assert_loaded_whole(model, optimizer, saved):
     for index, state in saved["optimizer"]["state"].items():
         found = loaded["state"][index]
         if version < 3:
+            # These tensors are so small that the sample of their start is all of it.
             found = {OLD_KEYS.get(k, k): v for k, v in found.items() if not k.startswith("format")}
-        # The step rule derives format 1's sum from the other buffers.
-        assert_close(found, {k: v for k, v in state.items() if k != "weighted_sum"}, rtol=0, atol=0)
+            found.pop("steps_at_zero", None)
+            # The step rule derives format 1's sum from the other buffers.
+            state = {k: v for k, v in state.items() if k != "weighted_sum"}
+            if "mean_square" in state:  # It shares a buffer with the last point of other steps.
+                mean_square = state.pop("mean_square")
+                state |= {"previous": mean_square} if optimizer.stochastic else {}
+            if "subgradient" not in found and "subgradient" in state:  # Its group has no prox.
+                assert not state.pop("subgradient").any()
+        assert_close(found, state, rtol=0, atol=0)
     assert set(saved_numbers(saved["optimizer"])) <= set(saved_numbers(loaded))
     assert_identical(model.state_dict().values(), saved["model"].values())
 

@@ -17,6 +17,7 @@ from torch.testing import assert_close
 
 from torch_adapg import (
     AdaPG,
+    AdaPGWarning,
     NonFiniteError,
     convert_checkpoint,
     minimize,
@@ -153,7 +154,8 @@ def test_nan_on_one_rank_hangs_no_other(kind, mode):
             (grad.to_local() if kind == "FSDP2" else grad).data.fill_(math.nan)
         return loss
 
-    with pytest.raises(NonFiniteError):
+    is_skipped = mode == "mini-batch"
+    with pytest.warns(AdaPGWarning) if is_skipped else pytest.raises(NonFiniteError):
         optimizer.step(poisoned)
     assert_close(gathered(model.parameters()), before, atol=0, rtol=0)
     train(mode, model, optimizer, range(3, 5), mine)

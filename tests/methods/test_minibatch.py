@@ -62,12 +62,11 @@ def test_regression_finds_the_support_in_any_unit(unit):
     assert torch.equal(w == 0, truth == 0)
 
 
-def test_the_bare_line_trains_a_sparse_network_with_five_tensors_of_state():
+def test_the_bare_line_trains_a_sparse_network():
     model = network()
     optimizer = AdaPG(model.parameters(), prox=prox.L1(1e-3))
     assert train(model, optimizer, use_closure=False) > 0.86
     assert (model[0].weight == 0).float().mean() > 0.5
-    assert {sum(map(torch.is_tensor, state.values())) for state in optimizer.state.values()} == {5}
 
 
 def test_with_no_scheduler_the_step_anneals_and_the_weights_come_to_rest():
@@ -82,17 +81,18 @@ def test_with_no_scheduler_the_step_anneals_and_the_weights_come_to_rest():
 
 
 def test_with_no_scheduler_the_step_follows_a_vanishing_gradient_down():
-    def step_size(late_scale):
+    def last_move(late_scale):
         torch.manual_seed(0)
         x = torch.ones(50, requires_grad=True)
         optimizer = AdaPG([x], stochastic=True)
         for step in range(1000):
             x.grad = (x.detach() + 3 * torch.randn(50)) * (1 if step < 400 else late_scale)
+            before = x.detach().clone()
             optimizer.step()
-        return optimizer.step_size
+        return (x - before).norm().item()
 
-    assert step_size(0.7) == pytest.approx(step_size(1), rel=0.2)
-    assert step_size(1e-3) < step_size(1) / 5
+    assert last_move(0.7) == pytest.approx(last_move(1), rel=0.2)
+    assert last_move(1e-3) < last_move(1) / 5
 
 
 @pytest.mark.parametrize("written_by_hand", [False, True])

@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 import torch
 from torch import nn
+from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_adapg import AdaPG, AdaPGWarning, NonFiniteError, minimize, prox, weight_groups
@@ -197,7 +198,13 @@ def test_incurable_nan_raises_and_changes_nothing(options, steps, fault):
     run(optimizer, lambda: problem.f(x), steps)
     before = snapshot(optimizer)
     poison = (lambda: math.nan) if fault == "loss" else (lambda: (0 * x).sqrt().sum())
-    with pytest.raises(NonFiniteError, match=f"the {fault} is not finite"):
+    message = f"the {fault} is not finite"
+    if steps and optimizer.stochastic:  # The next batch may be sound, so this one is skipped.
+        with pytest.warns(AdaPGWarning, match=f"{message}.*skipped"):
+            run(optimizer, lambda: problem.f(x) + poison(), 1)
+        assert_close(before[:2], snapshot(optimizer)[:2], atol=0, rtol=0)
+        return
+    with pytest.raises(NonFiniteError, match=message):
         run(optimizer, lambda: problem.f(x) + poison(), 1)
     assert_same(before, snapshot(optimizer))
 
@@ -232,7 +239,7 @@ def test_bad_options_are_named(options, message):
         ({"momentum": 1.0}, "momentum.*1.0"),
         ({"q": 2.0}, "shared"),
         ({"lr": -1.0}, "lr"),
-        ({"params": [variable(2, dtype=torch.bfloat16)]}, "bfloat16.*rounding"),
+        ({"params": [variable(2, dtype=torch.float8_e4m3fn)]}, "float8_e4m3fn"),
     ],
 )
 def test_bad_groups_are_refused_whole(group, message):

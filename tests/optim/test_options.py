@@ -47,7 +47,7 @@ def test_weight_decay_on_mini_batches_is_decoupled(g):
     x, idle = variable(3), variable(2, value=1.0)
     groups = [{"params": [x]}, {"params": [idle], "weight_decay": 0.3, "lr": 0.5, "prox": g}]
     optimizer, expected = AdaPG(groups, stochastic=True), 1.0
-    for _ in range(30):
+    for _ in range(40):
         run(optimizer, lambda: 1e3 * (x - 2 - torch.randn(3)).square().sum() + 0 * idle.sum(), 1)
         expected *= 1 - 0.5 * optimizer.step_size * 0.3
     assert idle.tolist() == pytest.approx([expected] * 2) and expected < 0.9
