@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gzip
 import shutil
+import tarfile
 import urllib.request
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from sklearn.feature_extraction.text import TfidfTransformer
 LIBSVM = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets"
 ZALANDO = "https://github.com/zalandoresearch/fashion-mnist/raw/master/data/fashion"
 DEBIAN_FASHION = Path("/usr/share/datasets/fashion-mnist")
+WORDNET = "https://wordnetcode.princeton.edu/3.0/WNdb-3.0.tar.gz"
+DEBIAN_NOUNS = Path("/usr/share/wordnet/data.noun")
 URLS = {
     "mushrooms": f"{LIBSVM}/binary/mushrooms",
     "a5a": f"{LIBSVM}/binary/a5a",
@@ -72,6 +75,22 @@ def load_fashion(folder: Path, split: str) -> tuple[np.ndarray, np.ndarray]:
 
     images = read(f"{split}-images-idx3-ubyte.gz", 16).reshape(-1, 28, 28)
     return images, read(f"{split}-labels-idx1-ubyte.gz", 8).astype(np.int64)
+
+
+def load_nouns(folder: Path) -> list[tuple[str, str, int]]:
+    """WordNet's nouns in a fixed random order, each with its gloss and one of 26 categories."""
+    if DEBIAN_NOUNS.exists():
+        content = DEBIAN_NOUNS.read_bytes()
+    else:
+        with tarfile.open(fetch(folder, "WNdb-3.0.tar.gz", WORDNET)) as archive:
+            content = archive.extractfile("dict/data.noun").read()
+    nouns = []
+    for line in content.decode("ascii", "ignore").splitlines():
+        if not line.startswith(" "):  # Those lines are the licence.
+            _, category, _, _, word, *_ = line.split()
+            gloss = line.partition("|")[2].strip()
+            nouns.append((word.replace("_", " "), gloss, int(category) - 3))
+    return [nouns[index] for index in np.random.RandomState(0).permutation(len(nouns))]
 
 
 def generated_text() -> tuple[Any, np.ndarray]:

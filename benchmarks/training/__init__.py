@@ -1,0 +1,1 @@
+"""The task suite for mini-batch steps."""

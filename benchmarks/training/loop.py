@@ -1,0 +1,113 @@
+"""One run of one task with one optimizer."""
+
+import time
+from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from prodigyopt import Prodigy
+from torch import Tensor, nn
+
+from torch_adapg import AdaPG, prox, weight_groups
+
+from ..network_training import batches, begin
+from .data import Rows, Split
+from .tasks import TASKS
+
+
+class Run(NamedTuple):
+    task: str
+    method: str
+    l1: float = 0.0
+    rate: float = 0.0
+    seed: int = 0
+
+    @property
+    def goes_by_accuracy(self) -> bool:
+        return TASKS[self.task].metric == "accuracy" and not self.l1
+
+
+class Outcome(NamedTuple):
+    objective: float  # This is the test loss plus the penalty.
+    accuracy: float
+    zeros: float
+    seconds: float
+
+
+def muon(model: nn.Module, run: Run) -> list[torch.optim.Optimizer]:
+    """Hidden matrices get Muon, scaled so that its rate also suits AdamW on the rest."""
+    hidden = [p for p in weight_groups(model, hidden_only=True)[0]["params"] if p.ndim == 2]
+    others = [p for p in model.parameters() if p not in set(hidden)]
+    first = torch.optim.Muon(hidden, run.rate, 0.01, adjust_lr_fn="match_rms_adamw")
+    return [first, torch.optim.AdamW(others, run.rate, fused=True)]
+
+
+def adapg(model: nn.Module, run: Run) -> list[torch.optim.Optimizer]:
+    return [AdaPG(model.parameters(), prox=prox.L1(run.l1) if run.l1 else None)]
+
+
+def orthogonalized(model: nn.Module, run: Run) -> list[torch.optim.Optimizer]:
+    return [AdaPG(weight_groups(model, hidden_only=True), orthogonalize=True)]
+
+
+METHODS: dict[str, Callable[[nn.Module, Run], list[torch.optim.Optimizer]]] = {
+    "AdamW": lambda model, run: [torch.optim.AdamW(model.parameters(), run.rate, fused=True)],
+    "Muon": muon,
+    "Prodigy": lambda model, run: [
+        Prodigy(model.parameters(), safeguard_warmup=True, use_bias_correction=True, slice_p=11)
+    ],
+    "AdaPG": adapg,
+    "bfloat16": lambda model, run: adapg(model.bfloat16(), run),
+    "orthogonalized": orthogonalized,
+}
+PEERS = "AdamW", "Muon", "Prodigy"
+
+
+@cache
+def _rows(task: str, folder: Path) -> Split:
+    return TASKS[task].data(folder)
+
+
+def _logits(model: nn.Module, inputs: Rows) -> Tensor:
+    """The arithmetic is always float32, since a CPU may be very slow at bfloat16."""
+    tensors = dict(model.named_parameters())
+    wide = {name: t.float() for name, t in tensors.items() if t.dtype is torch.bfloat16}
+    for buffer in model.buffers() if wide else ():
+        buffer.data = buffer.float() if buffer.is_floating_point() else buffer.data
+    output = torch.func.functional_call(model, wide, inputs) if wide else model(*inputs)
+    return getattr(output, "logits", output).flatten(0, -2)
+
+
+def train(run: Run, folder: Path, device: str) -> Outcome:
+    task, (rows, test) = TASKS[run.task], _rows(run.task, folder)
+    begin(run.seed)
+    model = task.model().to(device).train()
+    optimizers, is_peer = METHODS[run.method](model, run), run.method in PEERS
+    multiplier = partial(task.multiplier, task.warm_up or is_peer)
+    schedulers = [torch.optim.lr_scheduler.LambdaLR(each, multiplier) for each in optimizers]
+    parameters, start = [p for p in model.parameters() if p.requires_grad], time.perf_counter()
+    for chosen in batches(len(rows[0]), task.batch, task.steps):
+        *inputs, targets = (each[chosen].to(device) for each in rows)
+        model.zero_grad()
+        nn.functional.cross_entropy(_logits(model, tuple(inputs)), targets.flatten()).backward()
+        for p in parameters if is_peer and run.l1 else ():  # A peer has the penalty in its loss.
+            p.grad.add_(p.detach().sign(), alpha=run.l1)
+        for each in (*optimizers, *schedulers):
+            each.step()
+    loss, accuracy = _evaluate(model.eval(), test, device)
+    penalty = run.l1 * sum(p.detach().abs().sum(dtype=torch.float64).item() for p in parameters)
+    zeros = sum((p == 0).sum().item() for p in parameters) / sum(p.numel() for p in parameters)
+    return Outcome(loss + penalty, 100 * accuracy, 100 * zeros, time.perf_counter() - start)
+
+
+@torch.no_grad()
+def _evaluate(model: nn.Module, rows: Rows, device: str) -> list[float]:
+    """Returns the mean loss and the share of right answers."""
+    totals, size = torch.zeros(2, device=device), 256 // rows[-1][0].numel()
+    for *inputs, targets in zip(*(each.to(device).split(size) for each in rows)):
+        logits, targets = _logits(model, tuple(inputs)), targets.flatten()
+        totals[0] += nn.functional.cross_entropy(logits, targets, reduction="sum")
+        totals[1] += (logits.argmax(1) == targets).sum()
+    return (totals / rows[-1].numel()).tolist()
