@@ -71,3 +71,14 @@ def through_dcp_by_position(mode, model, optimizer, folder):
 
 def through_flat_dcp(*arguments):
     return through_dcp(*arguments, flat=True)
+
+
+def through_full_state_dict(mode, model, optimizer, _):
+    """torch merges what it is given with what the fresh optimizer has."""
+    options = StateDictOptions(full_state_dict=True)
+    weights, state = copy.deepcopy(get_state_dict(model, optimizer, options=options))
+    optimizer = MODES[mode](model := new_model(1))
+    set_state_dict(
+        model, optimizer, model_state_dict=weights, optim_state_dict=state, options=options
+    )
+    return model, optimizer

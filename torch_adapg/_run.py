@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import json
 import warnings
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, is_dataclass
 from functools import reduce
 from typing import Any, TypeVar
@@ -33,7 +34,7 @@ class Subproblem:
 
 @dataclass
 class Run:
-    """All groups hold the same one. It is saved as pairs of a name and a value."""
+    """All groups hold the same one. It is saved as a table of names and values."""
 
     method: Method
     progress: StepProgress = field(default_factory=StepProgress)
@@ -59,13 +60,12 @@ class Run:
             warnings.warn(message, AdaPGWarning, stacklevel=3)
             self.warned += (topic,)
 
-    def saved(self) -> tuple[tuple[str, Any], ...]:
-        """`torch.distributed.checkpoint` loads a tuple whole, and a dict only by known keys."""
+    def numbers(self) -> dict[str, Any]:
         name = next(name for name, kind in METHODS.items() if type(self.method) is kind)
-        return ("method", name), *_items(self, "")
+        return {"method": name, **dict(_items(self, ""))}
 
     @classmethod
-    def loaded(cls, saved: Iterable[tuple[str, Any]]) -> Run:
+    def loaded(cls, saved: dict[str, Any]) -> Run:
         """A field that is not given gets its default, so that adding one needs no migration."""
         numbers = dict(saved)
         if (name := numbers.pop("method", None)) not in METHODS:
@@ -80,7 +80,20 @@ class Run:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """ZeRO and Lightning save live groups, which `weights_only=True` then has to accept."""
-        return OrderedDict, (self.saved(),)
+        return OrderedDict, (saved_run(self.numbers()),)
+
+
+def saved_run(numbers: dict[str, Any]) -> dict[str, str]:
+    """`torch.distributed.checkpoint` merges containers entry by entry, and loads a string whole."""
+    return {"numbers": json.dumps(numbers, default=lambda tensor: tensor.tolist())}
+
+
+def numbers_of(run: Any) -> dict[str, Any]:
+    """Those of a live run, which ZeRO's `state_dict` has, or of a saved one in any format."""
+    if isinstance(run, Run):
+        return run.numbers()
+    entries = dict(run if isinstance(run, dict) else getattr(run, "__dict__", {}))
+    return json.loads(entries["numbers"]) if "numbers" in entries else entries
 
 
 def _plain(value: Any) -> Any:

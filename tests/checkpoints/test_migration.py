@@ -8,6 +8,7 @@ import pytest
 import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict
 from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.testing import assert_close
 
@@ -18,7 +19,12 @@ from .. import linear_problems
 from ..models import INPUTS, MODES, TARGETS, distance_to_optimum, new_model, train, trained
 from ..problems import assert_identical
 from ..programs import python
-from ..saving import CHECKPOINTS, load_folder, save_folder, through_torch_save
+from ..saving import (
+    CHECKPOINTS,
+    load_folder,
+    save_folder,
+    through_torch_save,
+)
 
 FIRST_FORMAT = {"momentum": 2}  # Format 1 lacks these modes.
 EACH_FILE = [(m, version) for m in MODES for version in range(FIRST_FORMAT.get(m, 1), FORMAT + 1)]
@@ -57,7 +63,7 @@ def saved_numbers(state_dict):
         run = {key: value for key, value in groups[0]["run"].items() if key not in FOUND_AFRESH}
         # Of each group's descent, a convex run reads only the run's total.
         return numbers_in([{**group, "descent": 0, "run": run} for group in groups])
-    return numbers_in([groups, json.loads(groups[0]["run"]["gram"]) if version == 2 else ()])
+    return numbers_in([groups, json.loads(groups[0]["run"]["gram" if version == 2 else "numbers"])])
 
 
 def assert_loaded_whole(model, optimizer, saved):
@@ -123,6 +129,14 @@ def test_a_folder_of_each_format_loads_whole_once_it_is_converted(mode, version,
             load_folder(mode, folder, flat)
     convert_checkpoint(folder, tmp_path / "new")
     assert_loaded_whole(*load_folder(mode, tmp_path / "new", flat), saved)
+
+
+@pytest.mark.parametrize(("mode", "version"), EACH_FILE)
+def test_a_full_state_dict_of_each_format_loads_whole_and_directly(mode, version):
+    saved, model, old = writer(mode, version)
+    _, state = get_state_dict(model, old, options=StateDictOptions(full_state_dict=True))
+    (optimizer := MODES[mode](model)).load_state_dict(state)
+    assert_loaded_whole(model, optimizer, saved)
 
 
 @pytest.mark.parametrize("version", [1, 2])

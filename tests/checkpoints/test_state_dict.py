@@ -1,6 +1,7 @@
 """Saving and loading, by every route."""
 
 import copy
+import json
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from ..saving import (
     through_dcp_by_position,
     through_deepcopy,
     through_flat_dcp,
+    through_full_state_dict,
     through_torch_save,
 )
 
@@ -27,7 +29,14 @@ each_mode = pytest.mark.parametrize("mode", MODES)
 @each_mode
 @pytest.mark.parametrize(
     "route",
-    [through_torch_save, through_deepcopy, through_dcp, through_flat_dcp, through_dcp_by_position],
+    [
+        through_torch_save,
+        through_deepcopy,
+        through_dcp,
+        through_flat_dcp,
+        through_dcp_by_position,
+        through_full_state_dict,
+    ],
 )
 def test_resumed_run_is_bit_identical(mode, route, tmp_path):
     expected = list(trained(mode, 7)[0].parameters())
@@ -40,7 +49,7 @@ def test_resumed_run_is_bit_identical(mode, route, tmp_path):
 
 
 def with_run(saved, run):
-    groups = [{**group, "run": tuple(run.items())} for group in saved["param_groups"]]
+    groups = [{**group, "run": {"numbers": json.dumps(run)}} for group in saved["param_groups"]]
     return {**saved, "param_groups": groups}
 
 
@@ -50,7 +59,7 @@ def test_saved_keys_say_what_they_hold():
     train("plain", model, optimizer, [2])
     assert_identical([saved["state"][0]["last_point_or_mean_square"]], [point])
     assert_identical([saved["state"][0]["past_gradient"]], [model.weight.grad])
-    run = dict(optimizer.state_dict()["param_groups"][0]["run"])
+    run = json.loads(optimizer.state_dict()["param_groups"][0]["run"]["numbers"])
     assert (run["method"], run["method.sizes.iteration"], run["evaluations"]) == ("plain", 3, 3)
     assert run["method.sizes.current"] == optimizer.step_size
 
@@ -58,7 +67,7 @@ def test_saved_keys_say_what_they_hold():
 def test_a_number_that_a_checkpoint_lacks_gets_its_default():
     optimizer = trained("plain", 3)[1]
     saved, step_size = optimizer.state_dict(), optimizer.step_size
-    run = dict(saved["param_groups"][0]["run"])
+    run = json.loads(saved["param_groups"][0]["run"]["numbers"])
     del run["closure_check.steps"], run["method.failures"]
     optimizer.reset()
     optimizer.load_state_dict(with_run(saved, run))

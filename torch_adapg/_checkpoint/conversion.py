@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from .._problem import PAST_GRADIENT
+from .._run import saved_run
 from .migration import IMPLIED_OPTIONS, rekeyed_group, rekeyed_state
 from .state_dict import saved_state
 
@@ -66,6 +67,7 @@ def _convert_optimizer(state: dict[str, Any], groups: list[dict[str, Any]]) -> i
     ours = [i for i, group in enumerate(groups) if group.get("optimizer") in IMPLIED_OPTIONS]
     for index in ours:
         groups[index] = rekeyed_group(groups[index])
+        groups[index]["run"] = saved_run(groups[index]["run"])
         for name in state.keys() & map(str, groups[index]["params"]):
             found = rekeyed_state(state[name])
             state[name] = saved_state(found, found[PAST_GRADIENT])

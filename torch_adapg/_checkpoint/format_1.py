@@ -45,7 +45,7 @@ ACCELERATED = {
 
 def migrated_run(groups: list[dict[str, Any]], convex: list[bool]) -> dict[str, Any]:
     """`convex` says for each group whether its prox is."""
-    each = [dict(group["run"]) for group in groups]
+    each = [group["run"] for group in groups]
     old, options = each[0], groups[0]
 
     def renamed(names: dict[str, str]) -> dict[str, Any]:

@@ -23,7 +23,7 @@ RETIRED = ("group.", *(f"method.length.{name}" for name in RETIRED_LENGTH.split(
 
 
 def migrated_run(groups: list[dict[str, Any]], convex: list[bool]) -> dict[str, Any]:
-    old = dict(groups[0]["run"])
+    old = groups[0]["run"]
     if isinstance(live := old.get("method"), SimpleNamespace):  # ZeRO pickled the live records.
         kind = type(live).__name__
         name, records = "mini-batch" if kind == "MiniBatch" else kind.lower(), old

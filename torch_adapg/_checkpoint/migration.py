@@ -7,7 +7,7 @@ from torch import Tensor
 from .._distributed import local
 from .._methods.minibatch.sample import empty_sample, fill_sample_
 from .._problem import NO_OPTIONS, PAST_GRADIENT, POINT_OR_SQUARE
-from .._run import Run
+from .._run import Run, numbers_of
 from . import format_1, format_2
 
 FORMAT = 3
@@ -61,22 +61,20 @@ def rekeyed_state(state: dict[str, Any]) -> dict[str, Any]:
 def rekeyed_group(group: dict[str, Any]) -> dict[str, Any]:
     """It has today's keys, but keeps its version: migrating its run needs all groups."""
     check_format(group.get("format"))
-    if isinstance(run := group.get("run", ()), Run):  # ZeRO's `state_dict` has the live groups.
-        run = run.saved()
-    numbers = dict(run if isinstance(run, (dict, tuple, list)) else getattr(run, "__dict__", {}))
+    numbers = numbers_of(group.get("run"))
     numbers |= {f"group.{key}": group[key] for key in RETIRED_GROUP_KEYS if key in group}
     kept = {key: value for key, value in group.items() if key not in RETIRED_GROUP_KEYS}
     kept = IMPLIED_OPTIONS[group["optimizer"]] | kept
     if "momentum" in kept and "betas" not in kept:
         kept.update(betas=(kept["momentum"], NO_OPTIONS.betas[1]), last_momentum=kept["momentum"])
-    return kept | {"run": tuple(numbers.items())}
+    return kept | {"run": numbers}
 
 
 def loaded_run(groups: list[dict[str, Any]], convex: list[bool]) -> Run:
     """The run in rekeyed groups. `convex` says for each group whether its prox is."""
     try:
         migrate = MIGRATED_RUNS.get(groups[0]["format"])
-        numbers = migrate(groups, convex) if migrate else dict(groups[0]["run"])
+        numbers = migrate(groups, convex) if migrate else groups[0]["run"]
         if migrate and numbers["method"] == "mini-batch":
             numbers["method.least_ramp"] = 1.0  # Its penalty is in force already.
     except (TypeError, ValueError, KeyError) as error:
@@ -84,4 +82,4 @@ def loaded_run(groups: list[dict[str, Any]], convex: list[bool]) -> Run:
             f"the checkpoint is damaged: its run cannot be read ({error!r}). A folder that an "
             f"older release wrote with torch.distributed.checkpoint needs convert_checkpoint."
         ) from None
-    return Run.loaded(numbers.items())
+    return Run.loaded(numbers)

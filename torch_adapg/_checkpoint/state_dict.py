@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._distributed import is_sharded, local, part_of
 from .._methods import choose_method
-from .._run import Run
+from .._run import Run, saved_run
 from .migration import FORMAT
 
 CODE_OPTIONS = ("prox", "operator", "argmin")  # Only their names are saved.
@@ -36,7 +37,7 @@ def saved_group(group: dict[str, Any]) -> dict[str, Any]:
     saved = {key: _plain(value) for key, value in group.items()}
     for key in filter(group.__contains__, CODE_OPTIONS):
         saved[key] = "" if group[key] is None else type(group[key]).__name__
-    return {**saved, "run": group["run"].saved()}
+    return {**saved, "run": saved_run(group["run"].numbers())}
 
 
 def _plain(value: Any) -> Any:
@@ -79,5 +80,8 @@ def filled(template: dict[str, Any], saved: dict[str, Any], label: Any) -> dict[
             raise ValueError(f"the checkpoint has {value.dtype} for the {blank.dtype} {label}")
         else:
             with torch.no_grad():
-                blank.copy_(value)
+                if is_sharded(value):
+                    blank.copy_(value)
+                else:
+                    local(blank).copy_(part_of(value, blank))
     return template

@@ -21,7 +21,7 @@ from .._methods import choose_method
 from .._methods.protocol import Method
 from .._problem import PAST_GRADIENT, Closure, Settings
 from .._rule import Schedule, checked_pair
-from .._run import Run
+from .._run import Run, numbers_of
 from .._termination.optimality_check import Optimality, Thresholds
 from ..prox import Operator
 from ..prox._foreign import as_operator
@@ -219,7 +219,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
     def _after_join(self, is_last_joiner: bool) -> None:
         if ranks := self._distributed.detected:
             states = [self.state.get(p, {}) for p in self._parameters()]
-            saved = copy_state_of_last_rank(ranks, is_last_joiner, states, self._run.saved())
+            saved = copy_state_of_last_rank(ranks, is_last_joiner, states, self._run.numbers())
             self._commit(Run.loaded(saved))
 
     def _ranks(self) -> Ranks:
@@ -242,7 +242,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
             if isinstance(group["prox"], str):  # That is its name, from our `state_dict`.
                 group["prox"] = prox
         if first["format"] == migration.FORMAT:
-            self._commit(Run.loaded(first["run"]))
+            self._commit(Run.loaded(numbers_of(first["run"])))
         else:
             self._load(self.param_groups, {p: state for p, state in self.state.items() if state})
 

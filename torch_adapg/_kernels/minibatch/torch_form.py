@@ -92,13 +92,14 @@ def _update_without_prox_(block: Pieces) -> None:
 
 
 def _update_(parts: list[Pieces], prox: Prox) -> None:
-    roots = [_update_averages_(p, foreach.add(p.columns[0], p.columns[4])) for p in parts]
+    roots = [_update_averages_(p, foreach.add(p.columns[0], p.columns[-1])) for p in parts]
     if not parts[0].rows[0].coefficients.length:
         return
     steps: tuple[Any, ...] = sum(map(_to_prox_input_, parts, roots), ())
     penalties = [row.coefficients.penalty for part in parts for row in part.rows]
     columns = zip(*(part.columns for part in parts))
-    _, points, _, squares, subgradients = [sum(column, ()) for column in columns]
+    joined: list[Tensors] = [sum(column, ()) for column in columns]
+    _, points, _, squares, subgradients = joined
     is_one_real_block = len(parts) == 1 and not points[0].is_complex()
     if isinstance(form := prox.g._form(), Shrinkage) and is_one_real_block:
         foreach.copy_(subgradients, points)

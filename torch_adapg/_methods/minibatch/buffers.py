@@ -15,7 +15,9 @@ def _wide_zeros(like: Tensor) -> Tensor:
 
 
 def _remainder(like: Tensor) -> Tensor | None:
-    return torch.zeros_like(like, dtype=torch.int16) if like.dtype in HALF_DTYPES else None
+    # FullyShardedDataParallel can save only buffers that all have one dtype.
+    dtype = torch.float32 if is_under_fsdp1(like) else torch.int16
+    return torch.zeros_like(like, dtype=dtype) if like.dtype in HALF_DTYPES else None
 
 
 class MiniBatchBuffers(StepBuffers):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..._distributed import GlobalSums
 from ..._kernels import minibatch as kernels
-from ..._kernels.minibatch.operands import SumOperands, Sums
+from ..._kernels.minibatch.operands import Sample, SumOperands, Sums
 from ..._problem import Evaluation, Problem, Variable
 from .buffers import MiniBatchBuffers
 
@@ -36,7 +36,7 @@ def measure_batch(problem: Problem, here: Evaluation) -> Measured:
         group.lr * _entries_per_sample(v) * sums[v].correlation
         for group in here.groups
         for v in group.variables
-        if v.buffers.batches and not group.options.step_size
+        if not group.options.step_size
     )
     entries = sum(ranks.entries(v.tensor) for v in variables)
     numbers = [entries, correlation, *map(sum, zip([0.0] * len(Sums._fields), *table))]
@@ -55,7 +55,8 @@ def _operands(v: Variable) -> SumOperands:
     own: MiniBatchBuffers = v.buffers
     x = own.point(v.x)
     gradient = v.grad if v.grad.dtype is x.dtype else v.grad.to(x.dtype)
-    return SumOperands(x, gradient, own.subgradient, own.mean_square, own.sample(v.tensor))
+    sample = own.sample(v.tensor) if own.batches else Sample(x, 0, 0, 1)  # It has not travelled.
+    return SumOperands(x, gradient, own.subgradient, own.mean_square, sample)
 
 
 def _entries_per_sample(v: Variable) -> float:

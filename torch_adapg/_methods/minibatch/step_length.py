@@ -19,8 +19,8 @@ WARM_UP = 0.25  # S starts at this, and its limit rises by this much at each ste
 START_UP = 0.9
 GAIN, GAIN_DELAY = 4.0, 10.0
 # Noisy steps overshoot at any length, and yet longer ones end lower once `lr` has decayed. So a
-# bias draws S toward a prior, in proportion to their log ratio and up to this limit.
-PRIOR, BIAS, SLOPE = 100.0, 0.35, 1
+# bias draws S toward a prior. It is their log ratio, up to this limit.
+PRIOR, BIAS = 40.0, 0.35
 # Without a scheduler the step would stay too long to converge, so after this many steps at the
 # highest `lr`, η and the bias fall as one over their number, down to this share.
 STEPS_BEFORE_ANNEALING, MOST_ANNEALING = 300, 0.1
@@ -64,7 +64,7 @@ class StepLength:
         earlier = math.sqrt(step - 1) * self.typical_correlation
         self.typical_correlation = math.hypot(earlier, correlation) / math.sqrt(step)
         score = _cut(correlation / self.typical_correlation) if self.typical_correlation else 1.0
-        bias = BIAS * self._annealing() * _cut(SLOPE * math.log(PRIOR / self.multiple))
+        bias = self._annealing() * _cut(math.log(PRIOR / self.multiple), BIAS)
         gain = GAIN / (step + GAIN_DELAY) * lr / self.peak_lr if lr else 0.0
         self.growth = max(size / self.outgrown_size, 1.0)
         limit = WARM_UP * (step + 1) * max(size / self.growth / self.first_size, 1.0)
@@ -78,5 +78,5 @@ class StepLength:
         return max(annealing, MOST_ANNEALING)
 
 
-def _cut(value: float) -> float:
-    return max(-1.0, min(value, 1.0))
+def _cut(value: float, limit: float = 1.0) -> float:
+    return max(-limit, min(value, limit))
