@@ -10,12 +10,11 @@ from functools import partial
 from multiprocessing import get_context
 
 from ..report import arguments, print_machine, print_table
-from .loop import PEERS, Outcome, Run, train
+from .loop import PEERS, TUNED, Outcome, Run, train
 from .peers import Train, best_rate, cached
 from .tasks import TASKS
 
 SEEDS = range(3)
-TUNED = "AdamW", "Muon"
 TABLES = {
     "defaults": ("AdamW", "Prodigy", "AdaPG", "bfloat16"),
     "l1": ("AdamW", "AdaPG"),

@@ -1,6 +1,5 @@
 """One run of one task with one optimizer."""
 
-import time
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -33,7 +32,6 @@ class Outcome(NamedTuple):
     objective: float  # This is the test loss plus the penalty.
     accuracy: float
     zeros: float
-    seconds: float
 
 
 def muon(model: nn.Module, run: Run) -> list[torch.optim.Optimizer]:
@@ -56,13 +54,14 @@ METHODS: dict[str, Callable[[nn.Module, Run], list[torch.optim.Optimizer]]] = {
     "AdamW": lambda model, run: [torch.optim.AdamW(model.parameters(), run.rate, fused=True)],
     "Muon": muon,
     "Prodigy": lambda model, run: [
-        Prodigy(model.parameters(), safeguard_warmup=True, use_bias_correction=True, slice_p=11)
+        Prodigy(model.parameters(), safeguard_warmup=TASKS[run.task].warm_up, slice_p=11)
     ],
     "AdaPG": adapg,
     "bfloat16": lambda model, run: adapg(model.bfloat16(), run),
     "orthogonalized": orthogonalized,
 }
-PEERS = "AdamW", "Muon", "Prodigy"
+TUNED = "AdamW", "Muon"
+PEERS = *TUNED, "Prodigy"
 
 
 @cache
@@ -85,9 +84,9 @@ def train(run: Run, folder: Path, device: str) -> Outcome:
     begin(run.seed)
     model = task.model().to(device).train()
     optimizers, is_peer = METHODS[run.method](model, run), run.method in PEERS
-    multiplier = partial(task.multiplier, task.warm_up or is_peer)
+    multiplier = partial(task.multiplier, task.warm_up or run.method in TUNED)
     schedulers = [torch.optim.lr_scheduler.LambdaLR(each, multiplier) for each in optimizers]
-    parameters, start = [p for p in model.parameters() if p.requires_grad], time.perf_counter()
+    parameters = [p for p in model.parameters() if p.requires_grad]
     for chosen in batches(len(rows[0]), task.batch, task.steps):
         *inputs, targets = (each[chosen].to(device) for each in rows)
         model.zero_grad()
@@ -99,7 +98,7 @@ def train(run: Run, folder: Path, device: str) -> Outcome:
     loss, accuracy = _evaluate(model.eval(), test, device)
     penalty = run.l1 * sum(p.detach().abs().sum(dtype=torch.float64).item() for p in parameters)
     zeros = sum((p == 0).sum().item() for p in parameters) / sum(p.numel() for p in parameters)
-    return Outcome(loss + penalty, 100 * accuracy, 100 * zeros, time.perf_counter() - start)
+    return Outcome(loss + penalty, 100 * accuracy, 100 * zeros)
 
 
 @torch.no_grad()

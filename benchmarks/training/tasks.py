@@ -28,7 +28,7 @@ class Task:
     decay: str
     metric: str  # It is "loss" or "accuracy", on the test rows.
     guess: float  # The search for AdamW's rate starts here.
-    warm_up: bool = False  # The peers have one in any case.
+    warm_up: bool = False  # The tuned peers have one in any case.
     l1_weights: tuple[float, ...] = ()
     orthogonalize: bool = False
     held_out: bool = False

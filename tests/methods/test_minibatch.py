@@ -1,3 +1,4 @@
+import copy
 import math
 
 import pytest
@@ -9,7 +10,7 @@ from torch.testing import assert_close
 from torch_adapg import AdaPG, AdaPGWarning, NonFiniteError, minimize, prox, weight_groups
 
 from ..digits import DIGITS, PIXELS, held_out_accuracy
-from ..problems import Lasso, closure_of, run, variable
+from ..problems import Lasso, closure_of, run, snapshot, variable
 
 
 def network(*middle):
@@ -207,3 +208,61 @@ def test_a_tiny_penalty_spares_the_rows_that_training_never_touches(g, sparse):
         run(optimizer, lambda: nn.functional.cross_entropy(model(words), words[:, 0] % 3), 1)
     change = (model[0].weight - before).abs()
     assert change[50:].max() < 1e-3 and change[:50].mean() > 0.1
+
+
+@pytest.mark.parametrize("special", [math.nan, math.inf])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("use_closure", [False, True])
+def test_a_run_goes_on_as_if_a_non_finite_batch_had_not_come(special, dtype, use_closure):
+    def final(slopes):
+        optimizer = AdaPG(
+            [x := variable(30, value=1.0, dtype=dtype)], prox.L1(0.1), stochastic=True
+        )
+        for slope in slopes.to(dtype):
+            closure = closure_of(optimizer, lambda slope=slope: x @ slope)
+            closure()
+            optimizer.step(closure if use_closure else None)
+        return snapshot(optimizer)[:2]
+
+    slopes = torch.randn(20, 30)
+    slopes[[7, 12], 3] = special
+    with pytest.warns(AdaPGWarning, match="skipped"):
+        found = final(slopes)
+    assert_close(found, final(slopes[slopes.isfinite().all(1)]), atol=0, rtol=0)
+
+
+def test_the_length_of_a_step_does_not_depend_on_its_own_batch():
+    optimizer = AdaPG([x := variable(900, value=1.0)], stochastic=True)
+    run(optimizer, lambda: (x - torch.randn(900)).square().sum(), 150)
+    lengths = []
+    for sign in (1, -1):
+        twin = copy.deepcopy(optimizer)
+        twin.param_groups[0]["params"][0].grad = torch.full_like(x, sign)
+        lengths.append([twin.step() or twin.step_size for _ in range(2)])
+    assert lengths[0][0] == lengths[1][0] and lengths[0][1] > lengths[1][1]
+
+
+def test_a_penalty_spares_a_layer_until_it_has_had_a_gradient():
+    early, late = (variable(4, 5, value=0.1) for _ in range(2))
+    optimizer = AdaPG([early, late], prox.L1(0.1), stochastic=True)
+    run(optimizer, lambda: (early - torch.randn(4, 5) - 1).square().sum() + 0 * late.sum(), 300)
+    assert late.min() > 0.09
+
+
+def test_a_layer_that_the_prox_erases_gets_a_warning():
+    model = network()
+    with pytest.warns(AdaPGWarning, match=r"no nonzero entry in a weight of shape \(48, 64\)"):
+        train(model, AdaPG(weight_groups(model, prox.L1(1.0))), 200)
+    assert not model[0].weight.any()
+
+
+def test_a_constraint_holds_from_the_first_step():
+    optimizer = AdaPG([x := variable(9, value=3.0)], prox.Box(-1, 1), stochastic=True)
+    run(optimizer, lambda: -x.sum(), 1)
+    assert x.tolist() == [1.0] * 9
+
+
+def test_a_short_run_with_a_decay_ends_sparse():
+    model = network()
+    assert train(model, AdaPG(weight_groups(model, prox.L1(1e-3))), 100) > 0.7
+    assert (model[0].weight == 0).float().mean() > 0.2
