@@ -1,14 +1,12 @@
-"""Mini-batch steps where they have least help: undeclared, very short, and very long."""
+"""Mini-batch steps where they have least help: undeclared, and very long."""
 
 from __future__ import annotations
 
 import itertools
 import statistics
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
-import timm
 import torch
 from sklearn.datasets import load_breast_cancer, load_digits
 from torch import nn
@@ -16,13 +14,12 @@ from torch import nn
 from torch_adapg import AdaPG, prox
 
 from .network_tasks import L1_WEIGHT, load_images, perceptron
-from .network_training import Data, accuracy, begin, mean_and_range, percent_of_zeros, train, tuned
+from .network_training import Data, accuracy, begin, mean_and_range, percent_of_zeros, train
 from .report import arguments, print_machine, print_table
 
 SEEDS = 3
 BARE_STEPS = {16: 1500, 128: 900, 1024: 300, 2048: 200}  # by batch size
 LONG_STEPS, SETTLED, CHECK_EVERY = 20_000, 2000, 100
-PRETRAINED = "resnet18.a1_in1k", "resnet50.a1_in1k"
 
 
 def bare_line(args: Any, batch: int, stochastic: bool | None, seed: int) -> tuple[float, ...]:
@@ -45,26 +42,6 @@ def bare_rows(args: Any) -> Iterator[list[object]]:
         )
         zeros = " and ".join(f"{statistics.fmean(each[1]):.0f}" for each in (bare, told))
         yield [batch, max(bare[2]), mean_and_range(bare[0]), mean_and_range(told[0]), zeros]
-
-
-def fine_tune(args: Any, name: str, rate: float | None, seed: int) -> float:
-    """100 steps of 64 images, padded to 32 pixels."""
-    begin(seed)
-    model = timm.create_model(name, pretrained=True, num_classes=10).to(args.device)
-    data, test = (
-        (nn.functional.pad(images, [2] * 4, "replicate").expand(-1, 3, -1, -1), classes)
-        for images, classes in (load_images(args.data, s, args.device) for s in ("train", "t10k"))
-    )
-    parameters = model.parameters()
-    optimizer = torch.optim.AdamW(parameters, rate, fused=True) if rate else AdaPG(parameters)
-    train(model, optimizer, data, 64, 100)
-    return accuracy(model, (test[0][:4000], test[1][:4000]))
-
-
-def fine_tune_row(args: Any, name: str) -> list[str]:
-    ours = [fine_tune(args, name, None, seed) for seed in range(SEEDS)]
-    rate, theirs = tuned(partial(fine_tune, args, name), SEEDS)
-    return [name, mean_and_range(ours), mean_and_range(theirs), f"{rate:g}"]
 
 
 def digits() -> tuple[nn.Module, Data, int]:
@@ -100,7 +77,7 @@ def long_run(args: Any, task: Callable[[], tuple[nn.Module, Data, int]], seed: i
 
 
 def main() -> None:
-    parser, parts = arguments(__doc__), ["bare", "long", "fine-tune"]
+    parser, parts = arguments(__doc__), ["bare", "long"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     args = parser.parse_args()
     print_machine(args.device)
@@ -111,9 +88,6 @@ def main() -> None:
         header = ["data, seed", "best accuracy", "worst accuracy", "largest weight"]
         runs = itertools.product((digits, breast_cancer), range(SEEDS))
         print_table(header, (long_run(args, *run) for run in runs))
-    if "fine-tune" in args.parts:
-        header = ["test accuracy, %", "AdaPG", "AdamW", "its rate"]
-        print_table(header, (fine_tune_row(args, name) for name in PRETRAINED))
 
 
 if __name__ == "__main__":

@@ -8,9 +8,12 @@ import lzma
 import pkgutil
 import re
 import runpy
+import string
 import sys
 
 import pytest
+import tokenizers
+import transformers
 from matplotlib import pyplot
 
 import torch_adapg
@@ -62,7 +65,12 @@ def test_every_example_is_listed():
     programs = {
         p.stem for p in (ROOT / "examples").glob("*.py") if "__main__" in p.read_text("utf-8")
     }
-    assert programs == {*EXAMPLES, "channel_sparse_resnet", "distributed_logistic_regression"}
+    assert programs == {
+        *EXAMPLES,
+        "channel_sparse_resnet",
+        "distributed_logistic_regression",
+        "fine_tune_transformer",
+    }
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
@@ -79,6 +87,19 @@ def test_resnet_loses_half_its_filters_and_little_accuracy(example):
         for options in (["--sparsity=0"], [])
     )
     assert (none, dead) == (0, 50) and dense > 90 and sparse > dense - 4  # There are 297 images.
+
+
+def test_a_bfloat16_transformer_is_fine_tuned_under_the_trainer(example, tmp_path):
+    letters = {letter: rank for rank, letter in enumerate(["?", *string.ascii_lowercase, " "])}
+    tokenizer = tokenizers.Tokenizer(tokenizers.models.BPE(letters, [], unk_token="?"))
+    transformers.PreTrainedTokenizerFast(tokenizer_object=tokenizer).save_pretrained(tmp_path)
+    shape = {"hidden_size": 32, "intermediate_size": 64, "num_hidden_layers": 1}
+    config = transformers.LlamaConfig(vocab_size=len(letters), num_attention_heads=2, **shape)
+    transformers.LlamaForCausalLM(config).bfloat16().save_pretrained(tmp_path)
+    output = example("fine_tune_transformer", f"--model={tmp_path}", "--steps=100", "--l1=1e-3")
+    figures = re.search(r"bfloat16: (\S+) before, (\S+) after.*changed: (\S+)%", output, re.DOTALL)
+    before, after, changed = map(float, figures.groups())
+    assert after < before - 0.5 and 1 < changed < 90
 
 
 @pytest.mark.slow

@@ -25,13 +25,13 @@ def text(rows):
 
 @cache
 def trained(method, weight):
-    """AdamW has a warm-up, the penalty in its loss, and the best rate of 3e-3, 1e-2 and 3e-2."""
+    """AdamW has a warm-up, the penalty in its loss, and the best rate from 1e-3 to 3e-2."""
     torch.manual_seed(0)
     shape = {"hidden_size": 32, "intermediate_size": 64, "num_hidden_layers": 1}
     model = LlamaForCausalLM(LlamaConfig(vocab_size=128, num_attention_heads=2, **shape))
     g, is_peer = prox.L1(weight) if weight else None, method == "AdamW"
     optimizer = {
-        "AdamW": lambda: torch.optim.AdamW(model.parameters(), 1e-2),
+        "AdamW": lambda: torch.optim.AdamW(model.parameters(), 1e-2 if weight else 3e-3),
         "defaults": lambda: AdaPG(model.parameters(), g),
         "orthogonalized": lambda: AdaPG(
             weight_groups(model, g, hidden_only=True), orthogonalize=True
