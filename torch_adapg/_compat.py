@@ -10,6 +10,9 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+# torch documents this class, but has no public module for it. It was tested on 2.6 and 2.14.
+from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
