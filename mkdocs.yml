@@ -25,6 +25,7 @@ nav:
   - adaama.md
   - estimators.md
   - networks.md
+  - pruning.md
   - pytorch.md
   - benchmarks.md
   - paper.md

@@ -9,6 +9,7 @@ from ._optim.adaama import AdaAMA
 from ._optim.adapg import AdaPG
 from ._optim.pruning import Pruner as _Pruner
 from ._rule import PRESETS, ScheduleInput
+from ._sparsity.compact import compact
 from ._sparsity.scheduler import SparsityScheduler
 from ._weight_groups import weight_groups
 
@@ -24,6 +25,7 @@ __all__ = [
     "ScheduleInput",
     "SparsityScheduler",
     "argmin",
+    "compact",
     "convert_checkpoint",
     "minimize",
     "operators",

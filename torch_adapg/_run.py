@@ -44,6 +44,7 @@ class Run:
     subproblem: Subproblem = field(default_factory=Subproblem)
     evaluations: int = 0
     closure_zeroes_in_place: bool = False  # Once that is shown, it is not tested again.
+    is_pruned: bool = False  # It says that the last step had masks.
     warned: tuple[str, ...] = ()
 
     def observe(self, report: Report, status: Status) -> None:

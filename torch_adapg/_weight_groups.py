@@ -1,22 +1,17 @@
 """Parameter groups for the common case."""
 
-import re
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
-from ._compat import is_batch_or_instance_norm
-
-EMBEDDING_NAME = re.compile("emb|token|^pos")
-
-
-def is_norm_layer(module: nn.Module) -> bool:
-    others = nn.LayerNorm, nn.GroupNorm, nn.RMSNorm
-    return isinstance(module, others) or is_batch_or_instance_norm(module)
+from ._structure import layers
+from ._structure.removal import removable_couplings
+from ._structure.trace import Trace
+from ._structure.unit_prox import unit_groups
 
 
 def weight_groups(
-    model: nn.Module, prox: Any = ..., *, hidden_only: bool = False
+    model: nn.Module, prox: Any = ..., *, hidden_only: bool = False, example_inputs: Any = None
 ) -> list[dict[str, Any]]:
     """Groups that apply `prox` to a model's weights, and spare its biases and norm layers.
 
@@ -29,36 +24,36 @@ def weight_groups(
         prox: The prox of the weights. If it is left out, they get the optimizer's.
         hidden_only: Also spare the embeddings and the output layer, which is the last layer with
             a weight in the order of definition.
+        example_inputs: A tensor, a tuple of arguments or a dict of keywords for the model. With
+            them, `prox` acts on coupled channels instead: on a matrix with a row for each channel
+            or head, which has its filters, biases and norm scales in all the layers that share it.
+            `prox.GroupLasso` then zeroes what `compact` can remove.
     """
-    norm_layers = filter(is_norm_layer, model.modules())
-    in_norm_layers = {parameter for layer in norm_layers for parameter in layer.parameters()}
-    weights = {
-        parameter
-        for name, parameter in model.named_parameters()
-        if parameter.ndim > 1 or nn.parameter.is_lazy(parameter)
-        if "bias" not in name.rpartition(".")[2] and parameter not in in_norm_layers
-    }
-    if not weights:
+    if not (weights := set(layers.weights(model))):
         raise ValueError(f"{type(model).__name__} has no weight with two or more dimensions")
-    if hidden_only and not (weights := weights - _embeddings(model) - _output(model, weights)):
+    if hidden_only:
+        weights -= layers.embeddings(model) | layers.last_defined(model, weights)
+    if not weights:
         raise ValueError(f"hidden_only=True, but {type(model).__name__} has no hidden layer")
-    chosen = [parameter for parameter in model.parameters() if parameter in weights]
-    others = [parameter for parameter in model.parameters() if parameter not in weights]
-    spared = {"params": others, "prox": None, "orthogonalize": False}
-    first = {"params": chosen} if prox is ... else {"params": chosen, "prox": prox}
-    return [first, spared] if others else [first]
+    groups = [{"params": [parameter for parameter in model.parameters() if parameter in weights]}]
+    if example_inputs is not None:
+        groups = _coupled_groups(layers.unwrapped(model), prox, example_inputs)
+    elif prox is not ...:
+        groups[0]["prox"] = prox
+    chosen: set[Tensor] = {parameter for group in groups for parameter in group["params"]}
+    others = [parameter for parameter in model.parameters() if parameter not in chosen]
+    return [*groups, {"params": others, "prox": None, "orthogonalize": False}] if others else groups
 
 
-def _embeddings(model: nn.Module) -> set[nn.Parameter]:
-    """Learnt positions and class tokens are often bare parameters, which only a name tells."""
-    return {
-        parameter
-        for layer in model.modules()
-        for name, parameter in layer.named_parameters(recurse=False)
-        if isinstance(layer, (nn.Embedding, nn.EmbeddingBag)) or EMBEDDING_NAME.search(name)
-    }
-
-
-def _output(model: nn.Module, weights: set[nn.Parameter]) -> set[nn.Parameter]:
-    owned = (weights.intersection(layer.parameters(recurse=False)) for layer in model.modules())
-    return [*filter(None, owned)][-1]
+def _coupled_groups(model: nn.Module, prox: Any, example_inputs: Any) -> list[dict[str, Any]]:
+    if prox is ... or prox is None:
+        raise ValueError("example_inputs needs a prox for the channels, such as prox.GroupLasso")
+    couplings, _ = removable_couplings(model, example_inputs, Trace(model, example_inputs))
+    trained = [
+        coupling
+        for coupling in couplings
+        if all(member.tensor.requires_grad for member in coupling.parameters if not member.reads)
+    ]
+    if not trained:
+        raise ValueError(f"{type(model).__name__} has no trainable channel that could be removed")
+    return unit_groups(prox, trained)

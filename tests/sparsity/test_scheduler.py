@@ -259,3 +259,13 @@ def test_a_hard_limit_that_empties_a_weight_names_the_scheduler(stochastic):
     with pytest.warns(AdaPGWarning, match=r"shape \(48, 64\).*SparsityScheduler") as caught:
         train(model, optimizer, range(20))
     assert len(caught) == 1 and zeros_in(weights_of(model)) == 4222
+
+
+def test_steps_grow_with_the_root_of_what_is_pruned():
+    optimizer = AdaPG((model := perceptron()).parameters())
+    train(model, optimizer, range(20))
+    twin, dense = copy.deepcopy((model, optimizer))
+    SparsityScheduler(optimizer, 0.9, 1).step()
+    train(model, optimizer, [20])
+    train(twin, dense, [20])
+    assert optimizer.step_size == pytest.approx(dense.step_size * (4310 / (4310 - 3809)) ** 0.5)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._distributed import is_sharded, local, part_of
+from .._distributed import is_sharded, local, part_of, whole
 from .._methods import choose_method
 from .._run import Run, saved_run
 from .migration import FORMAT
@@ -14,6 +14,8 @@ from .migration import FORMAT
 CODE_OPTIONS = ("prox", "operator", "argmin")  # Only their names are saved.
 # A checkpoint of another prox, dtype or sharding lacks these, and the next step makes them.
 OPTIONAL_KEYS = ("subgradient", "remainder", "start", "start_sample")
+# An attached scheduler adds these. The mask is `None` in the live state, since it lies elsewhere.
+PRUNING_KEYS = MASK, PRUNING_STEPS, PRUNING_TARGET = "pruned", "pruning_steps", "pruning_target"
 BOOKKEEPING_KEYS = {"optimizer", "format", "run"}
 # `torch.distributed.checkpoint` refuses an older folder with the first key that it lacks, before
 # any code of ours runs. So that key has to carry the message.
@@ -25,11 +27,25 @@ def bookkeeping(optimizer_name: str, run: Run) -> dict[str, Any]:
     return {"optimizer": optimizer_name, "format": FORMAT, "run": run}
 
 
-def saved_state(state: dict[str, Any], like: Tensor) -> dict[str, Any]:
+def saved_state(state: dict[str, Any], like: Tensor, mask: Tensor | None = None) -> dict[str, Any]:
     """A reserved buffer is saved as zeros, because a fresh optimizer has to offer room for it."""
+    if state.get(MASK, False) is None:
+        state = state | {MASK: torch.zeros_like(like, dtype=torch.bool)}
+        if mask is not None:
+            local(state[MASK]).copy_(mask)
     reserved = [key for key in state if state[key] is None]
     zeros = choose_method(stochastic=True).Buffers.fresh(like) if reserved else {}
     return {FORMAT_KEY: FORMAT, **state, **{key: zeros[key] for key in reserved}}
+
+
+def pruning_state(state: dict[str, Any]) -> dict[str, Any]:
+    return {key: None if key == MASK else state[key] for key in PRUNING_KEYS if key in state}
+
+
+def loaded_mask(saved: dict[str, Any], like: Tensor, label: Any) -> Tensor | None:
+    """This rank's part of it, or `None` if no rank has a pruned entry."""
+    mask = filled({MASK: torch.zeros_like(like, dtype=torch.bool)}, saved, label)[MASK]
+    return local(mask) if whole(local(mask), mask).any() else None
 
 
 def saved_group(group: dict[str, Any]) -> dict[str, Any]:

@@ -12,6 +12,11 @@ from .._errors import AdaPGWarning
 from .._problem import Problem
 
 LOW_LR = 0.1  # An lr that never reaches this was meant for another optimizer.
+MISSING_MASKS = (
+    "this checkpoint is from a pruned run, but its masks are missing, so the zeros will fill in. "
+    "Load the SparsityScheduler's state_dict too, or use attach(), which saves the masks with the "
+    "optimizer."
+)
 
 
 @dataclass

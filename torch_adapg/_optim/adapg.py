@@ -1,13 +1,18 @@
 """AdaPG as a torch optimizer: it gathers the tensors, and picks the method."""
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, Literal
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._diagnostics.misuse import warn_if_a_limit_erases_a_weight, warn_of_erased_weights
+from .._diagnostics.misuse import (
+    MISSING_MASKS,
+    warn_if_a_limit_erases_a_weight,
+    warn_of_erased_weights,
+)
 from .._distributed import (
     REPLICATED,
     GlobalSums,
@@ -16,8 +21,10 @@ from .._distributed import (
     global_sum,
     is_flat_shard,
     local,
+    whole,
 )
 from .._kernels.half_precision import HALF_DTYPES
+from .._kernels.masking import zero_
 from .._methods import choose_method
 from .._problem import NO_OPTIONS, Closure, Neighbourhood, measure
 from .._rule import Schedule
@@ -94,6 +101,7 @@ class AdaPG(ProximalOptimizer):
 
     _name = "AdaPG"
     _pruned: dict[Tensor, Tensor]
+    _counted_masks: tuple[list[Tensor], int] = [], 0
 
     def __init__(
         self,
@@ -163,9 +171,13 @@ class AdaPG(ProximalOptimizer):
         problem = self._problem(closure, copy_record(self._run))
         if not problem.run.lr_check.is_settled:
             problem.run.lr_check.warn_if_lr_looks_like_adams(self.param_groups)
+        if problem.run.is_pruned and not self._pruned:
+            problem.run.warn_once("no masks", MISSING_MASKS)
+        problem.density = self._density() if self._pruned else 1.0
         loss = self._take_step(problem)
+        problem.run.is_pruned = bool(self._pruned)
         for parameter, mask in self._pruned.items():
-            local(parameter).masked_fill_(mask.to(parameter.device), 0)
+            zero_(local(parameter), mask.to(parameter.device))
         self._commit(run := problem.run)
         # This takes a pass over the weights, so it runs only at powers of two.
         if run.method.status.iteration.bit_count() == 1 and not run.closure_check.needs_check:
@@ -174,6 +186,15 @@ class AdaPG(ProximalOptimizer):
         if context.is_replicated is None and ranks.size > 1 and run.needs_no_loss(closure):
             context.is_replicated = check_ranks_agree(ranks, problem.parameters())
         return loss
+
+    def _density(self) -> float:
+        """A mask is replaced and never edited, so it has to be counted only once."""
+        masks, (counted, zeros) = [*self._pruned.values()], self._counted_masks
+        if len(masks) != len(counted) or any(map(operator.is_not, masks, counted)):
+            zeros = sum(int(whole(mask, p).count_nonzero()) for p, mask in self._pruned.items())
+            self._counted_masks = masks, zeros
+        entries = sum(p.numel() for p in {*self.state, *self._pruned})
+        return max(entries - zeros, 1) / entries
 
     def _problem(self, closure: Closure | None, run: Run, called: bool = False) -> PrimalProblem:
         ranks = REPLICATED if self._steps_alone(closure, run) else self._ranks()

@@ -118,7 +118,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
         saved = super().state_dict()
         saved["param_groups"] = [checkpoints.saved_group(group) for group in saved["param_groups"]]
         like, states = self._parameters(), saved["state"].items()
-        saved["state"] = {k: checkpoints.saved_state(state, like[k]) for k, state in states}
+        masks = [*map((self._pruned or {}).get, like)]
+        saved["state"] = {k: checkpoints.saved_state(own, like[k], masks[k]) for k, own in states}
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -252,7 +253,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         convex = [isinstance(g, (list, tuple)) or self._operator(g).convex for g in proxes]
         run = migration.loaded_run(saved_groups, convex)
         bookkeeping = checkpoints.bookkeeping(self._name, run)
-        groups, states = [], {}
+        groups, states, masks = [], {}, {}
         for live, saved in zip(self.param_groups, saved_groups):
             kept = {key: live[key] for key in ("params", *checkpoints.CODE_OPTIONS) if key in live}
             groups.append(group := live | saved | kept | bookkeeping)
@@ -265,6 +266,10 @@ class ProximalOptimizer(torch.optim.Optimizer):
                     fresh = self._fresh_state(group | with_prox, like)
                     label = position if key is parameter else key
                     states[parameter] = checkpoints.filled(fresh, found, label)
+                    attached = self.state.get(parameter, {}) | found
+                    states[parameter] |= checkpoints.pruning_state(attached)
+                    if found.get(checkpoints.MASK) is not None:
+                        masks[parameter] = checkpoints.loaded_mask(found, like, label)
                 elif self._optimizes(parameter):  # It was frozen when the checkpoint was taken.
                     states[parameter] = self._fresh_state(group, parameter)
         for live, group in zip(self.param_groups, groups):
@@ -273,6 +278,10 @@ class ProximalOptimizer(torch.optim.Optimizer):
         self._commit(run)
         self.state.clear()
         self.state.update(states)
+        if self._pruned is not None:  # A scheduler holds this same dict.
+            masks = self._pruned | masks
+            self._pruned.clear()
+            self._pruned.update({p: mask for p, mask in masks.items() if mask is not None})
 
     def _commit(self, run: Run) -> None:
         for group in self.param_groups:
@@ -286,7 +295,9 @@ class ProximalOptimizer(torch.optim.Optimizer):
                 self.state[parameter] = self._restarted_state(group, parameter)
 
     def _restarted_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
-        return self._fresh_state(group, parameter)
+        return self._fresh_state(group, parameter) | checkpoints.pruning_state(
+            self.state[parameter]
+        )
 
     def _settings(self) -> Settings:
         group = self.param_groups[0]

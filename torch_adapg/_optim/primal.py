@@ -11,6 +11,7 @@ from torch import Tensor
 from .._compat import foreach
 from .._diagnostics.accumulation import EarlierGradients
 from .._distributed import Ranks, check_prox, is_flat_shard, is_sharded, local
+from .._kernels.masking import zero_
 from .._problem import Closure, Evaluation, Group, Problem, Settings, Variable
 from .._problem.buffers import LastEvaluation, StepBuffers
 from .._run import Run
@@ -81,7 +82,7 @@ class PrimalProblem(Problem):
                     v.grad = gradient
         for v in here.variables if self.pruned else ():
             if (mask := self.pruned.get(v.tensor)) is not None:
-                v.grad = v.grad.masked_fill(mask.to(v.x.device), 0)
+                v.grad = zero_(v.grad.clone(), mask.to(v.x.device))
         return here
 
     def _call(self, closure: Closure) -> Any:

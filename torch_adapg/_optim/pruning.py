@@ -1,12 +1,14 @@
 """What a sparsity scheduler may know of an optimizer, and do to it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._checkpoint.state_dict import MASK, PRUNING_STEPS, PRUNING_TARGET
 from .._distributed import is_flat_shard, local, part_of, whole
-from .._kernels.half_precision import wide_dtype
+from .._kernels.masking import zero_
 from .._problem import StepBuffers
 from .base import masks_of
 
@@ -22,37 +24,59 @@ class Pruner:
             )
         self._optimizer, self._masks = optimizer, masks
 
-    @torch.no_grad()
-    def importance(self, parameter: Tensor) -> Tensor:
-        """The squared distance of each entry from zero, in the metric of the steps."""
-        scores = local(parameter).to(wide_dtype(parameter.dtype)).abs().square()
-        if (weights := self._buffers(parameter).importance_weights()) is not None:
-            scores *= weights
-        return whole(scores, parameter)
+    def values(self, parameter: Tensor) -> Tensor:
+        return whole(local(parameter.detach()), parameter)
+
+    def mean_squares(self, parameter: Tensor) -> Tensor | None:
+        """Those of its gradient, if the method keeps them. Their roots are the steps' metric."""
+        squares = self._buffers(parameter).mean_squares()
+        return None if squares is None else whole(squares, parameter)
+
+    def held(self, parameter: Tensor) -> Tensor | None:
+        """The mask of the pruned entries, if there are any."""
+        mask = self._masks.get(parameter)
+        return None if mask is None else whole(mask.to(parameter.device), parameter)
 
     def mask(self, parameter: Tensor) -> Tensor:
-        if (mask := self._masks.get(parameter)) is None:
+        if (mask := self.held(parameter)) is None:
             return torch.zeros(parameter.shape, dtype=torch.bool, device=parameter.device)
-        return whole(mask.to(parameter.device), parameter)
+        return mask
 
     def set_mask(self, parameter: Tensor, mask: Tensor) -> None:
         """From now on, steps ignore the gradient of these entries, and end with them at zero."""
-        if mask.any():
+        if mask.count_nonzero():
             self._masks[parameter] = part_of(mask.to(parameter.device, copy=True), parameter)
         else:
             self._masks.pop(parameter, None)
 
     @torch.no_grad()
     def prune(self, parameter: Tensor, mask: Tensor) -> None:
-        """Set these entries to zero as if they had begun there, and keep them there."""
-        self.set_mask(parameter, mask)
+        """Set these entries to zero too, as if they had begun there, and keep them there."""
+        self.set_mask(parameter, self.mask(parameter) | mask.to(parameter.device))
         if (part := self._masks.get(parameter)) is not None:
-            local(parameter).masked_fill_(part, 0)
+            zero_(local(parameter), part)
             self._buffers(parameter).prune(part)
+
+    def save_masks(self, tensors: Sequence[Tensor]) -> None:
+        """Make their masks part of the optimizer's checkpoint."""
+        for state in self._states(tensors):
+            state[MASK] = None
+
+    def save_steps(self, tensors: Sequence[Tensor], steps: int, target: float) -> None:
+        for state in self._states(tensors):
+            state[PRUNING_STEPS], state[PRUNING_TARGET] = steps, target
+
+    def saved_steps(self, tensors: Sequence[Tensor], target: float) -> int | None:
+        """How far a run toward this target has come, by the optimizer's state."""
+        ours = (state for state in self._states(tensors) if state.get(PRUNING_TARGET) == target)
+        return max((state[PRUNING_STEPS] for state in ours), default=None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # In format 2 it held the optimizer alone.
         self.__dict__ = {"_masks": masks_of(state["_optimizer"]), **state}
+
+    def _states(self, tensors: Sequence[Tensor]) -> list[dict[str, Any]]:
+        return list(filter(None, map(self._optimizer.state.get, tensors)))
 
     def _buffers(self, parameter: Tensor) -> StepBuffers:
         state, run = self._optimizer.state.get(parameter), self._optimizer.param_groups[0]["run"]

@@ -75,8 +75,8 @@ class StepBuffers(Buffers):
 
     was_stepped = Number(0)  # It says that the variable did not sit out the last step.
 
-    def importance_weights(self) -> Tensor | None:
-        """The weight of each entry's square in a pruning score, or `None` if all are equal."""
+    def mean_squares(self) -> Tensor | None:
+        """Those of the gradient, entry by entry, if the method keeps them."""
         return None
 
     def prune(self, mask: Tensor) -> None:

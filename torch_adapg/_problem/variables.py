@@ -209,6 +209,7 @@ class Problem(ABC):
     settings: Settings
     can_flatten = False  # It says that an evaluation may be rebuilt with other variables.
     repeatable = True  # It says that f can be evaluated at more than one point in a step.
+    density = 1.0  # This share of the entries is not pruned.
 
     def evaluate(self) -> Evaluation:
         """Evaluate f at the values that the variables hold now.

@@ -1,18 +1,17 @@
-"""What else must be zero for a filter's channel to be dead: its bias, and the norm after it."""
+"""What the first forward pass of a run shows: the output layers, and the norm after each layer."""
 
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .._weight_groups import is_norm_layer
-
-TRANSPOSED = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
-LAYERS = (nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d, *TRANSPOSED)
+from .._compat import view_base
+from .._structure.couplings import Coupling, Member
+from .._structure.layers import TRANSPOSED, input_dim, is_layer, is_norm_layer
 
 
 class Channels:
-    """Watches forward passes until `remove_hooks`, since only they show which layer feeds a norm.
+    """Watches forward passes until `remove_hooks`.
 
     If it sees none, as in a compiled model, it goes by the order in which modules were defined.
     """
@@ -22,10 +21,13 @@ class Channels:
         self.last_layer: Any = None
         self._feeders: dict[Any, Any] = {}  # It maps each norm to the layer before it.
         self._producers: dict[Any, nn.Module] = {}  # Nodes of the autograd graph are the keys.
+        self._read_nodes: set[Any] = set()
+        self._is_read: dict[nn.Module, bool] = {}  # It says whether a layer feeds another.
         self._hooks = []
         for module in model.modules():
-            if isinstance(module, LAYERS):
-                self.layers[module.weight] = self.last_layer = module
+            if is_layer(module):
+                self.last_layer = module
+                self.layers |= {p: module for p in module.parameters(recurse=False) if p.ndim > 1}
                 self._hooks.append(module.register_forward_hook(self._see_layer))
             elif is_norm_layer(module):
                 self._feeders[module] = self.last_layer
@@ -34,26 +36,46 @@ class Channels:
     def remove_hooks(self) -> None:
         for hook in self._hooks:
             hook.remove()
-        self._hooks, self._producers = [], {}
+        self._hooks, self._producers, self._read_nodes = [], {}, set()
 
-    def filter_dim(self, weight: Tensor) -> int:
+    def output_weights(self) -> set[Tensor]:
+        outputs = [layer for layer, is_read in self._is_read.items() if not is_read]
+        return {
+            p for layer in outputs or filter(None, [self.last_layer]) for p in layer.parameters()
+        }
+
+    def filters(self, weight: Tensor, name: str) -> Coupling:
+        """Those of one layer, with their biases and the norm that they feed."""
         layer = self.layers.get(weight)
         if isinstance(layer, TRANSPOSED) and layer.groups > 1:
-            raise ValueError(f"the filters of {layer} lie along no one dimension: leave it out")
-        return int(isinstance(layer, TRANSPOSED))
+            raise ValueError(f"the filters of {name} lie along no one dimension: leave it out")
+        dim, others = 1 - input_dim(layer), []
+        if layer is not None:
+            norms = [norm for norm, feeder in self._feeders.items() if feeder is layer]
+            others = [layer.bias, *(p for norm in norms for p in norm.parameters(recurse=False))]
+        index = torch.arange(weight.shape[dim], device="cpu")[:, None]
+        vectors = [p for p in others if p is not None and p.shape == (len(index),)]
+        members = [Member(name, weight, dim, index), *(Member("", p, 0, index) for p in vectors)]
+        return Coupling(members, [weight])
 
-    def channel_parameters(self, weight: Tensor) -> list[Tensor]:
-        """The tensors that have one entry for each filter of this weight."""
-        if (layer := self.layers.get(weight)) is None:
-            return []
-        norms = [norm for norm, feeder in self._feeders.items() if feeder is layer]
-        found = [layer.bias, *(p for norm in norms for p in norm.parameters(recurse=False))]
-        shape = (weight.shape[self.filter_dim(weight)],)
-        return [p for p in found if p is not None and p.shape == shape]
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__ = {"_read_nodes": set(), "_is_read": {}, **state}  # Format 2 lacks these.
 
-    def _see_layer(self, layer: nn.Module, _: Any, output: Any) -> None:
-        if not torch.compiler.is_compiling() and getattr(output, "grad_fn", None) is not None:
-            self._producers[output.grad_fn] = self.last_layer = layer
+    def _see_layer(self, layer: nn.Module, inputs: Any, output: Any) -> None:
+        if torch.compiler.is_compiling() or getattr(output, "grad_fn", None) is None:
+            return
+        nodes = [getattr(each, "grad_fn", None) for each in inputs]
+        while nodes:
+            if (node := nodes.pop()) is not None and node not in self._read_nodes:
+                self._read_nodes.add(node)
+                nodes += [source for source, _ in node.next_functions]
+                if node in self._producers:
+                    self._is_read[self._producers[node]] = True
+        self._is_read.setdefault(layer, False)
+        # An activation in place gives a view's base another node, which leads back to this one.
+        base = view_base(output)
+        for node in filter(None, (output.grad_fn, getattr(base, "grad_fn", None))):
+            self._producers[node] = self.last_layer = layer
 
     def _see_norm(self, norm: nn.Module, inputs: Any) -> None:
         if torch.compiler.is_compiling() or not inputs or inputs[0].grad_fn is None:

@@ -1,43 +1,48 @@
 """The scheduler that takes a model to an exact sparsity while it trains."""
 
 import math
-import re
-import warnings
 from collections.abc import Iterable
 from typing import Any
+from weakref import WeakSet
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
+from torch.utils.hooks import RemovableHandle
 
 from .._checkpoint.migration import FORMAT, check_format
-from .._errors import AdaPGWarning
 from .._optim.base import masks_of
 from .._optim.pruning import Pruner
+from .._structure.layers import unwrapped
 from .._validation import count, single
-from .channels import Channels
-from .selection import apportion, lowest, protect_n_of_m
+from .patterns import RunsOfInputs, pattern_of
+from .report import SparsityReport, describe_layers
+from .targets import Targets
 
 BEGIN, END = 0.05, 0.6  # A run learns what matters before this share, and recovers after.
 WARM_UP = 10  # Pruning waits at least so many steps, in which the optimizer picks its method.
 PRUNINGS = 64
+ATTACHED: "WeakSet[SparsityScheduler]" = WeakSet()
 
 
 class SparsityScheduler:
     """Prunes gradually, so that by `total_steps` an exact share of the weights is zero for good.
 
     From 5% to 60% of the run, the share rises along a cubic. The entries that go are those nearest
-    to zero in the optimizer's metric, among all the tensors together. Call `step` after each step
-    of the optimizer. A prox may zero more entries than that.
+    to zero in the optimizer's metric, among all the tensors together. No layer is emptied. Call
+    `attach` once, or `step` after each step of the optimizer. A prox may zero more entries.
 
     Args:
         optimizer: An `AdaPG`.
         sparsity: The share of zeros, such as 0.98. For an N:M pattern it must be 1 − N/M.
-        total_steps: The length of the run.
+        total_steps: The length of the run, in steps of the optimizer.
         pattern: `None` for single entries. "2:4", or any N:M, keeps N in each run of M inputs or
-            input channels. "filters" removes that share of each layer's filters or units.
-        params: The tensors to prune: by default the optimizer's with two or more dimensions. With
-            "filters", the default is the convolutions and linear layers but for the last.
-        model: Needed for "filters", to find the bias and the norm layer of each channel.
+            input channels. "filters" removes that share of each layer's filters, units or heads.
+        params: The tensors to prune: by default the optimizer's with two or more dimensions.
+        model: With it, the default `params` spare embeddings, output layers and tied tensors, and
+            N:M follows each layer's own inputs. "filters" needs it.
+        example_inputs: A tensor, a tuple of arguments or a dict of keywords for the model. With
+            them, "filters" removes coupled channels together, so that `compact` can cut them out,
+            and `report` counts multiply-adds.
 
     Examples:
         >>> import torch
@@ -63,38 +68,72 @@ class SparsityScheduler:
         pattern: str | None = None,
         params: Iterable[Tensor] | None = None,
         model: nn.Module | None = None,
+        example_inputs: Any = None,
     ) -> None:
         self.optimizer = getattr(optimizer, "optimizer", optimizer)  # Frameworks wrap it.
         if (masks := masks_of(self.optimizer)) is None:
             raise TypeError(f"SparsityScheduler needs an AdaPG, got {type(optimizer).__name__}")
         self.sparsity, self.pattern = _checked_sparsity(sparsity), pattern
         self.total_steps, self._steps = count("total_steps", total_steps, 1), 0
-        self._run_of_inputs = _n_of_m(pattern, self.sparsity)
-        if self._run_of_inputs:
-            self.sparsity = 1 - self._run_of_inputs[0] / self._run_of_inputs[1]
-        self._pruner, self._by_default = Pruner(self.optimizer, masks), params is None
-        known = [p for group in self.optimizer.param_groups for p in group["params"]]
-        if any(map(nn.parameter.is_lazy, known)):
-            raise ValueError(
-                "a lazy layer has no weights to prune yet: run a batch through it first"
-            )
-        self._weights = self._chosen(known, params)
-        self._masked = list(self._weights)
-        self._channels: Channels | None = None
-        if pattern == "filters":
-            self._masked += [p for p in known if p.ndim == 1]
-            self._follow_channels(model)
+        self._pattern = pattern_of(pattern, self.sparsity)
+        if isinstance(self._pattern, RunsOfInputs):
+            self.sparsity = 1 - self._pattern.kept / self._pattern.length
+        self._pruner, names = Pruner(self.optimizer, masks), _names(self.optimizer)
+        self._hook: RemovableHandle | None = None
+        self._has_ended = False
+        vectors = [p for p in names if pattern == "filters" and p.ndim == 1]
+        if model is None and example_inputs is not None:
+            raise ValueError("example_inputs needs model=, which is run on them")
+        if model is None and vectors:
+            raise ValueError('"filters" needs model=, to zero the bias and norm of each channel')
+        model = None if model is None else unwrapped(model)
+        self._targets = targets = Targets(names, params, model)
+        targets.tensors += vectors
+        try:
+            if model is not None and example_inputs is not None:
+                targets.trace(model, example_inputs, couple=pattern == "filters")
+            self._pattern.check(targets, self.sparsity)
+        except Exception:
+            targets.channels.remove_hooks()
+            raise
+
+    def attach(self) -> "SparsityScheduler":
+        """Step after each step of the optimizer from now on, and be saved in its checkpoint.
+
+        It takes over from an earlier scheduler that is attached for some of the same tensors.
+
+        Returns:
+            This scheduler.
+        """
+        weights = set(self._targets.weights)
+        earlier = [each for each in ATTACHED if each.optimizer is self.optimizer]
+        earlier = [each for each in earlier if weights & {*each._targets.weights}]  # noqa: SLF001
+        for each in earlier:
+            each._detach()  # noqa: SLF001
+        self._hook = self.optimizer.register_step_post_hook(self._after_optimizer)
+        ATTACHED.add(self)
+        self._pruner.save_masks(self._targets.tensors)
+        self._set_steps(self._steps if earlier else self._steps_taken())
+        return self
 
     def step(self) -> None:
         """Count one step, and prune if it is time."""
-        if self._channels:
-            self._channels.remove_hooks()
-        step, end = self._steps + 1, math.ceil(END * self.total_steps)
-        begin = min(max(int(BEGIN * self.total_steps), WARM_UP), end - 1)
-        if begin < step <= end and (end - step) % max((end - begin) // PRUNINGS, 1) == 0:
-            progress = 1 - ((end - step) / (end - begin)) ** 3
-            (self._prune_filters if self._channels else self._prune_entries)(progress)
-        self._steps = step
+        if self._hook:
+            raise RuntimeError("an attached SparsityScheduler steps itself: do not call step()")
+        self._after_optimizer()
+
+    def report(self) -> SparsityReport:
+        """A table of the layers, and whether the target is reached. All shards must call it."""
+        pruned, total = self._pattern.pruned(self._targets, self._pruner)
+        reached, share = pruned >= round(self.sparsity * total), pruned / (total or 1)
+        summary = (
+            f"{'Reached' if reached else 'Short of'} the target of {100 * self.sparsity:.4g}%: "
+            f"{share:.1%} of the chosen {'units' if self.pattern == 'filters' else 'entries'} are "
+            f"pruned after {self._steps_taken()} of {self.total_steps} steps."
+        )
+        summary += "" if reached else f" Pruning ends at step {self._last_pruning()}."
+        layers = describe_layers(self._targets, self._pruner)
+        return SparsityReport(layers, share, reached, summary)
 
     def state_dict(self) -> dict[str, Any]:
         """The settings, the number of steps so far, and the masks of the pruned entries."""
@@ -103,106 +142,75 @@ class SparsityScheduler:
             "sparsity": self.sparsity,
             "total_steps": self.total_steps,
             "pattern": self.pattern or "",
-            "steps": self._steps,
-            "masks": [self._pruner.mask(p) for p in self._masked],
+            "steps": self._steps_taken(),
+            "masks": [self._pruner.mask(p) for p in self._targets.tensors],
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a checkpoint whole, or refuse it and change nothing."""
-        own = self.state_dict()
-        if not isinstance(state_dict, dict) or own.keys() - state_dict.keys():
+        keys, tensors = list(self.state_dict()), self._targets.tensors
+        if not isinstance(state_dict, dict) or keys - state_dict.keys():
             found = list(state_dict) if isinstance(state_dict, dict) else type(state_dict).__name__
-            raise ValueError(f"a SparsityScheduler's checkpoint has {list(own)}, got {found}")
+            raise ValueError(f"a SparsityScheduler's checkpoint has {keys}, got {found}")
         check_format(state_dict["format"])
-        saved, present = (
-            (each["pattern"] or None, [tuple(mask.shape) for mask in each["masks"]])
-            for each in (state_dict, own)
-        )
-        if saved != present:
+        if isinstance(self._pattern, RunsOfInputs) and len(state_dict["masks"]) < len(tensors):
+            # Format 2 has no mask for a tensor whose dimension 1 does not fit.
+            tensors = [p for p in tensors if p.shape[1] % self._pattern.length == 0]
+        saved = state_dict["pattern"] or None, [tuple(mask.shape) for mask in state_dict["masks"]]
+        if saved != (present := (self.pattern, [tuple(p.shape) for p in tensors])):
             raise ValueError(f"the checkpoint has the pattern and shapes {saved}, not {present}")
         sparsity = _checked_sparsity(state_dict["sparsity"])
         total_steps = count("total_steps", state_dict["total_steps"], 1)
-        self._steps = count("steps", state_dict["steps"])
-        self.sparsity, self.total_steps = sparsity, total_steps
-        for parameter, mask in zip(self._masked, state_dict["masks"]):
+        steps = count("steps", state_dict["steps"])
+        self.sparsity, self.total_steps, self._has_ended = sparsity, total_steps, False
+        self._set_steps(steps)
+        for parameter, mask in zip(tensors, state_dict["masks"]):
             self._pruner.set_mask(parameter, mask.bool())
 
-    def _chosen(self, known: list[Tensor], params: Iterable[Tensor] | None) -> list[Tensor]:
-        if params is None:
-            chosen = [p for p in known if p.ndim > 1 and p.requires_grad and p.numel()]
-        else:
-            chosen = [params] if isinstance(params, Tensor) else list(dict.fromkeys(params))
-        members = set(map(id, known))
-        for p in chosen:
-            if id(p) not in members:
-                found = f"one of shape {tuple(p.shape)}" if isinstance(p, Tensor) else repr(type(p))
-                raise ValueError(f"params must be tensors of the optimizer, got {found}")
-            if self.pattern and p.ndim < 2:
-                raise ValueError(f"{self.pattern!r} needs two dimensions, got {tuple(p.shape)}")
-        if self._run_of_inputs:
-            length = self._run_of_inputs[1]
-            unfit = [tuple(p.shape) for p in chosen if p.shape[1] % length]
-            fault = f"the inputs of the weights with shapes {unfit} are no multiple of {length}"
-            if unfit and (params is not None or len(unfit) == len(chosen)):
-                raise ValueError(f"{fault}, so they cannot be {self.pattern}")
-            if unfit:
-                warnings.warn(f"{fault}, so they stay dense", AdaPGWarning, stacklevel=3)
-            chosen = [p for p in chosen if p.shape[1] % length == 0]
-        if not chosen:
-            raise ValueError("nothing to prune: pass params=, which by default are 2-D or more")
-        return chosen
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_hook": bool(self._hook), "_steps": self._steps_taken()}
 
-    def _follow_channels(self, model: nn.Module | None) -> None:
-        if model is None and len(self._masked) > len(self._weights):
-            raise ValueError('"filters" needs model=, to zero the bias and norm of each channel')
-        if not isinstance(model, nn.Module | None):
-            raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
-        self._channels = channels = Channels(model if model is not None else nn.Identity())
-        try:
-            if not [channels.filter_dim(weight) for weight in self._layers()]:
-                raise ValueError(
-                    "no filters to prune: the optimizer has no convolution or linear layer of this "
-                    "model but its last. Pass params= to choose."
-                )
-        except ValueError:
-            channels.remove_hooks()
-            raise
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_targets" not in state:  # This is format 2.
+            weights, channels = state.pop("_weights"), state.pop("_channels")
+            targets = state["_targets"] = Targets(_names(state["optimizer"]), weights, None)
+            targets.by_default, targets.tensors = state.pop("_by_default"), state.pop("_masked")
+            targets.channels = channels or targets.channels
+            state.update(_pattern=pattern_of(state["pattern"], state["sparsity"]), _has_ended=False)
+        self.__dict__ = {**state, "_hook": None}
+        if state.get("_hook"):  # A copy of an optimizer has no hooks.
+            self.attach()
 
-    def _layers(self) -> list[Tensor]:
-        """The weights that lose filters. Those of the last layer are the model's outputs."""
-        assert self._channels
-        layers, last = self._channels.layers, self._channels.last_layer
-        if not self._by_default:
-            return self._weights
-        if last is None:
-            return self._weights[:-1]
-        return [weight for weight in self._weights if layers.get(weight, last) is not last]
+    def _after_optimizer(self, *_: Any) -> None:
+        self._targets.channels.remove_hooks()
+        step, end = self._steps_taken() + 1, self._last_pruning()
+        begin = min(max(int(BEGIN * self.total_steps), WARM_UP), end - 1)
+        is_due = begin < step <= end and (end - step) % max((end - begin) // PRUNINGS, 1) == 0
+        # A run may have been resumed with fewer steps, and so be past its end already.
+        if is_due or (step > end and not self._has_ended):
+            progress = 1 - (max(end - step, 0) / (end - begin)) ** 3
+            self._pattern.prune(self._targets, self._pruner, self.sparsity, progress)
+        self._has_ended = step >= end
+        self._set_steps(step)
 
-    def _scores(self, weight: Tensor) -> Tensor:
-        return self._pruner.importance(weight).masked_fill(self._pruner.mask(weight), -1)
+    def _last_pruning(self) -> int:
+        return math.ceil(END * self.total_steps)
 
-    def _prune_entries(self, progress: float) -> None:
-        scores = [self._scores(weight) for weight in self._weights]
-        if self._run_of_inputs:
-            scores = [protect_n_of_m(each, *self._run_of_inputs) for each in scores]
-        zeros = round(progress * self.sparsity * sum(each.numel() for each in scores))
-        for weight, mask in zip(self._weights, lowest(scores, zeros)):
-            self._pruner.prune(weight, mask)
+    def _steps_taken(self) -> int:
+        """The optimizer may have loaded a checkpoint since the last step."""
+        saved = self._pruner.saved_steps(self._targets.weights, self.sparsity)
+        return saved if self._hook and saved is not None else self._steps
 
-    def _prune_filters(self, progress: float) -> None:
-        assert self._channels
-        pruner, weights = self._pruner, self._layers()
-        dims = [self._channels.filter_dim(weight) for weight in weights]
-        finals = apportion([weight.shape[dim] for weight, dim in zip(weights, dims)], self.sparsity)
-        for weight, dim, final in zip(weights, dims, finals):
-            others, held = self._channels.channel_parameters(weight), pruner.mask(weight)
-            scores = pruner.importance(weight).transpose(0, dim).flatten(1).sum(1)
-            scores = sum((pruner.importance(p).to(scores) for p in others), scores)
-            scores = scores.masked_fill(held.transpose(0, dim).flatten(1).all(1), -1)
-            (dead,) = lowest([scores], int(progress * final))
-            pruner.prune(weight, held | dead.view(-1, *[1] * (weight.ndim - 1 - dim)))
-            for p in others:
-                pruner.prune(p, pruner.mask(p) | dead.to(p.device))
+    def _set_steps(self, steps: int) -> None:
+        self._steps = steps
+        if self._hook:
+            self._pruner.save_steps(self._targets.weights, steps, self.sparsity)
+
+    def _detach(self) -> None:
+        if self._hook:
+            self._hook.remove()
+        self._hook = None
+        ATTACHED.discard(self)
 
 
 def _checked_sparsity(sparsity: Any) -> float:
@@ -211,12 +219,9 @@ def _checked_sparsity(sparsity: Any) -> float:
     return share
 
 
-def _n_of_m(pattern: Any, sparsity: float) -> tuple[int, int] | None:
-    if pattern is None or pattern == "filters":
-        return None
-    found = re.fullmatch(r"(\d+):(\d+)", pattern) if isinstance(pattern, str) else None
-    if not found or not 0 < (kept := int(found[1])) < (length := int(found[2])):
-        raise ValueError(f'pattern must be None, "filters" or such as "2:4", got {pattern!r}')
-    if abs(sparsity - (implied := 1 - kept / length)) > 0.005:
-        raise ValueError(f"the pattern {pattern} has a sparsity of {implied:.4g}, got {sparsity}")
-    return kept, length
+def _names(optimizer: Optimizer) -> dict[Tensor, str]:
+    names: dict[Tensor, str] = {}
+    for group in optimizer.param_groups:
+        names |= {p: f"parameter {at}" for at, p in enumerate(group["params"], len(names))}
+        names |= dict(zip(group["params"], group.get("param_names", ())))
+    return names

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..._distributed import is_under_fsdp1, local
 from ..._kernels.half_precision import HALF_DTYPES, wide_dtype, widened
+from ..._kernels.masking import zero_
 from ..._kernels.minibatch.operands import Sample
 from ..._problem import PAST_GRADIENT, POINT_OR_SQUARE, Buffer, Number, OptionalBuffer, StepBuffers
 from .sample import empty_sample, fill_sample_, own_sample
@@ -60,14 +61,10 @@ class MiniBatchBuffers(StepBuffers):
         else:
             start.copy_(self.point(tensor))
 
-    def importance_weights(self) -> Tensor:
-        return metric(self.mean_square.real)
+    def mean_squares(self) -> Tensor:
+        return self.mean_square.real
 
     def prune(self, mask: Tensor) -> None:
         for buffer in (self.gradient_average, self.subgradient, self.remainder):
             if buffer is not None:
-                buffer.masked_fill_(mask, 0)
-
-
-def metric(mean_square: Tensor) -> Tensor:
-    return mean_square.sqrt() + torch.finfo(mean_square.dtype).tiny ** 0.5
+                zero_(buffer, mask)

@@ -66,6 +66,7 @@ class MiniBatch(Method):
     def _advance(self, problem: Problem, here: Evaluation, measured: Measured) -> Report:
         sums, total, entries, correlation, loss, _ = measured
         lr, gradient = max(group.lr for group in here.groups), math.sqrt(total.squares / entries)
+        self.length.density = problem.density
         if not (self.peak_gradient and self.length.unit):
             self.length.measure_unit(total, entries)
         self.peak_gradient = self.peak_gradient or gradient

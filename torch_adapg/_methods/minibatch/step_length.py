@@ -1,12 +1,13 @@
 """η, the length of a mini-batch step in one entry. At step k it is
 
-    η = unit · S · (1 − 0.9ᵏ) · growth · annealing
+    η = unit · S · (1 − 0.9ᵏ) · growth · annealing / √density
     S⁺ = min{ S · exp(4/(k + 10) · lr/peak lr · (Z + bias)), (k + 1)/4 · size of x/its first size }
 
 The unit is ‖∇f∘x‖₂ / ‖∇f‖₁ at the first batch. To first order, a step of that length changes the
 loss as much as giving x random signs would. Z is the correlation ⟨h, start − x⟩ over its root mean
 square, cut to [−1, 1]. It is positive while the gradient asks for more of the way that x has come,
-and negative once the steps overshoot. Only the sums of earlier steps enter.
+and negative once the steps overshoot. Only the sums of earlier steps enter. The density is the
+share of the entries that is not pruned: those that are left have to grow by that much.
 """
 
 import math
@@ -24,7 +25,7 @@ PRIOR, BIAS = 40.0, 0.35
 # Without a scheduler the step would stay too long to converge, so after this many steps at the
 # highest `lr`, η and the bias fall as one over their number, down to this share.
 STEPS_BEFORE_ANNEALING, MOST_ANNEALING = 300, 0.1
-LARGEST_UNIT = 0.01  # This share of the size of x limits the unit of a model with few entries.
+LARGEST_UNIT = 0.006  # This share of the size of x limits the unit of a model with few entries.
 SIZE_OF_ZERO = 1e-2  # It stands in for the size of x, its root mean square, if x starts at zero.
 # Once x is so many times its first size, that size was no guide, and η grows in step with x.
 OUTGROWN = 20.0
@@ -38,6 +39,7 @@ class StepLength:
     first_size: float = 0.0
     outgrown_size: float = 0.0
     growth: float = 1.0
+    density: float = 1.0
     typical_correlation: float = 0.0
     peak_lr: float = 0.0
     steps_at_peak_lr: int = 0
@@ -50,11 +52,12 @@ class StepLength:
         change = math.sqrt(total.weighted_squares) or size * math.sqrt(total.squares)
         unit = min(change / total.magnitudes if change else math.inf, LARGEST_UNIT * size)
         if self.current and not self.unit:  # The run comes from an older release.
-            self.multiple = self.current / unit / self._annealing()
+            self.multiple = self.current / unit / self._annealing() * math.sqrt(self.density)
         self.unit = unit
 
     def at(self, step: int) -> float:
-        return self.unit * self.multiple * (1 - START_UP**step) * self.growth * self._annealing()
+        unit = self.unit * self.growth / math.sqrt(self.density)
+        return unit * self.multiple * (1 - START_UP**step) * self._annealing()
 
     def note_lr(self, lr: float) -> None:
         self.steps_at_peak_lr += 0 < lr == self.peak_lr

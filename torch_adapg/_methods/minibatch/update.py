@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..._distributed import part_of, whole
@@ -12,7 +13,7 @@ from ..._kernels.half_precision import narrow_
 from ..._kernels.minibatch.operands import Coefficients, Prox, Row, Write
 from ..._problem import Group, Variable
 from ...prox import Joint
-from .buffers import MiniBatchBuffers, metric
+from .buffers import MiniBatchBuffers
 from .orthogonalize import orthogonalized
 
 LAG = 30.0
@@ -109,5 +110,6 @@ def _apply_prox(
     if not group.g._selects_entries():
         return group.prox(inputs, steps)
     # Keep the largest z²·D. A floor on D would flatten it when most entries are pruned.
-    kept = group.prox([z * metric(v).sqrt() for z, v in zip(inputs, mean_squares)], 1.0)
+    roots = (v.sqrt() + torch.finfo(v.dtype).tiny ** 0.5 for v in mean_squares)
+    kept = group.prox([z * root.sqrt() for z, root in zip(inputs, roots)], 1.0)
     return [z.where(each != 0, 0) for z, each in zip(inputs, kept)]
