@@ -70,6 +70,7 @@ def test_every_example_is_listed():
         "channel_sparse_resnet",
         "distributed_logistic_regression",
         "fine_tune_transformer",
+        "compact_pretrained",
     }
 
 
@@ -100,6 +101,17 @@ def test_a_bfloat16_transformer_is_fine_tuned_under_the_trainer(example, tmp_pat
     figures = re.search(r"bfloat16: (\S+) before, (\S+) after.*changed: (\S+)%", output, re.DOTALL)
     before, after, changed = map(float, figures.groups())
     assert after < before - 0.5 and 1 < changed < 90
+
+
+def test_a_model_is_pruned_compacted_saved_and_reloaded(example, tmp_path):
+    config = transformers.ResNetConfig(
+        embedding_size=16, hidden_sizes=[16, 32], depths=[1, 1], layer_type="basic"
+    )
+    transformers.ResNetForImageClassification(config).save_pretrained(tmp_path)
+    output = example("compact_pretrained", "--digits", f"--model={tmp_path}", "--epochs=6")
+    pattern = r"Reached.*dense: (\S+)k parameters.*reloaded: (\S+)k parameters.*accuracy: (\S+)%"
+    dense, small, accuracy = map(float, re.search(pattern, output, re.DOTALL).groups())
+    assert small < 0.35 * dense and accuracy > 80 and (tmp_path / "compact_model.pt").exists()
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from torch_adapg import AdaPG, prox, weight_groups
 
 from ..network_training import batches, begin
 from .data import Rows, Split
-from .tasks import TASKS
+from .tasks import TASKS, Task
 
 
 class Run(NamedTuple):
@@ -65,7 +65,7 @@ PEERS = *TUNED, "Prodigy"
 
 
 @cache
-def _rows(task: str, folder: Path) -> Split:
+def rows_of(task: str, folder: Path) -> Split:
     return TASKS[task].data(folder)
 
 
@@ -80,33 +80,56 @@ def _logits(model: nn.Module, inputs: Rows) -> Tensor:
 
 
 def train(run: Run, folder: Path, device: str) -> Outcome:
-    task, (rows, test) = TASKS[run.task], _rows(run.task, folder)
+    task, (rows, test) = TASKS[run.task], rows_of(run.task, folder)
     begin(run.seed)
-    model = task.model().to(device).train()
-    optimizers, is_peer = METHODS[run.method](model, run), run.method in PEERS
-    multiplier = partial(task.multiplier, task.warm_up or run.method in TUNED)
-    schedulers = [torch.optim.lr_scheduler.LambdaLR(each, multiplier) for each in optimizers]
+    model = task.model().to(device)
+    optimizers = METHODS[run.method](model, run)
     parameters = [p for p in model.parameters() if p.requires_grad]
+
+    def add_penalty(*_: object) -> None:
+        for p in parameters:
+            p.grad.add_(p.detach().sign(), alpha=run.l1)
+
+    if run.l1 and run.method in PEERS:  # A peer has the penalty in its loss.
+        optimizers[0].register_step_pre_hook(add_penalty)
+    fit(task, model, optimizers, rows, is_tuned=run.method in TUNED)
+    loss, accuracy = evaluate(model, test)
+    penalty = run.l1 * sum(p.detach().abs().sum(dtype=torch.float64).item() for p in parameters)
+    return Outcome(loss + penalty, accuracy, percent_of_zeros(parameters))
+
+
+def fit(
+    task: Task,
+    model: nn.Module,
+    optimizers: list[torch.optim.Optimizer],
+    rows: Rows,
+    *,
+    is_tuned: bool,
+) -> None:
+    multiplier = partial(task.multiplier, task.warm_up or is_tuned)
+    schedulers = [torch.optim.lr_scheduler.LambdaLR(each, multiplier) for each in optimizers]
+    device = next(model.train().parameters()).device
     for chosen in batches(len(rows[0]), task.batch, task.steps):
         *inputs, targets = (each[chosen].to(device) for each in rows)
         model.zero_grad()
         nn.functional.cross_entropy(_logits(model, tuple(inputs)), targets.flatten()).backward()
-        for p in parameters if is_peer and run.l1 else ():  # A peer has the penalty in its loss.
-            p.grad.add_(p.detach().sign(), alpha=run.l1)
         for each in (*optimizers, *schedulers):
             each.step()
-    loss, accuracy = _evaluate(model.eval(), test, device)
-    penalty = run.l1 * sum(p.detach().abs().sum(dtype=torch.float64).item() for p in parameters)
-    zeros = sum((p == 0).sum().item() for p in parameters) / sum(p.numel() for p in parameters)
-    return Outcome(loss + penalty, 100 * accuracy, 100 * zeros)
+
+
+def percent_of_zeros(tensors: list[Tensor]) -> float:
+    return 100 * (
+        1 - sum(t.count_nonzero().item() for t in tensors) / sum(map(torch.numel, tensors))
+    )
 
 
 @torch.no_grad()
-def _evaluate(model: nn.Module, rows: Rows, device: str) -> list[float]:
-    """Returns the mean loss and the share of right answers."""
+def evaluate(model: nn.Module, rows: Rows) -> list[float]:
+    """Returns the mean loss and the percentage of right answers."""
+    device = next(model.eval().parameters()).device
     totals, size = torch.zeros(2, device=device), 256 // rows[-1][0].numel()
     for *inputs, targets in zip(*(each.to(device).split(size) for each in rows)):
         logits, targets = _logits(model, tuple(inputs)), targets.flatten()
         totals[0] += nn.functional.cross_entropy(logits, targets, reduction="sum")
-        totals[1] += (logits.argmax(1) == targets).sum()
+        totals[1] += 100 * (logits.argmax(1) == targets).sum()
     return (totals / rows[-1].numel()).tolist()
