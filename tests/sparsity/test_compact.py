@@ -162,3 +162,13 @@ def test_a_group_prox_shrinks_each_unit_by_its_norm_over_all_its_tensors():
     assert_close(units(), shares * centers, atol=1e-6, rtol=0)
     expected = (units() - centers).square().sum() / 2 + 1.5 * units().norm(dim=1).sum()
     assert result.objective == pytest.approx(expected.item())
+
+
+def test_a_copy_from_inference_mode_keeps_its_layout_and_can_be_trained():
+    model = nn.Sequential(nn.Conv2d(3, 8, 3), nn.Conv2d(8, 2, 3))
+    halved(model.to(memory_format=torch.channels_last), images := torch.randn(2, 3, 6, 6))
+    with torch.inference_mode():
+        small = compact(model, images.clone())
+    small(images).sum().backward()
+    assert small[0].weight.grad.shape == (4, 3, 3, 3)
+    assert small[0].weight.is_contiguous(memory_format=torch.channels_last)

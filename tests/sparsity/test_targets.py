@@ -1,9 +1,12 @@
 """Which layers are spared, and the report that says so."""
 
+import copy
+
 import pytest
 import torch
 from torch import nn
 from torch.nn.utils import parametrizations
+from torch.utils.checkpoint import checkpoint
 from torch.utils.flop_counter import FlopCounterMode
 
 from torch_adapg import AdaPG, SparsityScheduler
@@ -136,3 +139,18 @@ def test_the_report_has_each_layer_and_says_when_a_run_stops_short():
     ]
     assert report._repr_html_().count("<tr>") == 5
     assert [bar.get_width() for bar in report.plot().patches] == [50, 75, 50]
+
+
+def test_a_model_can_be_copied_while_its_first_pass_is_watched():
+    sparsify = SparsityScheduler(AdaPG((model := TwoHeads()).parameters()), 0.5, 1, model=model)
+    loss = model(torch.ones(2, 64)).sum()
+    assert copy.deepcopy(model)(torch.ones(2, 64)).sum() == loss
+    assert [layer.note for layer in sparsify.report().layers] == [*["is an output layer"] * 2, ""]
+
+
+@pytest.mark.parametrize("is_reentrant", [False, True])
+def test_activation_checkpointing_makes_no_layer_an_output_layer(is_reentrant):
+    sparsify = SparsityScheduler(AdaPG((model := perceptron()).parameters()), 0.5, 1, model=model)
+    hidden = checkpoint(model[1:4], model[0](torch.ones(2, 64)), use_reentrant=is_reentrant)
+    model[4](hidden).sum().backward()
+    assert [layer.note for layer in sparsify.report().layers] == ["", "", "is an output layer"]

@@ -11,7 +11,7 @@ from .._structure.layers import TRANSPOSED, input_dim, is_layer, is_norm_layer
 
 
 class Channels:
-    """Watches forward passes until `remove_hooks`.
+    """Watches forward passes until `remove_hooks`, and marks the nodes of their autograd graphs.
 
     If it sees none, as in a compiled model, it goes by the order in which modules were defined.
     """
@@ -20,9 +20,8 @@ class Channels:
         self.layers: dict[Tensor, Any] = {}  # Their weights are the keys.
         self.last_layer: Any = None
         self._feeders: dict[Any, Any] = {}  # It maps each norm to the layer before it.
-        self._producers: dict[Any, nn.Module] = {}  # Nodes of the autograd graph are the keys.
-        self._read_nodes: set[Any] = set()
         self._is_read: dict[nn.Module, bool] = {}  # It says whether a layer feeds another.
+        self._saw_backward = False
         self._hooks = []
         for module in model.modules():
             if is_layer(module):
@@ -36,7 +35,7 @@ class Channels:
     def remove_hooks(self) -> None:
         for hook in self._hooks:
             hook.remove()
-        self._hooks, self._producers, self._read_nodes = [], {}, set()
+        self._hooks = []
 
     def output_weights(self) -> set[Tensor]:
         outputs = [layer for layer, is_read in self._is_read.items() if not is_read]
@@ -59,29 +58,35 @@ class Channels:
         return Coupling(members, [weight])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__ = {"_read_nodes": set(), "_is_read": {}, **state}  # Format 2 lacks these.
+        self.__dict__ = {"_is_read": {}, "_saw_backward": False, **state}  # Format 2 lacks them.
 
     def _see_layer(self, layer: nn.Module, inputs: Any, output: Any) -> None:
         if torch.compiler.is_compiling() or getattr(output, "grad_fn", None) is None:
             return
         nodes = [getattr(each, "grad_fn", None) for each in inputs]
         while nodes:
-            if (node := nodes.pop()) is not None and node not in self._read_nodes:
-                self._read_nodes.add(node)
+            if (node := nodes.pop()) is not None and (self, "read") not in node.metadata:
+                node.metadata[self, "read"] = True
                 nodes += [source for source, _ in node.next_functions]
-                if node in self._producers:
-                    self._is_read[self._producers[node]] = True
-        self._is_read.setdefault(layer, False)
+                if self in node.metadata:
+                    self._is_read[node.metadata[self]] = True
+        # Activation checkpointing may run layers again in the backward pass, cut off from the rest.
+        if not self._saw_backward:
+            self._is_read.setdefault(layer, False)
+            output.grad_fn.register_prehook(self._see_backward)
         # An activation in place gives a view's base another node, which leads back to this one.
         base = view_base(output)
         for node in filter(None, (output.grad_fn, getattr(base, "grad_fn", None))):
-            self._producers[node] = self.last_layer = layer
+            node.metadata[self] = self.last_layer = layer
+
+    def _see_backward(self, _: Any) -> None:
+        self._saw_backward = True
 
     def _see_norm(self, norm: nn.Module, inputs: Any) -> None:
         if torch.compiler.is_compiling() or not inputs or inputs[0].grad_fn is None:
             return
         node = inputs[0].grad_fn
-        while node is not None and node not in self._producers:  # Go back through activations.
+        while node is not None and self not in node.metadata:  # Go back through activations.
             sources = [source for source, _ in node.next_functions if source is not None]
             node = sources[0] if len(sources) == 1 else None
-        self._feeders[norm] = self._producers.get(node)
+        self._feeders[norm] = None if node is None else node.metadata[self]

@@ -13,7 +13,7 @@ from .._structure.removal import removable_couplings
 from .._structure.trace import Trace
 from .channels import Channels
 
-FROZEN = "is frozen"
+FROZEN, UNSEEN = "is frozen", "is in no linear layer or convolution that ran"
 
 
 class Targets:
@@ -43,7 +43,7 @@ class Targets:
         self.channels = Channels(model)
 
     def trace(self, model: nn.Module, example_inputs: Any, *, couple: bool) -> None:
-        trace = Trace(model, example_inputs)
+        trace = Trace(model, example_inputs, with_grad=not couple)
         self.channels.remove_hooks()
         self.multiply_adds = dict(trace.multiply_adds)
         if not couple:
@@ -61,7 +61,7 @@ class Targets:
             if weight in coupled:
                 self.reasons.pop(weight, None)
             else:
-                self.reasons.setdefault(weight, reasons.get(weight, "is in no layer that ran"))
+                self.reasons.setdefault(weight, reasons.get(weight, UNSEEN))
         members = (member.tensor for coupling in self.couplings for member in coupling.parameters)
         self.tensors = list(dict.fromkeys([*self.tensors, *members]))
 

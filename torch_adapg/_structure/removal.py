@@ -26,6 +26,7 @@ TOLERANCE = 1e-4
 NEEDS_ITS_SIZE = "has a size that the model's code relies on"
 
 
+@torch.inference_mode(False)
 def without(model: nn.Module, removals: Removals, *, shares_memory: bool = False) -> nn.Module:
     going: dict[Tensor, dict[int, Tensor]] = {}
     for coupling, units in removals.items():
@@ -115,6 +116,8 @@ def _narrowed(tensor: Tensor, going: dict[int, Tensor]) -> Tensor:
     kept = tensor.detach()
     for dim, positions in going.items():
         kept = kept.index_select(dim, (~positions).nonzero()[:, 0])
+    if tensor.ndim == 4 and not tensor.is_contiguous():
+        kept = kept.contiguous(memory_format=torch.channels_last)
     return nn.Parameter(kept, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else kept
 
 

@@ -31,6 +31,7 @@ def outputs_of(
     gpus, cudnn = {p.device for p in model.parameters() if p.is_cuda}, torch.backends.cudnn
     with ExitStack() as stack:
         stack.enter_context(torch.random.fork_rng(list(gpus)))
+        stack.enter_context(torch.compiler.set_stance("force_eager"))
         stack.enter_context(sdpa_kernel(SDPBackend.MATH))
         stack.enter_context(cudnn.flags(cudnn.enabled, allow_tf32=False))
         stack.callback(

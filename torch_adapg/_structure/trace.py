@@ -35,7 +35,7 @@ class Axis(NamedTuple):
 class Trace(TorchDispatchMode):
     """The pass runs when it is built."""
 
-    def __init__(self, model: nn.Module, example_inputs: Any) -> None:
+    def __init__(self, model: nn.Module, example_inputs: Any, *, with_grad: bool = False) -> None:
         super().__init__()
         check_runnable(model)
         with torch.device("cpu"):
@@ -52,7 +52,8 @@ class Trace(TorchDispatchMode):
             hook for name, each in model.named_modules() for hook in _note(name, each, running)
         ]
         try:
-            with torch.inference_mode(False), torch.compiler.set_stance("force_eager"), self:
+            # Inference mode would hide the operations that a composite one is made of.
+            with torch.inference_mode(False), torch.set_grad_enabled(with_grad), self:
                 results = outputs_of(model, example_inputs)
         except Exception as error:
             where = running[-1] if running else type(model).__name__
