@@ -24,7 +24,7 @@ from .report import arguments, print_machine, print_table, side_by_side
 from .sparsity import MagnitudePruning
 from .training.__main__ import SEEDS, cell
 from .training.loop import Outcome, Run, evaluate, fit, percent_of_zeros, rows_of
-from .training.peers import Train, best_rate, cached
+from .training.peers import Train, best_rate, cached, merit
 from .training.tasks import TASKS
 
 STEPS = {"llama": 600, "minilm": 300, "resnet18": 150, "dinov2": 150}
@@ -32,6 +32,8 @@ TARGETS = {"90%": (0.9, None), "2:4": (0.5, "2:4")}
 HALVING = {"resnet18": 0.3, "dinov2": 0.5}  # These shares of the units halve the parameters.
 # Torch-Pruning prunes at once: before the fine-tune, or after this share of its steps.
 ONE_SHOT = {"Torch-Pruning first": 0.0, "Torch-Pruning later": 1 / 3}
+# A peer gets the better of its variants. Magnitudes are ranked over all layers, or within each.
+VARIANTS = {"Torch-Pruning": [*ONE_SHOT], "magnitude 90%": ["magnitude 90%", "layerwise 90%"]}
 
 
 def train(run: Run, folder: Path, device: str) -> Outcome:
@@ -49,9 +51,11 @@ def train(run: Run, folder: Path, device: str) -> Outcome:
             replace(task, steps=task.steps - dense),
         )
         optimizer = adamw(model, run)
-    elif method == "magnitude":
-        pruning = MagnitudePruning(hidden, TARGETS[target][1] or TARGETS[target][0], task.steps)
-        (optimizer := adamw(model, run)).register_step_post_hook(lambda *_: pruning.step())
+    elif method in ("magnitude", "layerwise"):
+        optimizer, (sparsity, pattern) = adamw(model, run), TARGETS[target]
+        for tensors in [hidden] if method == "magnitude" else [[each] for each in hidden]:
+            pruning = MagnitudePruning(tensors, pattern or sparsity, task.steps)
+            optimizer.register_step_post_hook(lambda *_, pruning=pruning: pruning.step())
     elif target:
         sparsity, pattern = TARGETS.get(target) or (HALVING[run.task], target)
         options = {"pattern": pattern, "model": model, "example_inputs": example}
@@ -91,12 +95,10 @@ def by_torch_pruning(name: str, model: nn.Module, example: tuple[Tensor, ...]) -
 
 
 def outcomes(train: Train, run: Run) -> tuple[Run, list[Outcome]]:
-    if run.method == "Torch-Pruning":
-        runs = [run._replace(method=method) for method in ONE_SHOT]
+    if not run.method.startswith("AdaPG"):
+        runs = [run._replace(method=method) for method in VARIANTS.get(run.method, [run.method])]
         runs = [each._replace(rate=best_rate(train, each)) for each in runs]
-        run = max(runs, key=lambda each: cached(train, each).accuracy)
-    elif run.method.startswith("magnitude"):
-        run = run._replace(rate=best_rate(train, run))
+        run = max(runs, key=lambda each: merit(each, cached(train, each)))
     train = partial(cached, train) if run.rate else train
     return run, [train(run._replace(seed=seed)) for seed in SEEDS]
 

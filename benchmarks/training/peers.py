@@ -28,12 +28,15 @@ def cached(train: Train, run: Run) -> Outcome:
     return outcome
 
 
+def merit(run: Run, outcome: Outcome) -> float:
+    value = outcome.accuracy if run.goes_by_accuracy else -outcome.objective
+    return value if math.isfinite(value) else -math.inf
+
+
 def best_rate(train: Train, run: Run) -> float:
     """The rate that beats both its neighbours on the first seed."""
 
-    def merit(rate: float, seed: int) -> float:
-        outcome = cached(train, run._replace(rate=rate, seed=seed))
-        value = outcome.accuracy if run.goes_by_accuracy else -outcome.objective
-        return value if math.isfinite(value) else -math.inf
+    def merit_at(rate: float, seed: int) -> float:
+        return merit(run, cached(train, run._replace(rate=rate, seed=seed)))
 
-    return tuned(merit, 1, TASKS[run.task].guess)[0]
+    return tuned(merit_at, 1, TASKS[run.task].guess)[0]
