@@ -34,7 +34,7 @@ def cell(run: Run, found: list[Outcome]) -> str:
     digits = 1 if run.goes_by_accuracy else 3
     values = [each.accuracy if run.goes_by_accuracy else each.objective for each in found]
     mean, low, high = (f"{f(values):.{digits}f}" for f in (statistics.fmean, min, max))
-    zeros = f", {statistics.fmean(each.zeros for each in found):.0f}% zeros" if run.l1 else ""
+    zeros = f", {statistics.fmean(each.zeros for each in found):.2g}% zeros" if run.l1 else ""
     return f"{mean} ({low}–{high})" + (f" at {run.rate:g}" if run.rate else zeros)
 
 
