@@ -25,7 +25,7 @@ PRIOR, BIAS = 40.0, 0.35
 # Without a scheduler the step would stay too long to converge, so after this many steps at the
 # highest `lr`, η and the bias fall as one over their number, down to this share.
 STEPS_BEFORE_ANNEALING, MOST_ANNEALING = 300, 0.1
-LARGEST_UNIT = 0.006  # This share of the size of x limits the unit of a model with few entries.
+LARGEST_UNIT = 0.008  # This share of the size of x limits the unit of a model with few entries.
 SIZE_OF_ZERO = 1e-2  # It stands in for the size of x, its root mean square, if x starts at zero.
 # Once x is so many times its first size, that size was no guide, and η grows in step with x.
 OUTGROWN = 20.0
