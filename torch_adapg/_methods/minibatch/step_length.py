@@ -25,7 +25,9 @@ PRIOR, BIAS = 40.0, 0.35
 # Without a scheduler the step would stay too long to converge, so after this many steps at the
 # highest `lr`, η and the bias fall as one over their number, down to this share.
 STEPS_BEFORE_ANNEALING, MOST_ANNEALING = 300, 0.1
-LARGEST_UNIT = 0.008  # This share of the size of x limits the unit of a model with few entries.
+# The unit of a model with n entries is about 1/√n of the size of x. That is too long for noisy
+# batches once n is in the thousands, so it is limited to half of that, but within these shares.
+UNIT_LIMITS = 0.006, 0.01
 SIZE_OF_ZERO = 1e-2  # It stands in for the size of x, its root mean square, if x starts at zero.
 # Once x is so many times its first size, that size was no guide, and η grows in step with x.
 OUTGROWN = 20.0
@@ -50,7 +52,8 @@ class StepLength:
         self.first_size = size = size or SIZE_OF_ZERO
         # The products vanish where only zeros have a gradient, as at the start of LoRA.
         change = math.sqrt(total.weighted_squares) or size * math.sqrt(total.squares)
-        unit = min(change / total.magnitudes if change else math.inf, LARGEST_UNIT * size)
+        limit = size * min(max(0.5 / math.sqrt(entries), UNIT_LIMITS[0]), UNIT_LIMITS[1])
+        unit = min(change / total.magnitudes if change else math.inf, limit)
         if self.current and not self.unit:  # The run comes from an older release.
             self.multiple = self.current / unit / self._annealing() * math.sqrt(self.density)
         self.unit = unit
