@@ -22,9 +22,9 @@ from torch_adapg import AdaPG, SparsityScheduler, compact, weight_groups
 from .network_training import begin
 from .report import arguments, print_machine, print_table, side_by_side
 from .sparsity import MagnitudePruning
-from .training.__main__ import SEEDS, cell
 from .training.loop import Outcome, Run, evaluate, fit, percent_of_zeros, rows_of
 from .training.peers import Train, best_rate, cached, merit
+from .training.tables import SEEDS, cell
 from .training.tasks import TASKS
 
 STEPS = {"llama": 600, "minilm": 300, "resnet18": 150, "dinov2": 150}
