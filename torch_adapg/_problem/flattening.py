@@ -89,7 +89,8 @@ def _flat_variable(parts: list[Variable]) -> Variable:
         if isinstance(value, Tensor):
             storage[key] = _flat_buffer(parts, key, value.shape[: value.ndim - parts[0].x.ndim])
     buffers, x = type(first)(storage), _gathered([v.x for v in parts], parts)
-    return Variable(x, buffers, parts[0].share, x, buffers.last_gradient, count=len(parts))
+    tensors = [v.tensor for v in parts]
+    return Variable(x, buffers, parts[0].share, x, buffers.last_gradient, flattened=tensors)
 
 
 def _flat_buffer(parts: list[Variable], key: str, rows: Sequence[int]) -> Tensor:

@@ -61,14 +61,15 @@ class Neighbourhood:
     def random_signs(self) -> Tensor:
         """This rank's part of those that one process would draw."""
         ranks, signs, drawn = self.problem.ranks, {}, 0
-        offsets = {v: ranks.offsets.get(v.tensor, ranks.all_entries) for v in self.variables}
-        for v in sorted(offsets, key=offsets.__getitem__):
-            self._skip(offsets[v] - drawn)
-            like, drawn = v.tensor, max(offsets[v], drawn) + v.tensor.numel()
+        tensors = [tensor for v in self.variables for tensor in v.tensors]
+        offsets = {like: ranks.offsets.get(like, ranks.all_entries) for like in tensors}
+        for like in sorted(offsets, key=offsets.__getitem__):
+            self._skip(offsets[like] - drawn)
+            drawn = max(offsets[like], drawn) + like.numel()
             whole = (2 * self._bits(like.shape) - 1).to(like.device, self.point.real.dtype)
-            signs[v] = part_of(whole, like)
+            signs[like] = part_of(whole, like)
         self._skip(ranks.all_entries - drawn)
-        return concatenated([signs[v] for v in self.variables])
+        return concatenated([signs[like] for like in tensors])
 
     def admissible(self, scales: Tensor) -> list[Scale]:
         """The scales as each prox can take them: one number where it takes only one step."""

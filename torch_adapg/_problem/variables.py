@@ -36,7 +36,11 @@ class Variable:
     x: Tensor  # This is this rank's part of the tensor.
     grad: Tensor
     scale: Scale = 1.0  # This is d, in a diagonal metric.
-    count: int = 1  # So many tensors were flattened into it.
+    flattened: Tensors = ()  # If it stands for several tensors, these are they.
+
+    @property
+    def tensors(self) -> Tensors:
+        return self.flattened or (self.tensor,)
 
 
 class Stepped(NamedTuple):

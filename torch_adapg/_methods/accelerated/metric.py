@@ -31,7 +31,9 @@ class Metric:
 
         An elementwise prox may have its tensors joined, which leaves no room for one scale each.
         """
-        counts = ((group.g, sum(v.count for v in group.variables)) for group in evaluation.groups)
+        counts = (
+            (group.g, sum(len(v.tensors) for v in group.variables)) for group in evaluation.groups
+        )
         able = [takes for g, count in counts for takes in [g._takes_entry_steps()] * count]
         if len(self.scales) not in (0, len(able)):
             return False
@@ -42,7 +44,7 @@ class Metric:
             evaluation.scaled = True
             position = 0
             for v in evaluation.variables:
-                scale, position = self.scales[position], position + v.count
+                scale, position = self.scales[position], position + len(v.tensors)
                 v.scale = v.buffers.scale.real if scale == BY_ENTRY else scale
         return evaluation
 
@@ -82,7 +84,7 @@ class Metric:
         return step_size
 
     def store(self, here: Evaluation) -> None:
-        stored = [(_stored(v.scale, v.buffers.scale), v.count) for v in here.variables]
+        stored = [(_stored(v.scale, v.buffers.scale), len(v.tensors)) for v in here.variables]
         self.scales = tuple(scale for scale, count in stored for _ in range(count))
         self.decrease_at_update = 0.0
 
