@@ -4,7 +4,7 @@ DATA ?= data
 BENCHMARKS = closure_calls convergence step_cost estimators scaling denoising prox_speed paper networks sparsity pruning training training_loops
 KERNELS = $(wildcard torch_adapg/_compiled/csrc/*.* torch_adapg/_compiled/csrc/*/*)
 
-.PHONY: demo test test-slow test-other-rounding sanitize lint docs wheel-check benchmarks gpu
+.PHONY: demo test test-slow test-other-rounding test-triton sanitize lint docs wheel-check benchmarks gpu
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/logistic_regression.py
@@ -19,6 +19,10 @@ test-slow: $(VENV)/.test
 # round alike everywhere, so this run is also the one that tests the torch path.
 test-other-rounding: $(VENV)/.test
 	ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE $(BIN)/python -m pytest -n 2 --torch-path --ignore tests/test_examples.py
+
+# Triton's interpreter runs the GPU kernels on the CPU. It has to be chosen before Triton is imported.
+test-triton: $(VENV)/.test
+	TRITON_INTERPRET=1 $(BIN)/python -m pytest -n 2 tests/kernels/test_forms.py -k triton
 
 sanitize: $(VENV)/.dev
 	.ci/sanitize $(BIN)/python

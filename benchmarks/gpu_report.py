@@ -1,26 +1,48 @@
-"""One short report on a GPU: the tests, the cost of a step, and a logistic fit against the CPU."""
+"""One short report on a GPU: the tests, each path of a step, and a logistic fit."""
 
 from __future__ import annotations
 
 import argparse
+import re
 import subprocess
 import sys
+import warnings
+from collections.abc import Callable
 from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
-from torchvision.models import resnet50
 
 import torch_adapg
 from torch_adapg.linear_model import SparseLogisticRegression
 
 from .report import print_machine, print_table, side_by_side
 from .scaling import generate
-from .step_cost import stepper
+from .step_cost import MINI_BATCH, OPTIMIZERS, PLAIN, Build, model_shapes, parameters
 
-STEPS = "fused Adam", "Adam", "plain", "momentum", "mini-batch"
+Step = Callable[[], object]
+CAPTURABLE = partial(MINI_BATCH, capturable=True)
+# The words "compiled" and "graph" in a name say how the step is run.
+PATHS: dict[str, Build] = {
+    "fused Adam": OPTIMIZERS["fused Adam"],
+    "Adam": OPTIMIZERS["Adam"],
+    "plain": PLAIN,
+    "plain, fused": partial(PLAIN, fused=True),
+    "momentum": OPTIMIZERS["momentum"],
+    "mini-batch": MINI_BATCH,
+    "mini-batch, bfloat16": MINI_BATCH,
+    "mini-batch, fused": partial(MINI_BATCH, fused=True),
+    "mini-batch, fused, no prox": partial(MINI_BATCH, fused=True, prox=None),
+    "mini-batch, fused, bfloat16": partial(MINI_BATCH, fused=True),
+    "capturable": CAPTURABLE,
+    "capturable, fused": partial(CAPTURABLE, fused=True),
+    "capturable, compiled": CAPTURABLE,
+    "capturable, graph": CAPTURABLE,
+    "capturable, fused, graph": partial(CAPTURABLE, fused=True),
+}
+WARM_UP, ROUNDS = 3, 11
 MOST_FAILURES = 20  # that the report lists
 
 
@@ -33,18 +55,60 @@ def report_tests(selection: list[str]) -> bool:
     return done.returncode == 0
 
 
-def report_steps(device: str, shrink: int) -> None:
-    with torch.device("meta"):
-        shapes = [torch.Size([p.numel() // shrink + 1]) for p in resnet50().parameters()]
-    times = side_by_side({name: stepper(name, shapes, 1, device) for name in STEPS}, 11)
-    print(f"## One step on {sum(shape.numel() for shape in shapes):,} entries\n")
-    rows = (
-        [name, f"{1e3 * t:.3g}", f"{t / times['fused Adam']:.2f}×"] for name, t in times.items()
-    )
-    print_table([f"{len(shapes)} tensors", "ms", "over fused Adam"], rows)
+def stepper(name: str, shapes: list[torch.Size], device: str) -> tuple[Step, list[torch.Tensor]]:
+    """A step that has been taken `WARM_UP` times, and its parameters."""
+    optimizer = PATHS[name](params := parameters(shapes, name, device))
+    for p in params:
+        p.grad = torch.randn_like(p)
+    step = torch.compile(optimizer.step, fullgraph=True) if "compiled" in name else optimizer.step
+    for _ in range(WARM_UP):
+        step()
+    if "graph" in name:
+        with torch.cuda.graph(graph := torch.cuda.CUDAGraph()):
+            step()
+        # The graph reads the optimizer's memory, and does not keep that alive by itself.
+        return lambda kept=optimizer: graph.replay(), params
+    return step, params
 
 
-def report_fits(device: str, samples: int) -> None:
+def synchronizes(step: Step) -> bool:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        torch.cuda.set_sync_debug_mode("warn")
+        try:
+            step()
+        finally:
+            torch.cuda.set_sync_debug_mode("default")
+    return any("called a synchronizing" in str(each.message) for each in caught)
+
+
+def report_steps(device: str, shrink: int) -> bool:
+    """A capturable step must not synchronize, and must end where the usual one does."""
+    shapes = model_shapes()["ResNet-50"][: max(161 // shrink, 2)]
+    print(f"## One step on {len(shapes)} tensors of ResNet-50, with L1\n")
+    is_cuda, rows, passed, expected = "cuda" in device, [], True, torch.zeros(())
+    adam, _ = stepper("fused Adam", shapes, device)
+    for name in (each for each in PATHS if is_cuda or not re.search("graph|compiled", each)):
+        try:
+            step, params = stepper(name, shapes, device)
+            waits = synchronizes(step) if is_cuda else None
+            times = side_by_side({"own": step, "Adam": adam}, ROUNDS)
+        except Exception as error:  # What fails on a GPU is what we most want to hear of.
+            rows.append([name, f"failed: {error!r:.200}", "", "", ""])
+            passed = False
+            continue
+        found, difference = torch.cat([p.detach().flatten() for p in params]), ""
+        expected = found if name == "mini-batch" else expected
+        if name.startswith("capturable") or name == "mini-batch, fused":
+            difference = f"{(largest := (found - expected).abs().max().item()):.0e}"
+            passed &= largest < 1e-3 and not (waits and name.startswith("capturable"))
+        cost = f"{1e3 * times['own']:.3g}", f"{times['own'] / times['Adam']:.2f}×"
+        rows.append([name, *cost, {None: "", True: "yes", False: "no"}[waits], difference])
+    print_table(["path", "ms", "over fused Adam", "synchronizes", "difference in x"], rows)
+    return passed
+
+
+def report_fits(device: str, samples: int) -> bool:
     print(f"## A logistic fit to {samples:,} rows, with the transfer of its data\n")
     rows = []
     for kind in ("float32", "sparse"):
@@ -55,6 +119,7 @@ def report_fits(device: str, samples: int) -> None:
         times = (f"{1e3 * time:,.0f}" for time in side_by_side(fits, 3).values())
         rows.append([kind, *times, f"{np.abs(models[0].coef_ - models[1].coef_).max():.0e}"])
     print_table(["data", f"{device}, ms", "CPU, ms", "largest difference in coef_"], rows)
+    return True
 
 
 def main() -> None:
@@ -73,7 +138,7 @@ def main() -> None:
         passed = report_tests(args.tests)
         for part, size in ((report_steps, args.shrink), (report_fits, 200_000 // args.shrink)):
             try:
-                part(args.device, size)
+                passed &= part(args.device, size)
             except Exception as error:  # what fails on a GPU is what we most want to hear of
                 print(f"`{part.__name__}` failed: {error!r}\n")
                 passed = False

@@ -1,5 +1,6 @@
 """Records what code asks of torch, and holds that to what CUDA can do. It needs no GPU."""
 
+import weakref
 from collections import Counter
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -25,6 +26,7 @@ DOCUMENTED_PRODUCTS = {
 # Their results, or the sizes of those, are needed on the host.
 WAITING = {aten._local_scalar_dense, aten.nonzero, aten._unique2, aten.bincount, aten.equal}
 WAITING |= {aten.masked_select, aten._linalg_check_errors, aten._linalg_svd, aten._linalg_eigh}
+OVERWRITING = {aten.copy_, aten.zero_, aten.fill_, aten._foreach_copy_, aten._foreach_zero_}
 NO_LAUNCH = {aten.empty, aten.empty_like, aten.new_empty, aten.empty_strided, aten._unsafe_view}
 
 
@@ -38,7 +40,8 @@ class Audit(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.records, self.launches, self.reads, self.uploads = set(), Counter(), 0, 0
-        self.tf32 = False
+        self.tf32, self.traffic = False, 0
+        self.alive = self.peak = 0  # These count the bytes of new tensors.
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         result = op(*args, **(kwargs or {}))
@@ -52,7 +55,16 @@ class Audit(TorchDispatchMode):
         self.tf32 |= name is aten.convolution or (name is aten._convolution and args[-1])
         if not (op.is_view or name in NO_LAUNCH):
             self.launches[str(op)] += 1
+            self.traffic += _traffic(op, args, kwargs or {}, result)
+        if not (op.is_view or op._schema.is_mutable or name is aten._unsafe_view):
+            for tensor in _tensors(result):
+                self._allocate(size := tensor.untyped_storage().nbytes())
+                weakref.finalize(tensor.untyped_storage(), self._allocate, -size)
         return result
+
+    def _allocate(self, size):
+        self.alive += size
+        self.peak = max(self.peak, self.alive)
 
     def faults(self):
         """What would raise on CUDA, as far as torch's registry and manual tell."""
@@ -104,6 +116,17 @@ class _Conversions(TorchFunctionMode):
 def audited():
     with _compiled.allowed(False), Audit() as audit, _Conversions(audit):
         yield audit
+
+
+def _traffic(op, args, kwargs, result):
+    """The bytes of each argument that is read, and of each that is written, and of new results."""
+    names = [argument.name for argument in op._schema.arguments]
+    given, moved = dict(zip(names, args)) | kwargs, [] if op._schema.is_mutable else [result]
+    for argument in op._schema.arguments:
+        is_written = bool(argument.alias_info and argument.alias_info.is_write)
+        is_read = not (argument.is_out or (is_written and op.overloadpacket in OVERWRITING))
+        moved += [given.get(argument.name)] * (is_read + is_written)
+    return sum(tensor.nbytes for tensor in _tensors(moved) if tensor.layout is STRIDED)
 
 
 def _has_unknown_size(op, given, kwargs):

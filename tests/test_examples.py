@@ -193,7 +193,7 @@ def test_the_gpu_report_has_its_three_parts(tmp_path):
     options = "--device", "cpu", "--shrink", 100, "--tests", "tests/methods/test_momentum.py"
     python("-m", "benchmarks.gpu_report", "--output", tmp_path / "report.md", *options)
     lines = (tmp_path / "report.md").read_text().splitlines()
-    assert len(lines) < 40 and any(" passed" in line for line in lines)
+    assert len(lines) < 50 and any(" passed" in line for line in lines)
     rows = {
         cells[1]: cells[2:-1]
         for line in lines

@@ -3,7 +3,7 @@
 import functools
 import gc
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import torch
@@ -36,21 +36,37 @@ def _private(purpose: str, *, tested: str) -> Callable[[Function], Function]:
     return decorate
 
 
+def _on_lists(name: str) -> Callable[..., Any]:
+    return getattr(torch, f"_foreach_{name}")
+
+
+def _in_place(name: str) -> Callable[..., None]:
+    on_lists = _on_lists(name)
+
+    def apply(tensors: Sequence[Tensor], *others: Any, **options: Any) -> None:
+        if not torch.compiler.is_compiling():
+            on_lists(tensors, *others, **options)
+            return
+        # Inductor 2.14 lets the list form overwrite an input that it has yet to read elsewhere.
+        for k, tensor in enumerate(tensors):
+            own = [other[k] if isinstance(other, (list, tuple)) else other for other in others]
+            getattr(tensor, name)(*own, **options)
+
+    return apply
+
+
 class foreach:
     """Operations on lists of tensors, which torch documents in spite of their underscore.
 
     They were tested on torch 2.6 and 2.14.
     """
 
-    add, add_, sub = torch._foreach_add, torch._foreach_add_, torch._foreach_sub
-    sub_, mul, mul_ = torch._foreach_sub_, torch._foreach_mul, torch._foreach_mul_
-    div_, neg_, sqrt = torch._foreach_div_, torch._foreach_neg_, torch._foreach_sqrt
-    copy_, zero_, norm = torch._foreach_copy_, torch._foreach_zero_, torch._foreach_norm
-    lerp_, addcmul_ = torch._foreach_lerp_, torch._foreach_addcmul_
-    addcdiv_ = torch._foreach_addcdiv_
-    minimum, maximum_ = torch._foreach_minimum, torch._foreach_maximum_
-    clamp_min, clamp_min_ = torch._foreach_clamp_min, torch._foreach_clamp_min_
-    clamp_max_, reciprocal_ = torch._foreach_clamp_max_, torch._foreach_reciprocal_
+    add, sub, mul, abs, pow = map(_on_lists, ("add", "sub", "mul", "abs", "pow"))
+    sqrt, lerp, norm, clamp_min = map(_on_lists, ("sqrt", "lerp", "norm", "clamp_min"))
+    add_, sub_, mul_, div_ = map(_in_place, ("add_", "sub_", "mul_", "div_"))
+    copy_, zero_, lerp_ = map(_in_place, ("copy_", "zero_", "lerp_"))
+    addcmul_, addcdiv_, reciprocal_ = map(_in_place, ("addcmul_", "addcdiv_", "reciprocal_"))
+    clamp_min_, clamp_max_ = map(_in_place, ("clamp_min_", "clamp_max_"))
 
 
 @_private("notice torch.func", tested="2.6 and 2.14")
@@ -124,6 +140,27 @@ def has_step_listeners(optimizer: torch.optim.Optimizer) -> bool:
         )
     except AttributeError:
         return True  # This answer is always safe, and only costs time.
+
+
+def with_own_step_tracking(step: Function) -> Function:
+    """A scheduler would wrap `step` to see that it is called, in code that `torch.compile` refuses.
+
+    It leaves a step alone that has this mark and sets a flag. It was tested on torch 2.14.
+    Where torch uses other names, the scheduler wraps the step as before.
+    """
+
+    @functools.wraps(step)
+    def tracked(optimizer: Any, *arguments: Any, **options: Any) -> Any:
+        if not torch.compiler.is_compiling():
+            mark_as_stepped(optimizer)
+        return step(optimizer, *arguments, **options)
+
+    tracked._wrapped_by_lr_sched = True  # type: ignore[attr-defined]
+    return cast("Function", tracked)
+
+
+def mark_as_stepped(optimizer: Any) -> None:
+    optimizer._opt_called = True
 
 
 def is_fsdp1_original(tensor: Tensor) -> bool:

@@ -15,10 +15,11 @@ def attribute_like(holder: object, name: str, x: Tensor) -> Any:
         return value
     dtype = value.dtype
     if value.is_floating_point() or value.is_complex():
-        dtype = x.dtype.to_complex() if value.is_complex() else x.dtype.to_real()
+        dtype = x.dtype.to_complex() if value.is_complex() else x.real.dtype
     if value.device == x.device and value.dtype == dtype:
         return value
-    if type(x) not in (Tensor, torch.nn.Parameter) or value.is_inference():
+    is_traced = torch.compiler.is_compiling() or type(x) not in (Tensor, torch.nn.Parameter)
+    if is_traced or value.is_inference():
         return value.to(dtype).to(x.device)  # A traced or fake copy must not be kept.
     copies = holder.__dict__.setdefault("_copies", {})
     source, version, copy = copies.get((name, x.device, dtype), (None, None, None))

@@ -76,7 +76,9 @@ class Run:
             raise ValueError(f"the checkpoint is damaged: a run has no {sorted(unknown)}")
         for key, value in numbers.items():
             *path, last = key.split(".")
-            setattr(reduce(getattr, path, run), last, _plain(value))
+            record, value = reduce(getattr, path, run), _plain(value)
+            # A device keeps its counts as floats.
+            setattr(record, last, int(value) if type(getattr(record, last)) is int else value)
         return run
 
     def __reduce__(self) -> tuple[Any, ...]:

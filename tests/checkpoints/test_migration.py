@@ -42,6 +42,7 @@ OLD_KEYS = {
     "typical_square": "level",
     "start_sample": "start",
 }
+NEW_KEYS = "steps_at_zero", "mean_of_squares", "mean_subgradient"
 
 
 def load(name):
@@ -73,7 +74,9 @@ def assert_loaded_whole(model, optimizer, saved):
         if version < 3:
             # These tensors are so small that the sample of their start is all of it.
             found = {OLD_KEYS.get(k, k): v for k, v in found.items() if not k.startswith("format")}
-            found.pop("steps_at_zero", None)
+            found = {k: v for k, v in found.items() if k not in NEW_KEYS}
+            if "negative_subgradient" in found:
+                found["subgradient"] = -found.pop("negative_subgradient")
             # The step rule derives format 1's sum from the other buffers.
             state = {k: v for k, v in state.items() if k != "weighted_sum"}
             if "mean_square" in state:  # It shares a buffer with the last point of other steps.

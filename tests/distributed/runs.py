@@ -16,6 +16,7 @@ OPTIONS = {
     "accelerated": {"accelerate": True},
     "mini-batch": {"stochastic": True, "weight_decay": 0.1},
     "mini-batch, found out": {},
+    "mini-batch, capturable": {"capturable": True},
 }
 STEPS = 12
 each_mode = pytest.mark.parametrize("mode", OPTIONS)

@@ -15,10 +15,9 @@ import torch
 from torch.testing import assert_close
 
 from torch_adapg import AdaAMA, AdaPG, NonFiniteError, _compiled, argmin, prox
-from torch_adapg._kernels import minibatch, quasi_newton
 from torch_adapg._kernels import proximal_gradient as passes
+from torch_adapg._kernels import quasi_newton
 from torch_adapg._kernels.denoising import fused_denoising
-from torch_adapg._kernels.minibatch.operands import Sample, Sums
 from torch_adapg.operators import Difference
 
 from ..problems import assert_identical, closure_of
@@ -171,25 +170,6 @@ def total(parts):
     return sum(map(vector, parts), torch.zeros(()))
 
 
-def batch_sums(*operands):
-    (parts,) = minibatch.batch_sums([minibatch.SumOperands(*operands)])
-    return total([*part, *[0] * (len(Sums._fields) - len(part))] for part in parts)
-
-
-@pytest.mark.parametrize("layout", ["contiguous", "transposed"])
-@pytest.mark.parametrize("dim", range(3))
-@pytest.mark.parametrize(("first", "stride"), [(0, 1), (0, 11), (3, 8), (10, 11)])
-@pytest.mark.parametrize("is_compiled", [False, True])
-def test_the_correlation_is_summed_over_the_sample(layout, dim, first, stride, is_compiled):
-    x, gradient, u, v, start = (LAYOUTS[layout](noise(k, (9, 45, 23))) for k in range(5))
-    chosen = torch.arange(x.shape[dim])[first::stride]
-    sample = Sample(LAYOUTS[layout](start.index_select(dim, chosen)), dim, first, stride)
-    with _compiled.allowed(is_compiled):
-        found = Sums(*batch_sums(x, gradient, u, v.abs(), sample).tolist())
-    expected = ((gradient + u) * (start - x)).index_select(dim, chosen).sum()
-    assert found.correlation == pytest.approx(expected.item())
-
-
 def every_pass(t, history):
     """Each pass on the tensors t, of which the last two are positive, by name."""
     own, scale, step = passes.Operands(*t[:4]), t[-2], t[-1]
@@ -199,13 +179,11 @@ def every_pass(t, history):
         "secant": lambda: total(passes.secant_sums([own])),
         "scaled secant": lambda: vector(passes.scaled_secant_sums(own, scale)),
         "distance": lambda: vector(passes.squared_distance(t[0], t[1])),
-        "input": lambda: passes.momentum_input(own, step=0.3, momentum=0.6),
-        "move": lambda: vector(passes.store_and_move_(own, t[4], momentum=0.6)),
+        "input": lambda: passes.momentum_inputs([own], step=0.3, momentum=0.6)[0],
+        "move": lambda: total(passes.store_and_move_([own], [t[4]], momentum=0.6)),
         "refine": lambda: passes.refined_residual(
             residual=t[0], stepped=t[1], again=t[2], step=step, long_step=1e3
         ),
-        "batch": lambda: batch_sums(*t[:3], step, Sample(t[3], 0, 0, 1)),
-        "batch, no prox": lambda: batch_sums(*t[:2], None, step, Sample(t[3], 0, 0, 1)),
         "free": lambda: quasi_newton.free_entries(near=t[0], far=t[0].where(step > 1, t[1])),
         "trial": lambda: vector(quasi_newton.trial_sums(own, step, slope=t[4], residual=t[5])),
         "pair": lambda: vector(quasi_newton.record_pair_(own, residual(t[6]), t[4], t[5], t[7])),

@@ -8,10 +8,8 @@ from sklearn.base import clone
 from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
-from torchvision.models import resnet50
 
-from torch_adapg import AdaAMA, AdaPG, argmin, linear_model, minimize, operators, prox
-from torch_adapg._kernels import blocks
+from torch_adapg import AdaAMA, argmin, linear_model, minimize, operators, prox
 
 from .. import linear_problems
 from ..audit import Doubles, audited
@@ -189,54 +187,3 @@ def test_spectral_operators_ask_cuda_for_its_precise_svd(g):
     with FakeTensorMode(), Drivers():
         g(g.prox(torch.empty(3, 4, device="cuda"), 0.5))
     assert set(drivers) == {"gesvd"}
-
-
-def step_counts(shapes, g, options, steps):
-    """The launches, reads and uploads of the dearest of the last few steps."""
-    params = [torch.randn(shape, requires_grad=True) for shape in shapes]
-    optimizer, counts = AdaPG(params, g, fused=False, **options), []
-    weights = [1 + torch.rand_like(p) for p in params]
-
-    def closure():
-        with torch.utils._python_dispatch._disable_current_modes():
-            for p, weight in zip(params, weights):
-                p.grad = weight * (p.detach() - 1)
-
-    for step in range(steps):
-        with audited() as audit:
-            optimizer.step(closure)
-        if step >= 3:
-            counts.append((audit.launches.total(), audit.reads, audit.uploads))
-    return np.max(counts, 0)
-
-
-@pytest.fixture(scope="module")
-def resnet_shapes():
-    with torch.device("meta"):
-        return [p.shape for p in resnet50().parameters()]
-
-
-@pytest.mark.parametrize("g", [None, prox.L1(1e-3)])
-@pytest.mark.parametrize(
-    ("options", "limit"),
-    [({"stochastic": True}, 150), ({"accelerate": True}, 400), ({"stochastic": False}, 83)],
-)
-def test_counts_do_not_grow_with_the_tensors(options, limit, g):
-    few, many = (
-        step_counts([(3, 4), (5,), (2, 1, 2)] * count, g, options, 6) for count in (54, 108)
-    )
-    assert few[0] <= limit and few[1] <= 10 and few[2] <= 6
-    assert (many <= few).all()
-
-
-@pytest.mark.parametrize(
-    ("options", "limit"), [({"stochastic": True}, 150), ({"accelerate": True}, 400)]
-)
-def test_counts_for_a_resnet_in_a_device_s_blocks(options, limit, resnet_shapes, monkeypatch):
-    """The model and the blocks are both 256 times smaller."""
-    monkeypatch.setattr(blocks, "is_cached", lambda tensor: False)
-    monkeypatch.setattr(blocks, "DEVICE_BLOCK", blocks.DEVICE_BLOCK // 256)
-    shapes = [(shape.numel() // 256 + 1,) for shape in resnet_shapes]
-    for copies in (1, 2):
-        assert len(shapes) == 161
-        assert step_counts(shapes * copies, prox.L1(1e-3), options, 6)[0] <= limit

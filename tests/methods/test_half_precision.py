@@ -10,7 +10,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from torch_adapg import AdaAMA, AdaPG, SparsityScheduler, minimize, prox
-from torch_adapg._kernels.half_precision import narrow_, widened
+from torch_adapg._kernels.half_precision import narrowed, widened
 
 from ..problems import assert_identical, assert_same, closure_of, run, snapshot, variable
 
@@ -52,8 +52,7 @@ def test_a_weight_and_its_remainder_hold_a_float32(dtype):
     largest, smallest = (30, -30) if dtype is torch.bfloat16 else (4, -4)
     values = torch.randn(9000) * torch.logspace(smallest, largest, 9000)
     values = torch.cat([values, torch.tensor([0.0, 1.0, 1 - 2**-24, 1 + 2**-23, -0.5])])
-    weight, remainder = torch.empty_like(values, dtype=dtype), torch.empty(9005, dtype=torch.int16)
-    narrow_(weight, remainder, values.clone())
+    weight, remainder = narrowed(values, dtype, torch.int16)
     assert_identical([weight], [values.to(dtype)])
     assert_close(widened(weight, remainder), values, rtol=2**-23, atol=2**-40 * (smallest == -4))
 

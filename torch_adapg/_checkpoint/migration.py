@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._distributed import local
+from .._distributed import local, whole
 from .._methods.minibatch.sample import empty_sample, fill_sample_
 from .._problem import NO_OPTIONS, PAST_GRADIENT, POINT_OR_SQUARE
 from .._run import Run, numbers_of
@@ -48,7 +48,12 @@ def rekeyed_state(state: dict[str, Any]) -> dict[str, Any]:
     """Mini-batch steps have no more use for the last point, or for format 1's "weighted_sum"."""
     state = {RENAMED_STATE.get(k, k): value for k, value in state.items() if k != "weighted_sum"}
     if "mean_square" in state:
-        mean_square, state["steps_at_zero"] = state.pop("mean_square"), 0
+        # The live state of a run that may yet switch to mini-batches has `None` for its buffers.
+        mean_square, u = state.pop("mean_square"), state.pop("subgradient")
+        has_entries = state["batches"] and mean_square.numel()
+        mean = whole(local(mean_square), mean_square).real.mean() if has_entries else 0.0
+        state["negative_subgradient"] = None if u is None else -u
+        state |= {"steps_at_zero": 0, "mean_of_squares": float(mean), "mean_subgradient": 0.0}
         state |= {POINT_OR_SQUARE: mean_square} if state["batches"] else {}
     # FullyShardedDataParallel keeps all of the start, and every other run a sample.
     if "start" in state and "batches" in state:

@@ -22,16 +22,17 @@ else:
 
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 _DTYPES = (torch.float32, torch.float64)
-_allowed = ContextVar("torch_adapg.fused", default=True)
+_fused: ContextVar[bool | None] = ContextVar("torch_adapg.fused", default=None)
 
 
 @contextmanager
-def allowed(value: bool) -> Iterator[None]:
-    token = _allowed.set(value)
+def allowed(fused: bool | None) -> Iterator[None]:
+    """The value is that of the option `fused`."""
+    token = _fused.set(fused)
     try:
         yield
     finally:
-        _allowed.reset(token)
+        _fused.reset(token)
 
 
 def takes(first: Tensor, *others: Any, buffers: Sequence[Tensor] = ()) -> bool:
@@ -44,7 +45,7 @@ def takes(first: Tensor, *others: Any, buffers: Sequence[Tensor] = ()) -> bool:
     dtype, shape, tensors = first.dtype, first.shape, [*buffers]
     for other in others:
         if type(other) is Tensor or not isinstance(other, (float, int)):
-            if not (_is_memory(other) and other.dtype is dtype and other.shape == shape):
+            if not (_is_on_cpu(other) and other.dtype is dtype and other.shape == shape):
                 return False
             tensors.append(other)
     if first.is_contiguous():
@@ -52,9 +53,19 @@ def takes(first: Tensor, *others: Any, buffers: Sequence[Tensor] = ()) -> bool:
     return is_dense(first) and all(each.stride() == first.stride() for each in tensors)
 
 
+def share_a_layout(row: Sequence[Any]) -> bool:
+    """Whether one index runs through x, ∇f and their buffers, on any device. Some may be `None`."""
+    x, tensors = row[0], [tensor for tensor in row if tensor is not None]
+    if not (_is_memory(x) and _is_memory(row[1])):
+        return False
+    if all(map(Tensor.is_contiguous, tensors)):
+        return True
+    return is_dense(x) and all(tensor.stride() == x.stride() for tensor in tensors)
+
+
 def reads(x: Tensor) -> bool:
     """Whether a loop could take x, or a contiguous copy of it."""
-    return _may_bypass_torch() and _is_memory(x) and x.dtype in _DTYPES
+    return not LOAD_ERROR and may_bypass_torch() and _is_on_cpu(x) and x.dtype in _DTYPES
 
 
 def map_rows(loop: str, rows: Tensor, *arguments: Any) -> Tensor | None:
@@ -63,24 +74,30 @@ def map_rows(loop: str, rows: Tensor, *arguments: Any) -> Tensor | None:
     It takes finite rows only, and no number in the form of a tensor.
     """
     tensors = [each for each in arguments if isinstance(each, Tensor)]
-    if not (reads(rows) and all(each.ndim and _is_memory(each) for each in tensors)):
+    if not (reads(rows) and all(each.ndim and _is_on_cpu(each) for each in tensors)):
         return None
     rows = rows.contiguous()
     result = torch.empty_like(rows)
     return result if getattr(loops, loop)(result, rows, *arguments) else None
 
 
-def _may_bypass_torch() -> bool:
-    """Tracers, transforms and dispatch modes would not see what a loop does."""
-    compiling = torch.compiler.is_compiling()
-    return not (LOAD_ERROR or compiling or not _allowed.get() or is_intercepted())
+def may_bypass_torch() -> bool:
+    """Tracers, transforms and dispatch modes would not see what a kernel does."""
+    return not (torch.compiler.is_compiling() or _fused.get() is False or is_intercepted())
+
+
+def is_required() -> bool:
+    return _fused.get() is True
+
+
+def _is_on_cpu(x: Any) -> bool:
+    return _is_memory(x) and x.is_cpu
 
 
 def _is_memory(x: Any) -> bool:
     """Whether x is no more than the numbers in its memory."""
     return (
         type(x) in _PLAIN_TYPES
-        and x.is_cpu
         and x.layout is torch.strided
         and not (x.is_neg() or is_zero_tensor(x))
         and not (x.requires_grad and torch.is_grad_enabled())

@@ -11,10 +11,8 @@ _Operands: TypeAlias = tuple[Tensor, Tensor, Tensor, Tensor]
 _PlainStep: TypeAlias = tuple[
     Tensor, Tensor, Tensor, Tensor, float, _Numbers
 ]  # It adds γ and the prox to those.
-# These are x, ∇f, u, v, and a `Sample`.
-_SumOperands: TypeAlias = tuple[Tensor, Tensor, Tensor | None, Tensor, tuple[Tensor, int, int, int]]
-# These are the tensors, the coefficients and the floor of a `Row`, and the prox.
-_MiniBatchStep: TypeAlias = tuple[Sequence[Tensor], _Numbers, float, _Numbers]
+_Row: TypeAlias = Sequence[Tensor | None]
+_Sample: TypeAlias = tuple[Tensor, int, int, int]
 
 def secant_sums(rows: Sequence[_Operands]) -> list[list[float]]: ...
 def scaled_secant_sums(
@@ -58,21 +56,21 @@ def store_and_move_(
     result: Tensor,
     momentum: float,
 ) -> list[float]: ...
-def batch_sums(rows: Sequence[_SumOperands]) -> list[list[float]]: ...
-def minibatch_step_(rows: Sequence[_MiniBatchStep]) -> None: ...
+def check_batch(rows: Sequence[_Row], measures: bool) -> list[list[float]]: ...
+def minibatch_step_(
+    rows: Sequence[_Row], samples: Sequence[_Sample], table: Sequence[_Numbers], prox: _Numbers
+) -> list[list[float]]: ...
 def minibatch_input(
-    out: Tensor, out_steps: Tensor, tensors: Sequence[Tensor], coefficients: _Numbers, floor: float
-) -> None: ...
-def minibatch_input_with_one_step(
-    out: Tensor, tensors: Sequence[Tensor], coefficients: _Numbers, floor: float, prox_step: float
+    out: Tensor, out_steps: Tensor | None, row: _Row, coefficients: _Numbers
 ) -> None: ...
 def take_minibatch_result_(
-    tensors: Sequence[Tensor],
+    row: _Row,
+    sample: _Sample,
     coefficients: _Numbers,
     input: Tensor,
     result: Tensor,
     prox_step: _Entries,
-) -> None: ...
+) -> list[float]: ...
 def forward_backward(
     out: Tensor,
     out_residual: Tensor,

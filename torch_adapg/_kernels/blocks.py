@@ -1,16 +1,21 @@
-"""Cuts a model into blocks of even size, so that temporaries are small and launches are few."""
+"""Cuts a model into blocks of bounded size, so that temporaries are small and launches are few."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from .. import _compiled as compiled
+from .._compat import foreach
+
 CPU_BLOCK = 2**18  # A block of so many entries stays in cache with its temporaries.
 CPU_JOIN = 2**14  # Beyond this, joining tensors costs more than the calls that it saves.
-DEVICE_BLOCK = 2**20  # A larger model gets larger blocks, so that there are DEVICE_BLOCKS.
-DEVICE_BLOCKS = 16
-FEW_BLOCKS = 3  # This is for passes that take dozens of launches for each block.
+CPU_LIST_BLOCK = 2**20  # This is for passes that join nothing, and take dozens of calls.
+DEVICE_BLOCK = 2**23
+HAVE_TRUE_VIEWS = ("cpu", "cuda", "mps", "xpu")
 
+Tensors = Sequence[Tensor]
 Block = tuple[tuple[Tensor, ...], ...]
 Terms = Sequence[float] | Sequence[Tensor] | Tensor  # Sums come in any of these forms.
 
@@ -22,35 +27,31 @@ def is_cached(tensor: Tensor) -> bool:
 
 def block_length(vector: Tensor, rows: int) -> int:
     """The length of a block in a pass over so many rows, each as long as the vector."""
-    if is_cached(vector):
-        return CPU_BLOCK // rows
-    return max(DEVICE_BLOCK, vector.numel() // DEVICE_BLOCKS + 1)
+    return (CPU_BLOCK if is_cached(vector) else 4 * DEVICE_BLOCK) // rows
 
 
-def blocks(*columns: Sequence[Tensor], most: int = DEVICE_BLOCKS) -> list[tuple[list[int], Block]]:
+def blocks(
+    *columns: Tensors, joins: bool = True, cuts: bool = True
+) -> list[tuple[list[int], Block]]:
     """Regroup lists of tensors, alike in their shapes, into blocks of one device and dtype.
 
     A block has one tuple of views for each list, and comes with the positions of their tensors.
+    `joins` says that the caller makes one vector of each, and `cuts` that it can take parts.
     """
-    rows: list[Sequence[Tensor]] = list(zip(*columns))
+    rows: list[Tensors] = list(zip(*columns))
     if len(rows) == 1 and rows[0][0].numel() <= min(CPU_BLOCK, DEVICE_BLOCK):
         return [([0], tuple(zip(rows[0])))]
-    device_block = max(DEVICE_BLOCK, sum(row[0].numel() for row in rows) // most + 1)
-    finished: list[dict[int, Sequence[Tensor]]] = []
-    filling: dict[tuple[torch.device, torch.dtype], tuple[int, dict[int, Sequence[Tensor]]]] = {}
+    finished: list[dict[int, Tensors]] = []
+    filling: dict[tuple[torch.device, torch.dtype], tuple[int, dict[int, Tensors]]] = {}
     for source, row in enumerate(rows):
         first = row[0]
-        size, limit = first.numel(), CPU_BLOCK if is_cached(first) else device_block
-        if size > (CPU_JOIN if is_cached(first) else limit):
-            if all(tensor.is_contiguous() for tensor in row):
-                row = [tensor.view(-1) for tensor in row]
-            dim = next(d for d, length in enumerate(row[0].shape) if length > 1)
-            count = -(-size // limit)
-            finished += [{source: pieces} for pieces in zip(*(t.chunk(count, dim) for t in row))]
+        size, (limit, largest_joined) = first.numel(), _limits(first, joins)
+        if size > largest_joined:
+            parts = _cut(row, math.ceil(size / limit)) if cuts else [row]
+            finished += [{source: pieces} for pieces in parts]
             continue
-        filled, members = filling.get((first.device, first.dtype), (limit + 1, {}))
-        # On a device, overfull blocks keep the count down.
-        if filled + size * is_cached(first) >= limit:
+        filled, members = filling.get((first.device, first.dtype), (0, {}))
+        if not members or filled + size > limit:
             filled, members = 0, {}
             finished.append(members)
         members[source] = row
@@ -58,11 +59,69 @@ def blocks(*columns: Sequence[Tensor], most: int = DEVICE_BLOCKS) -> list[tuple[
     return [(list(members), tuple(zip(*members.values()))) for members in finished]
 
 
-def flat(pieces: Sequence[Tensor]) -> Tensor:
+def _limits(tensor: Tensor, joins: bool) -> tuple[float, float]:
+    """The size of a block, and that of the largest tensor that shares one."""
+    if torch.compiler.is_compiling():  # The compiler fuses the temporaries away.
+        return math.inf, math.inf
+    if not is_cached(tensor):
+        return DEVICE_BLOCK, DEVICE_BLOCK
+    return (CPU_BLOCK, CPU_JOIN) if joins else (CPU_LIST_BLOCK, CPU_LIST_BLOCK)
+
+
+def _cut(row: Tensors, count: int) -> list[Tensors]:
+    if all(tensor.is_contiguous() for tensor in row):
+        row = [tensor.view(-1) for tensor in row]
+    dim = next(d for d, length in enumerate(row[0].shape) if length > 1)
+    return list(zip(*(tensor.chunk(count, dim) for tensor in row)))
+
+
+def flat(pieces: Tensors) -> Tensor:
     """One column of a block as a vector; a view if that is possible."""
     if len(pieces) > 1:
         return torch.cat([piece.reshape(-1) for piece in pieces])
     return pieces[0] if pieces[0].ndim == 1 else pieces[0].reshape(-1)
+
+
+def views(vector: Tensor, likes: Tensors) -> list[Tensor]:
+    """Stretches of the last dimension, each with the shape and, if it can be, the layout of one."""
+    found, offset, rows, steps = (
+        [],
+        vector.storage_offset(),
+        vector.shape[:-1],
+        vector.stride()[:-1],
+    )
+    for like in likes:
+        is_dense = like.is_contiguous() or compiled.is_dense(like)
+        strides = (
+            like.stride() if is_dense else [like.shape[d + 1 :].numel() for d in range(like.ndim)]
+        )
+        found.append(vector.as_strided((*rows, *like.shape), (*steps, *strides), offset))
+        offset += like.numel()
+    return found
+
+
+def gathered(pieces: Tensors, likes: Tensors) -> Tensor:
+    """A new vector whose `views` are copies of the pieces."""
+    vector = pieces[0].new_empty(sum(like.numel() for like in likes))
+    foreach.copy_(views(vector, likes), list(pieces))
+    return vector
+
+
+def mapped(function: Callable[..., Tensors], *columns: Tensors) -> list[Tensors]:
+    """The results of an elementwise function on a block, as columns. One call serves all pieces."""
+    likes = columns[0]
+    has_views = likes[0].device.type in HAVE_TRUE_VIEWS and not torch.compiler.is_compiling()
+    if len(likes) == 1 or not has_views:
+        return list(zip(*[function(*row) for row in zip(*columns)]))
+    results = function(*(gathered(column, likes) for column in columns))
+    return [views(result.contiguous(), likes) for result in results]
+
+
+def unbound(table: Tensor, dim: int = 0) -> Tensors:
+    """`torch.unbind`, whose views on the lazy device claim to be on the CPU."""
+    if table.device.type in HAVE_TRUE_VIEWS:
+        return table.unbind(dim)
+    return [table.select(dim, index) for index in range(table.shape[dim])]
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:

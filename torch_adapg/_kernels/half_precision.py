@@ -21,12 +21,13 @@ def widened(weight: Tensor, remainder: Tensor) -> Tensor:
     return wide.addcmul_(_unit(wide, weight.dtype), remainder)
 
 
-def narrow_(weight: Tensor, remainder: Tensor, wide: Tensor) -> None:
-    """Store `wide`, which is overwritten. The weight is its nearest finite value."""
-    largest = torch.finfo(weight.dtype).max
-    rounded = weight.copy_(wide.clamp_(-largest, largest)).float()
-    wide.sub_(rounded).div_(_unit(rounded, weight.dtype)).nan_to_num_()  # Zero gives 0/0.
-    remainder.copy_(wide.round_().clamp_(-UNITS // 2, UNITS // 2 - 1))
+def narrowed(wide: Tensor, dtype: torch.dtype, remainder_dtype: torch.dtype) -> list[Tensor]:
+    """The weight, which is the nearest finite value, and the remainder."""
+    largest = torch.finfo(dtype).max
+    wide = wide.clamp(-largest, largest)
+    rounded = (weight := wide.to(dtype)).float()
+    wide.sub_(rounded).div_(_unit(rounded, dtype)).nan_to_num_()  # Zero gives 0/0.
+    return [weight, wide.round_().clamp_(-UNITS // 2, UNITS // 2 - 1).to(remainder_dtype)]
 
 
 def _unit(rounded: Tensor, dtype: torch.dtype) -> Tensor:

@@ -10,12 +10,11 @@ from .. import _compiled as compiled
 from .._compat import foreach
 from ..prox import Operator
 from ..prox._arithmetic import limit_magnitude
-from ..prox._foreign import Zero
 from ..prox._forms import Balls, Form, Shrinkage
-from .blocks import Terms, blocks, dot, flat
-from .shrinkage import shrink_
+from . import gpu, plain_blocks
+from .blocks import Tensors, Terms, blocks, dot, flat
+from .gpu import plain as triton_form
 
-SECANT_SUMS = 5
 Scale = Tensor | float  # It is one number for a tensor, or one for each entry.
 ROUNDINGS = 8.0  # A prox may leave so many roundings of a point in its result.
 
@@ -48,28 +47,14 @@ def plus(x: Tensor, direction: Tensor, step: Scale) -> Tensor:
 
 def secant_sums(variables: Sequence[Operands]) -> list[Terms]:
     """Parts of ‖x‖², ‖∇f‖², ‖s‖², ‖d‖² and ⟨s, d⟩, with s and d the changes of x and of ∇f."""
+    if variables and all(map(triton_form.takes, variables)):
+        return [triton_form.secant_sums(variables)]
     fused: list[Operands] = []
     others: list[Operands] = []
     for own in variables:
         (fused if own.can_be_fused() else others).append(own)
     parts: list[Terms] = [*compiled.loops.secant_sums(fused)] if fused else []
-    return [*parts, _secant_sums_in_blocks(others)] if others else parts
-
-
-def _secant_sums_in_blocks(variables: Sequence[Operands]) -> Tensor:
-    terms: list[Tensor] = []
-    s = d = None
-    for _, block in blocks(*zip(*variables)):
-        x, grad, last_x, last_grad = map(flat, block)
-        if s is not None and (s.shape, s.dtype, s.device) != (x.shape, x.dtype, x.device):
-            s = d = None  # Otherwise the last block's memory serves again, still in cache.
-        inner = torch.vdot if x.is_complex() else torch.dot
-        s, xx = torch.sub(x, last_x, out=s), inner(x, x)
-        d, gg = torch.sub(grad, last_grad, out=d), inner(grad, grad)
-        terms += xx, gg, inner(s, s), inner(d, d), inner(s, d)
-    if len(terms) == SECANT_SUMS:
-        return torch.stack(terms)
-    return torch.stack([term.to(terms[0].device) for term in terms]).view(-1, SECANT_SUMS).sum(0)
+    return [*parts, plain_blocks.secant_sums(others)] if others else parts
 
 
 def scaled_secant_sums(own: Operands, scale: Scale) -> Terms:
@@ -84,6 +69,8 @@ def scaled_secant_sums(own: Operands, scale: Scale) -> Terms:
 
 def can_fuse(own: Operands, form: Form) -> bool:
     """Whether `fused_step_` and `fused_momentum_step_` apply."""
+    if gpu.is_in_use(own.point):  # Triton's interpreter takes the place of the loops.
+        return False
     if isinstance(form, Balls) and own.point.shape[:1] in ((2,), (3,)):
         return own.can_be_fused() and own.point.is_contiguous()
     return isinstance(form, Shrinkage) and own.can_be_fused()
@@ -102,43 +89,64 @@ def fused_step_(moves: Sequence[tuple[Operands, Form, float]]) -> None:
 
 
 def fused_momentum_step_(own: Operands, form: Form, *, step: float, momentum: float) -> Terms:
-    """`momentum_input`, the prox, and `store_and_move_`."""
+    """`momentum_inputs`, the prox, and `store_and_move_`."""
     if isinstance(form, Shrinkage):
         return compiled.loops.shrinkage_step_(*own, step, momentum, form)
     assert form is not None
     return compiled.loops.ball_step_(*own, step, momentum, form.radius)
 
 
-def momentum_input(own: Operands, *, step: float, momentum: float) -> Tensor:
-    """x + β·s − step·(∇f + β·d), as a new tensor."""
-    if own.can_be_fused():
-        result = torch.empty_like(own.point)
-        compiled.loops.momentum_input(result, *own, step, momentum)
-        return result
-    slope = own.gradient.lerp(own.last_gradient, -momentum)
-    return own.point.lerp(own.last_point, -momentum).add_(slope, alpha=-step)
+def momentum_inputs(variables: Sequence[Operands], *, step: float, momentum: float) -> list[Tensor]:
+    """x + β·s − step·(∇f + β·d), as new tensors."""
+    if all(own.can_be_fused() for own in variables):
+        results = [torch.empty_like(own.point) for own in variables]
+        for result, own in zip(results, variables):
+            compiled.loops.momentum_input(result, *own, step, momentum)
+        return results
+    found: dict[int, Tensor] = {}
+    for sources, (x, gradient, last_x, last_gradient) in blocks(*zip(*variables), cuts=False):
+        inputs = foreach.lerp(x, last_x, -momentum)
+        foreach.add_(inputs, foreach.lerp(gradient, last_gradient, -momentum), alpha=-step)
+        found.update(zip(sources, inputs))
+    return [found[source] for source in range(len(variables))]
 
 
-def store_and_move_(own: Operands, result: Tensor, *, momentum: float) -> Terms:
+def gradient_steps(points: Tensors, gradients: Tensors, *, step: float) -> list[Tensor]:
+    """x − step·∇f, as new tensors."""
+    found: dict[int, Tensor] = {}
+    for sources, block in blocks(points, gradients, cuts=False):
+        found.update(zip(sources, foreach.add(*block, alpha=-step)))
+    return [found[source] for source in range(len(points))]
+
+
+def store_and_move_(
+    variables: Sequence[Operands], results: Tensors, *, momentum: float
+) -> list[Terms]:
     """Store x and ∇f, then x ← result.
 
-    Returns ‖move‖², ‖c‖² and ⟨c, move⟩, where c is the part of the move that is not β·s.
+    Returns parts of ‖move‖², ‖c‖² and ⟨c, move⟩, where c is the part of the move that is not β·s.
     """
-    if own.can_be_fused(result):
-        return compiled.loops.store_and_move_(*own, result, momentum)
-    move = result - own.point
-    correction = move.sub(own.point - own.last_point, alpha=momentum)
-    store_and_assign_(own, result)
-    return [dot(move, move), dot(correction, correction), dot(correction, move)]
+    pairs = list(zip(variables, results))
+    if all(own.can_be_fused(result) for own, result in pairs):
+        return [compiled.loops.store_and_move_(*own, result, momentum) for own, result in pairs]
+    parts: list[Terms] = []
+    for _, (x, gradient, last_x, last_gradient, ends) in blocks(*zip(*variables), results):
+        move = flat(foreach.sub(ends, x))
+        correction = move.sub(flat(foreach.sub(x, last_x)), alpha=momentum)
+        foreach.copy_(last_x + last_gradient, x + gradient)
+        foreach.copy_(x, ends)
+        parts.append([dot(move, move), dot(correction, correction), dot(correction, move)])
+    return parts
 
 
-def store_and_assign_(own: Operands, result: Tensor) -> None:
+def store_and_assign_(variables: Sequence[Operands], results: Tensors) -> None:
     """Store x and ∇f, then x ← result, with no sums."""
-    if own.can_be_fused(result):
-        compiled.loops.store_and_move_(*own, result, 0.0)
+    if all(own.can_be_fused(result) for own, result in zip(variables, results)):
+        store_and_move_(variables, results, momentum=0.0)
         return
-    foreach.copy_([own.last_point, own.last_gradient], [own.point, own.gradient])
-    own.point.copy_(result)
+    for _, (x, gradient, last_x, last_gradient, ends) in blocks(*zip(*variables), results):
+        foreach.copy_(last_x + last_gradient, x + gradient)
+        foreach.copy_(x, ends)
 
 
 def store_and_step_(variables: Sequence[Operands], *, step: float, g: Operator) -> None:
@@ -146,24 +154,8 @@ def store_and_step_(variables: Sequence[Operands], *, step: float, g: Operator) 
 
     A step of zero only stores. If it raises, the points are as they were.
     """
-    stored, form = [], g._form()
-    try:
-        for _, (x, grad, last_x, last_grad) in blocks(*zip(*variables)):
-            foreach.copy_(last_x + last_grad, x + grad)
-            stored.append((x, last_x))
-            if step:
-                if len(x) == 1:
-                    x[0].add_(grad[0], alpha=-step)
-                else:
-                    foreach.add_(x, grad, alpha=-step)
-                if isinstance(form, Shrinkage) and not x[0].is_complex():
-                    shrink_(x, step, form)
-                elif not isinstance(g, Zero):
-                    foreach.copy_(x, [g.prox(piece, step) for piece in x])
-    except BaseException:
-        for x, last_x in stored:
-            foreach.copy_(x, last_x)
-        raise
+    fits = step and isinstance(g._form(), Shrinkage) and all(map(triton_form.takes, variables))
+    (triton_form if fits else plain_blocks).store_and_step_(variables, step=step, g=g)
 
 
 def step_with_residual(

@@ -88,12 +88,20 @@ def _take_step(
         # Momentum could carry x from basin to basin of a nonconvex g for ever.
         return momentum if group.g.convex and v.buffers.was_stepped else 0.0
 
-    def end_points(group: Group) -> list[Tensor]:
-        inputs = [
-            kernels.momentum_input(operands(v), step=step * group.lr, momentum=beta(group, v))
-            for v in group.variables
-        ]
-        return group.prox(inputs, step * group.lr)
+    def alike(group: Group) -> dict[tuple[float, float], list[Variable]]:
+        found: dict[tuple[float, float], list[Variable]] = {}
+        for v in group.variables:
+            found.setdefault((beta(group, v), v.share), []).append(v)
+        return found
+
+    def end_points(group: Group) -> dict[Variable, Tensor]:
+        inputs: dict[Variable, Tensor] = {}
+        for (own, _), variables in alike(group).items():
+            rows = list(map(operands, variables))
+            found = kernels.momentum_inputs(rows, step=step * group.lr, momentum=own)
+            inputs.update(zip(variables, found))
+        ends = group.prox([inputs[v] for v in group.variables], step * group.lr)
+        return dict(zip(group.variables, ends))
 
     fused, others = split_fused(here.groups)
     ends = [end_points(group) if group.lr else None for group in others]
@@ -107,12 +115,13 @@ def _take_step(
         )
         totals.add(rows[group.index], v.share, sums)
     for group, points in zip(others, ends):
-        for position, v in enumerate(group.variables):
-            if points is None:
-                v.buffers.store(v.x, v.grad)
-                continue
-            terms = kernels.store_and_move_(operands(v), points[position], momentum=beta(group, v))
-            totals.add(rows[group.index], v.share, terms)
+        if points is None:
+            kernels.store_and_step_(list(map(operands, group.variables)), step=0.0, g=group.g)
+            continue
+        for (weight, share), variables in alike(group).items():
+            rows_of, results = list(map(operands, variables)), [points[v] for v in variables]
+            for terms in kernels.store_and_move_(rows_of, results, momentum=weight):
+                totals.add(rows[group.index], share, terms)
     for v in here.variables:
         v.buffers.mark_stored()
     return totals.read()

@@ -1,13 +1,15 @@
 """AdaPG as a torch optimizer: it gathers the tensors, and picks the method."""
 
 import math
-import operator
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, Literal
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from .._compat import mark_as_stepped
 from .._diagnostics.misuse import (
     MISSING_MASKS,
     warn_if_a_limit_erases_a_weight,
@@ -21,15 +23,17 @@ from .._distributed import (
     global_sum,
     is_flat_shard,
     local,
-    whole,
 )
+from .._kernels.constants import is_capturing
 from .._kernels.half_precision import HALF_DTYPES
-from .._kernels.masking import zero_
+from .._kernels.masking import zero_all_
 from .._methods import choose_method
 from .._problem import NO_OPTIONS, Closure, Neighbourhood, measure
 from .._rule import Schedule
 from .._run import Run, copy_record
 from .._termination.optimality_check import Optimality, OptimalityCheck, Thresholds
+from ..prox._arithmetic import without_reads
+from . import device_numbers
 from .base import ProximalOptimizer
 from .monitor import Monitor
 from .options import BATCH_ONLY, DEFAULT_Q, DEFAULT_R, batch_options, check_dtype
@@ -84,7 +88,10 @@ class AdaPG(ProximalOptimizer):
         process_group: The ranks that step together once `torch.distributed` is initialized:
             all by default. `False` keeps this optimizer to its own process.
         fused: `None` uses the compiled kernels where they apply: for real tensors on the CPU.
-            `False` uses torch operations only. `True` raises for a parameter that has no kernel.
+            `False` uses torch operations only. `True` also uses the Triton kernels on CUDA, and
+            raises for a parameter that has no kernel.
+        capturable: Mini-batch steps read nothing back to the host, so that `torch.compile` and
+            CUDA graphs can hold them. It implies `stochastic=True`, and makes `lr` a tensor.
 
     Examples:
         >>> import torch
@@ -101,7 +108,6 @@ class AdaPG(ProximalOptimizer):
 
     _name = "AdaPG"
     _pruned: dict[Tensor, Tensor]
-    _counted_masks: tuple[list[Tensor], int] = [], 0
 
     def __init__(
         self,
@@ -122,19 +128,27 @@ class AdaPG(ProximalOptimizer):
         orthogonalize: bool = False,
         process_group: Any = None,
         fused: bool | None = None,
+        capturable: bool = False,
     ) -> None:
+        if not isinstance(capturable, bool):
+            raise TypeError(f"capturable must be True or False, got {capturable!r}")
         if stochastic is not None and not isinstance(stochastic, bool):
             raise TypeError(f"stochastic must be True, False or None, got {stochastic!r}")
         if stochastic and accelerate:
             raise ValueError(f"{accelerate=} needs a fixed objective, but got stochastic=True")
+        if capturable:
+            _check_capturable({"accelerate": accelerate, "stochastic": stochastic})
+            stochastic = True
         defaults = {"prox": prox, "lr": lr, "q": q, "r": r, "initial_step": initial_step}
         defaults.update(accelerate=accelerate, stochastic=stochastic)
         defaults.update(weight_decay=weight_decay, momentum=NO_OPTIONS.betas[0], eps=eps)
         defaults.update(step_size=step_size, orthogonalize=orthogonalize)
         if betas is not None:  # Schedulers cycle `momentum` unless they find this key.
             defaults["betas"] = betas
-        self._pruned = {}
+        self._pruned, self._capturable = {}, capturable
         super().__init__(params, defaults, schedule, process_group, fused)
+        if capturable:  # Its steps cannot read `lr`.
+            self._run.lr_check.warn_if_lr_looks_like_adams(self.param_groups)
 
     @property
     def stochastic(self) -> bool:
@@ -156,45 +170,80 @@ class AdaPG(ProximalOptimizer):
         if isinstance(param_group, dict):
             param_group = {"betas": self.defaults.get("betas", NO_OPTIONS.betas)} | param_group
         super().add_param_group(param_group)
-        self._imply_mini_batches()
+        self._prepare()
 
     def reset(self) -> None:
         """Forget what was learnt about the objective. Call this after changing it."""
         super().reset()
-        self._imply_mini_batches()
+        self._prepare()
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain data only. A prox or a schedule stays with the optimizer."""
+        saved = super().state_dict()
+        if self._capturable:
+            device_numbers.read_numbers(saved, self._run.method)
+            device_numbers.warn_of_skipped_batches(self._run.method)
+        return saved
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a checkpoint whole, or refuse it and change nothing."""
+        super().load_state_dict(state_dict)
+        if self._capturable:
+            self._prepare()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"_pruned": {}, **state})
 
     def _step(self, closure: Closure | None) -> Any:
+        if self._capturable:
+            return self._capturable_step(closure)
         self._imply_mini_batches()
         problem = self._problem(closure, copy_record(self._run))
         if not problem.run.lr_check.is_settled:
             problem.run.lr_check.warn_if_lr_looks_like_adams(self.param_groups)
-        if problem.run.is_pruned and not self._pruned:
-            problem.run.warn_once("no masks", MISSING_MASKS)
-        problem.density = self._density() if self._pruned else 1.0
+        self._warn_of_missing_masks(problem.run)
         loss = self._take_step(problem)
-        problem.run.is_pruned = bool(self._pruned)
-        for parameter, mask in self._pruned.items():
-            zero_(local(parameter), mask.to(parameter.device))
         self._commit(run := problem.run)
+        self._after_step(problem, closure)
         # This takes a pass over the weights, so it runs only at powers of two.
         if run.method.status.iteration.bit_count() == 1 and not run.closure_check.needs_check:
             warn_if_a_limit_erases_a_weight(problem, run.warn_once)
-        context, ranks = self._distributed, problem.ranks
-        if context.is_replicated is None and ranks.size > 1 and run.needs_no_loss(closure):
-            context.is_replicated = check_ranks_agree(ranks, problem.parameters())
         return loss
 
-    def _density(self) -> float:
-        """A mask is replaced and never edited, so it has to be counted only once."""
-        masks, (counted, zeros) = [*self._pruned.values()], self._counted_masks
-        if len(masks) != len(counted) or any(map(operator.is_not, masks, counted)):
-            zeros = sum(int(whole(mask, p).count_nonzero()) for p, mask in self._pruned.items())
-            self._counted_masks = masks, zeros
-        entries = sum(p.numel() for p in {*self.state, *self._pruned})
-        return max(entries - zeros, 1) / entries
+    def _capturable_step(self, closure: Closure | None) -> Any:
+        """Under `torch.compile`, it must change nothing on the host that it also reads."""
+        if is_eager := not torch.compiler.is_compiling():
+            list(self._stepped_tensors())  # A parameter that was unfrozen gets its state now.
+            self._prepare()
+            self._warn_of_missing_masks(self._run)
+            self._is_in_graph |= is_capturing()
+        problem = self._problem(closure, self._run)
+        problem.capturable, problem.gradient_scale = True, device_numbers.gradient_scale(self)
+        with without_reads() if is_eager else nullcontext():
+            loss = problem.run.method.step(problem).start.loss
+        device_numbers.unscale_gradients(self, problem.parameters())
+        if is_eager:
+            self._after_step(problem, closure)
+        return loss
+
+    def _prepare(self) -> None:
+        self._imply_mini_batches()
+        if self._capturable:
+            mark_as_stepped(self)  # A compiled step cannot tell the scheduler.
+            device_numbers.move_numbers(self._run.method, self.param_groups, self.state.values())
+
+    def _warn_of_missing_masks(self, run: Run) -> None:
+        if run.is_pruned and not self._pruned:
+            run.warn_once("no masks", MISSING_MASKS)
+
+    def _after_step(self, problem: PrimalProblem, closure: Closure | None) -> None:
+        run, context, ranks = problem.run, self._distributed, problem.ranks
+        run.is_pruned = bool(self._pruned)
+        # A mini-batch step has seen to the parameters that it moved.
+        if left := [p for p in self._pruned if p.grad is None or not run.method.stochastic]:
+            zero_all_([*map(local, left)], [self._pruned[p].to(p.device) for p in left])
+        if context.is_replicated is None and ranks.size > 1 and run.needs_no_loss(closure):
+            context.is_replicated = check_ranks_agree(ranks, problem.parameters())
 
     def _problem(self, closure: Closure | None, run: Run, called: bool = False) -> PrimalProblem:
         ranks = REPLICATED if self._steps_alone(closure, run) else self._ranks()
@@ -290,7 +339,8 @@ class AdaPG(ProximalOptimizer):
         if self._run.method.stochastic:
             return
         groups = self.param_groups
-        if any([self._needs_mini_batches(group) for group in groups]) or groups[0]["stochastic"]:  # noqa: C419
+        is_asked_for = self._capturable or groups[0]["stochastic"]
+        if any([self._needs_mini_batches(group) for group in groups]) or is_asked_for:  # noqa: C419
             self._switch_to_mini_batches(self._run)
 
     def _needs_mini_batches(self, group: dict[str, Any]) -> bool:
@@ -321,6 +371,8 @@ class AdaPG(ProximalOptimizer):
 
     def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
         check_dtype(parameter, refusal_of_half=_fixed_objective_option(group))
+        if self._capturable:  # A checkpoint brings its own options.
+            _check_capturable(group)
         stochastic = group["run"].method.stochastic
         state = choose_method(group["accelerate"], stochastic).Buffers.fresh(parameter)
         if not (stochastic or _fixed_objective_option(group)):
@@ -328,8 +380,11 @@ class AdaPG(ProximalOptimizer):
             later = choose_method(stochastic=True).Buffers.fresh(parameter)
             state = {k: None if isinstance(v, Tensor) else v for k, v in later.items()} | state
         if group["prox"] is None:
-            state.pop("subgradient", None)
+            state.pop("negative_subgradient", None)
         return state
+
+    def _has_triton_kernels(self) -> bool:
+        return not (self.param_groups or [self.defaults])[0]["accelerate"]
 
     def _monitor(self, closure: Closure | None) -> Monitor:
         if closure is None:
@@ -372,6 +427,14 @@ class AdaPG(ProximalOptimizer):
         except NotImplementedError:
             return math.nan
         return totals.read()[0][0] + (0.0 if evaluate else status.loss)
+
+
+def _check_capturable(group: dict[str, Any]) -> None:
+    if conflict := _fixed_objective_option(group):
+        raise ValueError(
+            f"capturable=True is for mini-batch steps, but got {conflict}: steps on a fixed "
+            f"objective branch on numbers that they read"
+        )
 
 
 def _fixed_objective_option(group: dict[str, Any]) -> str:

@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from torch.nn.parameter import is_lazy
+from torch.nn.parameter import UninitializedParameter, is_lazy
 
 from .. import _compiled as compiled
 from .._checkpoint import migration
 from .._checkpoint import state_dict as checkpoints
-from .._compat import has_step_listeners, load_hooks
+from .._compat import has_step_listeners, load_hooks, with_own_step_tracking
 from .._distributed import DistributedContext, JoinGuard, Ranks, copy_state_of_last_rank
 from .._errors import AdaPGWarning
 from .._kernels.half_precision import wide_dtype
@@ -39,6 +39,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
     _name: ClassVar[str]
     # These are the masks of the entries that are held at zero, if the optimizer can do that.
     _pruned: dict[Tensor, Tensor] | None = None
+    _capturable = False
+    _is_in_graph = False  # It says that a CUDA graph has recorded a step with today's masks.
 
     def __init__(
         self,
@@ -83,7 +85,16 @@ class ProximalOptimizer(torch.optim.Optimizer):
     @property
     def fused(self) -> bool:
         """Whether the compiled kernels step every trainable parameter, and not torch operations."""
-        return self._fused is not False and not any(map(why_not_fused, self._stepped_tensors()))
+        with compiled.allowed(self._path):
+            reasons = (
+                why_not_fused(t, self._has_triton_kernels()) for t in self._stepped_tensors()
+            )
+            return self._path is not False and not any(reasons)
+
+    @property
+    def _path(self) -> bool | None:
+        """`fused` as it applies. The C++ loops read their numbers, which no graph would see."""
+        return bool(self._fused) if self._capturable else self._fused
 
     def reset(self) -> None:
         """Forget what was learnt about the objective. Call this after changing it."""
@@ -94,6 +105,9 @@ class ProximalOptimizer(torch.optim.Optimizer):
         if not isinstance(param_group, dict):
             raise TypeError(f"a parameter group must be a dict, got {type(param_group).__name__}")
         shared = self.param_groups[0] if self.param_groups else self.defaults
+        # `ZeroRedundancyOptimizer` copies all of the constructor's arguments into the groups.
+        own = {"fused": self._fused, "capturable": self._capturable}
+        param_group = {k: v for k, v in param_group.items() if k not in own or v is not own[k]}
         check_keys(param_group, self.defaults, shared)
         group = param_group | {key: shared[key] for key in SHARED_OPTIONS if key in self.defaults}
         super().add_param_group(group)
@@ -103,7 +117,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
         self._check_group(group)
         states = {p: self._fresh_state(group, p) for p in group["params"] if self._optimizes(p)}
         if self._fused:
-            require_fused(self._stepped_tensor(p, state) for p, state in states.items())
+            tensors = (self._stepped_tensor(p, state) for p, state in states.items())
+            require_fused(tensors, self._has_triton_kernels())
         self.param_groups.append(group)
         self._commit(run)
         self._distributed.detected = self._distributed.is_replicated = None
@@ -148,12 +163,19 @@ class ProximalOptimizer(torch.optim.Optimizer):
         def step(self: ProximalOptimizer, *args: Any, **kwargs: Any) -> Any:
             return (hooked if has_step_listeners(self) else func)(self, *args, **kwargs)
 
-        return torch.compiler.disable(step)  # A step branches on numbers that it reads.
+        eager = torch.compiler.disable(step)  # Unless capturable, it branches on what it reads.
+
+        @functools.wraps(func)
+        def traced_or_eager(self: ProximalOptimizer, *args: Any, **kwargs: Any) -> Any:
+            return (step if self._capturable else eager)(self, *args, **kwargs)
+
+        return with_own_step_tracking(traced_or_eager)
 
     def __getstate__(self) -> dict[str, Any]:
         self._migrate()
         # A process group cannot be copied, so the copy steps with all ranks.
         own = {"_process_group": self._distributed.process_group and None, "_pruned": self._pruned}
+        own["_capturable"] = self._capturable
         return {**super().__getstate__(), "_schedule": self._schedule, "_fused": self._fused, **own}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -198,16 +220,18 @@ class ProximalOptimizer(torch.optim.Optimizer):
     def _call(self, work: Callable[..., Any], *arguments: Any) -> Any:
         """Runs a method that passes over tensors: without autograd, and as `fused` asks."""
         with torch.set_grad_enabled(False):
-            if self._fused is None:
+            if self._path is None or torch.compiler.is_compiling():
                 return work(*arguments)
             if self._fused:  # Parameters may have been moved since they were given.
-                require_fused(self._stepped_tensors())
-            with compiled.allowed(self._fused):
+                require_fused(self._stepped_tensors(), self._has_triton_kernels())
+            with compiled.allowed(self._path):
                 return work(*arguments)
 
     def _step_with_all_ranks(self, closure: Closure | None) -> Any:
         """The first step under a `join()` has all ranks in it, and sets up the guard."""
         context = self._distributed
+        if torch.compiler.is_compiling():
+            return self._call(self._step, closure)
         if context.join_guard:
             context.join_guard.before_step()
         loss = self._call(self._step, closure)
@@ -262,7 +286,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
                     found = migration.rekeyed_state(saved_state[key])
                     like = found[PAST_GRADIENT] if is_lazy(parameter) else parameter
                     # The prox that needs a saved subgradient may be set only after loading.
-                    with_prox = {"prox": ""} if "subgradient" in found else {}
+                    with_prox = {"prox": ""} if "negative_subgradient" in found else {}
                     fresh = self._fresh_state(group | with_prox, like)
                     label = position if key is parameter else key
                     states[parameter] = checkpoints.filled(fresh, found, label)
@@ -301,7 +325,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
 
     def _settings(self) -> Settings:
         group = self.param_groups[0]
-        pair = _checked_pair(group["q"], group["r"])
+        pair = group["q"], group["r"]
+        pair = pair if self._capturable else _checked_pair(*pair)  # Tracing warns of a cache.
         return Settings(pair, self._schedule, group["initial_step"])
 
     def _check_group(self, group: dict[str, Any]) -> None:
@@ -313,7 +338,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
 
     def _optimizes(self, parameter: Tensor) -> bool:
         if parameter.requires_grad or isinstance(parameter, torch.nn.Parameter):
-            return parameter.requires_grad and not is_lazy(parameter)
+            return parameter.requires_grad and not isinstance(parameter, UninitializedParameter)
         # A plain tensor may have its gradient written by hand.
         return parameter.grad is not None or parameter in self.state
 
@@ -326,6 +351,9 @@ class ProximalOptimizer(torch.optim.Optimizer):
                 self._operators.clear()
             self._operators[id(prox)] = as_operator(prox), prox  # Holding it keeps its id in use.
         return self._operators[id(prox)][0]
+
+    def _has_triton_kernels(self) -> bool:
+        return False
 
     def _stepped_tensor(self, parameter: Tensor, state: dict[str, Any]) -> Tensor:
         """The tensor that the method moves for this parameter."""
@@ -353,12 +381,19 @@ class ProximalOptimizer(torch.optim.Optimizer):
 
 
 def monitor_of(optimizer: ProximalOptimizer, closure: Closure | None) -> Monitor:
-    """This and `masks_of` are all that the rest of the package gets beyond the public names."""
+    """This and the next two are all that the rest of the package gets beyond the public names."""
     return optimizer._monitor(closure)  # noqa: SLF001
 
 
 def masks_of(optimizer: object) -> dict[Tensor, Tensor] | None:
     return optimizer._pruned if isinstance(optimizer, ProximalOptimizer) else None  # noqa: SLF001
+
+
+def before_masks_change(optimizer: Any) -> None:
+    if optimizer._is_in_graph:  # noqa: SLF001
+        optimizer._is_in_graph = False  # noqa: SLF001
+        message = "pruning has replaced masks that a CUDA graph of the step reads: capture it again"
+        warnings.warn(message, AdaPGWarning, stacklevel=2)
 
 
 _checked_pair = functools.lru_cache(maxsize=8)(checked_pair)  # It runs at every step.

@@ -7,31 +7,37 @@ from torch import Tensor
 
 from .. import _compiled as compiled
 from .._distributed import local
-from .._kernels.half_precision import HALF_DTYPES
+from .._kernels import gpu
 
 
-def why_not_fused(tensor: Tensor) -> str:
+def why_not_fused(tensor: Tensor, has_triton_kernels: bool) -> str:
     """Why no kernel steps this tensor; empty if one does."""
+    with torch.no_grad():
+        part = local(tensor)
+        is_plain = compiled.may_bypass_torch() and compiled.share_a_layout([part, part])
+    if is_plain and has_triton_kernels and gpu.is_in_use(part):
+        return gpu.why_not(part)
     if compiled.LOAD_ERROR:
         return (
             f"they are not installed ({compiled.LOAD_ERROR}): reinstall torch_adapg on a machine "
             f"with a C++17 compiler"
         )
-    with torch.no_grad():
-        part = local(tensor)
-        # The kernels step a float32 copy of a tensor in half precision.
-        if compiled.takes(part.float() if part.dtype in HALF_DTYPES else part):
-            return ""
     if not part.is_cpu or part.is_complex():
-        return f"they take real tensors on the CPU, got {part.dtype} on {part.device}"
+        return (
+            f"they take real tensors on the CPU, and on CUDA for AdaPG's plain and mini-batch "
+            f"steps, got {part.dtype} on {part.device}"
+        )
+    if is_plain:
+        return ""
     if not part.is_contiguous():
         found = f"shape {tuple(part.shape)} with strides {part.stride()}"
         return f"they take tensors with no gaps in memory, got {found}"
     return f"they take plain tensors and cannot be traced, got a {type(part).__name__}"
 
 
-def require_fused(tensors: Iterable[Tensor]) -> None:
+def require_fused(tensors: Iterable[Tensor], has_triton_kernels: bool) -> None:
     with compiled.allowed(True):
-        reason = next(filter(None, map(why_not_fused, tensors)), "")
+        reasons = (why_not_fused(tensor, has_triton_kernels) for tensor in tensors)
+        reason = next(filter(None, reasons), "")
     if reason:
         raise RuntimeError(f"fused=True asks for the compiled kernels, but {reason}")

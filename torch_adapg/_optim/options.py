@@ -88,7 +88,12 @@ def batch_options(group: dict[str, Any]) -> BatchOptions:
     if step_size is not None:
         step_size = single("step_size", step_size, positive)
     options = BatchOptions((first, second), number(group, "eps"), step_size, orthogonalize)
-    group.update(betas=options.betas, momentum=first, last_momentum=first)
+    if is_new or (betas, group["momentum"], group["last_momentum"]) != (
+        options.betas,
+        first,
+        first,
+    ):
+        group.update(betas=options.betas, momentum=first, last_momentum=first)
     return options
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._compat import foreach
 from .._diagnostics.accumulation import EarlierGradients
 from .._distributed import Ranks, check_prox, is_flat_shard, is_sharded, local
-from .._kernels.masking import zero_
+from .._kernels.masking import masked
 from .._problem import Closure, Evaluation, Group, Problem, Settings, Variable
 from .._problem.buffers import LastEvaluation, StepBuffers
 from .._run import Run
@@ -44,6 +44,7 @@ class PrimalProblem(Problem):
     accumulated: list[Tensor | None] | None = None
     random_state: RandomState | None = None
     replayed: Evaluation | None = None
+    capturable: bool = False
     can_flatten = True
 
     def __post_init__(self) -> None:
@@ -80,13 +81,15 @@ class PrimalProblem(Problem):
                 decayed = foreach.add(gradients, points, alpha=group.weight_decay)
                 for v, gradient in zip(group.variables, decayed):
                     v.grad = gradient
-        for v in here.variables if self.pruned else ():
-            if (mask := self.pruned.get(v.tensor)) is not None:
-                v.grad = zero_(v.grad.clone(), mask.to(v.x.device))
+            if self.pruned and (pruned := [v for v in here.variables if v.mask is not None]):
+                columns = zip(*((v.grad, v.mask) for v in pruned))
+                for v, gradient in zip(pruned, masked(*columns)):
+                    v.grad = gradient
         return here
 
     def _call(self, closure: Closure) -> Any:
-        self.run.evaluations += 1
+        if not self.capturable:  # A count on the host would make a compiled step compile again.
+            self.run.evaluations += 1
         with torch.enable_grad():
             return closure()
 
@@ -121,12 +124,18 @@ class PrimalProblem(Problem):
                 if (type(p) is torch.nn.Parameter and p.requires_grad) or self.optimizes(p):
                     buffers = view(self.state_of(options, p))
                     if (grad := gradient(p, buffers)) is not None:
-                        variables.append(Variable(p, buffers, self.ranks.share(p), local(p), grad))
+                        variables.append(
+                            v := Variable(p, buffers, self.ranks.share(p), local(p), grad)
+                        )
+                        if self.pruned and (mask := self.pruned.get(p)) is not None:
+                            v.mask = mask.to(p.device)
             if variables or self.ranks.is_split:  # All ranks must add up the same table.
                 g = self.operator_of(options["prox"])
                 if self.ranks.size > 1:
                     check_prox(g, options["params"], self.ranks)
-                lr, weight_decay = number(options, "lr"), number(options, "weight_decay")
+                is_on_device = self.capturable and isinstance(options["lr"], Tensor)
+                lr = options["lr"] if is_on_device else number(options, "lr")
+                weight_decay = number(options, "weight_decay")
                 groups.append(group := Group(index, g, lr, variables, weight_decay))
                 if self.run.method.stochastic:
                     group.options = batch_options(options)

@@ -10,7 +10,7 @@ from .._checkpoint.state_dict import MASK, PRUNING_STEPS, PRUNING_TARGET
 from .._distributed import is_flat_shard, local, part_of, whole
 from .._kernels.masking import zero_
 from .._problem import StepBuffers
-from .base import masks_of
+from .base import before_masks_change, masks_of
 
 
 class Pruner:
@@ -44,8 +44,13 @@ class Pruner:
 
     def set_mask(self, parameter: Tensor, mask: Tensor) -> None:
         """From now on, steps ignore the gradient of these entries, and end with them at zero."""
+        before_masks_change(self._optimizer)
         if mask.count_nonzero():
-            self._masks[parameter] = part_of(mask.to(parameter.device, copy=True), parameter)
+            part = part_of(mask.to(parameter.device), parameter)
+            # The kernels need it laid out as the parameter is.
+            self._masks[parameter] = torch.empty_like(local(parameter), dtype=torch.bool).copy_(
+                part
+            )
         else:
             self._masks.pop(parameter, None)
 

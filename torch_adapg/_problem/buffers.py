@@ -27,6 +27,11 @@ class Buffers:
         values = {e.key: e.fresh(like) for e in declared if isinstance(e, (Buffer, Number))}
         return {key: value for key, value in values.items() if value is not None}
 
+    @classmethod
+    def numbers(cls) -> dict[str, Any]:
+        """The starting values of the numbers that this class itself declares."""
+        return {e.key: e.initial for e in vars(cls).values() if isinstance(e, Number)}
+
 
 class Buffer:
     """A tensor that starts as zeros shaped like the variable. Reading it gives this rank's part."""

@@ -12,9 +12,8 @@ from torch import Tensor
 
 from .. import _compiled as compiled
 from .._compat import foreach, view_base
+from .._kernels.blocks import HAVE_TRUE_VIEWS, gathered, views
 from .variables import Evaluation, Group, Problem, Variable
-
-HAVE_TRUE_VIEWS = ("cpu", "cuda", "mps", "xpu")
 
 
 class Flattened(Problem):
@@ -40,7 +39,8 @@ class Flattened(Problem):
 
     def write_back(self) -> None:
         for index, parts in self.parts.items():
-            foreach.copy_([v.x for v in parts], _views(self.whole[index].x, parts))
+            points = [v.x for v in parts]
+            foreach.copy_(points, views(self.whole[index].x, points))
 
     def _flatten(self, here: Evaluation) -> Evaluation:
         """If the closure has reached other tensors, their group stays as it is."""
@@ -48,7 +48,8 @@ class Flattened(Problem):
         for group in here.groups:
             parts = self.parts.get(group.index, [])
             if parts and [id(v.tensor) for v in parts] == [id(v.tensor) for v in group.variables]:
-                group = self._group(group, _gathered([v.grad for v in group.variables], parts))
+                gradients = [v.grad for v in group.variables]
+                group = self._group(group, gathered(gradients, [v.x for v in parts]))
             groups.append(group)
         return replace(here, groups=groups)
 
@@ -88,7 +89,8 @@ def _flat_variable(parts: list[Variable]) -> Variable:
     for key, value in storage.items():
         if isinstance(value, Tensor):
             storage[key] = _flat_buffer(parts, key, value.shape[: value.ndim - parts[0].x.ndim])
-    buffers, x = type(first)(storage), _gathered([v.x for v in parts], parts)
+    points = [v.x for v in parts]
+    buffers, x = type(first)(storage), gathered(points, points)
     tensors = [v.tensor for v in parts]
     return Variable(x, buffers, parts[0].share, x, buffers.last_gradient, flattened=tensors)
 
@@ -105,22 +107,7 @@ def _flat_buffer(parts: list[Variable], key: str, rows: Sequence[int]) -> Tensor
         offset += v.x.numel()
     if flat is None or flat.shape != (*rows, offset):
         flat = buffers[0].new_empty(*rows, sum(v.x.numel() for v in parts))
-        foreach.copy_(views := _views(flat, parts), buffers)
-        for v, view in zip(parts, views):
+        foreach.copy_(pieces := views(flat, [v.x for v in parts]), buffers)
+        for v, view in zip(parts, pieces):
             v.buffers.storage[key] = view
     return flat
-
-
-def _gathered(tensors: list[Tensor], parts: list[Variable]) -> Tensor:
-    flat = parts[0].x.new_empty(sum(v.x.numel() for v in parts))
-    foreach.copy_(_views(flat, parts), tensors)
-    return flat
-
-
-def _views(flat: Tensor, parts: list[Variable]) -> list[Tensor]:
-    """Views of the last dimension, each with the strides of its variable."""
-    views, offset, rows, steps = [], 0, flat.shape[:-1], flat.stride()[:-1]
-    for v in parts:
-        views.append(flat.as_strided((*rows, *v.x.shape), (*steps, *v.x.stride()), offset))
-        offset += v.x.numel()
-    return views

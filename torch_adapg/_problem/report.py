@@ -22,6 +22,7 @@ class Status(NamedTuple):
     lipschitz: float = 0.0
     point_norm: float = 0.0
     at_stored_point: bool = False  # It says that the variables hold the point that these describe.
+    skipped: int = 0  # So many batches in a row were not finite.
 
 
 @dataclass(slots=True)

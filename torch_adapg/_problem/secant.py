@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from .._distributed import GlobalSums
 from .._kernels import proximal_gradient as kernels
-from .._kernels.proximal_gradient import SECANT_SUMS, Operands, times
+from .._kernels.plain_blocks import SECANT_SUMS
+from .._kernels.proximal_gradient import Operands, times
 from .variables import Evaluation, Problem
 
 UNDERFLOW = 0.4  # The squares of gradients under the least number to this power begin to underflow.

@@ -13,10 +13,11 @@ from torch import Tensor
 
 from .. import _compiled as compiled
 from .._distributed import GlobalSums, Ranks, is_sharded, part_of, whole
+from .._kernels.batched_prox import batched_prox
 from .._kernels.proximal_gradient import Scale, plus, refined_residual, step_with_residual
 from .._rule import Schedule
 from ..prox import Joint, Operator
-from ..prox._arithmetic import split
+from ..prox._arithmetic import by_entry, split
 from ..prox._foreign import Zero
 from ..prox._forms import Shrinkage
 
@@ -36,6 +37,7 @@ class Variable:
     x: Tensor  # This is this rank's part of the tensor.
     grad: Tensor
     scale: Scale = 1.0  # This is d, in a diagonal metric.
+    mask: Tensor | None = None  # These entries are pruned.
     flattened: Tensors = ()  # If it stands for several tensors, these are they.
 
     @property
@@ -79,7 +81,7 @@ class Group:
         tensors = [variable.tensor for variable in self.variables]
         if not any(map(is_sharded, tensors)) or self.g._acts_on_pieces():
             return self._prox_whole(points, steps)
-        steps = [whole(s, t) if isinstance(s, Tensor) else s for s, t in zip(steps, tensors)]
+        steps = [whole(s, t) if by_entry(s) else s for s, t in zip(steps, tensors)]
         results = self._prox_whole(list(map(whole, points, tensors)), steps)
         return list(map(part_of, results, tensors))
 
@@ -127,7 +129,7 @@ class Group:
 
     def _prox_whole(self, points: Tensors, steps: Sequence[Any]) -> list[Tensor]:
         if not (isinstance(self.g, Joint) and points):
-            return [self.g._unchecked_prox(point, step) for point, step in zip(points, steps)]
+            return batched_prox(self.g, points, steps)
         result = self.g._unchecked_prox(concatenated(points), steps[0])
         parts = split(result, [point.numel() for point in points])
         return [part.reshape(point.shape).to(point) for part, point in zip(parts, points)]
@@ -213,7 +215,8 @@ class Problem(ABC):
     settings: Settings
     can_flatten = False  # It says that an evaluation may be rebuilt with other variables.
     repeatable = True  # It says that f can be evaluated at more than one point in a step.
-    density = 1.0  # This share of the entries is not pruned.
+    # In a capturable step, ∇f is to be multiplied by this, and 0 says that it has overflowed.
+    gradient_scale: Tensor | float = 1.0
 
     def evaluate(self) -> Evaluation:
         """Evaluate f at the values that the variables hold now.

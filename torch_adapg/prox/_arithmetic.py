@@ -1,7 +1,9 @@
 """Tensor arithmetic that several families of operators share."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import accumulate
 
 import torch
@@ -11,6 +13,7 @@ from .._compat import is_transformed
 from .._validation import Dims, Scalar, resolved_dims
 
 WITHOUT_FLOAT64 = ("mps",)
+_may_read = ContextVar("torch_adapg.may_read", default=True)
 
 
 def by_entry(step: Scalar) -> bool:
@@ -19,8 +22,18 @@ def by_entry(step: Scalar) -> bool:
 
 def readable(x: Tensor) -> bool:
     """Whether Python may branch on the values of x: it is not traced, fake or under `vmap`."""
-    transformed = torch.compiler.is_compiling() or is_transformed()
+    transformed = torch.compiler.is_compiling() or is_transformed() or not _may_read.get()
     return type(x) in (Tensor, torch.nn.Parameter) and not x.is_meta and not transformed
+
+
+@contextmanager
+def without_reads() -> Iterator[None]:
+    """Nothing is `readable` in this block, as a capturable step requires."""
+    token = _may_read.set(False)
+    try:
+        yield
+    finally:
+        _may_read.reset(token)
 
 
 def where_float64_is(x: Tensor) -> Tensor:

@@ -14,7 +14,10 @@ from .._validation import Scalar
 from ._arithmetic import indicator, negligible, readable
 from ._forms import Form
 
-SHORTCUTS = "_conjugate_prox", "_takes_entry_steps", "_selects_entries", "_form", "_conjugate_form"
+SHORTCUTS = (
+    *("_conjugate_prox", "_takes_entry_steps", "_selects_entries", "_can_batch"),
+    *("_form", "_conjugate_form"),
+)
 # Subclasses written for release 0.1 define and call the hooks by these names.
 OLDER_HOOK_NAMES = {
     "compute_value": "_value",
@@ -99,6 +102,10 @@ class Operator(HoldsTensors, ABC):
 
     def _selects_entries(self) -> bool:
         """Whether g only limits which entries may be nonzero, so that scaling them leaves it be."""
+        return False
+
+    def _can_batch(self, x: Tensor) -> bool:
+        """Whether its prox runs under `vmap`, and cannot fail, on tensors such as x."""
         return False
 
     def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:

@@ -57,6 +57,9 @@ class Scaled(_Derived):
         step = step * self.outer * self.inner**2
         return self.g._unchecked_prox(self.inner * x, step) / self.inner
 
+    def _can_batch(self, x: Tensor) -> bool:
+        return self.g._can_batch(x)
+
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return self.outer * self.g.compute_conjugate_value(y / (self.outer * self.inner))
 

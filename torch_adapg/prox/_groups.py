@@ -153,6 +153,12 @@ class GroupLasso(Operator):
     def _takes_entry_steps(self) -> bool:
         return True
 
+    def _can_batch(self, x: Tensor) -> bool:
+        if isinstance(self.weight, Tensor) or isinstance(self.groups, Tensor):
+            return False
+        self._dims(x)  # It raises now if the groups do not fit.
+        return True
+
 
 class L2(GroupLasso):
     """g(x) = weight·‖x‖₂, not squared, over the dimensions `dim` (all by default).
@@ -185,6 +191,9 @@ class SparseGroupLasso(Operator):
 
     def _takes_entry_steps(self) -> bool:
         return True
+
+    def _can_batch(self, x: Tensor) -> bool:
+        return not isinstance(self.l1, Tensor) and self.group_lasso._can_batch(x)
 
 
 class CubedL2(Operator):

@@ -1,25 +1,37 @@
-// The passes of a mini-batch step, in the notation of _methods/minibatch/method.py.
-#include "shrinkage.h"
-#include "sweep.h"
+// The passes of a mini-batch step, in the notation of _methods/minibatch/method.py. Here `u` is the
+// negative subgradient.
+#include <utility>
+
+#include "minibatch_row.h"
 
 namespace {
 
 // All are ordered as in _kernels/minibatch/operands.py.
-using CoefficientNumbers = std::array<double, 8>;
-using Tensors = std::array<nb::handle, 5>;
-using Sample = std::tuple<nb::handle, size_t, size_t, size_t>;
+using CoefficientNumbers = std::array<double, 12>;
+using SampleHandles = std::tuple<nb::handle, size_t, size_t, size_t>;
+using Sums = std::array<double, 4>;
 
 template <class T>
 struct Rule {
-  T decay, gradient_weight, square_weight, reach, inverse_reach, share, eps, floor;
-  double penalty;
+  T kept, gradient_weight, square_weight, move, reach, eps, floor, share, inverse_reach, history;
+  double penalty, gradient_scale;
+  bool moves, restarts;
 
-  Rule(const CoefficientNumbers& numbers, double lowest_root) {
-    const auto [kept, newest_gradient, newest_square, length, lag, lr, added, factor] = numbers;
-    decay = T(kept), gradient_weight = T(newest_gradient), square_weight = T(newest_square);
-    reach = T(lag * length), inverse_reach = narrowed<T>(1 / (lag * length));
-    share = T(lr / lag), eps = T(added), floor = T(lowest_root), penalty = factor;
-  }
+  explicit Rule(const CoefficientNumbers& n)
+      : kept(T(n[0])),
+        gradient_weight(T(n[1])),
+        square_weight(T(n[2])),
+        move(T(n[3])),
+        reach(narrowed<T>(n[4])),
+        eps(T(n[5])),
+        floor(T(n[6])),
+        share(T(n[3] / n[4])),
+        inverse_reach(narrowed<T>(n[10] / n[4])),
+        history(T(n[10])),
+        penalty(n[7]),
+        gradient_scale(n[8]),
+        moves(n[9]),
+        restarts(n[11]) {}
 
   void take_in(T g, T h, T& m, T& v) const {
     m += gradient_weight * (g - m);
@@ -31,179 +43,256 @@ struct Rule {
   T root(T v) const { return at_least(std::sqrt(v) + eps, floor); }
 
   T input(T x, T g, T m, T u, T prox_step) const {
-    return decay * x + prox_step * (u - share * (nesterov(g, m) + u));
+    return kept * x - prox_step * (u + share * (nesterov(g, m) - u));
   }
 };
 
-// The places in memory of the sampled entries of a tensor. They come in runs of `inner`.
-struct Sampling {
-  size_t inner = 1, length = 1, first, stride, runs;
-
-  Sampling(const Tensor& like, size_t dim, size_t first, size_t stride)
-      : first(first), stride(stride) {
+// The sampled entries of a tensor. In memory they come in runs of `inner`, `runs` of them to a row.
+template <class T>
+class Sample {
+ public:
+  Sample(const Tensor& like, const SampleHandles& handles, bool restarts) : restarts_(restarts) {
+    const auto [start, dim, first, stride] = handles;
     require(first < stride && (stride == 1 || dim < like.ndim()), "the sample does not fit");
+    first_ = first, stride_ = stride;
+    if (stride == 1) inner_ = std::max<size_t>(like.size(), 1);
     if (stride > 1 && like.size())
-      length = like.shape(dim), inner = length > 1 ? like.stride(dim) : 1;
-    if (stride == 1) inner = std::max<size_t>(like.size(), 1);
-    runs = (length + stride - 1 - first) / stride;
+      length_ = like.shape(dim), inner_ = length_ > 1 ? like.stride(dim) : 1;
+    runs_ = (length_ + stride - 1 - first) / stride;
+    const Tensor starts(start);
+    require(starts.size() == like.size() / length_ * runs_, "the sample does not fit");
+    starts_ = restarts ? starts.write<T>() : const_cast<T*>(starts.read<T>());
+    // If the stride divides the rows, they are as good as one.
+    if (length_ % stride == 0 && like.size())
+      length_ = like.size() / inner_, runs_ = length_ / stride;
   }
 
-  size_t size(const Tensor& like) const { return like.size() / length * runs; }
+  // Adds the terms of the entries from `at` on, of which x, g and u point to the first.
+  void add(size_t at, size_t width, const T* x, const T* g, const T* u, Sums& sums) const {
+    T correlation = 0, pull = 0;
+    for_each_line(at, at + width, [&](size_t index, size_t place, size_t count, size_t gap) {
+      T* start = starts_ + index;
+      prefetch<LANES>(start);
+      for (size_t k = 0, i = place - at; restarts_ && k < count; ++k, i += gap) start[k] = x[i];
+      for (size_t k = 0, i = place - at; k < count; ++k, i += gap) {
+        const T own = u ? u[i] : 0;
+        correlation += (g[i] - own) * (start[k] - x[i]), pull += std::abs(own);
+      }
+    });
+    sums[2] += correlation, sums[3] += pull;
+  }
 
-  // Calls visit(index in the sample, index in the tensor) for a stretch of the sample.
+ private:
+  // Calls visit(index in the sample, index in the tensor, count, gap) for evenly spaced entries.
   template <class Visit>
-  void for_each(size_t begin, size_t count, Visit visit) const {
-    size_t within = begin % inner, run = begin / inner % runs, row = begin / inner / runs;
-    for (size_t index = begin; index < begin + count; ++index) {
-      visit(index, (row * length + first + run * stride) * inner + within);
-      if (++within < inner) continue;
-      within = 0;
-      if (++run == runs) run = 0, ++row;
+  void for_each_line(size_t begin, size_t end, Visit visit) const {
+    size_t row = begin / inner_ / length_;
+    const size_t along = begin / inner_ - row * length_;
+    size_t run = along > first_ ? (along - first_ + stride_ - 1) / stride_ : 0;
+    while (runs_) {
+      if (run >= runs_) run = 0, ++row;
+      const size_t place = (row * length_ + first_ + run * stride_) * inner_;
+      const size_t index = (row * runs_ + run) * inner_;
+      if (place >= end) return;
+      if (inner_ == 1) {
+        const size_t count = std::min(runs_ - run, (end - place + stride_ - 1) / stride_);
+        visit(index, place, count, stride_), run += count;
+      } else {
+        const size_t from = std::max(place, begin);
+        visit(index + from - place, from, std::min(place + inner_, end) - from, 1), ++run;
+      }
     }
   }
+
+  size_t inner_ = 1, length_ = 1, first_, stride_, runs_;
+  bool restarts_;
+  T* starts_;
 };
 
-auto batch_sums(const Rows<nb::handle, nb::handle, nb::handle, nb::handle, Sample>& rows) {
-  Sweep<5> whole;
-  Sweep<1> sampled;
-  for (const auto& row : rows) {
-    const Tensor like(std::get<0>(row));
-    with_pass(like, [&](auto pass, auto zero) {
-      using T = decltype(zero);
-      const auto [point, gradient, subgradient, mean_square, sample] = row;
-      const auto xs = pass.read(like), gs = pass.read(gradient), vs = pass.read(mean_square);
-      const auto us = subgradient.is_none() ? Column<const T>{} : pass.read(subgradient);
-      const auto terms = [](T x, T h, T v) {
-        return std::array{h * h, std::abs(h), x * x, v, (h * x) * (h * x)};
-      };
-      const auto with_prox = [terms](T x, T g, T v, T u) { return terms(x, g + u, v); };
-      if (us.data) {
-        whole.add(like.size(), pass.template on_block<5>(with_prox, xs, gs, vs, us));
-      } else {
-        whole.add(like.size(), pass.template on_block<5>(terms, xs, gs, vs));
-      }
+// Calls `work` with a zero of the type in which the tensor is stepped.
+template <class Work>
+void with_wide_dtype(const Tensor& tensor, Work work) {
+  tensor.holds<double>() ? work(0.0) : work(0.0f);
+}
 
-      const Tensor start(std::get<0>(sample));
-      const Sampling places(like, std::get<1>(sample), std::get<2>(sample), std::get<3>(sample));
-      require(start.size() == places.size(like), "the sample does not fit");
-      sampled.add(start.size(), [=, starts = start.read<T>()](size_t begin, size_t count) {
-        double sum = 0;
-        places.for_each(begin, count, [&](size_t index, size_t at) {
-          const double x = xs.data[at], h = gs.data[at] + (us.data ? us.data[at] : 0);
-          sum += h * (starts[index] - x);
+auto check_batch(const std::vector<RowHandles>& rows, bool measures) {
+  Sweep<5> sweep;
+  for (const auto& handles : rows) {
+    const Tensor like(handles[0]);
+    with_wide_dtype(like, [&](auto zero) {
+      using T = decltype(zero);
+      sweep.add(like.size(), [measures, row = Row<T>(like, handles, measures, 1)](size_t begin,
+                                                                                  size_t count) {
+        const auto size = [](T g) { return std::array{std::abs(g)}; };
+        const auto more = [](T x, T g) { return std::array{g * g, x * x, (g * x) * (g * x)}; };
+        Lanes<T, 1> magnitudes;
+        Lanes<T, 3> others;
+        row.template for_each_stretch<false>(begin, count, [&](size_t, size_t n, T* x, const T* g) {
+          magnitudes.add(n, size, g);
+          if (measures) others.add(n, more, x, g);
         });
-        return std::array{sum};
+        const auto [squares, points, products] = others.sums();
+        const double masked = double(row.count_masked(begin, count));
+        return std::array{magnitudes.sums()[0], masked, squares, points, products};
       });
     });
   }
-  const auto first = whole.run();
-  const auto last = sampled.run();
-  std::vector<std::array<double, 6>> sums(rows.size());
-  for (size_t row = 0; row < rows.size(); ++row)
-    *std::copy(first[row].begin(), first[row].end(), sums[row].begin()) = last[row][0];
-  return sums;
+  return sweep.run();
 }
 
-void minibatch_step_(const Rows<Tensors, CoefficientNumbers, double, ShrinkageNumbers>& rows) {
-  Sweep<0> sweep;
-  for (const auto& row : rows) {
-    const Tensor like(std::get<0>(row)[1]);
-    with_pass(like, [&](auto pass, auto zero) {
+// A row that is about to be updated.
+template <class T>
+struct Update {
+  Rule<T> rule;
+  Row<T> row;
+  Sample<T> sample;
+  T *m, *v, *u;
+
+  Update(const Tensor& like, const RowHandles& handles, const SampleHandles& sampled,
+         const CoefficientNumbers& numbers)
+      : rule(numbers),
+        row(like, handles, true, rule.gradient_scale),
+        sample(like, sampled, rule.restarts),
+        m(row.buffer(handles[2])),
+        v(row.buffer(handles[3])),
+        u(handles[4].is_none() ? nullptr : row.buffer(handles[4])) {
+    // Autograd must learn of the change, or it would use a stale saved parameter in silence.
+    from_torch.increment_version(handles[0]);
+  }
+
+  // The work on a block. formula(g, x, m, v, more...) updates an entry, and returns its h.
+  template <class Formula, class... Columns>
+  auto on_block(Formula formula, Columns... more) const {
+    return [=, *this](size_t begin, size_t count) {
+      const auto terms = [formula](T g, T& x, T& m, T& v, auto&... others) {
+        const auto [h, moved] = formula(g, x, m, v, others...);
+        return std::array{h * h, moved * moved};
+      };
+      Sums sums{};
+      Lanes<T, 2> squares;
+      Lanes<T, 1> masked;
+      row.template for_each_stretch<true>(begin, count, [&](size_t at, size_t n, T* x, const T* g) {
+        sample.add(at, n, x, g, u ? u + at : nullptr, sums);
+        squares.add(n, terms, g, x, m + at, v + at, more.from(at)...);
+        if (!row.has_mask()) return;
+        if (rule.moves) row.apply_mask(at, n, x, x);
+        masked.add(n, [](T left) { return std::array{left * left}; }, x);
+      });
+      const auto [h_squares, x_squares] = squares.sums();
+      sums[0] = h_squares, sums[1] = row.has_mask() ? masked.sums()[0] : x_squares;
+      return sums;
+    };
+  }
+};
+
+template <class T>
+void add_step(Sweep<4>& sweep, size_t size, const Update<T>& update, const ShrinkageNumbers& form) {
+  const Rule<T> rule = update.rule;
+  const Column<T> us{update.u};
+  // All loads come first: one that follows a store at the same page offset stalls.
+  const auto without_prox = [=](T g, T& stored_x, T& stored_m, T& stored_v) {
+    T x = stored_x, m = stored_m, v = stored_v;
+    rule.take_in(g, g, m, v);
+    x = rule.kept * x - rule.move * rule.nesterov(g, m) / rule.root(v);
+    stored_x = x, stored_m = m, stored_v = v;
+    return std::pair{g, x};
+  };
+  const auto averages_only = [=](T g, T x, T& m, T& v, T u) {
+    rule.take_in(g, g - u, m, v);
+    return std::pair{g - u, x};
+  };
+  if (!update.u) return sweep.add(size, update.on_block(without_prox));
+  if (!rule.moves) return sweep.add(size, update.on_block(averages_only, us));
+  with_shrinkage<T>(form, rule.penalty, [&](auto prox) {
+    const auto formula = [=](T g, T& stored_x, T& stored_m, T& stored_v, T& stored_u) {
+      T x = stored_x, m = stored_m, v = stored_v, u = stored_u;
+      rule.take_in(g, g - u, m, v);
+      const T root = rule.root(v), step = rule.reach / root, z = rule.input(x, g, m, u, step);
+      const T p = prox(z, step);
+      stored_x = p, stored_m = m, stored_v = v;
+      stored_u = (p - z) * rule.inverse_reach * root;
+      return std::pair{g - u, p};
+    };
+    sweep.add(size, update.on_block(formula, us));
+  });
+}
+
+auto minibatch_step_(const std::vector<RowHandles>& rows, const std::vector<SampleHandles>& samples,
+                     const std::vector<CoefficientNumbers>& table, ShrinkageNumbers form) {
+  require(samples.size() == rows.size() && table.size() == rows.size(), "the lists differ");
+  Sweep<4> sweep;
+  for (size_t k = 0; k < rows.size(); ++k) {
+    const Tensor like(rows[k][0]);
+    with_wide_dtype(like, [&](auto zero) {
       using T = decltype(zero);
-      const auto [tensors, coefficients, floor, numbers] = row;
-      const auto [gradient, point, gradient_average, mean_square, subgradient] = tensors;
-      const auto gs = pass.read(gradient);
-      const auto xs = pass.write(like), ms = pass.write(gradient_average),
-                 vs = pass.write(mean_square);
-      const Rule<T> rule(coefficients, floor);
-      // All loads come first: one that follows a store at the same page offset stalls.
-      if (subgradient.is_none()) {
-        const auto formula = [=](T g, T& stored_x, T& stored_m, T& stored_v) {
-          T x = stored_x, m = stored_m, v = stored_v;
-          rule.take_in(g, g, m, v);
-          stored_x = rule.input(x, g, m, 0, rule.reach / rule.root(v)), stored_m = m, stored_v = v;
-        };
-        return sweep.add(like.size(), pass.template on_block<0>(formula, gs, xs, ms, vs));
-      }
-      const auto us = pass.write(subgradient);
-      with_shrinkage<T>(numbers, rule.penalty, [&](auto prox) {
-        const auto formula = [=](T g, T& stored_x, T& stored_m, T& stored_v, T& stored_u) {
-          T x = stored_x, m = stored_m, v = stored_v, u = stored_u;
-          rule.take_in(g, g + u, m, v);
-          const T root = rule.root(v), step = rule.reach / root, z = rule.input(x, g, m, u, step);
-          const T p = prox(z, step);
-          stored_x = p, stored_m = m, stored_v = v;
-          stored_u = (z - p) * rule.inverse_reach * root;
-        };
-        sweep.add(like.size(), pass.template on_block<0>(formula, gs, xs, ms, vs, us));
-      });
+      add_step(sweep, like.size(), Update<T>(like, rows[k], samples[k], table[k]), form);
     });
   }
-  sweep.run();
+  return sweep.run();
 }
 
-void minibatch_input(nb::handle out, nb::handle out_steps, const Tensors& tensors,
-                     CoefficientNumbers coefficients, double floor) {
-  const Tensor like(tensors[1]);
-  with_pass(like, [&](auto pass, auto zero) {
+// With no tensor for the steps, the prox takes a single one.
+void minibatch_input(nb::handle out, nb::handle out_steps, const RowHandles& handles,
+                     CoefficientNumbers coefficients) {
+  const Tensor like(handles[0]);
+  with_wide_dtype(like, [&](auto zero) {
     using T = decltype(zero);
-    const auto [gradient, point, gradient_average, mean_square, subgradient] = tensors;
-    pass.run(
-        [rule = Rule<T>(coefficients, floor)](T& z, T& step, T g, T x, T m, T v, T u) {
-          rule.take_in(g, g + u, m, v);
-          step = rule.reach / rule.root(v);
-          z = rule.input(x, g, m, u, step);
-        },
-        pass.write(out), pass.write(out_steps), pass.read(gradient), pass.read(like),
-        pass.read(gradient_average), pass.read(mean_square), pass.read(subgradient));
+    const Rule<T> rule(coefficients);
+    const Row<T> row(like, handles, true, rule.gradient_scale);
+    const T *ms = row.buffer(handles[2]), *vs = row.buffer(handles[3]);
+    const T* us = row.buffer(handles[4]);
+    T *zs = row.buffer(out), *steps = out_steps.is_none() ? nullptr : row.buffer(out_steps);
+    const auto by_entry = [rule](T& z, T g, T x, T m, T v, T u, T& step) {
+      rule.take_in(g, g - u, m, v);
+      step = rule.reach / rule.root(v);
+      z = rule.input(x, g, m, u, step);
+    };
+    const auto with_one_step = [rule](T& z, T g, T x, T m, T v, T u) {
+      rule.take_in(g, g - u, m, v);
+      z = rule.kept * x - rule.move * (rule.nesterov(g, m) - u) / rule.root(v) - rule.reach * u;
+    };
+    for_each_block(like.size(), [&](size_t begin, size_t count) {
+      row.template for_each_stretch<false>(
+          begin, count, [&](size_t at, size_t n, T* x, const T* g) {
+            steps ? over_block<T, 0>(n, by_entry, zs + at, g, x, ms + at, vs + at, us + at,
+                                     steps + at)
+                  : over_block<T, 0>(n, with_one_step, zs + at, g, x, ms + at, vs + at, us + at);
+          });
+    });
   });
 }
 
-void minibatch_input_with_one_step(nb::handle out, const Tensors& tensors,
-                                   CoefficientNumbers coefficients, double floor,
-                                   double prox_step) {
-  const Tensor like(tensors[1]);
-  with_pass(like, [&](auto pass, auto zero) {
+Sums take_minibatch_result_(const RowHandles& handles, const SampleHandles& sample,
+                            CoefficientNumbers coefficients, nb::handle input, nb::handle result,
+                            nb::handle prox_step) {
+  const Tensor like(handles[0]);
+  Sweep<4> sweep;
+  Sums sums;
+  with_wide_dtype(like, [&](auto zero) {
     using T = decltype(zero);
-    const auto [gradient, point, gradient_average, mean_square, subgradient] = tensors;
-    pass.run(
-        [rule = Rule<T>(coefficients, floor), step = T(prox_step)](T& z, T g, T x, T m, T v, T u) {
-          rule.take_in(g, g + u, m, v);
-          const T direction = (rule.nesterov(g, m) + u) / rule.root(v);
-          z = rule.decay * x - rule.share * rule.reach * direction + step * u;
-        },
-        pass.write(out), pass.read(gradient), pass.read(like), pass.read(gradient_average),
-        pass.read(mean_square), pass.read(subgradient));
+    const Update<T> update(like, handles, sample, coefficients);
+    require(!handles[4].is_none(), "a prox needs a subgradient");
+    const auto formula = [rule = update.rule](T g, T& x, T& m, T& v, T& u, T z, T p, T step) {
+      const T h = g - u;
+      rule.take_in(g, h, m, v);
+      x = p, u = rule.history * (p - z) / step;
+      return std::pair{h, p};
+    };
+    Pass<T> pass(like);
+    sweep.add(like.size(), update.on_block(formula, Column<T>{update.u}, pass.read(input),
+                                           pass.read(result), pass.read_or_repeat(prox_step)));
+    sums = sweep.run()[0];
   });
-}
-
-void take_minibatch_result_(const Tensors& tensors, CoefficientNumbers coefficients,
-                            nb::handle input, nb::handle result, nb::handle prox_step) {
-  const Tensor like(tensors[1]);
-  with_pass(like, [&](auto pass, auto zero) {
-    using T = decltype(zero);
-    const auto [gradient, point, gradient_average, mean_square, subgradient] = tensors;
-    pass.run(
-        [rule = Rule<T>(coefficients, 0)](T g, T& x, T& m, T& v, T& u, T z, T p, T step) {
-          rule.take_in(g, g + u, m, v);
-          x = p, u = (z - p) / step;
-        },
-        pass.read(gradient), pass.write(like), pass.write(gradient_average),
-        pass.write(mean_square), pass.write(subgradient), pass.read(input), pass.read(result),
-        pass.read_or_repeat(prox_step));
-  });
+  return sums;
 }
 
 }  // namespace
 
 void bind_minibatch(nb::module_& module) {
-  const auto tensors = "tensors"_a, numbers = "coefficients"_a;
-  const auto floor = "floor"_a, out = "out"_a, step = "prox_step"_a;
-  module.def("batch_sums", batch_sums, "rows"_a);
-  module.def("minibatch_step_", minibatch_step_, "rows"_a);
-  module.def("minibatch_input", minibatch_input, out, "out_steps"_a, tensors, numbers, floor);
-  module.def("minibatch_input_with_one_step", minibatch_input_with_one_step, out, tensors, numbers,
-             floor, step);
-  module.def("take_minibatch_result_", take_minibatch_result_, tensors, numbers, "input"_a,
-             "result"_a, step);
+  const auto row = "row"_a, numbers = "coefficients"_a;
+  module.def("check_batch", check_batch, "rows"_a, "measures"_a);
+  module.def("minibatch_step_", minibatch_step_, "rows"_a, "samples"_a, "table"_a, "prox"_a);
+  module.def("minibatch_input", minibatch_input, "out"_a, "out_steps"_a.none(), row, numbers);
+  module.def("take_minibatch_result_", take_minibatch_result_, row, "sample"_a, numbers, "input"_a,
+             "result"_a, "prox_step"_a);
 }

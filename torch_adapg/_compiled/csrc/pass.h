@@ -50,27 +50,45 @@ T folded(T* lanes) {
   }
 }
 
-template <class T, size_t Count, class Formula, class... Entries>
-std::array<double, Count> over_block(size_t size, const Formula formula, Entries*... entries) {
-  std::array<std::array<T, LANES>, Count> lanes{};
-  for (size_t begin = 0; begin < size; begin += LANES) {
-    (prefetch<LANES>(entries + begin), ...);
-    const size_t width = std::min(LANES, size - begin);
-    INDEPENDENT_ITERATIONS
-    for (size_t lane = 0; lane < width; ++lane) {
-      if constexpr (Count == 0) {
-        formula(entries[begin + lane]...);
-      } else {
-        const auto terms = formula(entries[begin + lane]...);
-        for (size_t k = 0; k < Count; ++k) lanes[k][lane] += terms[k];
+// Partial sums of the `Count` terms that a formula gives for each entry.
+template <class T, size_t Count>
+class Lanes {
+ public:
+  template <class Formula, class... Entries>
+  void add(size_t size, const Formula formula, Entries*... entries) {
+    for (size_t begin = 0; begin < size; begin += LANES) {
+      (prefetch<LANES>(entries + begin), ...);
+      const size_t width = std::min(LANES, size - begin);
+      INDEPENDENT_ITERATIONS
+      for (size_t lane = 0; lane < width; ++lane) {
+        if constexpr (Count == 0) {
+          formula(entries[begin + lane]...);
+        } else {
+          const auto terms = formula(entries[begin + lane]...);
+          for (size_t k = 0; k < Count; ++k) lanes_[k][lane] += terms[k];
+        }
       }
     }
   }
-  std::array<double, Count> sums{};
-  if constexpr (Count > 0) {
-    for (size_t k = 0; k < Count; ++k) sums[k] = folded<LANES>(lanes[k].data());
+
+  // This uses the lanes up.
+  std::array<double, Count> sums() {
+    std::array<double, Count> sums{};
+    if constexpr (Count > 0) {
+      for (size_t k = 0; k < Count; ++k) sums[k] = folded<LANES>(lanes_[k].data());
+    }
+    return sums;
   }
-  return sums;
+
+ private:
+  std::array<std::array<T, LANES>, Count> lanes_{};
+};
+
+template <class T, size_t Count, class Formula, class... Entries>
+std::array<double, Count> over_block(size_t size, const Formula formula, Entries*... entries) {
+  Lanes<T, Count> lanes;
+  lanes.add(size, formula, entries...);
+  return lanes.sums();
 }
 
 // Adds up block_sums(begin, count) over the blocks, in their order.

@@ -39,6 +39,13 @@ class Tensor {
     return array_.dtype() == nb::dtype<T>();
   }
 
+  bool has_dtype_of(const Tensor& other) const { return array_.dtype() == other.array_.dtype(); }
+  bool is_bfloat16() const { return is_half(nb::dlpack::dtype_code::Bfloat); }
+  bool is_float16() const { return is_half(nb::dlpack::dtype_code::Float); }
+
+  // The caller has to have checked the dtype.
+  void* memory() const { return const_cast<void*>(array_.data()); }
+
   bool is_contiguous() const {
     int64_t stride = 1;
     for (size_t d = ndim(); size() && d--; stride *= shape(d))
@@ -69,6 +76,10 @@ class Tensor {
   }
 
  private:
+  bool is_half(nb::dlpack::dtype_code code) const {
+    return array_.dtype() == nb::dlpack::dtype{uint8_t(code), 16, 1};
+  }
+
   using Array = nb::ndarray<nb::ro, nb::device::cpu>;
   nb::handle source_;
   Array array_;

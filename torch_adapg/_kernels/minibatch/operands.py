@@ -1,7 +1,7 @@
-"""The arguments that every form of the mini-batch kernels takes.
+"""The arguments and the results of every form of the mini-batch kernels.
 
 In the notation of the method, u is a subgradient of g, h = ∇f + u, and D is the root of h's mean
-square v, plus eps, but at least a floor. With no prox, u is `None`.
+square v, plus eps, but at least a floor. Under a mask, ∇f counts as zero, and x ends at zero.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -10,8 +10,23 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ...prox import Operator
+from ..blocks import Terms
 
-Write = Callable[[], object]
+# This is a float. In a capturable step it is a tensor, which may have an entry for each row.
+Number = Any
+Write = Callable[[], Sequence[Terms]]  # It finishes a step, and gives the `Sums` of each row.
+
+
+class Row(NamedTuple):
+    """The tensors of one variable. The last three may be `None`."""
+
+    point: Any
+    gradient: Any
+    gradient_average: Any
+    mean_square: Any
+    negative_subgradient: Any
+    remainder: Any
+    mask: Any
 
 
 class Sample(NamedTuple):
@@ -27,47 +42,48 @@ class Sample(NamedTuple):
         return tensor if self.stride == 1 else tensor[index]
 
 
-class SumOperands(NamedTuple):
-    point: Tensor
-    gradient: Tensor
-    subgradient: Tensor | None
-    mean_square: Tensor
-    sample: Sample
+class Check(NamedTuple):
+    """‖∇f‖₁ and the number of masked entries; on request also ‖∇f‖², ‖x‖² and ‖∇f∘x‖²."""
+
+    magnitudes: Number
+    pruned: Number
+    squares: Number
+    point_squares: Number
+    weighted_squares: Number
 
 
 class Sums(NamedTuple):
-    """‖h‖², ‖h‖₁, ‖x‖², Σv and ‖h∘x‖², and ⟨h, start − x⟩ over the sample."""
+    """‖h‖² and the new ‖x‖². Over the sample, and before the step, ⟨h, start − x⟩ and ‖u‖₁."""
 
-    squares: float
-    magnitudes: float
-    point_squares: float
-    mean_squares: float
-    weighted_squares: float
-    correlation: float
+    squares: Number
+    point_squares: Number
+    correlation: Number
+    subgradient_magnitudes: Number
 
 
 class Coefficients(NamedTuple):
-    kept: float  # Weight decay leaves this share of x.
-    gradient_weight: float
-    square_weight: float
-    length: float  # With 0, only the averages change.
-    lag: float
-    lr: float
-    eps: float
-    penalty: float  # The step of the prox is multiplied by this.
+    """The numbers of one row. In a capturable step, they come as one vector on the device."""
+
+    kept: Number  # Weight decay leaves this share of x.
+    gradient_weight: Number
+    square_weight: Number
+    move: Number  # This is lr·η.
+    reach: Number  # This is τ·D, or τ itself for a prox that takes a single step.
+    eps: Number
+    floor: Number
+    penalty: Number  # The step of the prox is multiplied by this.
+    gradient_scale: Number  # With 0, ∇f counts as zero even if it is not finite.
+    moves: Number  # With 0, only the averages change.
+    has_history: Number  # With 0, u ends at zero.
+    restarts: Number  # With 1, the start is taken from x before the step.
 
 
-class Row(NamedTuple):
-    """One variable's part of an update."""
-
-    tensors: Sequence[Any]  # These are ∇f, x, m, v and u.
-    coefficients: Coefficients
-    floor: float
-    tensor_root: float | None  # A prox that takes a single step gets it from this D.
-
-
-class Prox(NamedTuple):
-    """`apply(inputs, steps, mean_squares)` gives the prox of g for all the rows together."""
+class Rule(NamedTuple):
+    """What is the same for all the rows of a group. The callbacks get the rows' positions first."""
 
     g: Operator
-    apply: Callable[[Sequence[Tensor], Sequence[Tensor | float], Iterable[Tensor]], list[Tensor]]
+    takes_one_step: bool
+    # From the inputs, the steps and the mean squares, this gives the prox.
+    prox: Callable[[Sequence[int], Sequence[Tensor], Sequence[Any], Iterable[Tensor]], list[Tensor]]
+    # If it is given, it takes the place of dividing a direction by D, unless it returns `None`.
+    precondition: Callable[[int, Tensor], Tensor | None] | None

@@ -1,13 +1,24 @@
 """What a mini-batch step keeps for each variable."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from ..._distributed import is_under_fsdp1, local
+from ..._distributed import is_sharded, is_under_fsdp1, local
 from ..._kernels.half_precision import HALF_DTYPES, wide_dtype, widened
 from ..._kernels.masking import zero_
-from ..._kernels.minibatch.operands import Sample
-from ..._problem import PAST_GRADIENT, POINT_OR_SQUARE, Buffer, Number, OptionalBuffer, StepBuffers
+from ..._kernels.minibatch.operands import Row, Sample
+from ..._problem import (
+    PAST_GRADIENT,
+    POINT_OR_SQUARE,
+    Buffer,
+    Number,
+    OptionalBuffer,
+    StepBuffers,
+    Variable,
+)
+from .arithmetic import where
 from .sample import empty_sample, fill_sample_, own_sample
 
 
@@ -24,47 +35,70 @@ def _remainder(like: Tensor) -> Tensor | None:
 class MiniBatchBuffers(StepBuffers):
     gradient_average = Buffer(_wide_zeros, key=PAST_GRADIENT)
     mean_square = Buffer(_wide_zeros, key=POINT_OR_SQUARE)
-    subgradient = OptionalBuffer(_wide_zeros)  # Only a prox needs it.
+    negative_subgradient = OptionalBuffer(_wide_zeros)  # Only a prox needs it.
     remainder = OptionalBuffer(_remainder)
     start_sample = OptionalBuffer(lambda like: None if is_under_fsdp1(like) else empty_sample(like))
     # FullyShardedDataParallel can save only tensors that are shaped like their parameter.
     start = OptionalBuffer(lambda like: _wide_zeros(like) if is_under_fsdp1(like) else None)
-    batches = Number(0)  # They count from the first that gave this variable a gradient.
-    # This is the mean of (‖h‖² / ‖h‖₁)² over all steps, which idle entries do not dilute.
+    # These are the fields of its `History`.
+    batches = Number(0)
     typical_square = Number(0.0)
+    mean_of_squares = Number(0.0)
+    mean_subgradient = Number(0.0)
     steps_at_zero = Number(0)
 
-    def fit(self, tensor: Tensor, has_prox: bool) -> None:
+    def operands(self, v: Variable, has_prox: bool) -> tuple[Row, Sample, float]:
+        """Its tensors, its sample, and the number of entries that each sampled one stands for."""
+        storage, tensor = self.storage, v.tensor
+        u, remainder = storage.get("negative_subgradient"), storage.get("remainder")
+        start = storage.get("start_sample")
+        is_half = tensor.dtype in HALF_DTYPES
+        if (u is None) == has_prox or (remainder is None) == is_half or start is None:
+            self._fit(tensor, has_prox, is_half)
+            u, remainder, start = (
+                self.negative_subgradient,
+                self.remainder,
+                storage.get("start_sample"),
+            )
+        m, mean_square = storage[PAST_GRADIENT], storage[POINT_OR_SQUARE]
+        row = Row(v.x, v.grad, m, mean_square, u, remainder, v.mask)
+        row = row if v.x is tensor else Row(*map(local, row))
+        if start is None:
+            return row, Sample(self.start, 0, 0, 1), 1.0
+        return row, own_sample(start, tensor), tensor.numel() / (start.numel() or 1)
+
+    def _fit(self, tensor: Tensor, has_prox: bool, is_half: bool) -> None:
         """Follow a change of the prox or the dtype, or a checkpoint that had others."""
         storage = self.storage
-        for key, needed in (("subgradient", has_prox), ("remainder", tensor.dtype in HALF_DTYPES)):
+        for key, needed in (("negative_subgradient", has_prox), ("remainder", is_half)):
             if not needed:
                 storage.pop(key, None)
             elif key not in storage:
                 storage[key] = self.fresh(tensor)[key]
         if "start_sample" not in storage and "start" not in storage:
             storage.update(self.fresh(tensor) | storage)
-            self.restart_from(tensor)
+            self._start_from(tensor, storage.get("start_sample"))
 
-    def point(self, part: Tensor) -> Tensor:
-        """x in full precision. It is a copy if the variable has half precision."""
-        return part if (remainder := self.remainder) is None else widened(part, remainder)
+    def share_start(self, tensor: Any) -> None:
+        """Where every rank keeps the whole sample, the kernels fill in only a rank's own part."""
+        if (is_new := self.batches == 0) is False or not is_sharded(tensor):
+            return
+        if (sample := self.storage["start_sample"]).placements != tensor.placements:
+            self._start_from(tensor, fresh := torch.empty_like(sample))
+            local(sample).copy_(where(is_new, local(fresh), local(sample)))
 
-    def sample(self, tensor: Tensor) -> Sample:
-        if (start := self.start_sample) is None:
-            return Sample(self.storage["start"], 0, 0, 1)
-        return own_sample(start, tensor)
-
-    def restart_from(self, tensor: Tensor) -> None:
-        if (start := self.start) is None:
-            fill_sample_(self.storage["start_sample"], self.point(local(tensor)), tensor)
+    def _start_from(self, tensor: Tensor, sample: Tensor | None) -> None:
+        part, remainder = local(tensor), self.remainder
+        point = part if remainder is None else widened(part, remainder)
+        if sample is None:
+            self.start.copy_(point)
         else:
-            start.copy_(self.point(tensor))
+            fill_sample_(sample, point, tensor)
 
     def mean_squares(self) -> Tensor:
         return self.mean_square.real
 
     def prune(self, mask: Tensor) -> None:
-        for buffer in (self.gradient_average, self.subgradient, self.remainder):
+        for buffer in (self.gradient_average, self.negative_subgradient, self.remainder):
             if buffer is not None:
                 zero_(buffer, mask)

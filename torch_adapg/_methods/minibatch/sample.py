@@ -17,7 +17,6 @@ STRIDES = 11, 12, 10, 9, 8  # One that divides the rows makes the sample a flat 
 FEWEST_ENTRIES = 64
 
 
-@cache
 def sampling(shape: torch.Size) -> tuple[int, int]:
     """A dimension and a stride. It avoids the first dimension, which is the one that is sharded."""
     lengths = [length if length >= min(STRIDES) else 0 for length in shape[1:]]
@@ -25,6 +24,9 @@ def sampling(shape: torch.Size) -> tuple[int, int]:
     if (longest := shape.numel() // FEWEST_ENTRIES) < max(STRIDES):
         return dim, max(longest, 1)
     return dim, next((each for each in STRIDES if shape[dim] % each == 0), STRIDES[0])
+
+
+_cached_sampling = cache(sampling)
 
 
 def empty_sample(like: Tensor) -> Tensor:
@@ -42,9 +44,12 @@ def fill_sample_(sample: Tensor, part: Tensor, like: Tensor) -> Tensor:
 
 
 def own_sample(start: Tensor, like: Any) -> Sample:
-    """The entries that lie in this rank's part of `like`, from its part of the sample."""
-    dim, stride = sampling(like.shape)
-    if stride == 1 or not is_sharded(like):
+    """The entries that lie in this rank's part of `like`."""
+    dim, stride = (sampling if torch.compiler.is_compiling() else _cached_sampling)(like.shape)
+    if not is_sharded(like):
+        return Sample(start, dim, 0, stride)
+    start = local(start)
+    if stride == 1:
         return Sample(start, dim, 0, stride)
     begin = offset(like, dim)
     first, last = (-(-end // stride) for end in (begin, begin + local(like).shape[dim]))

@@ -10,10 +10,10 @@ and negative once the steps overshoot. Only the sums of earlier steps enter. The
 share of the entries that is not pruned: those that are left have to grow by that much.
 """
 
-import math
 from dataclasses import dataclass
 
-from ..._kernels.minibatch.operands import Sums
+from ..._kernels.minibatch.operands import Check, Number
+from .arithmetic import cut, either, exp, hypot, larger, log, ratio, smaller, where
 
 WARM_UP = 0.25  # S starts at this, and its limit rises by this much at each step.
 # The first few gradients would weigh too much in the averages, which harms a pretrained model.
@@ -35,54 +35,53 @@ OUTGROWN = 20.0
 
 @dataclass
 class StepLength:
-    current: float = 0.0  # The last step had this length.
-    unit: float = 0.0
-    multiple: float = WARM_UP  # This is S.
-    first_size: float = 0.0
-    outgrown_size: float = 0.0
-    growth: float = 1.0
-    density: float = 1.0
-    typical_correlation: float = 0.0
-    peak_lr: float = 0.0
-    steps_at_peak_lr: int = 0
+    current: Number = 0.0  # The last step had this length.
+    unit: Number = 0.0
+    multiple: Number = WARM_UP  # This is S.
+    first_size: Number = 0.0
+    outgrown_size: Number = 0.0
+    growth: Number = 1.0
+    typical_correlation: Number = 0.0
+    peak_lr: Number = 0.0
+    steps_at_peak_lr: Number = 0
 
-    def measure_unit(self, total: Sums, entries: int) -> None:
-        size = math.sqrt(total.point_squares / entries)
-        self.outgrown_size = OUTGROWN * size or SIZE_OF_ZERO
-        self.first_size = size = size or SIZE_OF_ZERO
+    def measure_unit(
+        self, is_first: Number, total: Check, entries: Number, density: Number
+    ) -> None:
+        found = (total.point_squares / entries) ** 0.5
+        size = either(found, SIZE_OF_ZERO)
         # The products vanish where only zeros have a gradient, as at the start of LoRA.
-        change = math.sqrt(total.weighted_squares) or size * math.sqrt(total.squares)
-        limit = size * min(max(0.5 / math.sqrt(entries), UNIT_LIMITS[0]), UNIT_LIMITS[1])
-        unit = min(change / total.magnitudes if change else math.inf, limit)
-        if self.current and not self.unit:  # The run comes from an older release.
-            self.multiple = self.current / unit / self._annealing() * math.sqrt(self.density)
-        self.unit = unit
+        change = either(total.weighted_squares**0.5, size * total.squares**0.5)
+        limit = size * smaller(larger(0.5 / entries**0.5, UNIT_LIMITS[0]), UNIT_LIMITS[1])
+        unit = smaller(either(ratio(change, total.magnitudes), limit), limit)
+        is_from_older_release = (self.current != 0) & (self.unit == 0)
+        continued = self.current / unit / self._annealing() * density**0.5
+        self.multiple = where(is_from_older_release, continued, self.multiple)
+        self.unit = where(is_first, unit, self.unit)
+        self.first_size = where(is_first, size, self.first_size)
+        outgrown_size = either(OUTGROWN * found, SIZE_OF_ZERO)
+        self.outgrown_size = where(is_first, outgrown_size, self.outgrown_size)
 
-    def at(self, step: int) -> float:
-        unit = self.unit * self.growth / math.sqrt(self.density)
+    def at(self, step: Number, density: Number) -> Number:
+        unit = self.unit * self.growth / density**0.5
         return unit * self.multiple * (1 - START_UP**step) * self._annealing()
 
-    def note_lr(self, lr: float) -> None:
-        self.steps_at_peak_lr += 0 < lr == self.peak_lr
-        self.peak_lr = max(self.peak_lr, lr)
+    def note_lr(self, lr: Number) -> None:
+        self.steps_at_peak_lr = self.steps_at_peak_lr + ((lr > 0) & (lr == self.peak_lr))
+        self.peak_lr = larger(self.peak_lr, lr)
 
-    def adapt(self, step: int, correlation: float, size: float, lr: float) -> None:
-        earlier = math.sqrt(step - 1) * self.typical_correlation
-        self.typical_correlation = math.hypot(earlier, correlation) / math.sqrt(step)
-        score = _cut(correlation / self.typical_correlation) if self.typical_correlation else 1.0
-        bias = self._annealing() * _cut(math.log(PRIOR / self.multiple), BIAS)
-        gain = GAIN / (step + GAIN_DELAY) * lr / self.peak_lr if lr else 0.0
-        self.growth = max(size / self.outgrown_size, 1.0)
-        limit = WARM_UP * (step + 1) * max(size / self.growth / self.first_size, 1.0)
-        self.multiple = min(self.multiple * math.exp(gain * (score + bias)), limit)
+    def adapt(self, step: Number, correlation: Number, size: Number, lr: Number) -> None:
+        typical = hypot((step - 1) ** 0.5 * self.typical_correlation, correlation) / step**0.5
+        score = where(typical != 0, cut(ratio(correlation, typical), 1.0), 1.0)
+        bias = self._annealing() * cut(log(PRIOR / self.multiple), BIAS)
+        gain = GAIN / (step + GAIN_DELAY) * ratio(lr, self.peak_lr)
+        self.typical_correlation, self.growth = typical, larger(size / self.outgrown_size, 1.0)
+        limit = WARM_UP * (step + 1) * larger(size / self.growth / self.first_size, 1.0)
+        self.multiple = smaller(self.multiple * exp(gain * (score + bias)), limit)
 
     def halve(self) -> None:
         self.multiple /= 2
 
-    def _annealing(self) -> float:
-        annealing = STEPS_BEFORE_ANNEALING / max(self.steps_at_peak_lr, STEPS_BEFORE_ANNEALING)
-        return max(annealing, MOST_ANNEALING)
-
-
-def _cut(value: float, limit: float = 1.0) -> float:
-    return max(-limit, min(value, limit))
+    def _annealing(self) -> Number:
+        annealing = STEPS_BEFORE_ANNEALING / larger(self.steps_at_peak_lr, STEPS_BEFORE_ANNEALING)
+        return larger(annealing, MOST_ANNEALING)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._distributed import global_sum
 from ..._kernels import proximal_gradient as kernels
+from ..._kernels.blocks import blocks
 from ..._problem import Evaluation, Group, Problem, Variable, measure
 from ...prox import Joint
 from ...prox._forms import Form
@@ -67,10 +68,11 @@ def advance(evaluation: Evaluation, step: float) -> None:
                 moved += group.variables
                 continue
             at_once = group in staged or isinstance(group.g, Joint)
-            for part in [group] if at_once else [group.only([v]) for v in group.variables]:
-                for v, end in zip(part.variables, staged.get(part) or proximal_point(part, step)):
-                    kernels.store_and_assign_(operands(v), end)
-                    moved.append(v)
+            for part in [group] if at_once else _in_blocks(group):
+                ends = staged.get(part) or proximal_point(part, step)
+                if part.variables:
+                    kernels.store_and_assign_(list(map(operands, part.variables)), ends)
+                moved += part.variables
         kernels.fused_step_([(own, form, step * group.lr) for group, _, form, own in fused])
     except BaseException:
         for v in moved:
@@ -80,6 +82,14 @@ def advance(evaluation: Evaluation, step: float) -> None:
         raise
     for v in evaluation.variables:
         v.buffers.mark_stored()
+
+
+def _in_blocks(group: Group) -> list[Group]:
+    """Ranks have parts of different sizes, and must agree on the order of their collectives."""
+    if any(v.x is not v.tensor for v in group.variables):
+        return [group.only([v]) for v in group.variables]
+    found = blocks([v.x for v in group.variables], cuts=False)
+    return [group.only([group.variables[i] for i in sources]) for sources, _ in found]
 
 
 def retake(evaluation: Evaluation, sizes: StepSizes) -> None:
@@ -123,4 +133,5 @@ def proximal_point(group: Group, step_size: float) -> list[Tensor]:
     step = step_size * group.lr
     if step == 0:
         return [variable.x.clone() for variable in group.variables]
-    return group.prox([kernels.plus(v.x, v.grad, -step) for v in group.variables], step)
+    points, gradients = [v.x for v in group.variables], [v.grad for v in group.variables]
+    return group.prox(kernels.gradient_steps(points, gradients, step=step), step)

@@ -1,0 +1,286 @@
+"""The Triton source. `launcher.py` has the layout of the table, and the torch forms the formulas.
+
+Each program takes one block of one tensor. A whole, aligned block takes a branch of its own, with
+no mask and with a hint, since only then are its loads vectorized.
+"""
+
+import triton
+import triton.language as tl
+
+ADDRESSES = tl.constexpr(3)  # They begin at this place in a line of the table.
+COEFFICIENTS = tl.constexpr(12)
+
+
+@triton.jit
+def _locate(table, rows, WIDTH: tl.constexpr, BLOCK: tl.constexpr):
+    """This program's row, its line, its first entry, the row's size, and if the block is whole."""
+    program = tl.program_id(0)
+    low, high = program * 0, program * 0 + rows
+    while high - low > 1:
+        middle = (low + high) // 2
+        is_past = tl.load(table + middle * WIDTH) > program
+        low, high = tl.where(is_past, low, middle), tl.where(is_past, middle, high)
+    line = table + low * WIDTH
+    begin, size = (program - tl.load(line).to(tl.int32)) * BLOCK, tl.load(line + 1).to(tl.int32)
+    return low, line, begin, size, (tl.load(line + 2) != 0) & (begin + BLOCK <= size)
+
+
+@triton.jit
+def _pointers(line, place, index, dtype: tl.constexpr, WHOLE: tl.constexpr):
+    first = tl.load(line + ADDRESSES + place).to(tl.pointer_type(dtype))
+    if WHOLE:
+        first = tl.multiple_of(first, 16)
+    return first + index
+
+
+@triton.jit
+def _load(line, place, index, inside, dtype: tl.constexpr, WHOLE: tl.constexpr):
+    return tl.load(_pointers(line, place, index, dtype, WHOLE), mask=inside, other=0)
+
+
+@triton.jit
+def _store(line, place, index, inside, values, WHOLE: tl.constexpr):
+    tl.store(_pointers(line, place, index, values.dtype, WHOLE), values, mask=inside)
+
+
+@triton.jit
+def _entries(begin, size, BLOCK: tl.constexpr, WHOLE: tl.constexpr):
+    index = tl.multiple_of(begin, BLOCK) + tl.arange(0, BLOCK)
+    return index, tl.full((BLOCK,), 1, tl.int1) if WHOLE else index < size
+
+
+@triton.jit
+def _shrunk(z, step, l1, l2, lower, upper):
+    """The comparisons pass on a NaN, and give exact zeros under fused multiply-adds."""
+    limit = step * l1
+    x = tl.where(tl.abs(z) <= limit, 0.0, z - tl.where(z > 0, limit, -limit)) / (1 + step * l2)
+    x = tl.where(x < lower, lower, x)
+    return tl.where(x > upper, upper, x)
+
+
+@triton.jit
+def add_up(table, partial, totals, SUMS: tl.constexpr, WIDTH: tl.constexpr, BLOCK: tl.constexpr):
+    row, column = tl.program_id(0), tl.program_id(1)
+    begin = tl.load(table + row * WIDTH)
+    end = begin + (tl.load(table + row * WIDTH + 1) + BLOCK - 1) // BLOCK
+    sums = tl.zeros((BLOCK,), tl.float32)
+    while begin < end:
+        index = begin + tl.arange(0, BLOCK)
+        sums += tl.load(partial + index * SUMS + column, mask=index < end, other=0)
+        begin += BLOCK
+    tl.store(totals + row * SUMS + column, tl.sum(sums))
+
+
+# The plain step. A row has x, ∇f, and the last of both.
+
+
+@triton.jit
+def _secant_block(line, begin, size, sums, BLOCK: tl.constexpr, WHOLE: tl.constexpr):
+    index, inside = _entries(begin, size, BLOCK, WHOLE)
+    x = _load(line, 0, index, inside, tl.float32, WHOLE)
+    g = _load(line, 1, index, inside, tl.float32, WHOLE)
+    s = x - _load(line, 2, index, inside, tl.float32, WHOLE)
+    d = g - _load(line, 3, index, inside, tl.float32, WHOLE)
+    tl.store(sums, tl.sum(x * x))
+    tl.store(sums + 1, tl.sum(g * g))
+    tl.store(sums + 2, tl.sum(s * s))
+    tl.store(sums + 3, tl.sum(d * d))
+    tl.store(sums + 4, tl.sum(s * d))
+
+
+@triton.jit
+def secant_sums(table, rows, partial, WIDTH: tl.constexpr, BLOCK: tl.constexpr):
+    _, line, begin, size, is_whole = _locate(table, rows, WIDTH, BLOCK)
+    sums = partial + tl.program_id(0) * 5
+    if is_whole:
+        _secant_block(line, begin, size, sums, BLOCK, True)
+    else:
+        _secant_block(line, begin, size, sums, BLOCK, False)
+
+
+@triton.jit
+def _plain_block(
+    line, begin, size, step, l1, l2, lower, upper, BLOCK: tl.constexpr, WHOLE: tl.constexpr
+):
+    index, inside = _entries(begin, size, BLOCK, WHOLE)
+    x = _load(line, 0, index, inside, tl.float32, WHOLE)
+    g = _load(line, 1, index, inside, tl.float32, WHOLE)
+    _store(line, 2, index, inside, x, WHOLE)
+    _store(line, 3, index, inside, g, WHOLE)
+    _store(line, 0, index, inside, _shrunk(x - step * g, step, l1, l2, lower, upper), WHOLE)
+
+
+@triton.jit
+def plain_step(
+    table, rows, partial, step, l1, l2, lower, upper, WIDTH: tl.constexpr, BLOCK: tl.constexpr
+):
+    _, line, begin, size, is_whole = _locate(table, rows, WIDTH, BLOCK)
+    if is_whole:
+        _plain_block(line, begin, size, step, l1, l2, lower, upper, BLOCK, True)
+    else:
+        _plain_block(line, begin, size, step, l1, l2, lower, upper, BLOCK, False)
+
+
+# The mini-batch step. A row is a `Row` and the start of its sample. HALF is 0 for float32, 1 for
+# bfloat16 and 2 for float16. Halves are moved as integers, so that every target rounds alike.
+
+
+@triton.jit
+def _decoded(bits, HALF: tl.constexpr):
+    if HALF == 1:
+        return (bits.to(tl.int32) << 16).to(tl.float32, bitcast=True)
+    else:
+        return bits.to(tl.float16, bitcast=True).to(tl.float32)
+
+
+@triton.jit
+def _encoded(x, HALF: tl.constexpr):
+    if HALF == 1:
+        bits = x.to(tl.int32, bitcast=True)
+        return tl.where(x != x, 0x7FC0, (bits + 0x7FFF + ((bits >> 16) & 1)) >> 16).to(tl.int16)
+    else:
+        return x.to(tl.float16).to(tl.int16, bitcast=True)
+
+
+@triton.jit
+def _unit(rounded, HALF: tl.constexpr):
+    power = (rounded.to(tl.int32, bitcast=True) & 0x7F800000).to(tl.float32, bitcast=True)
+    if HALF == 1:
+        return power * 2.0**-23
+    else:
+        return tl.maximum(power, 2.0**-14) * 2.0**-26
+
+
+@triton.jit
+def _load_float(line, place, index, inside, HALF: tl.constexpr, WHOLE: tl.constexpr):
+    if HALF == 0:
+        return _load(line, place, index, inside, tl.float32, WHOLE)
+    else:
+        return _decoded(_load(line, place, index, inside, tl.int16, WHOLE), HALF)
+
+
+@triton.jit
+def _load_point(line, index, inside, HALF: tl.constexpr, WHOLE: tl.constexpr):
+    x = _load_float(line, 0, index, inside, HALF, WHOLE)
+    if HALF != 0:
+        x += _unit(x, HALF) * _load(line, 5, index, inside, tl.int16, WHOLE).to(tl.float32)
+    return x
+
+
+@triton.jit
+def _store_point(line, index, inside, x, HALF: tl.constexpr, WHOLE: tl.constexpr):
+    if HALF == 0:
+        _store(line, 0, index, inside, x, WHOLE)
+    else:
+        largest: tl.constexpr = 3.3895313892515355e38 if HALF == 1 else 65504.0
+        x = tl.where(x > largest, largest, tl.where(x < -largest, -largest, x))
+        bits = _encoded(x, HALF)
+        rounded = _decoded(bits, HALF)
+        unit = _unit(rounded, HALF)
+        units = tl.where((unit > 0) & (x == x), (x - rounded) / tl.where(unit > 0, unit, 1.0), 0.0)
+        units = tl.minimum(tl.maximum(units, -32768.0), 32767.0)
+        _store(line, 0, index, inside, bits, WHOLE)
+        # Adding this number rounds to a whole one.
+        _store(line, 5, index, inside, ((units + 12582912.0) - 12582912.0).to(tl.int16), WHOLE)
+
+
+@triton.jit
+def _load_masked_gradient(line, index, inside, HALF: tl.constexpr, WHOLE: tl.constexpr):
+    has_mask = tl.load(line + ADDRESSES + 6) != 0
+    masked = _load(line, 6, index, inside & has_mask, tl.int8, WHOLE) != 0
+    return tl.where(masked, 0.0, _load_float(line, 1, index, inside, HALF, WHOLE)), masked
+
+
+@triton.jit
+def _check_block(
+    line, begin, size, sums, measures, HALF: tl.constexpr, BLOCK: tl.constexpr, WHOLE: tl.constexpr
+):
+    index, inside = _entries(begin, size, BLOCK, WHOLE)
+    g, masked = _load_masked_gradient(line, index, inside, HALF, WHOLE)
+    x = _load_point(line, index, inside & measures, HALF, WHOLE)
+    tl.store(sums, tl.sum(tl.abs(g)))
+    tl.store(sums + 1, tl.sum(masked.to(tl.float32)))
+    tl.store(sums + 2, tl.sum(g * g))
+    tl.store(sums + 3, tl.sum(x * x))
+    tl.store(sums + 4, tl.sum((g * x) * (g * x)))
+
+
+@triton.jit
+def check_batch(
+    table, rows, partial, flag, HALF: tl.constexpr, WIDTH: tl.constexpr, BLOCK: tl.constexpr
+):
+    _, line, begin, size, is_whole = _locate(table, rows, WIDTH, BLOCK)
+    sums, measures = partial + tl.program_id(0) * 5, tl.load(flag) != 0
+    if is_whole:
+        _check_block(line, begin, size, sums, measures, HALF, BLOCK, True)
+    else:
+        _check_block(line, begin, size, sums, measures, HALF, BLOCK, False)
+
+
+@triton.jit
+def _add_sample(line, index, inside, sums, x, h, u, restarts):
+    """In memory, its entries come in runs of `inner`, of which a row of `length` has `runs`."""
+    inner, length = tl.load(line + 11).to(tl.int32), tl.load(line + 12).to(tl.int32)
+    first, stride = tl.load(line + 13).to(tl.int32), tl.load(line + 14).to(tl.int32)
+    runs, along = (length + stride - 1 - first) // stride, index // inner % length - first
+    sampled = inside & (along >= 0) & (along % stride == 0)
+    places = (index // inner // length * runs + along // stride) * inner + index % inner
+    starts = _pointers(line, 7, places, tl.float32, False)
+    start = tl.where(restarts, x, tl.load(starts, mask=sampled, other=0))
+    tl.store(starts, x, mask=sampled & restarts)
+    tl.store(sums + 2, tl.sum(tl.where(sampled, h * (start - x), 0.0)))
+    tl.store(sums + 3, tl.sum(tl.where(sampled, tl.abs(u), 0.0)))
+
+
+@triton.jit
+def _minibatch_block(
+    line, begin, size, sums, numbers, l1, l2, lower, upper,
+    HAS_PROX: tl.constexpr, HALF: tl.constexpr, BLOCK: tl.constexpr, WHOLE: tl.constexpr,
+):  # fmt: skip
+    """`u` is the negative subgradient, and `numbers` are the `Coefficients`."""
+    kept, newest, newest_square = tl.load(numbers), tl.load(numbers + 1), tl.load(numbers + 2)
+    move, reach, eps = tl.load(numbers + 3), tl.load(numbers + 4), tl.load(numbers + 5)
+    floor, penalty, scale = tl.load(numbers + 6), tl.load(numbers + 7), tl.load(numbers + 8)
+    moves, history = tl.load(numbers + 9).to(tl.int32) != 0, tl.load(numbers + 10)
+
+    index, inside = _entries(begin, size, BLOCK, WHOLE)
+    g, masked = _load_masked_gradient(line, index, inside, HALF, WHOLE)
+    g = tl.where(scale > 0, g, 0.0) * scale
+    x = _load_point(line, index, inside, HALF, WHOLE)
+    m = _load(line, 2, index, inside, tl.float32, WHOLE)
+    v = _load(line, 3, index, inside, tl.float32, WHOLE)
+    u = _load(line, 4, index, inside, tl.float32, WHOLE) if HAS_PROX else tl.zeros_like(x)
+    h = g - u
+    _add_sample(line, index, inside, sums, x, h, u, tl.load(numbers + 11).to(tl.int32) != 0)
+
+    m += newest * (g - m)
+    v = v * (1 - newest_square) + newest_square * h * h
+    _store(line, 2, index, inside, m, WHOLE)
+    _store(line, 3, index, inside, v, WHOLE)
+    root = tl.maximum(tl.sqrt(v) + eps, floor)
+    moved = kept * x - (move * (m + newest * (g - m) - u) + reach * u) / root
+    if HAS_PROX:
+        z, step = moved, reach / root
+        moved = _shrunk(z, step * penalty, l1, l2, lower, upper)
+        _store(line, 4, index, inside & moves, history * (moved - z) / step, WHOLE)
+    x = tl.where(moves, tl.where(masked, 0.0, moved), x)
+    _store_point(line, index, inside & moves, x, HALF, WHOLE)
+    tl.store(sums, tl.sum(h * h))
+    tl.store(sums + 1, tl.sum(tl.where(inside, x * x, 0.0)))
+
+
+@triton.jit
+def minibatch_step(
+    table, rows, partial, coefficients, l1, l2, lower, upper,
+    HAS_PROX: tl.constexpr, HALF: tl.constexpr, WIDTH: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    row, line, begin, size, is_whole = _locate(table, rows, WIDTH, BLOCK)
+    sums, numbers = partial + tl.program_id(0) * 4, coefficients + row * COEFFICIENTS
+    if is_whole:
+        _minibatch_block(
+            line, begin, size, sums, numbers, l1, l2, lower, upper, HAS_PROX, HALF, BLOCK, True
+        )
+    else:
+        _minibatch_block(
+            line, begin, size, sums, numbers, l1, l2, lower, upper, HAS_PROX, HALF, BLOCK, False
+        )

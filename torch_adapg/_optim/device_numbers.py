@@ -1,0 +1,82 @@
+"""The `capturable=` option: the numbers of a run live on the device, and are saved as numbers."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import is_dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._compat import foreach
+from .._distributed import local
+from .._errors import AdaPGWarning
+from .._methods.protocol import Method
+
+MANY_SKIPS = 10  # A `GradScaler` may skip about so many batches in a row to find its scale.
+
+
+def move_numbers(
+    method: Method, groups: Sequence[dict[str, Any]], states: Iterable[dict[str, Any]]
+) -> None:
+    """To the device of the first parameter. Those that are there already stay the same tensors."""
+    parameters = [p for group in groups for p in group["params"]]
+    if not parameters:
+        return
+    is_double = any(p.dtype in (torch.float64, torch.complex128) for p in parameters)
+    dtype, device = torch.float64 if is_double else torch.float32, parameters[0].device
+
+    def move(holder: dict[str, Any], keys: Iterable[str]) -> None:
+        for key in keys:
+            value = holder[key]
+            if isinstance(value, Tensor) and value.dtype is dtype and value.device == device:
+                continue
+            if is_dataclass(value):
+                move(vars(value), vars(value))
+            else:
+                with torch.inference_mode(False):
+                    holder[key] = torch.full((), float(value), dtype=dtype, device=device)
+
+    if device.type != "meta":
+        move(vars(method), vars(method))
+        keys = method.Buffers.numbers()
+        for state in filter(None, states):
+            move(state, keys)
+        # A graph would keep a float for good, while a scheduler changes a tensor in place.
+        for group in groups:
+            if not isinstance(lr := group["lr"], Tensor) or lr.device != device:
+                move(group, ["lr"])
+
+
+def read_numbers(saved: dict[str, Any], method: Method) -> None:
+    """In a state dict, so that any optimizer can load it."""
+    kinds = {key: type(initial) for key, initial in method.Buffers.numbers().items()}
+    for state in saved["state"].values():
+        state.update({key: kind(state[key]) for key, kind in kinds.items()})
+    for group in saved["param_groups"]:
+        group.update({k: v.item() for k, v in group.items() if isinstance(v, Tensor) and "lr" in k})
+
+
+def warn_of_skipped_batches(method: Method) -> None:
+    """A step cannot know of them, so whatever reads from the device anyway looks for them."""
+    if (skipped := method.status.skipped) > MANY_SKIPS:
+        message = f"the last {skipped} batches were not finite, and each was skipped"
+        warnings.warn(message, AdaPGWarning, stacklevel=3)
+
+
+def gradient_scale(optimizer: torch.optim.Optimizer) -> Tensor | float:
+    """From the attributes that `GradScaler` sets for a step. It is 0 after an overflow."""
+    scale, found_inf = getattr(optimizer, "grad_scale", None), getattr(optimizer, "found_inf", None)
+    factor = 1.0 if scale is None else 1 / scale.reshape(())
+    return factor if found_inf is None else factor * (torch.as_tensor(found_inf).reshape(()) == 0)
+
+
+def unscale_gradients(optimizer: torch.optim.Optimizer, parameters: Sequence[Tensor]) -> None:
+    """Leave them unscaled after the step, as fused Adam does."""
+    if (scale := getattr(optimizer, "grad_scale", None)) is None:
+        return
+    by_device: dict[torch.device, list[Tensor]] = {}
+    for gradient in [local(p.grad) for p in parameters if p.grad is not None]:
+        by_device.setdefault(gradient.device, []).append(gradient)
+    for device, gradients in by_device.items():
+        foreach.div_(gradients, scale.reshape(()).to(device))
