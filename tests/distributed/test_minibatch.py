@@ -1,5 +1,7 @@
 """Mini-batch steps on tensors that are large enough to be sampled, also in half precision."""
 
+from unittest import mock
+
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
@@ -11,6 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
 from torch_adapg import AdaPG, prox
+from torch_adapg._kernels import blocks
 
 from .conftest import CUDA
 from .runs import assert_refused
@@ -63,6 +66,15 @@ def resumed(first, second, folder):
     dcp.load(state := dict(zip("mo", get_state_dict(*second))), checkpoint_id=folder)
     set_state_dict(*second, model_state_dict=state["m"], optim_state_dict=state["o"])
     return second
+
+
+@pytest.mark.parametrize("block", [500, 960])
+def test_ranks_with_parts_of_other_sizes_gather_in_one_order(block):
+    runs = [built(each, torch.float64, orthogonalize=True) for each in ("FSDP2", "alone")]
+    for _, optimizer in runs:
+        optimizer.param_groups[0]["prox"] = prox.GroupLasso(0.1)
+    with mock.patch.multiple(blocks, CPU_LIST_BLOCK=block, DEVICE_BLOCK=block):
+        assert_close(*(trained(*run, range(5)) for run in runs), atol=1e-9, rtol=0)
 
 
 @each_kind

@@ -110,6 +110,20 @@ def test_a_capturable_step_skips_a_bad_batch_as_the_torch_form_does(where, dtype
     assert_close(*([own["point"] for own in s[0]] for s in (found, expected)), atol=3e-6, rtol=0)
 
 
+@each_form
+def test_gradients_are_unscaled_before_they_are_squared(form, where):
+    def final(scale):
+        x = torch.linspace(-1, 1, 99, device=where).requires_grad_()
+        optimizer = AdaPG([x], prox.L1(0.1), capturable=True, fused=form != "torch")
+        optimizer.grad_scale = torch.tensor(scale, device=where)
+        for _ in range(3):
+            x.grad = (x.detach() - 2) * scale
+            optimizer.step()
+        return x, optimizer.step_size
+
+    assert_close(final(2.0**100), final(1.0))
+
+
 @each_fast_form
 @pytest.mark.parametrize("g", PROXES)
 @pytest.mark.parametrize("is_pruned", [False, True])
@@ -120,10 +134,10 @@ def test_plain_steps_match_the_torch_form(where, g, is_pruned):
 
 
 def kernels_of(form, row, sample, g):
-    rule = Rule(g, False, lambda _, zs, steps, __: list(map(g.prox, zs, steps)), None)
+    rule = Rule(g, False, False, lambda _, zs, steps, __: list(map(g.prox, zs, steps)), None)
     with _compiled.allowed(form != "torch"):
         kernels = Kernels([row], [sample], rule)
-    assert kernels.forms == [FORMS[form]]
+    assert (kernels.fast if kernels.fits[0] else torch_form) is FORMS[form]
     return kernels
 
 
@@ -146,7 +160,7 @@ def test_one_update_and_its_sums_follow_the_formulas(
     row = Row(x.clone(), gradient, m.clone(), v.clone(), -u, None, mask)
     sample = Sample(laid_out(start.index_select(dim, chosen)), dim, first, stride)
     kernels = kernels_of(form, row, sample, prox.L1(0.8))
-    checked = vector(kernels.check(True)[0])
+    checked = vector(kernels.check(True, 1.0)[0])
     own = Coefficients(0.99, 0.1, 0.01, 0.02, 0.6, 1e-3, 0.5, 0.5, 1.0, 1.0, 1.0, 0.0)
     sums = vector(kernels.update([own])()[0])
 

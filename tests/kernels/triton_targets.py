@@ -20,8 +20,8 @@ TARGETS = {
     "sm_90": GPUTarget("cuda", 90, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
-TYPES = {"table": "*i64", "rows": "i32", "flag": "*i32"}
-TYPES |= dict.fromkeys(("partial", "totals", "coefficients"), "*fp32")
+TYPES = {"table": "*i64", "rows": "i32"}
+TYPES |= dict.fromkeys(("partial", "totals", "coefficients", "numbers"), "*fp32")
 KERNELS = {
     "add_up": ("add_up", {"SUMS": 4, "WIDTH": 7}),
     "secant_sums": ("secant_sums", {"WIDTH": 7}),

@@ -136,6 +136,8 @@ def test_a_cuda_graph_gives_the_eager_iterates(device, fused):
 
 
 def compiled(optimizer, backend):
+    if torch.__version__ < "2.14":
+        pytest.skip("the step has only been traced by torch 2.14")
     torch._dynamo.reset()
     counter = CompileCounterWithBackend(backend)
     return torch.compile(lambda: optimizer.step(), fullgraph=True, backend=counter), counter

@@ -115,14 +115,14 @@ void with_wide_dtype(const Tensor& tensor, Work work) {
   tensor.holds<double>() ? work(0.0) : work(0.0f);
 }
 
-auto check_batch(const std::vector<RowHandles>& rows, bool measures) {
+auto check_batch(const std::vector<RowHandles>& rows, bool measures, double scale) {
   Sweep<5> sweep;
   for (const auto& handles : rows) {
     const Tensor like(handles[0]);
     with_wide_dtype(like, [&](auto zero) {
       using T = decltype(zero);
-      sweep.add(like.size(), [measures, row = Row<T>(like, handles, measures, 1)](size_t begin,
-                                                                                  size_t count) {
+      sweep.add(like.size(), [measures, row = Row<T>(like, handles, measures, scale)](
+                                 size_t begin, size_t count) {
         const auto size = [](T g) { return std::array{std::abs(g)}; };
         const auto more = [](T x, T g) { return std::array{g * g, x * x, (g * x) * (g * x)}; };
         Lanes<T, 1> magnitudes;
@@ -290,7 +290,7 @@ Sums take_minibatch_result_(const RowHandles& handles, const SampleHandles& samp
 
 void bind_minibatch(nb::module_& module) {
   const auto row = "row"_a, numbers = "coefficients"_a;
-  module.def("check_batch", check_batch, "rows"_a, "measures"_a);
+  module.def("check_batch", check_batch, "rows"_a, "measures"_a, "scale"_a);
   module.def("minibatch_step_", minibatch_step_, "rows"_a, "samples"_a, "table"_a, "prox"_a);
   module.def("minibatch_input", minibatch_input, "out"_a, "out_steps"_a.none(), row, numbers);
   module.def("take_minibatch_result_", take_minibatch_result_, row, "sample"_a, numbers, "input"_a,

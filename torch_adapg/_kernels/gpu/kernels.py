@@ -185,18 +185,20 @@ def _store_point(line, index, inside, x, HALF: tl.constexpr, WHOLE: tl.constexpr
 
 
 @triton.jit
-def _load_masked_gradient(line, index, inside, HALF: tl.constexpr, WHOLE: tl.constexpr):
+def _load_gradient(line, index, inside, scale, HALF: tl.constexpr, WHOLE: tl.constexpr):
     has_mask = tl.load(line + ADDRESSES + 6) != 0
     masked = _load(line, 6, index, inside & has_mask, tl.int8, WHOLE) != 0
-    return tl.where(masked, 0.0, _load_float(line, 1, index, inside, HALF, WHOLE)), masked
+    g = tl.where(masked, 0.0, _load_float(line, 1, index, inside, HALF, WHOLE))
+    return tl.where(scale > 0, g, 0.0) * scale, masked
 
 
 @triton.jit
 def _check_block(
-    line, begin, size, sums, measures, HALF: tl.constexpr, BLOCK: tl.constexpr, WHOLE: tl.constexpr
+    line, begin, size, sums, numbers, HALF: tl.constexpr, BLOCK: tl.constexpr, WHOLE: tl.constexpr
 ):
+    measures, scale = tl.load(numbers).to(tl.int32) != 0, tl.load(numbers + 1)
     index, inside = _entries(begin, size, BLOCK, WHOLE)
-    g, masked = _load_masked_gradient(line, index, inside, HALF, WHOLE)
+    g, masked = _load_gradient(line, index, inside, scale, HALF, WHOLE)
     x = _load_point(line, index, inside & measures, HALF, WHOLE)
     tl.store(sums, tl.sum(tl.abs(g)))
     tl.store(sums + 1, tl.sum(masked.to(tl.float32)))
@@ -207,14 +209,14 @@ def _check_block(
 
 @triton.jit
 def check_batch(
-    table, rows, partial, flag, HALF: tl.constexpr, WIDTH: tl.constexpr, BLOCK: tl.constexpr
+    table, rows, partial, numbers, HALF: tl.constexpr, WIDTH: tl.constexpr, BLOCK: tl.constexpr
 ):
     _, line, begin, size, is_whole = _locate(table, rows, WIDTH, BLOCK)
-    sums, measures = partial + tl.program_id(0) * 5, tl.load(flag) != 0
+    sums = partial + tl.program_id(0) * 5
     if is_whole:
-        _check_block(line, begin, size, sums, measures, HALF, BLOCK, True)
+        _check_block(line, begin, size, sums, numbers, HALF, BLOCK, True)
     else:
-        _check_block(line, begin, size, sums, measures, HALF, BLOCK, False)
+        _check_block(line, begin, size, sums, numbers, HALF, BLOCK, False)
 
 
 @triton.jit
@@ -244,8 +246,7 @@ def _minibatch_block(
     moves, history = tl.load(numbers + 9).to(tl.int32) != 0, tl.load(numbers + 10)
 
     index, inside = _entries(begin, size, BLOCK, WHOLE)
-    g, masked = _load_masked_gradient(line, index, inside, HALF, WHOLE)
-    g = tl.where(scale > 0, g, 0.0) * scale
+    g, masked = _load_gradient(line, index, inside, scale, HALF, WHOLE)
     x = _load_point(line, index, inside, HALF, WHOLE)
     m = _load(line, 2, index, inside, tl.float32, WHOLE)
     v = _load(line, 3, index, inside, tl.float32, WHOLE)

@@ -12,7 +12,7 @@ from ...prox._forms import Shrinkage
 from ..blocks import Terms
 from ..half_precision import wide_dtype
 from ..proximal_gradient import times
-from .operands import Coefficients, Row, Rule, Sample, Write
+from .operands import Coefficients, Number, Row, Rule, Sample, Write
 
 DTYPES = torch.float32, torch.float64, torch.bfloat16, torch.float16
 
@@ -33,8 +33,8 @@ def is_plain_memory(row: Row, sample: Sample) -> bool:
     return is_start_alike and compiled.share_a_layout(row)
 
 
-def check(rows: Sequence[Row], measures: bool | Tensor) -> Sequence[Terms]:
-    sums = compiled.loops.check_batch(rows, bool(measures))
+def check(rows: Sequence[Row], measures: Number, scale: Number) -> Sequence[Terms]:
+    sums = compiled.loops.check_batch(rows, bool(measures), float(scale))
     return (
         measures.new_tensor(sums, dtype=torch.float64).unbind()
         if isinstance(measures, Tensor)

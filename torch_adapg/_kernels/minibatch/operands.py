@@ -83,6 +83,7 @@ class Rule(NamedTuple):
 
     g: Operator
     takes_one_step: bool
+    communicates: bool  # It says that the callbacks take collectives.
     # From the inputs, the steps and the mean squares, this gives the prox.
     prox: Callable[[Sequence[int], Sequence[Tensor], Sequence[Any], Iterable[Tensor]], list[Tensor]]
     # If it is given, it takes the place of dividing a direction by D, unless it returns `None`.

@@ -10,7 +10,7 @@ from ..._compat import foreach
 from ..blocks import Tensors, blocks, mapped, unbound
 from ..half_precision import narrowed, wide_dtype, widened
 from ..masking import zero_all_
-from .operands import Coefficients, Row
+from .operands import Coefficients, Row, Rule
 
 # These are weights of `lerp`, which torch 2.6 wants complex if its tensors are.
 WEIGHTS = "gradient_weight", "moves", "restarts"
@@ -32,10 +32,11 @@ class Pieces(NamedTuple):
             lists.append([numbers[source] for source in self.sources])
         return Coefficients(*lists)
 
-    def gradients(self, scale: Any = 1.0) -> Tensors:
+    def gradients(self, scale: Any) -> Tensors:
         """∇f in full precision, scaled and masked. They are copies only if that changes them."""
         gradients, masks = self.tensors.gradient, self.tensors.mask
         dtype, is_scaled = wide_dtype(self.tensors.point[0].dtype), isinstance(scale, Tensor)
+        scale = scale.to(gradients[0].device) if is_scaled else scale
 
         def prepared(gradient: Tensor, mask: Tensor | None = None) -> Tensors:
             gradient = gradient.to(dtype)
@@ -78,6 +79,14 @@ def in_blocks(rows: Sequence[Row], *, cuts: bool = True) -> list[Pieces]:
             tensors = Row(*[fields.get(field, ()) for field in range(len(kind))])
             found.append(Pieces([members[source] for source in sources], tensors))
     return found
+
+
+def for_callbacks(rows: Sequence[Row], rule: Rule) -> list[Pieces]:
+    """Blocks that the callbacks of the rule can take."""
+    if not rule.communicates:
+        return in_blocks(rows, cuts=rule.g._acts_on_pieces() and not rule.precondition)
+    # Ranks have parts of different sizes, and must agree on the order of their collectives.
+    return [Pieces([k], in_blocks([row], cuts=False)[0].tensors) for k, row in enumerate(rows)]
 
 
 def by_row(parts: Iterable[tuple[Pieces, Tensor]], like: Sequence[Row]) -> Tensor:

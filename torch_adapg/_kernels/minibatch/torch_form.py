@@ -10,8 +10,8 @@ from ..._compat import foreach
 from ...prox._forms import Shrinkage
 from ..blocks import Tensors, Terms, mapped, unbound
 from ..shrinkage import split_at_threshold_
-from .operands import Coefficients, Row, Rule, Sample, Write
-from .pieces import Pieces, by_row, in_blocks
+from .operands import Coefficients, Number, Row, Rule, Sample, Write
+from .pieces import Pieces, by_row, for_callbacks, in_blocks
 
 
 class Begun(NamedTuple):
@@ -25,14 +25,14 @@ class Begun(NamedTuple):
     norms: Tensors  # These are ‖h‖.
 
 
-def check(rows: Sequence[Row], measures: bool | Tensor) -> Sequence[Terms]:
+def check(rows: Sequence[Row], measures: Number, scale: Number) -> Sequence[Terms]:
     """It cannot branch on a tensor, so with one it always measures."""
-    parts = [(pieces, _check(pieces, measures is not False)) for pieces in in_blocks(rows)]
+    parts = [(pieces, _check(pieces, measures is not False, scale)) for pieces in in_blocks(rows)]
     return unbound(by_row(parts, rows))
 
 
-def _check(pieces: Pieces, measures: bool) -> Tensor:
-    gradients, masks = pieces.gradients(), pieces.tensors.mask
+def _check(pieces: Pieces, measures: bool, scale: Number) -> Tensor:
+    gradients, masks = pieces.gradients(scale), pieces.tensors.mask
     magnitudes = torch.stack(foreach.norm(gradients, 1))
     sums = [magnitudes, *[torch.zeros_like(magnitudes)] * 4]
     if masks:
@@ -60,7 +60,7 @@ def update(
         last = by_row([(p, _sampled_sums_(p, numbers)) for p in in_blocks(sampled)], rows)
         if staged:
             return unbound(torch.cat([by_row(staged(), rows), last], 1))
-        cut = in_blocks(rows, cuts=acts_on_pieces and not rule.precondition)
+        cut = for_callbacks(rows, rule)
         first = by_row([(pieces, _step_(pieces, numbers, rule)) for pieces in cut], rows)
         return unbound(torch.cat([first, last], 1))
 
@@ -116,7 +116,7 @@ def _staged(rows: Sequence[Row], numbers: Coefficients, rule: Rule) -> Any:
     copies = [tensor.clone() for tensor in averages]
     pairs = zip(rows, copies[::2], copies[1::2])
     rows = [row._replace(gradient_average=m, mean_square=v) for row, m, v in pairs]
-    begun = [_begin_(pieces, numbers) for pieces in in_blocks(rows, cuts=False)]
+    begun = [_begin_(pieces, numbers) for pieces in for_callbacks(rows, rule)]
     found = [_prox_input(block, rule) for block in begun if _may_move(block)]
     places = {
         source: (k, at) for k, b in enumerate(begun) for at, source in enumerate(b.pieces.sources)

@@ -15,7 +15,7 @@ from ..gpu.plain import numbers_of
 from ..half_precision import narrowed, widened
 from . import torch_form
 from .compiled_form import is_plain_memory
-from .operands import Check, Coefficients, Row, Rule, Sample, Sums, Write
+from .operands import Check, Coefficients, Number, Row, Rule, Sample, Sums, Write
 
 
 def takes(row: Row, sample: Sample) -> bool:
@@ -25,11 +25,13 @@ def takes(row: Row, sample: Sample) -> bool:
     return True
 
 
-def check(rows: Sequence[Row], measures: bool | Tensor) -> Sequence[Terms]:
+def check(rows: Sequence[Row], measures: Number, scale: Number) -> Sequence[Terms]:
     def launch(members: list[int], like: Tensor, half: int) -> Tensor:
-        flag = like.new_zeros(1, dtype=torch.int32).add_(measures)
+        numbers = like.new_zeros(2, dtype=torch.float32)
+        for place, number in zip(numbers, (measures, scale)):
+            place.add_(number.to(like.device) if isinstance(number, Tensor) else number)
         own = [rows[k] for k in members]
-        return gpu.launch("check_batch", own, flag, sums=len(Check._fields), HALF=half)
+        return gpu.launch("check_batch", own, numbers, sums=len(Check._fields), HALF=half)
 
     return _by_kind(rows, launch)
 
@@ -82,7 +84,9 @@ def _by_kind(
 @cache
 def _test_once(device: torch.device, dtype: torch.dtype, has_prox: bool) -> None:
     g = ElasticNet(0.5, 0.2) + Box(-1.0, 2.0) if has_prox else Zero()
-    rule = Rule(g, False, lambda _, zs, steps, __: list(map(g._unchecked_prox, zs, steps)), None)
+    rule = Rule(
+        g, False, False, lambda _, zs, steps, __: list(map(g._unchecked_prox, zs, steps)), None
+    )
     table = [Coefficients(0.99, 0.1, 0.01, 0.02, 0.6, 1e-3, 0.3, 0.5, 1.0, 1.0, 1.0, 0.0)]
 
     def trial(with_triton: bool) -> list[Tensor]:
@@ -91,7 +95,7 @@ def _test_once(device: torch.device, dtype: torch.dtype, has_prox: bool) -> None
         x, gradient, m, v, u, start, chance = (each.to(device, copy=True) for each in draws)
         x, remainder = (x, None) if dtype is torch.float32 else narrowed(x, dtype, torch.int16)
         row = Row(x, gradient.to(dtype), m, v.abs(), u if has_prox else None, remainder, chance > 1)
-        checked = (check if with_triton else torch_form.check)([row], True)[0]
+        checked = (check if with_triton else torch_form.check)([row], True, 1.0)[0]
         sample = Sample(start[:, ::11].contiguous(), 1, 0, 11)
         sums = (update if with_triton else torch_form.update)([row], [sample], table, rule)()[0]
         point = x if remainder is None else widened(x, remainder)

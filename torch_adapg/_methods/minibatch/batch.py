@@ -49,10 +49,9 @@ class Batch:
             self.histories.append(place.records(History, histories))
             entries += sum(counts)
 
-        terms = [kernels.check(measures) for kernels in self.kernels]
+        scale = problem.gradient_scale
+        terms = [kernels.check(measures, scale) for kernels in self.kernels]
         checks, loss = place.summed(Check, here, terms, with_loss=True)
-        if isinstance(scale := problem.gradient_scale, Tensor):
-            checks = [[_scaled(check, scale) for check in own] for own in checks]
         sums = [total(column) for column in zip(*[each for own in checks for each in own])]
         share = 0.0 if loss is None else loss * self.ranks.copies / self.ranks.size
         *sums, entries, summed_loss = self._over_ranks([*(sums or [0.0] * 5), entries, share])
@@ -115,17 +114,11 @@ class Batch:
         return self.place.over_split_ranks([number / self.ranks.copies for number in numbers])
 
 
-def _scaled(check: Check, scale: Tensor) -> Check:
-    return check._replace(
-        magnitudes=check.magnitudes * scale,
-        squares=check.squares * scale * scale,
-        weighted_squares=check.weighted_squares * scale * scale,
-    )
-
-
 def _rule(group: Group) -> Rule:
     precondition = partial(_orthogonalized, group) if group.options.orthogonalize else None
-    return Rule(group.g, takes_one_step(group), partial(_prox, group), precondition)
+    needs_whole = group.options.orthogonalize or not group.g._acts_on_pieces()
+    communicates = needs_whole and any([v.x is not v.tensor for v in group.variables])  # noqa: C419
+    return Rule(group.g, takes_one_step(group), communicates, partial(_prox, group), precondition)
 
 
 def _orthogonalized(group: Group, position: int, direction: Tensor) -> Tensor | None:

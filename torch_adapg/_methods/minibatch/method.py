@@ -81,10 +81,11 @@ class MiniBatch(Method):
         place = OnDevice(problem.ranks, self.iteration)
         for group in here.groups:
             group.lr = place.tensor(group.lr).reshape(())
-        problem.gradient_scale = place.tensor(problem.gradient_scale)
+        if isinstance(problem.gradient_scale, Tensor):
+            problem.gradient_scale = place.tensor(problem.gradient_scale)
         batch = Batch(problem, here, place, self._needs_a_unit())
         twin = replace(self, length=replace(self.length))
-        scale = torch.where(batch.is_finite, problem.gradient_scale, 0)
+        scale = torch.where(batch.is_finite, place.tensor(problem.gradient_scale), 0)
         is_finite = twin._advance(batch, scale) & batch.is_finite  # noqa: SLF001
         numbers = self._numbers()
         pairs = zip(twin._numbers(), numbers)  # noqa: SLF001
