@@ -77,7 +77,7 @@ class Group:
 
     def prox(self, points: Tensors, step: float | Sequence[Any]) -> list[Tensor]:
         """The prox at this rank's parts of one point for each variable; steps may differ."""
-        steps = step if isinstance(step, Sequence) else [step] * len(points)
+        steps: Sequence[Any] = step if isinstance(step, Sequence) else [step] * len(points)
         tensors = [variable.tensor for variable in self.variables]
         if not any(map(is_sharded, tensors)) or self.g._acts_on_pieces():
             return self._prox_whole(points, steps)
