@@ -49,6 +49,20 @@ def least(objective: Any, constraints: list[Any]) -> float:
     return float(problem.solution.opt_val)
 
 
+def raw_columns(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray, str]:
+    """Features, a sparse linear score of them, the spread of each, and a description."""
+    rows, columns = rng.integers(150, 400), rng.integers(3, 25)
+    correlation, offset = rng.choice([0, 0.5, 0.9, 0.99]), rng.choice([0, 3, 30, 300])
+    common, own = rng.normal(size=(rows, 1)), rng.normal(size=(rows, columns))
+    standard = correlation**0.5 * common + (1 - correlation) ** 0.5 * own
+    spreads = 10 ** rng.uniform(-3, 5, columns)
+    features = (standard + offset * rng.uniform(0, 1, columns)) * spreads
+    truth = rng.normal(size=columns) * (rng.random(columns) < 0.6)
+    scores = standard @ truth
+    scores = scores / (scores.std() or 1.0) + 0.5
+    return features, scores, spreads, f", correlation {correlation}, means to {offset} spreads"
+
+
 class Regression:
     """mean loss(Xw + b, y) + penalty(w), for AdaPG."""
 
@@ -65,15 +79,8 @@ class Regression:
     def draw(cls, seed: int) -> Regression:
         rng = np.random.default_rng(seed)
         loss, penalty, start = LOSSES[seed % 4], PENALTIES[seed // 4 % 4], STARTS[seed // 16 % 4]
-        rows, columns = rng.integers(150, 400), rng.integers(3, 25)
-        correlation, offset = rng.choice([0, 0.5, 0.9, 0.99]), rng.choice([0, 3, 30, 300])
-        common, own = rng.normal(size=(rows, 1)), rng.normal(size=(rows, columns))
-        standard = correlation**0.5 * common + (1 - correlation) ** 0.5 * own
-        spreads = 10 ** rng.uniform(-3, 5, columns)
-        features = (standard + offset * rng.uniform(0, 1, columns)) * spreads
-        truth = rng.normal(size=columns) * (rng.random(columns) < 0.6)
-        scores = standard @ truth
-        scores = scores / (scores.std() or 1.0) + 0.5
+        features, scores, spreads, description = raw_columns(rng)
+        rows, columns = features.shape
         noise = rng.choice([0.1, 1.0]) * rng.standard_t(3, rows)
         targets = {
             "logistic": rng.random(rows) < expit(scores),
@@ -81,7 +88,7 @@ class Regression:
         }.get(loss, 3 * scores + noise + rng.choice([0, 100]))
         # A weight that matters for columns of some scale between the extremes.
         problem = cls(features, targets, loss, penalty, 0.02 * rng.choice(spreads))
-        problem.name += f", {start} start, correlation {correlation}, means to {offset} spreads"
+        problem.name += f", {start} start{description}"
         if start == "unscaled" and loss != "Poisson":  # as torch's layers begin; exp would overflow
             problem.start = rng.uniform(-1, 1, columns + 1) / columns**0.5
         elif start != "zero":

@@ -57,7 +57,7 @@ class Audit(TorchDispatchMode):
             self.launches[str(op)] += 1
             self.traffic += _traffic(op, args, kwargs or {}, result)
         if not (op.is_view or op._schema.is_mutable or name is aten._unsafe_view):
-            for tensor in _tensors(result):
+            for tensor in (t for t in _tensors(result) if t.layout is torch.strided):
                 self._allocate(size := tensor.untyped_storage().nbytes())
                 weakref.finalize(tensor.untyped_storage(), self._allocate, -size)
         return result

@@ -4,7 +4,7 @@ import pytest
 import torch
 import torch.distributed.fsdp
 
-from torch_adapg import AdaPG, _compat, operators, weight_groups
+from torch_adapg import AdaPG, _compat, weight_groups
 
 from .problems import variable
 
@@ -12,7 +12,6 @@ from .problems import variable
 @pytest.mark.parametrize(
     ("name", "work"),
     [
-        ("torch._convolution", lambda: operators.Convolution([1.0, 2.0])(torch.ones(4))),
         (
             "torch.nn.modules.batchnorm._NormBase",
             lambda: weight_groups(torch.nn.Linear(2, 2), None),

@@ -7,8 +7,10 @@ from ._errors import AdaPGWarning, NonFiniteError
 from ._minimize import Result, minimize
 from ._optim.adaama import AdaAMA
 from ._optim.adapg import AdaPG
+from ._optim.primal_dual import PrimalDual
 from ._optim.pruning import Pruner as _Pruner
 from ._rule import PRESETS, ScheduleInput
+from ._solve import solve
 from ._sparsity.compact import compact
 from ._sparsity.scheduler import SparsityScheduler
 from ._weight_groups import weight_groups
@@ -21,6 +23,7 @@ __all__ = [
     "AdaPG",
     "AdaPGWarning",
     "NonFiniteError",
+    "PrimalDual",
     "Result",
     "ScheduleInput",
     "SparsityScheduler",
@@ -30,6 +33,7 @@ __all__ = [
     "minimize",
     "operators",
     "prox",
+    "solve",
     "weight_groups",
 ]
 

@@ -109,17 +109,6 @@ def is_batch_or_instance_norm(module: torch.nn.Module) -> bool:
     return isinstance(module, torch.nn.modules.batchnorm._NormBase)
 
 
-@_private("convolve without TF32", tested="2.6 and 2.14")
-def convolution_without_tf32(x: Tensor, kernel: Tensor) -> Tensor:
-    """A convolution with unit strides, no padding, no dilation and one group."""
-    ones, zeros, cudnn = [1] * (x.ndim - 2), [0] * (x.ndim - 2), torch.backends.cudnn
-    deterministic = cudnn.deterministic or torch.are_deterministic_algorithms_enabled()
-    layout = ones, zeros, ones, False, zeros, 1
-    return torch._convolution(
-        x, kernel, None, *layout, cudnn.benchmark, deterministic, cudnn.enabled, allow_tf32=False
-    )
-
-
 @_private("run the hooks of load_state_dict", tested="2.6 and 2.14")
 def load_hooks(optimizer: torch.optim.Optimizer) -> tuple[list[Any], list[Any]]:
     """The hooks to run before loading, and those to run after."""

@@ -1,4 +1,19 @@
-"""The package's own warning and error."""
+"""The package's own warning and error, and what it makes of other errors."""
+
+import inspect
+import re
+import traceback
+
+import torch
+
+# These have no class of their own. They are those of `torch.distributions`, of torch's losses, of
+# Python's `math`, and of NumPy, SciPy and GPyTorch.
+OUTSIDE_THE_DOMAIN = re.compile(
+    "to satisfy the constraint|to be within the support|is not defined when low"
+    "|input should be between 0 and 1|var has negative entry"
+    "|math (domain|range) error|expected a (positive|nonnegative) input"
+    "|not positive definite|Singular matrix|must not contain infs or NaNs"
+)
 
 
 class AdaPGWarning(UserWarning):
@@ -10,3 +25,16 @@ class NonFiniteError(FloatingPointError, RuntimeError):
 
     The parameters and the optimizer's state are finite when this is raised.
     """
+
+
+def is_domain_error(error: Exception) -> bool:
+    """Whether an error from f says only that the point is outside its domain."""
+    is_factorization = isinstance(error, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
+    return is_factorization or bool(OUTSIDE_THE_DOMAIN.search(str(error)))
+
+
+def level_of_user() -> int:
+    """The `stacklevel` at which the caller's warning names a line outside this package."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    names = (frame.f_globals.get("__package__") for frame, _ in frames)
+    return next((n for n, name in enumerate(names) if name != __package__), 1)

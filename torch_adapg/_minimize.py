@@ -7,12 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from ._errors import AdaPGWarning
+from ._errors import AdaPGWarning, level_of_user
 from ._optim.base import ProximalOptimizer, monitor_of
 from ._optim.monitor import Monitor
 from ._plotting import axes
 from ._progress import Progress
-from ._termination.divergence import DivergenceCheck
 from ._termination.stopping import Tolerance
 from ._validation import count, single
 
@@ -23,11 +22,15 @@ DIVERGENCE = {
     "infeasible": "the dual grows while Ax comes no nearer: the constraints look infeasible",
     "unbounded": "the parameters grow while the residual stays: f + g looks unbounded below",
 }
+CERTIFIED = {
+    "infeasible": "the constraints are infeasible: a hyperplane separates them",
+    "unbounded": "the objective is unbounded below: it falls without end along a feasible ray",
+}
 
 
 @dataclass
 class Result:
-    """What `minimize` found. The solution itself is in the parameters.
+    """What `solve` or `minimize` found.
 
     Attributes:
         converged: Whether the stopping test was met.
@@ -38,9 +41,11 @@ class Result:
         steps: The number of steps taken.
         evaluations: Calls of the closure, or of AdaAMA's `argmin` if it has no closure.
         objective: f + g at the parameters. NaN if a term has no known value, as when the prox is a
-            bare function. AdaAMA counts a constraint as met: see its `primal_residual`.
+            bare function. A constraint on Ax counts as met: see `primal_residual`.
         history: Lists with an entry for each step, under "objective", "residual", "step_size" and
-            "evaluations". The objective is that of the last point which the step evaluated.
+            "evaluations". The objective is that of the last point which the step evaluated;
+            `PrimalDual` renews it at every tenth step.
+        x: From `solve`, the last point, in the form of `x0`. Otherwise it is in the parameters.
     """
 
     converged: bool = False
@@ -50,6 +55,7 @@ class Result:
     evaluations: int = 0
     objective: float = math.nan
     history: dict[str, list[float]] = field(default_factory=dict, repr=False)
+    x: Any = field(default=None, repr=False, compare=False)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the residual and the objective's excess over its best value. Returns the axes."""
@@ -81,27 +87,30 @@ def minimize(
     own scale. A run that can go no further may be off by ten times the default `tol`.
 
     Args:
-        optimizer: An `AdaPG` or an `AdaAMA`. It goes on from its present state.
-        closure: As for `step`. Only an `AdaAMA` with an `argmin` needs none.
-        tol: By default 1e-8, or 1e-5 if any parameter has single precision.
+        optimizer: An `AdaPG`, an `AdaAMA` or a `PrimalDual`. It goes on from its present state.
+        closure: As for `step`. `AdaAMA` with an `argmin` and `PrimalDual` with no f need none.
+        tol: By default 1e-8 (1e-6 for `PrimalDual`), or 1e-5 if any parameter has single precision.
         max_steps: The most steps to take.
         progress: Whether to show a progress bar. By default it appears on a terminal after 2 s.
         callback: Called with the result so far after each step. Returning `True` stops the run;
             in a distributed run, all ranks must agree.
     """
     if not isinstance(optimizer, ProximalOptimizer):
-        raise TypeError(f"minimize needs an AdaPG or an AdaAMA, got {type(optimizer).__name__}")
+        found = type(optimizer).__name__
+        raise TypeError(f"minimize needs an AdaPG or an AdaAMA, or a PrimalDual, got {found}")
     tol = None if tol is None else single("tol", tol)
     max_steps = count("max_steps", max_steps, 1)
 
     columns = "objective", "residual", "step_size", "evaluations"
     result = Result(history={name: [] for name in columns})
-    monitor, divergence = monitor_of(optimizer, closure), DivergenceCheck()
-    is_dual = monitor.duality_gap is not None
-    diverged: Reason = "infeasible" if is_dual else "unbounded"
+    monitor = monitor_of(optimizer, closure)
     monitor.resume()
     with Progress("minimize", None, progress) as bar:
         while result.reason == "running":
+            if closure is not None:  # It may have no `zero_grad` of its own.
+                for group in optimizer.param_groups:
+                    for parameter in filter(lambda p: p.requires_grad, group["params"]):
+                        parameter.grad = None
             optimizer.step(closure)
             status = monitor.status
             if not status.iteration:
@@ -117,31 +126,25 @@ def minimize(
             for name, value in zip(columns, row):
                 result.history[name].append(value)
             bar.advance(objective=result.objective, move=monitor.run().progress.relative_move)
-            divergence.observe(status, tolerance.eps, math.nan if is_dual else result.objective)
+            ending = verdict == "stalled" or (last and verdict != "converged")
+            diverged = monitor.divergence(result.objective, tolerance.eps, ending=ending)
             stop = callback is not None and callback(result)
             if verdict == "converged":
                 result.reason = verdict
             elif stop:
                 result.reason = "callback"
-            elif divergence.diverges:
+            elif diverged:
                 result.reason = diverged
-            elif verdict == "stalled" or last:
+            elif ending:
                 result.reason = "stalled" if verdict == "stalled" else "max_steps"
-                if divergence.diverges_slowly and not _is_shown_feasible(monitor):
-                    result.reason = diverged
 
     result.objective = monitor.objective(True)
     result.evaluations = monitor.evaluations
     result.converged = result.reason == "converged"
     result.message = _message(result, optimizer, monitor, tolerance)
     if result.reason not in ("converged", "callback"):
-        warnings.warn(result.message, AdaPGWarning, stacklevel=2)
+        warnings.warn(result.message, AdaPGWarning, stacklevel=level_of_user())
     return result
-
-
-def _is_shown_feasible(monitor: Monitor) -> bool:
-    gap = monitor.duality_gap() if monitor.duality_gap else None
-    return gap is not None and gap < math.inf
 
 
 def _message(
@@ -157,21 +160,23 @@ def _message(
         return f"converged {after}" + (", to the precision of the dtype" if exact else "")
     if result.reason == "callback":
         return f"stopped by the callback {after}"
+    if optimality and optimality.certificate == result.reason:
+        return f"did not converge {after}: {CERTIFIED[result.reason]}"
     if result.reason in DIVERGENCE:
         residual = f"residual {optimizer.residual:.3g}"
-        no_metric = optimizer.param_groups[0]["accelerate"] is not True
-        doubt = ". Badly scaled data can look the same: pass accelerate=True" * no_metric
+        doubt = ". Badly scaled data can look the same: pass accelerate=True"
+        doubt *= not monitor.has_metric
         return f"did not converge {after}: {DIVERGENCE[result.reason]} ({residual}){doubt}"
     if monitor.run().method.stochastic:
         return (
             f"did not converge {after}: the closure changes between steps, so there is no stopping "
             f"test. Call model.eval() and use all the data, or write your own loop."
         )
-    remedies = [] if optimizer.param_groups[0]["accelerate"] is True else ["pass accelerate=True"]
+    remedies = [] if monitor.has_metric else ["pass accelerate=True"]
     remedies.append("center and scale the data")
     move = monitor.run().progress.relative_move
     fault = f"a step still moves x by {move:.3g} of its size"
-    if optimality and (result.reason == "stalled" or move <= tolerance.tol):
+    if optimality and (result.reason == "stalled" or not tolerance.tol < move < math.inf):
         fault = f"the objective may be {optimality.gap:.3g} or more above its least value"
         if optimality.violation:
             fault = f"a constraint is off by {optimality.violation:.3g} of its terms, or infeasible"

@@ -36,6 +36,13 @@ def as_tensor(name: str, value: Any) -> Tensor:
     return tensor if tensor.imag.any() else tensor.real.contiguous()
 
 
+def as_floating(x: Tensor) -> Tensor:
+    """Integers in a dtype that holds them exactly. Their own arithmetic wraps and truncates."""
+    if not isinstance(x, Tensor) or x.is_floating_point() or x.is_complex():
+        return x
+    return x.to(torch.float64 if x.itemsize > 2 else torch.get_default_dtype())
+
+
 def finite(name: str, value: Any) -> Scalar:
     return checked(name, value, "finite", lambda v: abs(v) < torch.inf)
 

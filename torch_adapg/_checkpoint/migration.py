@@ -33,6 +33,7 @@ IMPLIED_OPTIONS: dict[str, dict[str, Any]] = {
         "orthogonalize": False,
     },
     "AdaAMA": {"lr": 1.0, "weight_decay": 0.0},
+    "PrimalDual": {},
 }
 
 

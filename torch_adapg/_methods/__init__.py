@@ -4,6 +4,7 @@ from .accelerated.method import Accelerated
 from .minibatch.method import MiniBatch
 from .momentum import Momentum
 from .plain import Plain
+from .primal_dual.method import HalpernSplitting
 from .protocol import Method
 
 METHODS: dict[str, type[Method]] = {
@@ -11,10 +12,12 @@ METHODS: dict[str, type[Method]] = {
     "plain": Plain,
     "momentum": Momentum,
     "mini-batch": MiniBatch,
+    "primal-dual": HalpernSplitting,
 }
 
 
 def choose_method(accelerate: bool | str = False, stochastic: bool = False) -> type[Method]:
+    """The first in the table that has these options."""
     for kind in METHODS.values():
         if kind.accelerate == accelerate and kind.stochastic == stochastic:
             return kind

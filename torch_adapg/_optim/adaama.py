@@ -23,11 +23,16 @@ from .base import ProximalOptimizer
 from .dual import DualBuffers, DualProblem, Stacked, Term, by_function, smooth_value
 from .dual_check import check_dual_optimality, duality_gap
 from .monitor import Monitor
-from .options import DEFAULT_Q, DEFAULT_R, DTYPES, check_dtype
+from .options import (
+    DEFAULT_Q,
+    DEFAULT_R,
+    DTYPES,
+    NEUTRAL,
+    check_dtype,
+    check_neutral,
+    checked_defaults,
+)
 from .subproblem import solve_subproblem
-
-# AdaAMA has no such options, but frameworks read them from every group.
-NEUTRAL = {"lr": 1.0, "weight_decay": 0.0}
 
 
 class AdaAMA(ProximalOptimizer):
@@ -91,7 +96,9 @@ class AdaAMA(ProximalOptimizer):
         self._maps: dict[Tensor, LinearMap] = {}
         defaults = {"prox": prox, "operator": operator, "argmin": argmin, "q": q, "r": r}
         defaults.update(initial_step=initial_step, accelerate=accelerate, **NEUTRAL)
-        super().__init__(params, defaults, schedule, process_group, fused)
+        super().__init__(
+            params, checked_defaults(defaults, schedule), schedule, process_group, fused
+        )
 
     @property
     def dual(self) -> list[Tensor]:
@@ -129,7 +136,12 @@ class AdaAMA(ProximalOptimizer):
         super().__setstate__({**state, "_pruned": None})
 
     def _monitor(self, closure: Closure | None) -> Monitor:
-        return replace(super()._monitor(closure), duality_gap=lambda: self.duality_gap)
+        looks = partial(self._call, self._looks_infeasible, closure)
+        return replace(super()._monitor(closure), looks_infeasible=looks)
+
+    def _looks_infeasible(self, closure: Closure | None) -> bool:
+        gap = self.duality_gap
+        return gap is None or gap == math.inf
 
     def _step(self, closure: Closure | None) -> Any:
         problem = self._problem(closure, copy_record(self._run))
@@ -266,9 +278,7 @@ class AdaAMA(ProximalOptimizer):
         return DualBuffers(state).dual
 
     def _check_group(self, group: dict[str, Any]) -> None:
-        for key in (key for key in NEUTRAL if group[key] != NEUTRAL[key]):
-            hint = ". Put that term in the closure, or in the argmin." * (key == "weight_decay")
-            raise ValueError(f"AdaAMA has no {key}, but a group has {key}={group[key]}{hint}")
+        check_neutral(self._name, group, "the closure, or in the argmin")
         if isinstance(group["operator"], (list, tuple)):
             raise TypeError(f"operator got a list: for several operators, use {Stack.__name__}")
         if group["argmin"] is not None and not callable(group["argmin"]):

@@ -36,7 +36,7 @@ from ..prox._arithmetic import without_reads
 from . import device_numbers
 from .base import ProximalOptimizer
 from .monitor import Monitor
-from .options import BATCH_ONLY, DEFAULT_Q, DEFAULT_R, batch_options, check_dtype
+from .options import BATCH_ONLY, DEFAULT_Q, DEFAULT_R, batch_options, check_dtype, checked_defaults
 from .primal import PrimalProblem, decay_terms
 
 
@@ -146,7 +146,9 @@ class AdaPG(ProximalOptimizer):
         if betas is not None:  # Schedulers cycle `momentum` unless they find this key.
             defaults["betas"] = betas
         self._pruned, self._capturable = {}, capturable
-        super().__init__(params, defaults, schedule, process_group, fused)
+        super().__init__(
+            params, checked_defaults(defaults, schedule), schedule, process_group, fused
+        )
         if capturable:  # Its steps cannot read `lr`.
             self._run.lr_check.warn_if_lr_looks_like_adams(self.param_groups)
 

@@ -27,7 +27,7 @@ from ..prox import Operator
 from ..prox._foreign import as_operator
 from .fused import require_fused, why_not_fused
 from .monitor import Monitor
-from .options import SHARED_OPTIONS, check_keys, checked_defaults, number
+from .options import SHARED_OPTIONS, check_keys, number
 
 
 class ProximalOptimizer(torch.optim.Optimizer):
@@ -37,6 +37,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
     """
 
     _name: ClassVar[str]
+    _monitor_class: ClassVar[type[Monitor]] = Monitor
     # These are the masks of the entries that are held at zero, if the optimizer can do that.
     _pruned: dict[Tensor, Tensor] | None = None
     _capturable = False
@@ -56,12 +57,12 @@ class ProximalOptimizer(torch.optim.Optimizer):
         self._schedule = schedule
         self._distributed = DistributedContext(self, process_group)
         self._operators: dict[int, tuple[Operator, Any]] = {}
-        super().__init__(params, checked_defaults(defaults, schedule))
+        super().__init__(params, defaults)
 
     @property
     def step_size(self) -> float:
         """γ_k, the latest step size, before any group's `lr`."""
-        return self._run.method.status.step_size or self.param_groups[0]["initial_step"] or 0.0
+        return self._run.method.status.step_size or self._settings().initial_step or 0.0
 
     @property
     def curvature(self) -> float:
@@ -98,7 +99,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
 
     def reset(self) -> None:
         """Forget what was learnt about the objective. Call this after changing it."""
-        self._restart(Run(_first_method(self.param_groups[0]), lr_check=self._run.lr_check))
+        self._restart(Run(self._first_method(self.param_groups[0]), lr_check=self._run.lr_check))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, also in mid-run. On a fixed objective, that restarts the step size."""
@@ -112,7 +113,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         group = param_group | {key: shared[key] for key in SHARED_OPTIONS if key in self.defaults}
         super().add_param_group(group)
         self.param_groups.pop()  # It stays out until it has passed every check.
-        run = self._run if self.param_groups else Run(_first_method(group))
+        run = self._run if self.param_groups else Run(self._first_method(group))
         group.update(checkpoints.bookkeeping(self._name, run))
         self._check_group(group)
         states = {p: self._fresh_state(group, p) for p in group["params"] if self._optimizes(p)}
@@ -206,15 +207,19 @@ class ProximalOptimizer(torch.optim.Optimizer):
         """Whether f is no longer what it was at the stored point."""
         raise NotImplementedError
 
+    def _first_method(self, options: dict[str, Any]) -> Method:
+        return choose_method(options["accelerate"], bool(options.get("stochastic")))()
+
     def _monitor(self, closure: Closure | None) -> Monitor:
         self._distributed.look_for_zero()
-        return Monitor(
+        return self._monitor_class(
             run=lambda: self._run,
             reset=self.reset,
             dtypes=lambda: {p.dtype for p in self._parameters() if self._optimizes(p)},
             objective=partial(self._call, self._objective, closure),
             check_optimality=partial(self._call, self._check_optimality, closure),
             has_changed=partial(self._call, self._has_changed, closure),
+            has_metric=self.param_groups[0].get("accelerate", True) is True,
         )
 
     def _call(self, work: Callable[..., Any], *arguments: Any) -> Any:
@@ -397,7 +402,3 @@ def before_masks_change(optimizer: Any) -> None:
 
 
 _checked_pair = functools.lru_cache(maxsize=8)(checked_pair)  # It runs at every step.
-
-
-def _first_method(options: dict[str, Any]) -> Method:
-    return choose_method(options["accelerate"], bool(options.get("stochastic")))()

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 
 from .._diagnostics.changing_closure import KINKS
 from .._problem import Status
 from .._run import Run
-from .._termination.optimality_check import Optimality, Thresholds
+from .._termination.divergence import DivergenceCheck
+from .._termination.optimality_check import Divergence, Optimality, Thresholds
 from .._termination.stopping import StoppingTest, Tolerance, Verdict
 
 
@@ -23,7 +24,10 @@ class Monitor:
     objective: Callable[[bool], float]
     check_optimality: Callable[[float, Thresholds], Optimality]
     has_changed: Callable[[], bool]
-    duality_gap: Callable[[], float | None] | None = None  # Only a run on the dual has one.
+    has_metric: bool  # It says that the method copes with badly scaled data.
+    # Only a run on the dual has this. It says whether a slow growth of y is there to stay.
+    looks_infeasible: Callable[[], bool] | None = None
+    growth: DivergenceCheck = field(default_factory=DivergenceCheck)
     optimality: Optimality | None = None  # This is the result of the last check.
 
     def __post_init__(self) -> None:
@@ -70,6 +74,15 @@ class Monitor:
         if last and run.progress.relative_move <= tolerance.tol:
             return "converged" if self._check(objective, tolerance).passed else "running"
         return "running"
+
+    def divergence(self, objective: float, eps: float, *, ending: bool) -> Divergence | None:
+        """Call this after each step. Slow growth counts only if the run is `ending` anyway."""
+        looks_infeasible, growth = self.looks_infeasible, self.growth
+        growth.observe(self.status, eps, math.nan if looks_infeasible else objective)
+        is_slow = ending and growth.diverges_slowly
+        if looks_infeasible:
+            return "infeasible" if growth.diverges or (is_slow and looks_infeasible()) else None
+        return "unbounded" if growth.diverges or is_slow else None
 
     def verdict(self, objective: float, tolerance: Tolerance) -> Verdict:
         run, optimality = self.run(), self._check(objective, tolerance)

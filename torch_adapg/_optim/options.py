@@ -21,6 +21,8 @@ TOLERATED_KEYS = {
     *("params", "param_names", "name", "initial_lr", "max_lr", "min_lr", "swa_lr"),
     *("base_momentum", "max_momentum", "lr_scale", "last_momentum"),
 }
+# Only AdaPG has these options, but frameworks read them from every group.
+NEUTRAL = {"lr": 1.0, "weight_decay": 0.0}
 BATCH_ONLY = ("step_size", "orthogonalize")  # Either of these implies mini-batch steps.
 DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
@@ -50,6 +52,12 @@ def check_keys(group: dict[str, Any], defaults: dict[str, Any], shared: dict[str
                 f"{key} is shared by all groups, so give it to the constructor: "
                 f"a group has {key}={value}, the optimizer has {key}={shared[key]}"
             )
+
+
+def check_neutral(name: str, group: dict[str, Any], place_for_decay: str) -> None:
+    for key in (key for key in NEUTRAL if group[key] != NEUTRAL[key]):
+        hint = f". Put that term in {place_for_decay}." * (key == "weight_decay")
+        raise ValueError(f"{name} has no {key}, but a group has {key}={group[key]}{hint}")
 
 
 def check_dtype(parameter: Tensor, refusal_of_half: str) -> None:

@@ -15,6 +15,16 @@ from .flattening import flattened
 from .neighbourhood import Neighbourhood
 from .report import Report, Status
 from .secant import Secant, describe_fault, measure
+from .terms import (
+    CompositeTerm,
+    Prefixed,
+    ScaledBuffers,
+    TermBuffers,
+    adjoint_sum,
+    composite_value,
+    replicated_sum,
+    scaled_norms,
+)
 from .variables import (
     LONG_STEP,
     NO_OPTIONS,

@@ -17,7 +17,7 @@ POINT_OR_SQUARE = "last_point_or_mean_square"
 class Buffers:
     """A view of one variable's state. A subclass declares its `Buffer`s and `Number`s."""
 
-    def __init__(self, storage: dict[str, Any]) -> None:
+    def __init__(self, storage: Any) -> None:
         self.storage = storage
 
     @classmethod

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .. import _compiled as compiled
 from .._distributed import GlobalSums, Ranks, is_sharded, part_of, whole
+from .._errors import is_domain_error
 from .._kernels.batched_prox import batched_prox
 from .._kernels.proximal_gradient import Scale, plus, refined_residual, step_with_residual
 from .._rule import Schedule
@@ -24,6 +25,7 @@ from ..prox._forms import Shrinkage
 Tensors = Sequence[Tensor]
 Closure = Callable[[], Any]
 SINGLE, DOUBLE = torch.finfo(torch.float32), torch.finfo(torch.float64)
+PROJECTION_STEP = 0.4  # A prox whose step is the least number to this power only projects.
 LONG_STEP = 0.75  # A long step is 1/eps to this power times the usual one.
 
 
@@ -180,6 +182,13 @@ class Evaluation:
         for variable, point in zip(self.variables, points):
             variable.x.copy_(point)
 
+    def project(self, points: Tensors) -> list[Tensor]:
+        """The nearest points in the domain of g."""
+        step, parts, ends = self.precision.tiny**PROJECTION_STEP, iter(points), []
+        for group in self.groups:
+            ends += group.prox([next(parts) for _ in group.variables], group.steps(step))
+        return ends
+
     def restore_last_point(self) -> None:
         """Return to the stored point."""
         for variable in self.variables:
@@ -213,6 +222,7 @@ class Problem(ABC):
 
     ranks: Ranks
     settings: Settings
+    composite_terms: Sequence[Any] = ()  # Each is a `CompositeTerm`, to be added to f + g.
     can_flatten = False  # It says that an evaluation may be rebuilt with other variables.
     repeatable = True  # It says that f can be evaluated at more than one point in a step.
     # In a capturable step, ∇f is to be multiplied by this, and 0 says that it has overflowed.
@@ -221,12 +231,12 @@ class Problem(ABC):
     def evaluate(self) -> Evaluation:
         """Evaluate f at the values that the variables hold now.
 
-        A failed factorization counts as a loss of NaN, if there is a point to go back to.
+        An error that means "outside the domain" is a loss of NaN, given a point to go back to.
         """
         try:
             return self._evaluate()
-        except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
-            if not (stored := self.stored()).groups:
+        except (ValueError, RuntimeError, ArithmeticError) as error:
+            if not (is_domain_error(error) and (stored := self.stored()).groups):
                 raise
             return Evaluation(math.nan, stored.groups, error)
 

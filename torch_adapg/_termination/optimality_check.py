@@ -5,7 +5,7 @@ colour the result.
 """
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +20,8 @@ CURVING = 1e3  # So much of a smooth f's third derivative is not mistaken for no
 RADIUS = 4.0  # The longest probe is this times the size of x.
 RELATIVE_PROBES = 3
 SHORTEST_NONCONVEX_STEP = 1e-2  # Under this share of an entry's scale, rounding loses a step.
+
+Divergence = Literal["infeasible", "unbounded"]
 
 
 class Thresholds(NamedTuple):
@@ -36,7 +38,8 @@ class Optimality(NamedTuple):
     gap: float  # The objective can still fall by this: at least, if the check did not pass.
     at_precision: bool = False  # It says that rounding x would cost as much.
     noise: float = 0.0  # This is the gradient's noise in roundings of its dtype, if that matters.
-    violation: float = 0.0  # AdaAMA's constraints failed by this, relative to their terms.
+    violation: float = 0.0  # Constraints on Ax failed by this, relative to their terms.
+    certificate: Divergence | None = None  # This has been shown of the problem.
 
 
 class OptimalityCheck:

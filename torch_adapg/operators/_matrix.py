@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._validation import as_tensor
+from .._validation import as_floating, as_tensor
 
 
 class Matrix:
@@ -62,6 +62,7 @@ class Matrix:
     def _times(self, x: Tensor, *, adjoint: bool) -> Tensor:
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[not adjoint]:
             raise ValueError(f"a matrix of shape {self.shape} cannot act on {tuple(x.shape)}")
+        x = as_floating(x)
         x = x.to(x.dtype.to_complex()) if self._complex else x
         pair = self._copies.get((x.device, x.dtype))
         if pair is None:

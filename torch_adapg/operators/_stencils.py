@@ -1,16 +1,19 @@
 """Finite differences and convolution. Dimensions that they do not act on are batches."""
 
+import itertools
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, fft
 from torch.nn import functional
 
 from .. import _compiled as compiled
-from .._compat import convolution_without_tf32
 from .._held_tensors import HoldsTensors
-from .._validation import count, finite, resolved_dims
+from .._validation import as_floating, count, finite, resolved_dims
+
+MOST_DIRECT_TAPS = 25
 
 
 class Difference(HoldsTensors):
@@ -37,7 +40,7 @@ class Difference(HoldsTensors):
         return [(k, (-1) ** (order - k) * math.comb(order, k)) for k in range(order + 1)]
 
     def __call__(self, x: Tensor) -> Tensor:
-        dims = self._dims(x.shape)
+        x, dims = as_floating(x), self._dims(x.shape)
         if not isinstance(self.dim, Sequence):
             return x.diff(self.order, dims[0])
         if self.order == 1 and compiled.reads(x):
@@ -59,6 +62,7 @@ class Difference(HoldsTensors):
 
     def adjoint(self, y: Tensor) -> Tensor:
         """The transpose times y."""
+        y = as_floating(y)
         if isinstance(self.dim, Sequence):
             if self.order == 1 and compiled.reads(y) and len(y) == len(self.dim):
                 result = y.new_empty(y.shape[1:])
@@ -80,7 +84,8 @@ class Convolution(HoldsTensors):
     """Convolution with a kernel of one to three dimensions, over the last dimensions of x.
 
     It agrees with `scipy.signal.convolve`: the kernel is flipped, x is zero beyond its edges, and
-    `mode` is "same", "valid" or "full".
+    `mode` is "same", "valid" or "full". As there, a large kernel (over 25 entries) goes through the
+    FFT, whose rounding is relative to the largest entry of the result.
     """
 
     def __init__(self, kernel: Tensor, mode: str = "same") -> None:
@@ -105,26 +110,38 @@ class Convolution(HoldsTensors):
         padded = functional.pad(x, [amount for pair in padding for amount in pair]).to(dtype)
         if any(size > room for size, room in zip(kernel.shape, padded.shape[-rank:])):
             raise ValueError(f"kernel {tuple(kernel.shape)} is larger than x {tuple(x.shape)}")
-        batch = padded.reshape(-1, 1, *padded.shape[-rank:])
-        result = _convolve(batch, kernel.to(dtype)[None, None])
-        return result.reshape(*x.shape[:-rank], *result.shape[2:])
+        has_fft = (x.is_cpu or x.is_cuda) and x.numel() and torch.finfo(dtype).bits > 16
+        by_fft = has_fft and kernel.numel() > MOST_DIRECT_TAPS
+        return (_correlate_by_fft if by_fft else _correlate_directly)(padded, kernel.to(dtype))
 
     def __call__(self, x: Tensor) -> Tensor:
-        kernel = self._like("kernel", x)
+        kernel = self._like("kernel", x := as_floating(x))
         return self._correlate(x, kernel.flip(tuple(range(kernel.ndim))), self._padding())
 
     def adjoint(self, y: Tensor) -> Tensor:
         """The conjugate transpose times y."""
         sizes = zip(reversed(self.kernel.shape), self._padding())
         padding = [(size - 1 - before, size - 1 - after) for size, (before, after) in sizes]
+        y = as_floating(y)
         return self._correlate(y, self._like("kernel", y).conj(), padding)
 
 
-def _convolve(x: Tensor, kernel: Tensor) -> Tensor:
-    """It keeps full precision. On CUDA, `conv2d` and its kin round to TF32 by default."""
-    if not (x.is_cuda or x.is_cpu):  # Other backends may lack what follows.
-        return (functional.conv1d, functional.conv2d, functional.conv3d)[x.ndim - 3](x, kernel)
-    if x.is_complex():
-        real = _convolve(x.real, kernel.real) - _convolve(x.imag, kernel.imag)
-        return torch.complex(real, _convolve(x.real, kernel.imag) + _convolve(x.imag, kernel.real))
-    return convolution_without_tf32(x, kernel)
+def _correlate_directly(x: Tensor, kernel: Tensor) -> Tensor:
+    """`conv2d` rounds to TF32 on CUDA, and on the CPU it is slow with one channel."""
+    room = [size - taps + 1 for size, taps in zip(x.shape[-kernel.ndim :], kernel.shape)]
+    result = None
+    for shifts, tap in zip(itertools.product(*map(range, kernel.shape)), kernel.flatten()):
+        part = x[(..., *(slice(shift, shift + size) for shift, size in zip(shifts, room)))]
+        result = part * tap if result is None else result.addcmul(part, tap)
+    return cast("Tensor", result)
+
+
+def _correlate_by_fft(x: Tensor, kernel: Tensor) -> Tensor:
+    dims, sizes = tuple(range(-kernel.ndim, 0)), x.shape[-kernel.ndim :]
+    # A length with a large prime factor is slow, so each is rounded up to four significant bits.
+    units = [2 ** max(size.bit_length() - 4, 0) for size in sizes]
+    lengths = [math.ceil(size / unit) * unit for size, unit in zip(sizes, units)]
+    forward, back = (fft.fftn, fft.ifftn) if x.is_complex() else (fft.rfftn, fft.irfftn)
+    spectrum = forward(x, lengths, dims) * forward(kernel.flip(dims), lengths, dims)
+    kept = (slice(taps - 1, size) for taps, size in zip(kernel.shape, sizes))
+    return back(spectrum, lengths, dims)[(..., *kept)].contiguous()

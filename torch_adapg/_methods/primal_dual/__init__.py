@@ -1,0 +1,1 @@
+"""Restarted primal-dual steps for f + g + Σ hᵢ(Aᵢx)."""

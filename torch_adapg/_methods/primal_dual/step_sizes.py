@@ -1,0 +1,74 @@
+"""τ and each σ, from estimates of L and of each ‖A‖, and from the primal weights.
+
+With the weight ωᵢ for the distance that yᵢ has to go over that of x, the steps τ = 1/Σ ωᵢ‖Aᵢ‖ and
+σᵢ = ωᵢ/‖Aᵢ‖ give the least distance to the solution among those with τ Σ σᵢ‖Aᵢ‖² ≤ 1.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+NORM_MARGIN = 1.02  # Each estimate of ‖A‖ is from below.
+LONGEST_STEP = 1.6  # This is the largest τL that is planned.
+STABLE_STEP = 1.95  # A step that turns out to have a larger τL is taken again.
+MOST_CUT = 100.0  # Far from a quadratic, a long move overstates L wildly.
+LIPSCHITZ_DECAY = 0.25  # An epoch may not have met the stiffest direction, so L falls by no more.
+SMOOTHING = 0.6  # A weight goes this share of the way to its new estimate, on a log scale.
+MOST_CHANGE = 1e3
+WEIGHT_RANGE = (
+    0.3  # Weights stay within the largest number to this power, so that y can be squared.
+)
+
+
+@dataclass
+class StepSizes:
+    norms: tuple[float, ...] = ()
+    weights: tuple[float, ...] = ()
+    lipschitz: float = 0.0
+
+    @property
+    def primal(self) -> float:
+        total = sum(weight * norm for weight, norm in zip(self.weights, self.norms))
+        return 1 / total if total else 0.0
+
+    @property
+    def duals(self) -> list[float]:
+        return [weight / norm for weight, norm in zip(self.weights, self.norms)]
+
+    def length(self, lengths: Sequence[float]) -> float:
+        """That of a move of x and of each y, in the metric of the steps."""
+        steps = self.primal, *self.duals
+        return math.sqrt(sum(length * length / step for length, step in zip(lengths, steps)))
+
+    def allows(self, lipschitz: float) -> bool:
+        return self.primal * lipschitz <= STABLE_STEP
+
+    def start(self, norms: Sequence[float], lipschitz: float) -> None:
+        self.norms = tuple(NORM_MARGIN * norm for norm in norms)
+        self.weights = (lipschitz / LONGEST_STEP / sum(self.norms) or 1.0,) * len(norms)
+        self.lipschitz = lipschitz
+
+    def cut(self, lipschitz: float, attempt: int) -> None:
+        """After a step that met this L, which is infinite outside the domain of f."""
+        most = MOST_CUT if lipschitz < math.inf else 2.0**attempt
+        self._fit_to(min(lipschitz, most * LONGEST_STEP / self.primal))
+
+    def adapt(
+        self, distances: Sequence[float], norms: Sequence[float], lipschitz: float, largest: float
+    ) -> None:
+        """At a restart, given how far x and each y went, and the norms and L that were met."""
+        self.norms = tuple(max(old, NORM_MARGIN * new) for old, new in zip(self.norms, norms))
+        (primal, *duals), limit, weights = distances, largest**WEIGHT_RANGE, []
+        for weight, dual in zip(self.weights, duals):
+            change = dual / primal / weight if primal and dual else 1.0
+            change = min(max(change, 1 / MOST_CHANGE), MOST_CHANGE) ** SMOOTHING
+            weights.append(min(max(weight * change, 1 / limit), limit))
+        self.weights = tuple(weights)
+        self._fit_to(
+            max(lipschitz, LIPSCHITZ_DECAY * self.lipschitz) if lipschitz else self.lipschitz
+        )
+
+    def _fit_to(self, lipschitz: float) -> None:
+        """If f limits τ, each σ takes up the room that this leaves."""
+        self.lipschitz, excess = lipschitz, max(1.0, self.primal * lipschitz / LONGEST_STEP)
+        self.weights = tuple(weight * excess for weight in self.weights)

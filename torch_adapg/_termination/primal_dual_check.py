@@ -1,0 +1,158 @@
+"""How far a point is from solving f + g + Σ hᵢ(Aᵢx), given a y that goes with it.
+
+If y is a subgradient of h at w, then h(z) ≥ h(w) + ⟨y, z − w⟩ for all z. So the error has two
+parts: the gap of that bound at z = Ax, which the primal residual Ax − w makes, and how far
+f + g + ⟨y, A·⟩ can still fall, which the dual residual makes.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from torch import Tensor
+
+from .._kernels.blocks import dot
+from .._kernels.proximal_gradient import plus, times
+from .._problem import (
+    Evaluation,
+    Neighbourhood,
+    Problem,
+    adjoint_sum,
+    composite_value,
+    replicated_sum,
+    scaled_norms,
+)
+from .certificates import is_infeasible, is_unbounded, violation
+from .decrement import Model, newton_decrement
+from .optimality_check import CLEAR_OF_NOISE, NOISE_ROUNDINGS, RADIUS, Optimality, Thresholds
+
+VIOLATION = 10.0  # A row of Ax may be off by this times the objective's threshold, relatively.
+# A linear function falls without end, so h is taken to bend. This is the share that it gets of the
+# curvature ‖y‖²/objective, which would turn its slope around over a change by the whole objective.
+BEND = 1e-3
+
+
+class PrimalDualCheck:
+    """It takes the stored gradient of f, and one product with each A to begin with."""
+
+    def __init__(self, problem: Problem, here: Evaluation, dual_steps: Sequence[float]) -> None:
+        self.problem, self.here, self.terms = problem, here, problem.composite_terms
+        self.images = [term.map([v.x for v in here.variables]) for term in self.terms]
+        self.steps = [term.steps(step) for term, step in zip(self.terms, dual_steps)]
+        self.dual_steps = dual_steps
+
+    def duals(self) -> list[Tensor]:
+        return [t.ascend(z, step) for t, z, step in zip(self.terms, self.images, self.steps)]
+
+    def split_points(self) -> list[Tensor]:
+        """Each w, at which the y of `duals` is a subgradient of h."""
+        rows = zip(self.terms, self.images, self.steps)
+        return [t.h._unchecked_prox(plus(z, t.buffers.dual, 1 / s), 1 / s) for t, z, s in rows]
+
+    def objective(self) -> float:
+        """Ax meets a constraint only in the limit, so such a term counts at the nearest point."""
+        value = composite_value(self.problem, self.here, self.images)
+        if value == math.inf:
+            nearest = [term.project(z) for term, z in zip(self.terms, self.images)]
+            return composite_value(self.problem, self.here, nearest)
+        return value
+
+    def lagrangian(self, duals: Sequence[Tensor], step: float) -> Neighbourhood:
+        """The surroundings of x, with the gradient ∇f + Aᵀy."""
+        slopes = iter(adjoint_sum(self.terms, duals))
+        groups = [
+            group.only([replace(v, grad=v.grad + next(slopes)) for v in group.variables])
+            for group in self.here.groups
+        ]
+        return Neighbourhood(self.problem, Evaluation(None, groups), step, seed=0)
+
+    def optimality(
+        self, objective: float, thresholds: Thresholds, step: float, bounds: Sequence[float]
+    ) -> Optimality:
+        """`step` is τ, and `bounds` are L and each ‖A‖."""
+        problem, here, duals = self.problem, self.here, self.duals()
+        rounding = NOISE_ROUNDINGS * here.precision.eps
+        slack = [rounding * y.abs() / sigma for y, sigma in zip(duals, self.steps)]
+        if (
+            not (off := violation(problem, here, self.images, slack))
+            <= VIOLATION * thresholds.objective
+        ):
+            proof = is_infeasible(problem, here, self.images, duals)
+            return Optimality(
+                False, off, violation=off, certificate="infeasible" if proof else None
+            )
+
+        coupling = replicated_sum(
+            problem, [dot(y.abs(), z.abs()) for y, z in zip(duals, self.images)]
+        )
+        size = max(abs(here.loss), coupling) if math.isnan(objective) else abs(objective)
+        points = [v.x for v in here.variables]
+        x_norm, *y_norms = scaled_norms(problem, here.variables, points, duals)
+        energy = x_norm**2 / step + sum(y * y / s for y, s in zip(y_norms, self.dual_steps))
+        # No relative error falls if the objective tends to zero. Then that of x has to do.
+        zero = max(thresholds.point, rounding) ** 2 * energy + rounding * coupling
+        enough = zero if size <= zero else thresholds.objective * size
+        gap = self._gap(duals)
+        if gap <= enough:
+            bends = [BEND * y * y / (max(size, zero) or math.inf) for y in y_norms]
+            curvature = bounds[0] + sum(b * norm * norm for b, norm in zip(bends, bounds[1:]))
+            gap += self._decrease(duals, bends, curvature or BEND / step, enough - gap, size)
+        if gap <= enough:
+            return Optimality(True, gap)
+        proof = is_unbounded(problem, here, objective)
+        return Optimality(False, gap, certificate="unbounded" if proof else None)
+
+    def _gap(self, duals: Sequence[Tensor]) -> float:
+        """Σ h(Ax) − h(w) − ⟨y, Ax − w⟩, or an estimate where h has no known value."""
+        gaps = []
+        for term, image, point, y in zip(self.terms, self.images, self.split_points(), duals):
+            try:
+                at_image = term.h(image)
+                at_image = at_image if at_image.isfinite() else term.h(term.project(image))
+                gaps.append((at_image - term.h(point) - dot(y, image - point).real).abs())
+            except NotImplementedError:
+                gaps.append(2 * dot(y.abs(), (image - point).abs()))
+        return replicated_sum(self.problem, gaps)
+
+    def _decrease(
+        self,
+        duals: Sequence[Tensor],
+        bends: Sequence[float],
+        curvature: float,
+        enough: float,
+        size: float,
+    ) -> float:
+        """The Newton decrement of f + g + Σ ⟨y, A·⟩ + bend·‖A(· − x)‖²/2.
+
+        A small residual would not do, since correlated columns turn it into a long way down.
+        """
+        near, limits = self.lagrangian(duals, 1 / curvature), self.here.precision
+        roots = near.flat(near.own_scales)
+        slope = near.gradient - near.flat([v.grad for v in self.here.variables])
+
+        def probe(move: Tensor) -> tuple[Tensor, Tensor] | None:
+            point = near.feasible(roots * move)
+            if (gradient := near.gradient_at(point)) is None:
+                return None
+            parts = near.parts(move := point - near.point)
+            pulls = [times(t.map(parts), t.steps(bend)) for t, bend in zip(self.terms, bends)]
+            gradient = gradient + slope + near.flat(adjoint_sum(self.terms, pulls))
+            change = near.residual(point, gradient, near.own_scales) - near.own_residual
+            return move / roots, change * roots
+
+        reach, terms = near.sums(
+            (near.point / roots).abs().square(), (slope * roots).abs().square()
+        )
+        rounding = limits.eps**2 * (reach + terms + size)
+        energy = max(enough, CLEAR_OF_NOISE * NOISE_ROUNDINGS * rounding)
+        model = Model(
+            residual=near.own_residual * roots,
+            probe=probe,
+            dot=near.dot,
+            weights=roots.new_ones(()),
+            entries=near.entries * (2 if near.point.is_complex() else 1),
+            energy=energy,
+            radius=RADIUS * math.sqrt(max(reach + terms + size, energy)),
+            rounding=limits.eps**2 * terms,
+        )
+        return newton_decrement(model, enough).decrease
