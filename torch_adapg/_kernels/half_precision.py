@@ -25,7 +25,11 @@ def narrowed(wide: Tensor, dtype: torch.dtype, remainder_dtype: torch.dtype) -> 
     """The weight, which is the nearest finite value, and the remainder."""
     largest = torch.finfo(dtype).max
     wide = wide.clamp(-largest, largest)
-    rounded = (weight := wide.to(dtype)).float()
+    weight = wide.to(dtype)
+    if torch.compiler.is_compiling():  # Inductor would drop a cast there and back.
+        place = _unit(wide, dtype) * UNITS
+        weight = ((wide / place).round() * place).nan_to_num()
+    rounded, weight = weight.float(), weight.to(dtype)
     wide.sub_(rounded).div_(_unit(rounded, dtype)).nan_to_num_()  # Zero gives 0/0.
     return [weight, wide.round_().clamp_(-UNITS // 2, UNITS // 2 - 1).to(remainder_dtype)]
 
