@@ -33,7 +33,7 @@ def test_mini_batch_steps_take_no_collective_once_gradients_agree(ddp):
     run(
         "mini-batch", model, optimizer := AdaPG(model.parameters(), stochastic=True), steps=range(2)
     )
-    assert collectives(optimizer.step) == ([] if ddp else ["c10d::allreduce_"])
+    assert collectives(optimizer.step) == ([] if ddp else ["c10d::allreduce_"] * 2)
 
 
 @two_ranks
