@@ -9,6 +9,8 @@ from torch_adapg import AdaPG, minimize, prox
 
 from ..problems import assert_identical, closure_of, run, variable
 
+STEPS = 90  # An update of the metric is put off while progress is fast, so this spans several.
+
 
 def raw_run(g):
     generator = torch.Generator().manual_seed(0)
@@ -23,11 +25,11 @@ def raw_run(g):
 def test_resume_and_interrupt_across_a_change_of_metric(g):
     optimizer, loss, expected = raw_run(g)
     state = torch.get_rng_state()
-    run(optimizer, loss, 50)
+    run(optimizer, loss, STEPS)
     assert optimizer._run.method.metric.scales and torch.equal(state, torch.get_rng_state())
 
     optimizer, loss, found = raw_run(g)
-    for _ in range(50):
+    for _ in range(STEPS):
         calls = []
 
         def interrupted():
@@ -56,7 +58,7 @@ def test_gradients_after_probes_are_those_of_the_parameters():
 
 def test_a_prox_with_one_step_may_replace_one_with_a_step_for_each_entry():
     optimizer, loss, parameters = raw_run(prox.L1(0.01))
-    run(optimizer, loss, 45)
+    run(optimizer, loss, STEPS)
     optimizer.param_groups[0]["prox"] = prox.Simplex(1e-3)
     run(optimizer, loss, 5)
     assert [p.sum().item() for p in parameters] == pytest.approx([1e-3, 1e-3])
