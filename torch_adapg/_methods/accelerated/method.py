@@ -1,8 +1,8 @@
 """Safeguarded quasi-Newton steps that need nothing of g but its prox.
 
 At the base point x, the AdaPG step is e = prox(x − γ∇f) − x, with the residual r = −e/γ. L-BFGS
-on r gives a correction δ to that step, and the trial is prox(x − γ∇f + tδ). It is kept if a
-bound on the change of f + g shows enough descent. Else t shrinks, down to the AdaPG step at t = 0.
+on r gives a correction δ to that step, and the trial is prox_{tγ}(x − tγ∇f + tδ). It is kept if
+a bound on the change of f + g shows enough descent. Else t shrinks, or the AdaPG step is taken.
 When progress is slow, each entry gets a step of its own: see `metric`.
 """
 
@@ -124,10 +124,10 @@ class Accelerated(AdaptiveMethod):
 
     def _search(self, problem: Problem, base: Evaluation) -> tuple[Evaluation, Secant]:
         """Move the variables to the first acceptable point."""
-        needed = -SUFFICIENT * self.predicted_decrease
         fraction, trials = 1.0, TRIALS if self.has_correction else 0
         while trials and fraction > SMALLEST_FRACTION:
             trial, shrink = self._trial(problem, base, fraction), SHRINK
+            needed = -SUFFICIENT * fraction * self.predicted_decrease
             if trial.predicted_change < needed:  # Otherwise a convex f cannot make up for it.
                 trials -= 1
                 here, secant = self._evaluate_at(problem, base, trial)

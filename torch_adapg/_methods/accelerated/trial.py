@@ -29,7 +29,7 @@ class Correction(NamedTuple):
 def make_trial(
     problem: Problem, base: Evaluation, steps: Sequence[float], correction: Correction | None
 ) -> Trial:
-    """prox(x − γ∇f + tδ), given each group's γ.
+    """prox_{tγ}(x − tγ∇f + tδ), given each group's γ. With no correction, it is the AdaPG step.
 
     The bound needs no value of a convex g: each prox gives a subgradient at its result.
     """
@@ -71,7 +71,10 @@ def _move(
         deltas = [v.buffers.history[correction.row] for v in variables]
         starts = [x.add(delta, alpha=correction.fraction) for x, delta in zip(starts, deltas)]
     precise = bool(correction and correction.precise)
-    stepped = group.forward_backward(starts, [v.grad for v in variables], steps, precise=precise)
+    # The AdaPG step may be too long as well, so it shrinks with δ. That would change which entries
+    # a nonconvex g keeps, so there it stays.
+    used = group.steps(step_size * correction.fraction) if correction and group.g.convex else steps
+    stepped = group.forward_backward(starts, [v.grad for v in variables], used, precise=precise)
     for v, trial, slope, step in zip(variables, *stepped, steps):
         # For a convex g, the rise counts from the end of the AdaPG step.
         residual = v.buffers.last_residual if group.g.convex else None
