@@ -110,7 +110,9 @@ class Composite:
     @cached_property
     def optimum(self) -> float:
         basis = sparse.eye(self.start.size) if self.basis is None else self.basis
-        return least(*self.model(cp.Variable(self.start.size), basis))
+        value, constraints = self.model(cp.Variable(self.start.size), basis)
+        least(value, constraints)
+        return float(value.value)  # The solver's own figure can be lower than any x attains.
 
     @cached_property
     def _evaluator(self) -> tuple[Any, Any, list[Any]]:
@@ -122,8 +124,10 @@ class Composite:
         x, value, constraints = self._evaluator
         x.value = point.detach().flatten().cpu().double().numpy()
         violation = max((c.violation().max() for c in constraints), default=0.0)
-        excess = abs(value.value - self.optimum) / abs(self.optimum)
-        return max(excess, violation / (np.linalg.norm(x.value) or 1.0))
+        excess = (value.value - self.optimum) / abs(self.optimum)
+        return max(
+            abs(excess) if constraints else excess, violation / (np.linalg.norm(x.value) or 1.0)
+        )
 
     def fit(self, dtype: torch.dtype, device: Any = "cpu", **options: Any) -> tuple[Result, float]:
         result = solve(*self.arguments(dtype, device), **options)
@@ -177,8 +181,8 @@ def regression(kind: str, name: str, features: Any, targets: Any, weight: float)
     """A column of ones is added for the intercept, which no penalty spares."""
     features, targets = single(features), single(targets)
     design, count = np.c_[features, np.ones(len(features))], features.shape[1] + 1
-    basis = np.diag(np.r_[1 / features.std(0), 1.0])
-    basis[-1, :-1] = -features.mean(0) / features.std(0)
+    basis = np.diag(1 / np.maximum(np.r_[features.std(0), 1.0], weight))
+    basis[-1, :-1] = -features.mean(0) * basis.diagonal()[:-1] * (weight < 1)
     share = 1 / len(design)
     parts = {
         "least absolute deviations": (None, Penalty(None), [Term(l1(share, targets), design)]),

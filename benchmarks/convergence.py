@@ -7,8 +7,9 @@ import itertools
 import multiprocessing
 import statistics
 import warnings
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -16,11 +17,14 @@ import torch
 
 from torch_adapg import AdaPGWarning
 
+from . import composite_problems, curve_fits
 from .raw_problems import ALLOWED_ERROR, TORCH_LOSSES, Projection, Regression, draw, real_problems
 from .report import arguments, print_machine, print_table
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 PEER_CALLS = 20_000
+PRIMAL_DUAL_ERROR = 1e-4
+DRAWS: dict[str, Any] = {"PrimalDual": composite_problems.draw, "curve fits": curve_fits.draw}
 
 
 class Outcome(NamedTuple):
@@ -33,13 +37,30 @@ class Outcome(NamedTuple):
 
     @property
     def is_false(self) -> bool:
-        return self.reason == "converged" and not self.error <= ALLOWED_ERROR[DTYPES[self.dtype]]
+        """Every problem is feasible, and bounded below."""
+        allowed = (
+            PRIMAL_DUAL_ERROR if self.mode == "PrimalDual" else ALLOWED_ERROR[DTYPES[self.dtype]]
+        )
+        is_off = self.reason == "converged" and not self.error <= allowed
+        return is_off or self.reason in ("infeasible", "unbounded")
 
 
-def solve_in_every_mode(job: tuple[int, str, dict[bool, int]]) -> list[Outcome]:
-    seed, device, max_steps = job
+def run_job(job: Callable[[], list[Outcome]]) -> list[Outcome]:
     torch.set_num_threads(1)
-    warnings.simplefilter("ignore", AdaPGWarning)  # the table counts them
+    warnings.simplefilter("ignore", AdaPGWarning)  # The table counts them.
+    return job()
+
+
+def solve_in_both_precisions(mode: str, seed: int, device: str, steps: int) -> list[Outcome]:
+    problem, outcomes = DRAWS[mode](seed), []
+    for dtype in DTYPES:
+        result, error = problem.fit(DTYPES[dtype], device, max_steps=steps)
+        name = f"seed {seed}: {problem.name}"
+        outcomes.append(Outcome(mode, dtype, name, result.reason, result.evaluations, error))
+    return outcomes
+
+
+def solve_in_every_mode(seed: int, device: str, max_steps: dict[bool, int]) -> list[Outcome]:
     problem, outcomes = draw(seed), []
     for (accelerate, steps), dtype in itertools.product(max_steps.items(), DTYPES):
         result, error = problem.fit(DTYPES[dtype], accelerate, device, max_steps=steps)
@@ -108,6 +129,7 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=200)
     parser.add_argument("--plain-steps", type=int, default=1000)
     parser.add_argument("--accelerated-steps", type=int, default=2000)
+    parser.add_argument("--sweeps", nargs="+", default=["AdaPG", *DRAWS])
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--list", action="store_true", help="name each run that did not converge")
     args = parser.parse_args()
@@ -116,17 +138,22 @@ def main() -> None:
     print_table(header, real_rows(args.device))
 
     max_steps = {False: args.plain_steps, True: args.accelerated_steps}
-    jobs = [(args.first_seed + index, args.device, max_steps) for index in range(args.problems)]
+    seeds, jobs = range(args.first_seed, args.first_seed + args.problems), []
+    if "AdaPG" in args.sweeps:
+        jobs += [partial(solve_in_every_mode, seed, args.device, max_steps) for seed in seeds]
+    for mode, steps in {"PrimalDual": 10_000, "curve fits": args.accelerated_steps}.items():
+        some = seeds[: len(seeds) // 3] if mode in args.sweeps else ()
+        jobs += [partial(solve_in_both_precisions, mode, seed, args.device, steps) for seed in some]
     outcomes = []
     with multiprocessing.get_context("spawn").Pool(args.workers) as pool:
-        for run in itertools.chain.from_iterable(pool.imap(solve_in_every_mode, jobs)):
+        for run in itertools.chain.from_iterable(pool.imap(run_job, jobs)):
             outcomes.append(run)
             if run.is_false or (args.list and run.reason != "converged"):
                 print(*run, sep=" | ", flush=True)
     header = ["", "", "converged", "falsely", "worst error", "median calls", "other endings"]
     print_table(header, summary(outcomes))
     if false := sum(run.is_false for run in outcomes):
-        raise SystemExit(f"{false} runs reported convergence too far from the optimum")
+        raise SystemExit(f"{false} runs ended with a false verdict")
 
 
 if __name__ == "__main__":

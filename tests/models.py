@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import nn
 
-from torch_adapg import AdaAMA, AdaPG, SparsityScheduler, argmin, prox, weight_groups
+from torch_adapg import AdaAMA, AdaPG, PrimalDual, SparsityScheduler, argmin, prox, weight_groups
 from torch_adapg.operators import Difference
 
-from .problems import soft, solve
+from .problems import closure_of, soft, solve
 
 GENERATOR = torch.Generator().manual_seed(1)
 INPUTS = torch.randn(48, 5, generator=GENERATOR).double() * torch.tensor([1, 2, 0.5, 1, 3])
@@ -124,3 +124,19 @@ def optimum(mode):
 def distance_to_optimum(mode, model):
     pairs = zip(model.parameters(), optimum(mode))
     return max((found - best).abs().max().item() for found, best in pairs)
+
+
+def primal_dual_run(steps, model=None, optimizer=None):
+    """Least squares with a bound on the weights, and a term on them and one on both tensors."""
+    model = model or new_model()
+    terms = [(prox.L1(0.02), _differences), (prox.L2Ball(0.5), None)]
+    groups = [{"params": [model.weight], "prox": prox.Box(-0.2, 0.2)}, {"params": [model.bias]}]
+    optimizer = optimizer or PrimalDual(groups, terms=terms)
+    closure = closure_of(optimizer, lambda: loss_of(model, INPUTS, TARGETS))
+    for _ in range(steps):
+        optimizer.step(closure)
+    return model, optimizer, closure
+
+
+def _differences(x):
+    return x[0].diff()

@@ -32,6 +32,16 @@ EXAMPLES = {
         r"^converged after.*noisy: PSNR (\S+).*denoised: PSNR (\S+)",
         lambda noisy, denoised: denoised > noisy + 2,
     ),
+    "deblurring": (
+        ["--size=48"],
+        r"^converged after.*blurred: PSNR (\S+).*restored: PSNR (\S+)",
+        lambda blurred, restored: restored > blurred + 3,
+    ),
+    "mri": (
+        ["--size=64"],
+        r"^converged after.*zero-filled: PSNR (\S+).*restored: PSNR (\S+)",
+        lambda zero_filled, restored: restored > zero_filled + 3,
+    ),
     "trend_filtering": ([], r"^converged after.*kinks: (\d+) ", lambda kinks: 0 < kinks < 40),
     "matrix_completion": (
         [],

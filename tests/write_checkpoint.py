@@ -8,7 +8,7 @@ from torch_adapg import linear_model
 from torch_adapg._checkpoint.migration import FORMAT
 
 from . import linear_problems
-from .models import MODES, pruning_run, trained
+from .models import MODES, primal_dual_run, pruning_run, trained
 from .saving import CHECKPOINTS
 
 if __name__ == "__main__":
@@ -19,6 +19,7 @@ if __name__ == "__main__":
             {"model": model.state_dict(), "optimizer": optimizer.state_dict()}
         )
     saved["pruning"] = [each.state_dict() for each in pruning_run(range(12))]
+    saved["PrimalDual"] = [each.state_dict() for each in primal_dual_run(12)[:2]]
     # A released file is never rewritten.
     with (CHECKPOINTS / f"format_{FORMAT}.pt").open("xb") as file:
         torch.save(saved, file)

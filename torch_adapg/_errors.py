@@ -27,10 +27,13 @@ class NonFiniteError(FloatingPointError, RuntimeError):
     """
 
 
+def is_failed_factorization(error: Exception) -> bool:
+    return isinstance(error, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
+
+
 def is_domain_error(error: Exception) -> bool:
     """Whether an error from f says only that the point is outside its domain."""
-    is_factorization = isinstance(error, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
-    return is_factorization or bool(OUTSIDE_THE_DOMAIN.search(str(error)))
+    return is_failed_factorization(error) or bool(OUTSIDE_THE_DOMAIN.search(str(error)))
 
 
 def level_of_user() -> int:

@@ -22,6 +22,10 @@ DIVERGENCE = {
     "infeasible": "the dual grows while Ax comes no nearer: the constraints look infeasible",
     "unbounded": "the parameters grow while the residual stays: f + g looks unbounded below",
 }
+WRONG_GRADIENT = (
+    "the gradient is not that of the loss which was returned. Do not clip or rescale it, detach no "
+    "part of the loss, and leave the prox's penalty out of the value"
+)
 CERTIFIED = {
     "infeasible": "the constraints are infeasible: a hyperplane separates them",
     "unbounded": "the objective is unbounded below: it falls without end along a feasible ray",
@@ -156,10 +160,14 @@ def _message(
     if result.converged:
         if noise:
             return f"converged {after}, to within noise: {noisy}"
+        if optimality and optimality.is_partial:
+            return f"converged {after}, unless a direction is far flatter than any that was probed"
         exact = optimality and optimality.at_precision
         return f"converged {after}" + (", to the precision of the dtype" if exact else "")
     if result.reason == "callback":
         return f"stopped by the callback {after}"
+    if optimality and optimality.wrong_gradient:
+        return f"did not converge {after}: {WRONG_GRADIENT}"
     if optimality and optimality.certificate == result.reason:
         return f"did not converge {after}: {CERTIFIED[result.reason]}"
     if result.reason in DIVERGENCE:
@@ -178,6 +186,11 @@ def _message(
     fault = f"a step still moves x by {move:.3g} of its size"
     if optimality and (result.reason == "stalled" or not tolerance.tol < move < math.inf):
         fault = f"the objective may be {optimality.gap:.3g} or more above its least value"
+        if optimality.is_flat:
+            fault = (
+                "the point lies in a valley or on a plateau too flat to see whether it is optimal"
+            )
+            remedies.append("start elsewhere")
         if optimality.violation:
             fault = f"a constraint is off by {optimality.violation:.3g} of its terms, or infeasible"
     if noise:

@@ -16,7 +16,6 @@ from .operators import Function, Stack
 from .operators._joint_map import is_function
 
 
-@torch.inference_mode(False)
 def solve(
     f: Callable[[Any], Tensor] | None,
     x0: Any,
@@ -48,6 +47,11 @@ def solve(
         >>> result.converged, [round(value, 3) for value in result.x.tolist()]
         (True, [0.3, 0.3, 2.5, 2.5])
     """
+    with torch.inference_mode(False):
+        return _solve(f, x0, prox, terms, options)
+
+
+def _solve(f: Any, x0: Any, prox: Any, terms: Any, options: dict[str, Any]) -> Result:
     if f is not None and not callable(f):
         raise TypeError(f"f must be a function of x, or None, got {f!r}")
     form = Form(x0)
@@ -64,7 +68,7 @@ def solve(
 
     def closure() -> Tensor:
         optimizer.zero_grad()
-        value = _checked_value(f(x))  # type: ignore[misc]
+        value = _checked_value(f(x))
         value.backward(inputs=tensors)
         unused = [name for name, tensor in zip(form.names, tensors) if tensor.grad is None]
         if len(unused) == len(tensors) or (unused and not has_terms):

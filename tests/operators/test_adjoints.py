@@ -47,3 +47,29 @@ def test_operator_and_its_adjoint(name, second_device):
 
 def test_matrix_of_python_numbers_keeps_their_precision():
     assert operators.Matrix([[0.1]])(torch.ones(1).double()).item() == 0.1
+
+
+@pytest.mark.parametrize("dtype", [torch.uint8, torch.int8, torch.int16, torch.int64, torch.bool])
+@pytest.mark.parametrize("name", OPERATORS)
+def test_integers_give_the_real_valued_answer(name, dtype, device):
+    operator, reference = OPERATORS[name]
+    shape = (2, 5) if isinstance(operator, operators.Matrix) else (2, 5, 6)
+    x = torch.randint(256, shape).to(dtype)
+    expected = torch.tensor(reference(x.double().numpy()))
+    assert_close(operator(x.to(device)).cpu().double(), expected, atol=1e-3, rtol=0)
+    y = torch.randint(256, expected.shape).to(dtype)
+    product = (operator.adjoint(y.to(device)).cpu().double() * x).sum()
+    assert_close(product, (y * expected).sum(), atol=10.0, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.parametrize("mode", ["same", "valid", "full"])
+@pytest.mark.parametrize("taps", [(30,), (6, 7), (3, 4, 5)])
+def test_a_large_kernel_agrees_with_scipy(taps, mode, dtype, device):
+    kernel = torch.randn(taps, dtype=dtype)
+    x = torch.randn(2, *(size + 13 for size in taps), dtype=dtype)
+    expected = torch.tensor(scipy.signal.convolve(x.numpy(), kernel[None].numpy(), mode, "direct"))
+    operator, y = Convolution(kernel, mode), torch.randn_like(expected).to(device)
+    x = x.to(device).requires_grad_()
+    assert_close((image := operator(x)).cpu(), expected)
+    assert_close(operator.adjoint(y), torch.autograd.grad(image, x, y)[0])

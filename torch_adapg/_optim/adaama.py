@@ -21,7 +21,7 @@ from ..operators._linear_map import LinearMap
 from ..prox import Operator
 from .base import ProximalOptimizer
 from .dual import DualBuffers, DualProblem, Stacked, Term, by_function, smooth_value
-from .dual_check import check_dual_optimality, duality_gap
+from .dual_check import check_dual_optimality, dual_rises_far_out, duality_gap
 from .monitor import Monitor
 from .options import (
     DEFAULT_Q,
@@ -140,8 +140,10 @@ class AdaAMA(ProximalOptimizer):
         return replace(super()._monitor(closure), looks_infeasible=looks)
 
     def _looks_infeasible(self, closure: Closure | None) -> bool:
-        gap = self.duality_gap
-        return gap is None or gap == math.inf
+        if (gap := self.duality_gap) is not None and gap < math.inf:
+            return False
+        problem = self._problem(closure, copy_record(self._run))
+        return dual_rises_far_out(problem, *self._stored()[1:], self.step_size)
 
     def _step(self, closure: Closure | None) -> Any:
         problem = self._problem(closure, copy_record(self._run))

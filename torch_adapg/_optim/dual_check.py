@@ -9,10 +9,11 @@ from .._kernels.blocks import dot
 from .._problem import Neighbourhood
 from .._termination.optimality_check import Optimality, OptimalityCheck, Thresholds
 from ..prox import Conjugate
-from .dual import Primal, Term, by_function
+from .dual import DualProblem, Primal, Term, by_function
 
 VIOLATION = 10.0  # A row of Ax may be off by this times the objective's threshold, relatively.
 ROUNDINGS = 100.0  # An Ax this small beside its cause in y is zero.
+FAR_STEPS = 1e5  # With rows of one size, the dual must rise for so many more steps.
 ROW_DRAWS = 8  # The norms of the rows of A are estimated from so many random vectors.
 
 
@@ -55,6 +56,42 @@ def check_dual_optimality(
     if certified and error <= enough:
         return Optimality(True, error)
     return OptimalityCheck(near, math.nan, objective).optimality(thresholds)
+
+
+def dual_rises_far_out(
+    problem: DualProblem, duals: list[Tensor], images: list[Tensor], step_size: float
+) -> bool:
+    """Whether the dual objective still rises a long way along the violation v of the constraints.
+
+    If they can be met, x gives way to a large enough pull Aᵀv. How large depends on the norms of
+    the rows that are violated, and not on those of the rows that limit the step size.
+    """
+    terms, stored = problem.terms, problem.stored()
+    # With so long a step, the prox of ψ2* leaves only what lies outside the domain of ψ2.
+    step, parts, violations = stored.precision.max**0.4, iter(images), []
+    for group in stored.groups:
+        ends = group.prox([step * next(parts) for _ in group.variables], step)
+        violations += [end / step for end in ends]
+    rows = [_row_terms(term, torch.ones_like(term.x())) for term in terms]
+    squared, weighted = (
+        sum(dot(v * w, v * w).real.item() for v, w in zip(violations, weights))
+        for weights in ([1.0] * len(rows), rows)
+    )
+    if not weighted:
+        return squared > 0
+    largest = max(row.amax().item() for row in rows if row.numel())
+    reach = FAR_STEPS * step_size * largest**2 * squared / weighted
+    entry, points = stored.copy_points(), [term.x().clone() for term in terms]
+    try:
+        stored.assign([y + reach * v for y, v in zip(duals, violations)])
+        moved = [-v.grad - image for v, image in zip(problem.evaluate().variables, images)]
+    except RuntimeError:  # The subproblem could not be solved so far out.
+        return False
+    finally:
+        stored.assign(entry)
+        for term, x in zip(terms, points):
+            term.write(x)
+    return sum(dot(v, move).real.item() for v, move in zip(violations, moved)) > -squared / 2
 
 
 def _violation(

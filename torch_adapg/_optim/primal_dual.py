@@ -127,7 +127,7 @@ class PrimalDual(ProximalOptimizer):
         if any(group["lr"] != 1 for group in self.param_groups):
             run.warn_once("lr", "PrimalDual has no lr, so a scheduler has no effect on it")
         iteration = run.method.status.iteration
-        if iteration == 1 and self._has_changed(closure):
+        if iteration == 1 and run.closure_check.closure_changed(problem, self.step_size):
             raise ValueError(CHANGING)
         try:
             report = run.method.step(problem)

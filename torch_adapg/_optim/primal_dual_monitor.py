@@ -24,16 +24,17 @@ class PrimalDualMonitor(Monitor):
         method: Any = self.run().method
         stopping, steps = self.run().stopping, self.status.iteration
         stopping.iteration, stopping.objective = steps, objective
+        stopping.peak_norm = max(stopping.peak_norm, self.status.point_norm)
         # The test then sees a run that has been at rest for so long as stuck.
         stopping.steps, stopping.quiet_steps = steps, min(method.resting_steps, steps)
         is_due = steps >= max(stopping.next_check, PAUSE)
         if not (is_due or last) or steps < PAUSE:
             return "running"
-        if self._check(objective, tolerance).passed:
+        if (optimality := self._check(objective, tolerance)).passed:
             return "converged"
         if is_due:  # A last check leaves no trace, so that a resumed run takes the same steps.
             stopping.next_check = steps + max(PAUSE, math.ceil(PAUSE_SHARE * steps))
-        return "stalled" if stopping.stuck else "running"
+        return "stalled" if stopping.stuck or optimality.wrong_gradient else "running"
 
     def divergence(self, objective: float, eps: float, *, ending: bool) -> Divergence | None:
         return self.optimality.certificate if self.optimality else None

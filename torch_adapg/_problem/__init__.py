@@ -10,7 +10,7 @@ from .buffers import (
     OptionalBuffer,
     StepBuffers,
 )
-from .equilibration import SHORTEST_PROBE, equilibrate
+from .equilibration import SHORTEST_PROBE, Scaling, equilibrate
 from .flattening import flattened
 from .neighbourhood import Neighbourhood
 from .report import Report, Status

@@ -26,6 +26,7 @@ SETTLED = 8.0  # A common factor under this is taken out in one round.
 PROBE_ENERGY = 1e-2  # A probe aims at an sᵀHs of this share of the size of f.
 SHORTENING = 8.0  # A long probe is cut by this, to see whether the response falls in proportion.
 NONLINEAR = 4.0  # If it falls by this much more, the probe has met an exponential.
+LOST = 1e3  # A probe this much too short for an entry is lost in its rounding.
 SHORTEST_PROBE = 0.4  # A probe of eps to this power times x stays clear of TF32's rounding.
 
 
@@ -45,6 +46,11 @@ def equilibrate(near: Neighbourhood, loss: float) -> Scaling:
     energy = PROBE_ENERGY * max(slope, 0.0 if math.isnan(loss) else abs(loss))
     # At first the scales may be far off, and with them the largest entry of x over them.
     longest = max(math.sqrt(energy / active), _typical_rounding(near, scales))
+    # An entry of a large natural size would not even move, and its scale grows only slowly.
+    least = limits.eps**SHORTEST_PROBE * near.point.abs() / (longest or math.inf)
+    is_lost = least > LOST * scales
+    scales = least.where(is_lost, scales).clamp(max=limits.max**0.45)
+    found = found._replace(was_uniform=not near.sums(is_lost)[0])
     for _ in range(ROUNDS):
         (size,) = near.sums((near.point / scales).abs().square())
         length = math.sqrt(max(energy, limits.eps ** (2 * SHORTEST_PROBE) * size) / active)

@@ -109,7 +109,10 @@ class Neighbourhood:
         return concatenated(points)
 
     def gradient_at(self, point: Tensor) -> Tensor | None:
-        """One evaluation. `None` if f is not finite there, or reaches other variables."""
+        return None if (found := self.evaluate_at(point)) is None else found[1]
+
+    def evaluate_at(self, point: Tensor) -> tuple[float, Tensor] | None:
+        """f, or NaN if unknown, and ∇f. `None` if they are not finite, or reach other variables."""
         try:
             self._assign(point)
             there = self.problem.probe()
@@ -119,10 +122,11 @@ class Neighbourhood:
         if any(id(v.tensor) not in gradients for v in self.variables):
             return None
         gradient = concatenated([gradients[id(v.tensor)] for v in self.variables])
-        totals = GlobalSums(self.problem.ranks, 1, 1)
+        totals = GlobalSums(self.problem.ranks, 2, 1)
         totals.add(0, 1.0, [gradient.abs().sum()])
-        there.add_loss(totals, 0)
-        return gradient if math.isfinite(totals.read()[0][0]) else None
+        has_loss = there.add_loss(totals, 1)
+        (size,), (loss,) = totals.read()
+        return (loss if has_loss else math.nan, gradient) if math.isfinite(size + loss) else None
 
     def _bits(self, shape: Sequence[int]) -> Tensor:
         return torch.randint(2, shape, generator=self._generator, device="cpu")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -69,6 +70,9 @@ class CompositeTerm:
 
     def project(self, image: Tensor) -> Tensor:
         """The nearest point in the domain of h."""
+        with suppress(NotImplementedError):  # However short its step, a prox moves a tiny image.
+            if self.h(image).isfinite():
+                return image
         step = torch.finfo(image.dtype).tiny ** PROJECTION_STEP
         return self.h._unchecked_prox(image, step / self.scale / self.scale)
 
@@ -88,7 +92,7 @@ def scaled_norms(
     """The norm of a point like x, and that of one like each y, in their metrics."""
     totals, terms = GlobalSums(problem.ranks, 1 + len(duals), 1), problem.composite_terms
     rows = [0] * len(parts) + [*range(1, 1 + len(duals))]
-    for row, owner, tensor in zip(rows, (*variables, *terms), (*parts, *duals)):
+    for row, owner, tensor in zip(rows, (*variables[: len(parts)], *terms), (*parts, *duals)):
         share = 1 / problem.ranks.size
         if isinstance(owner.scale, Tensor):
             totals.add(row, share, [dot(scaled := tensor / owner.scale, scaled)])

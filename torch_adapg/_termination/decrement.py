@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-FEW = 8  # So many directions are tried, unless the residual is used up before.
+FEW = 8  # After so many directions, the flattest of them stands for the rest.
 MOST = 40
 UNSEEN_FLATNESS = 1e3  # The rest is taken to be this much flatter than any direction so far.
 LENGTH_TRIALS = 4
@@ -22,6 +22,9 @@ MOST_STRETCH = 100.0  # This limits the growth of a probe from one trial to the 
 STORED_ENTRIES = 2**26  # This limits the earlier directions, but two are always kept.
 RADIUS_SHORTFALL = 100.0  # A probe with no curvature is believed from this share of the radius.
 IN_SPAN = 1e-3  # A direction that conjugation shortens this much is not a new one.
+FLAT = 1e-3  # A direction with less curvature may be a valley that bends.
+BENT = 0.25  # It is one if a probe of half the length finds a curvature that is off by this share.
+CLEAR_SLOPE = 10.0  # A slope of so many times the residual's rounding is real.
 
 Probe = Callable[[Tensor], tuple[Tensor, Tensor] | None]
 Dot = Callable[[Tensor, Tensor], float]
@@ -38,6 +41,9 @@ class Model(NamedTuple):
     energy: float  # A probe aims at this sᵀHs.
     radius: float  # This limits a probe, with each entry at its own scale.
     rounding: float  # A squared residual under this says nothing.
+    # At least so many directions are tried: those from `draw` once the residual is used up.
+    free_entries: int = 0
+    draw: Callable[[], Tensor] | None = None
 
     def reach(self, direction: Tensor) -> float:
         """The radius along a direction. An entry whose step is too short for it may go further."""
@@ -49,6 +55,8 @@ class Decrement(NamedTuple):
     decrease: float
     bound: float  # This bounds the decrease if the directions not yet tried are much flatter.
     distance: float  # This is the length of the step that gives it.
+    is_flat: bool = False  # It says that one direction was too flat to see where the fall ends.
+    is_partial: bool = False  # It says that the directions ran out before the residual did.
 
 
 class Pair(NamedTuple):
@@ -58,24 +66,32 @@ class Pair(NamedTuple):
 
 
 def newton_decrement(model: Model, enough: float) -> Decrement:
-    """Stops early once the decrease is known to be more than `enough`, or to be less."""
+    """Stops early once the decrease is known to be more than `enough`.
+
+    A small rest is no reason to stop, since a direction far flatter than the others shows last.
+    """
     dot, residual, step = model.dot, model.residual, torch.zeros_like(model.residual)
     pairs: deque[Pair] = deque(maxlen=max(2, STORED_ENTRIES // model.entries))
-    decrease, curvature, flattest = 0.0, 1.0, 1.0
+    decrease, curvature, flattest, least, is_lost = 0.0, 1.0, 1.0, math.inf, False
     for count in range(MOST + 1):
         left = dot(weighted := model.weights * residual, weighted)
         if left <= model.rounding:
             left = 0.0
-        bound = decrease + UNSEEN_FLATNESS * left / flattest
-        sure = count >= min(FEW, model.entries) and bound <= enough
-        if not left or sure or not decrease <= enough or count == MOST:
+        if count >= min(FEW, model.entries):
+            least = min(least, left / flattest / 2)
+        goes_on = count < model.free_entries
+        if not (left or goes_on) or not decrease <= enough or count == MOST:
             break
-        direction = -residual
+        direction = model.draw() if model.draw and (is_lost or not left) else -residual
         for earlier in pairs:
             direction = direction - dot(earlier.y, direction) / earlier.s_dot_y * earlier.s
         if (pair := _probe_along(model, direction, curvature, pairs)) is None:
+            if is_lost := goes_on:
+                continue
             break
-        slope, squared_length = dot(residual, pair.s), dot(pair.s, pair.s)
+        slope, squared_length, is_lost = dot(residual, pair.s), dot(pair.s, pair.s), False
+        if (hidden := _hidden(model, pair, slope, pairs)) > enough:
+            return Decrement(hidden, hidden, math.inf, is_flat=True)
         if pair.s_dot_y * ENERGY_RANGE**2 > model.energy:
             multiple, curvature = -slope / pair.s_dot_y, pair.s_dot_y / squared_length
             residual, flattest = residual + multiple * pair.y, min(flattest, curvature)
@@ -89,10 +105,42 @@ def newton_decrement(model: Model, enough: float) -> Decrement:
         else:  # It is flat as far as it was followed.
             multiple = -math.copysign(1.0, slope)
             residual = residual - slope / squared_length * pair.s
-            decrease += abs(slope)
+            decrease += abs(slope) if left else 0.0
         step = step + multiple * pair.s
-    rest = left / flattest / 2
-    return Decrement(decrease + rest, decrease + UNSEEN_FLATNESS * rest, math.sqrt(dot(step, step)))
+    rest, distance = min(least, left / flattest / 2), math.sqrt(dot(step, step))
+    is_partial = count == MOST and left > 0
+    return Decrement(
+        decrease + rest, decrease + UNSEEN_FLATNESS * rest, distance, False, is_partial
+    )
+
+
+def _hidden(model: Model, pair: Pair, slope: float, pairs: deque[Pair]) -> float:
+    """What the objective may fall along a direction whose curvature the probe has not found."""
+    dot, rounding = model.dot, math.sqrt(model.rounding)
+    length, reach = math.sqrt(dot(pair.s, pair.s)), model.reach(pair.s)
+    curvature, slope = pair.s_dot_y / length / length, abs(slope) / length
+    is_straight = (
+        length * RADIUS_SHORTFALL > reach or abs(curvature) < torch.finfo(pair.s.dtype).eps
+    )
+    if is_straight and abs(pair.s_dot_y) * ENERGY_RANGE**2 <= model.energy:
+        # No rise was met. If the slope is real, nothing says how far it goes on.
+        return math.inf if slope > CLEAR_SLOPE * rounding else 0.0
+    is_quadratic = 0 < pair.s_dot_y < ENERGY_RANGE * model.energy  # Its length could be adjusted.
+    if (is_quadratic and curvature > FLAT) or not model.free_entries:
+        return 0.0
+    if is_quadratic:
+        # A straight probe runs into the wall of a valley that bends, and a shorter one far less so.
+        half = (found := model.probe(pair.s / 2)) and _conjugated(model, *found, pairs)
+        if not half or abs(half.s_dot_y / (curvature * dot(half.s, half.s) or 1.0) - 1) <= BENT:
+            return 0.0
+    return (slope + rounding) * reach
+
+
+def _conjugated(model: Model, s: Tensor, y: Tensor, pairs: deque[Pair]) -> Pair:
+    for earlier in pairs:
+        share = model.dot(earlier.s, y) / earlier.s_dot_y
+        s, y = s - share * earlier.s, y - share * earlier.y
+    return Pair(s, y, model.dot(s, y))
 
 
 def _probe_along(
@@ -107,13 +155,10 @@ def _probe_along(
         if (found := model.probe(direction * (length / norm))) is None:
             length /= MOST_STRETCH
             continue
-        s, y = found
-        for earlier in pairs:
-            share = dot(earlier.s, y) / earlier.s_dot_y
-            s, y = s - share * earlier.s, y - share * earlier.y
+        s = (conjugate := _conjugated(model, *found, pairs)).s
         if not dot(s, s) > (IN_SPAN * length) ** 2:
             break
-        pair = Pair(s, y, dot(s, y))
+        pair = conjugate
         ratio = max(pair.s_dot_y / model.energy, MOST_STRETCH**-2)
         if ratio < ENERGY_RANGE and (ratio * ENERGY_RANGE > 1 or length == reach):
             break

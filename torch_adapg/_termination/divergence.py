@@ -30,7 +30,7 @@ class DivergenceCheck:
 
     @property
     def diverges(self) -> bool:
-        return self.norm > max(FAST_GROWTH * self.norm_at_best, HUGE)
+        return self.norm > max(FAST_GROWTH * self.norm_at_best, HUGE) and not self.bounded
 
     @property
     def diverges_slowly(self) -> bool:

@@ -10,8 +10,10 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from .._problem import LONG_STEP, SHORTEST_PROBE, Neighbourhood, Scale, equilibrate
-from .decrement import Model, newton_decrement
+from .._problem import LONG_STEP, SHORTEST_PROBE, Neighbourhood, Scale, Scaling, equilibrate
+from .coordinate_probes import CoordinateProbes
+from .decrement import Decrement, Model, newton_decrement
+from .gradient_check import has_wrong_gradient
 
 ROUNDINGS = 4.0  # This is the error of a sum, in units of eps times its terms.
 NOISE_ROUNDINGS = 10.0  # A gradient that is noisier than this is noisier than its dtype.
@@ -19,6 +21,7 @@ CLEAR_OF_NOISE = 1e3  # A probe has this times the energy of the noise.
 CURVING = 1e3  # So much of a smooth f's third derivative is not mistaken for noise.
 RADIUS = 4.0  # The longest probe is this times the size of x.
 RELATIVE_PROBES = 3
+CLOSE_POINT = 1e-6
 SHORTEST_NONCONVEX_STEP = 1e-2  # Under this share of an entry's scale, rounding loses a step.
 
 Divergence = Literal["infeasible", "unbounded"]
@@ -39,6 +42,9 @@ class Optimality(NamedTuple):
     at_precision: bool = False  # It says that rounding x would cost as much.
     noise: float = 0.0  # This is the gradient's noise in roundings of its dtype, if that matters.
     violation: float = 0.0  # Constraints on Ax failed by this, relative to their terms.
+    is_flat: bool = False  # It says that a valley or a plateau is too flat to see where it ends.
+    is_partial: bool = False  # It says that not all directions with a slope could be tried.
+    wrong_gradient: bool = False  # It says that the gradient is not that of the loss.
     certificate: Divergence | None = None  # This has been shown of the problem.
 
 
@@ -47,8 +53,11 @@ class OptimalityCheck:
         self.near, self.eps = near, near.precision.eps
         known = [abs(value) for value in (objective, loss) if math.isfinite(value)]
         self.objective = known[0] if known else 0.0
-        found = equilibrate(near, loss)
-        self.is_scaled = found.is_reliable
+        self.loss, self.size_of_f = loss, max(known, default=0.0)
+        self._use(equilibrate(near, loss))
+
+    def _use(self, found: Scaling) -> None:
+        near, self.found = self.near, found
         self.scales = _for_each_prox(near, found.scales)
         self.roots = near.flat(self.scales)  # Their squares are the steps of the entries.
         self.weights = torch.where(found.curved, found.scales / self.roots, 1.0).clamp(min=1)
@@ -58,33 +67,65 @@ class OptimalityCheck:
             (near.gradient * self.roots * (found.curved & near.active)).abs().square(),
         )
         # This is the squared size of the gradient's terms.
-        self.terms = slope + max(known, default=0.0)
+        self.terms = slope + self.size_of_f
         self.rounding = self.eps**2 * (self.size + self.terms)  # It is in units of the objective.
 
     def optimality(self, thresholds: Thresholds) -> Optimality:
         by_objective = thresholds.objective * self.objective
-        enough = max(by_objective, thresholds.point**2 * self.size)
+        # A fit can be this good and still be far from the best one, so x has to be closer then.
+        point = max(min(thresholds.point, CLOSE_POINT), NOISE_ROUNDINGS * self.eps)
+        loose = max(by_objective, thresholds.point**2 * self.size)
+        probes = self._look_closely(point) if self._decrease_of_one_step() <= loose else None
+        if probes and probes.find_plateau(by_objective):
+            return Optimality(False, by_objective, is_flat=True)
+        free_entries = len(probes.indices) if probes else 0
+        point = min(point, thresholds.point) if free_entries else thresholds.point
+        enough = max(by_objective, point**2 * self.size)
         energy = max(enough, CLEAR_OF_NOISE * ROUNDINGS**2 * self.rounding)
         noise = self._noise(energy, self.terms)
         gap = self._decrease_of_one_step()
         worst = gap + self._unresolved()
-        distance = 0.0
+        found = Decrement(0.0, 0.0, 0.0)
         if gap <= enough:
             model = self._model(max(energy, CLEAR_OF_NOISE * noise))
-            decrease, bound, distance = newton_decrement(model, enough)
-            gap, worst = max(gap, decrease), max(worst, bound)
+            model = model._replace(free_entries=free_entries, draw=self._draw)
+            found = newton_decrement(model, enough)
+            gap, worst = max(gap, found.decrease), max(worst, found.bound)
         passed = worst + noise <= by_objective
         if not passed and enough > by_objective:
             # So close a look may have missed rounding that is coarser than the dtype's.
             noise = max(noise, self._noise(self.eps ** (2 * SHORTEST_PROBE) * self.size, self.size))
-            passed = worst + noise <= enough and distance**2 <= thresholds.entry**2 * self.size
-        passed = passed and self.is_scaled and self._each_entry_has_converged(thresholds.entry)
+            passed = (
+                worst + noise <= enough and found.distance**2 <= thresholds.entry**2 * self.size
+            )
+        passed = (
+            passed and self.found.is_reliable and self._each_entry_has_converged(thresholds.entry)
+        )
+        if not noise and has_wrong_gradient(self.near, self.loss, self.found.scales):
+            return Optimality(False, math.inf, wrong_gradient=True)
         return Optimality(
             passed=passed or self._zero_is_optimal(thresholds.zero),
             gap=gap + noise,
             at_precision=gap + noise <= NOISE_ROUNDINGS**2 * self.rounding,
             noise=math.sqrt(noise / self.rounding) if noise else 0.0,
+            is_flat=found.is_flat,
+            is_partial=found.is_partial,
         )
+
+    def _look_closely(self, point: float) -> CoordinateProbes | None:
+        """Mend the scales of a small problem, unless its objective is zero to within this of x."""
+        if not (self.objective and CoordinateProbes.are_affordable(self.near)):
+            return None
+        probes, found = CoordinateProbes(self.near, self.size_of_f), self.found
+        scales = probes.scales(found.scales, CLEAR_OF_NOISE * self.rounding)
+        self._use(found._replace(scales=scales, curved=found.curved | (scales != found.scales)))
+        if self.objective > point**2 * self.size:
+            return probes
+        self._use(found)
+        return None
+
+    def _draw(self) -> Tensor:
+        return self.near.random_signs() * self.near.active
 
     def _decrease_of_one_step(self) -> float:
         """An entry that the step takes to a kink of g gains in proportion to its distance."""

@@ -7,6 +7,7 @@ f + g + ⟨y, A·⟩ can still fall, which the dual residual makes.
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 from torch import Tensor
@@ -24,6 +25,7 @@ from .._problem import (
 )
 from .certificates import is_infeasible, is_unbounded, violation
 from .decrement import Model, newton_decrement
+from .gradient_check import has_wrong_gradient
 from .optimality_check import CLEAR_OF_NOISE, NOISE_ROUNDINGS, RADIUS, Optimality, Thresholds
 
 VIOLATION = 10.0  # A row of Ax may be off by this times the objective's threshold, relatively.
@@ -82,15 +84,19 @@ class PrimalDualCheck:
                 False, off, violation=off, certificate="infeasible" if proof else None
             )
 
-        coupling = replicated_sum(
-            problem, [dot(y.abs(), z.abs()) for y, z in zip(duals, self.images)]
-        )
-        size = max(abs(here.loss), coupling) if math.isnan(objective) else abs(objective)
+        size = abs(objective)
+        if math.isnan(objective):
+            products = [dot(y.abs(), z.abs()) for y, z in zip(duals, self.images)]
+            size = max(abs(here.loss), replicated_sum(problem, products))
         points = [v.x for v in here.variables]
         x_norm, *y_norms = scaled_norms(problem, here.variables, points, duals)
-        energy = x_norm**2 / step + sum(y * y / s for y, s in zip(y_norms, self.dual_steps))
+        energy = x_norm**2 / step
+        if x_norm <= thresholds.zero:  # An x that tends to zero has the rounding of y.
+            if self._zero_is_optimal(step):
+                return Optimality(True, size)
+            energy += sum(y * y / sigma for y, sigma in zip(y_norms, self.dual_steps))
         # No relative error falls if the objective tends to zero. Then that of x has to do.
-        zero = max(thresholds.point, rounding) ** 2 * energy + rounding * coupling
+        zero = max(thresholds.point, rounding) ** 2 * energy + self._cost_of(rounding)
         enough = zero if size <= zero else thresholds.objective * size
         gap = self._gap(duals)
         if gap <= enough:
@@ -98,17 +104,37 @@ class PrimalDualCheck:
             curvature = bounds[0] + sum(b * norm * norm for b, norm in zip(bends, bounds[1:]))
             gap += self._decrease(duals, bends, curvature or BEND / step, enough - gap, size)
         if gap <= enough:
-            return Optimality(True, gap)
+            near = Neighbourhood(problem, here, 1 / bounds[0] if bounds[0] else step, seed=0)
+            is_wrong = has_wrong_gradient(near, here.loss, near.flat(near.own_scales))
+            return Optimality(not is_wrong, gap, wrong_gradient=is_wrong)
         proof = is_unbounded(problem, here, objective)
         return Optimality(False, gap, certificate="unbounded" if proof else None)
+
+    def _cost_of(self, share: float) -> float:
+        """How much the terms change if Ax does by this share."""
+        values = []
+        for term, image in zip(self.terms, self.images):
+            with suppress(NotImplementedError):
+                change = term.h((1 + share) * image) - term.h(image)
+                values.append(change.abs().nan_to_num(0.0, 0.0))
+        return replicated_sum(self.problem, values)
+
+    def _zero_is_optimal(self, step: float) -> bool:
+        """Whether zero minimizes each of the functions by itself."""
+        near = Neighbourhood(self.problem, self.here, step, seed=0)
+        if (gradient := near.gradient_at(origin := 0 * near.point)) is None:
+            return False
+        rows = zip(self.terms, self.images, self.dual_steps)
+        moves = [term.h.prox(0 * image, 1 / sigma) for term, image, sigma in rows]
+        moves += gradient, near.residual(origin, origin, near.own_scales)
+        return not replicated_sum(self.problem, [move.abs().sum() for move in moves])
 
     def _gap(self, duals: Sequence[Tensor]) -> float:
         """Σ h(Ax) − h(w) − ⟨y, Ax − w⟩, or an estimate where h has no known value."""
         gaps = []
         for term, image, point, y in zip(self.terms, self.images, self.split_points(), duals):
             try:
-                at_image = term.h(image)
-                at_image = at_image if at_image.isfinite() else term.h(term.project(image))
+                at_image = term.h(term.project(image))
                 gaps.append((at_image - term.h(point) - dot(y, image - point).real).abs())
             except NotImplementedError:
                 gaps.append(2 * dot(y.abs(), (image - point).abs()))

@@ -85,6 +85,8 @@ class StoppingTest:
         """A stuck run gets one more chance, and another for as long as the gap falls."""
         if optimality.passed:
             return "converged"
+        if optimality.wrong_gradient:
+            return "stalled"
         self.next_check = self.steps + max(PAUSE, int(PAUSE_SHARE * self.steps))
         if self.stuck:
             if self.last_gap < math.inf and not optimality.gap < PROGRESS * self.last_gap:

@@ -85,6 +85,10 @@ class Translated(_Derived):
         center = self._broadcast("center", x)
         return self.g._unchecked_prox(x - center, step) + center
 
+    def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
+        """Moreau's identity would lose a small result in the rounding of a large center."""
+        return self.g._conjugate_prox(y - step * self._broadcast("center", y), step)
+
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
         center = self._broadcast("center", y)
         return self.g.compute_conjugate_value(y) + (y.conj() * center).real.sum()

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from ..._compat import foreach
-from ..._errors import AdaPGWarning, NonFiniteError
+from ..._errors import AdaPGWarning, NonFiniteError, is_failed_factorization
 from ..._kernels.minibatch.operands import Number
 from ..._problem import Evaluation, Problem, Report, Status, describe_fault
 from ..protocol import Method
@@ -131,6 +131,9 @@ class MiniBatch(Method):
 
     def _recover(self, problem: Problem, here: Evaluation) -> Report:
         """Either this batch is bad, and is skipped, or the last step left the domain of f."""
+        if here.error and not is_failed_factorization(here.error):
+            # The error may be about the data, and a skip would hide it.
+            raise here.error
         batch = Batch(problem, here, OnHost(problem.ranks), measures=True)
         total = batch.total
         fault = describe_fault(total.point_squares**0.5, batch.loss, total.squares**0.5)

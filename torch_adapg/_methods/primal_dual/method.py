@@ -55,12 +55,13 @@ class HalpernSplitting(Method):
     epoch: Epoch = field(default_factory=Epoch)
     iteration: int = 0
     loss: float = math.nan
+    point_norm: float = 0.0  # It is taken at each restart.
     resting_steps: int = 0  # For so many, neither x nor y has moved by more than rounding.
 
     @property
     def status(self) -> Status:
         sizes, numbers = self.sizes, (self.iteration, self.loss, self.epoch.residual)
-        return Status(*numbers, sizes.primal, lipschitz=sizes.lipschitz, at_stored_point=True)
+        return Status(*numbers, sizes.primal, 0.0, sizes.lipschitz, self.point_norm, True)
 
     def in_metric(self, evaluation: Evaluation) -> Evaluation:
         for v in evaluation.variables:
@@ -189,11 +190,12 @@ class HalpernSplitting(Method):
         dual_travelled = [end - term.buffers.anchor for term, end in zip(terms, dual_ends)]
         distances = scaled_norms(problem, variables, travelled, dual_travelled)
         rounding = MOVE_ROUNDINGS * here.precision.eps
-        floors = [rounding * size for size in scaled_norms(problem, variables, ends, dual_ends)]
+        self.point_norm, *_ = sizes = scaled_norms(problem, variables, ends, dual_ends)
+        floors = [rounding * size for size in sizes]
         rests = all(distance <= floor for distance, floor in zip(distances, floors))
         self.resting_steps = self.resting_steps + self.epoch.steps if rests else 0
         distances = [*map(max, distances, floors)]
-        self.sizes.adapt(distances, norms, self.epoch.lipschitz, here.precision.max)
+        self.sizes.adapt(distances, sizes, norms, self.epoch.lipschitz, here.precision.max)
 
     def _restart(self, problem: Problem, here: Evaluation) -> None:
         self.epoch.begin()

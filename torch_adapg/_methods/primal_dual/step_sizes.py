@@ -14,10 +14,11 @@ STABLE_STEP = 1.95  # A step that turns out to have a larger τL is taken again.
 MOST_CUT = 100.0  # Far from a quadratic, a long move overstates L wildly.
 LIPSCHITZ_DECAY = 0.25  # An epoch may not have met the stiffest direction, so L falls by no more.
 SMOOTHING = 0.6  # A weight goes this share of the way to its new estimate, on a log scale.
+# A small weight magnifies each error of y into a swing of x, which would lower the weight again.
+LEAST_WEIGHT = 0.2  # So it is at least this share of ‖y‖/‖x‖.
 MOST_CHANGE = 1e3
-WEIGHT_RANGE = (
-    0.3  # Weights stay within the largest number to this power, so that y can be squared.
-)
+# These are powers of the largest number. A huge x or y grows no faster, so that it can be squared.
+HUGE, WEIGHT_RANGE = 0.3, 0.45
 
 
 @dataclass
@@ -54,15 +55,25 @@ class StepSizes:
         self._fit_to(min(lipschitz, most * LONGEST_STEP / self.primal))
 
     def adapt(
-        self, distances: Sequence[float], norms: Sequence[float], lipschitz: float, largest: float
+        self,
+        distances: Sequence[float],
+        sizes: Sequence[float],
+        norms: Sequence[float],
+        lipschitz: float,
+        largest: float,
     ) -> None:
-        """At a restart, given how far x and each y went, and the norms and L that were met."""
+        """At a restart, given how far x and each y went, their sizes, and each ‖A‖ and L as met."""
         self.norms = tuple(max(old, NORM_MARGIN * new) for old, new in zip(self.norms, norms))
-        (primal, *duals), limit, weights = distances, largest**WEIGHT_RANGE, []
-        for weight, dual in zip(self.weights, duals):
-            change = dual / primal / weight if primal and dual else 1.0
-            change = min(max(change, 1 / MOST_CHANGE), MOST_CHANGE) ** SMOOTHING
-            weights.append(min(max(weight * change, 1 / limit), limit))
+        (primal, *duals), weights = distances, []
+        huge, limit = largest**HUGE, largest**WEIGHT_RANGE
+        for weight, dual, size in zip(self.weights, duals, sizes[1:]):
+            least = LEAST_WEIGHT * size / sizes[0] if sizes[0] else 0.0
+            change = max(dual / primal, least) / weight if primal and dual else 1.0
+            if not any(duals):  # Then only f holds x back, or so long a σ loses y in rounding.
+                change = 0.0
+            lowest = 1.0 if sizes[0] > huge else 1 / MOST_CHANGE
+            change = min(max(change, lowest), 1.0 if size > huge else MOST_CHANGE)
+            weights.append(min(max(weight * change**SMOOTHING, 1 / limit), limit))
         self.weights = tuple(weights)
         self._fit_to(
             max(lipschitz, LIPSCHITZ_DECAY * self.lipschitz) if lipschitz else self.lipschitz

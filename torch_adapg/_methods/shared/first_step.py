@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from ..._distributed import global_sum
+from ..._distributed import GlobalSums, global_sum
 from ..._errors import NonFiniteError
 from ..._kernels.blocks import dot
 from ..._problem import Evaluation, Problem, Secant, measure
@@ -13,6 +13,8 @@ from .step_sizes import StepSizes, at_rest, longest_step, step_ceiling
 
 PROBES = 8
 PROBE_LENGTH = 1e-3  # The first probe has this length, relative to ‖x‖.
+# Entries this far below ‖x‖, such as lengths in metres, would be thrown far off by that probe.
+SMALL_ENTRIES = 1e-3
 CLOSE_ENOUGH = 4.0  # The rule itself mends a γ_0 that is within this factor of 1/L.
 MOST_GROWTH = 1e3  # This limits the growth from one probe to the next.
 SHRINK_OUTSIDE_DOMAIN = 30.0
@@ -132,9 +134,21 @@ def _first_probe(problem: Problem, here: Evaluation, start: Secant) -> float:
     """A step size that moves x a little, whatever the scale of the objective."""
     length = PROBE_LENGTH * (start.point_norm or 1.0)
     if start.gradient_norm:
-        return min(length / start.gradient_norm, longest_step(start))
+        step = min(length / start.gradient_norm, longest_step(start))
+        careful = _step_for_small_entries(problem, here) if problem.repeatable else math.inf
+        return careful if careful < SMALL_ENTRIES * step else step
     for exponent in range(-16, 17, 2):  # Here f is flat, so g alone sets the scale.
         points = (p for group in here.groups for p in proximal_point(group, 10.0**exponent))
         if squared_distance_to(problem, here, points) >= length**2:
             return 10.0**exponent
     return 1.0
+
+
+def _step_for_small_entries(problem: Problem, here: Evaluation) -> float:
+    """The step that moves the entries with the largest gradients a little, for their size."""
+    totals = GlobalSums(problem.ranks, 1, 2)
+    for v in here.variables:
+        slopes = v.grad.abs() * (v.x != 0)
+        totals.add(0, v.share, [dot(slopes, v.x.abs()), dot(slopes, slopes)])
+    ((sizes, squares),) = totals.read()
+    return PROBE_LENGTH * sizes / squares if sizes and squares else math.inf

@@ -1,0 +1,89 @@
+"""A look at one entry at a time, which a problem with few entries can afford.
+
+Probes of all entries at once can misjudge scales under a strongly nonlinear f, and cannot tell an
+entry that f does not use from one whose effect has been lost in rounding.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._distributed import is_sharded
+from .._problem import Neighbourhood
+
+MOST_ENTRIES = 25
+ENERGY = 1e-3  # A probe aims at an sᵀHs of this share of the size of f.
+ENERGY_RANGE = 100.0  # One that is off by no more than this is believed.
+MOST_STRETCH = 100.0  # This limits the change of its length from one trial to the next.
+TRIALS = 5
+SHORTEST = 0.6  # A probe is at least eps to this power times the entry.
+ROUNDINGS = 10.0
+NEARBY, FAR_AWAY = -0.1, (-0.5, 1, -0.75, 3, -0.94, -0.996)  # These are moves, relative to x.
+NONLINEAR = 30.0  # A plateau ends where the response is this much more than a quadratic's.
+
+
+class CoordinateProbes:
+    """`size` is that of f. Entries that a sparse penalty holds at zero are left out."""
+
+    def __init__(self, near: Neighbourhood, size: float) -> None:
+        self.near, self.size = near, size
+        self.indices = near.active.nonzero().flatten().tolist()
+        self.weak: list[int] = []  # No short probe has shown that these matter.
+
+    @staticmethod
+    def are_affordable(near: Neighbourhood) -> bool:
+        is_whole = not (
+            near.problem.ranks.is_split or any(is_sharded(v.tensor) for v in near.variables)
+        )
+        return (
+            is_whole and not near.point.is_complex() and near.sums(near.active)[0] <= MOST_ENTRIES
+        )
+
+    def scales(self, guesses: Tensor, least_energy: float) -> Tensor:
+        """1/√Hᵢᵢ where the guess turns out to be far from that, and else the guess."""
+        points, scales = self.near.point.tolist(), guesses.tolist()
+        target = max(ENERGY * self.size, least_energy)
+        for index in self.indices:
+            scales[index] = self._scale(index, points[index], scales[index], target)
+        limits = self.near.precision
+        return guesses.new_tensor(scales).clamp(limits.tiny**0.45, limits.max**0.45)
+
+    def find_plateau(self, enough: float) -> bool:
+        """Whether rounding hides what an entry does here, though further off it does `enough`."""
+        points, slopes = self.near.point.tolist(), self.near.gradient.tolist()
+        hidden = ROUNDINGS * self.near.precision.eps * self.size
+        for index in self.weak:
+            x = points[index]
+            nearby = abs(self._energy(index, NEARBY * x))
+            for share in FAR_AWAY if nearby + abs(slopes[index] * x) <= hidden else ():
+                quadratic = nearby * (share / NEARBY) ** 2
+                if abs(self._energy(index, share * x)) > max(enough, NONLINEAR * quadratic):
+                    return True
+        return False
+
+    def _scale(self, index: int, x: float, guess: float, target: float) -> float:
+        shortest = self.near.precision.eps**SHORTEST * abs(x)
+        length = math.sqrt(target) * guess
+        for trial in range(TRIALS):
+            length = max(length, shortest)
+            # The way to zero stays within most bounds.
+            energy = abs(self._energy(index, -math.copysign(length, x)))
+            ratio = energy / target
+            is_believed = (
+                1 / ENERGY_RANGE < ratio < (ENERGY_RANGE if length > shortest else math.inf)
+            )
+            if not trial and (length > abs(NEARBY * x) or not is_believed):
+                self.weak.append(index)
+            if is_believed:
+                return length / math.sqrt(energy) if trial or length == shortest else guess
+            length /= min(max(math.sqrt(ratio), 1 / MOST_STRETCH), MOST_STRETCH)
+        return guess
+
+    def _energy(self, index: int, length: float) -> float:
+        """⟨s, d⟩ for a move of this entry, or ∞ outside the domain of f."""
+        near, move = self.near, torch.zeros_like(self.near.point)
+        move[index] = length
+        if (gradient := near.gradient_at(point := near.feasible(move))) is None:
+            return math.inf
+        return near.dot(point - near.point, gradient - near.gradient)
