@@ -126,17 +126,15 @@ def distance_to_optimum(mode, model):
     return max((found - best).abs().max().item() for found, best in pairs)
 
 
+PRIMAL_DUAL_TERMS = [(prox.L1(0.02), lambda x: x[0].diff()), (prox.L2Ball(0.5), None)]
+
+
 def primal_dual_run(steps, model=None, optimizer=None):
     """Least squares with a bound on the weights, and a term on them and one on both tensors."""
     model = model or new_model()
-    terms = [(prox.L1(0.02), _differences), (prox.L2Ball(0.5), None)]
     groups = [{"params": [model.weight], "prox": prox.Box(-0.2, 0.2)}, {"params": [model.bias]}]
-    optimizer = optimizer or PrimalDual(groups, terms=terms)
+    optimizer = optimizer or PrimalDual(groups, terms=PRIMAL_DUAL_TERMS)
     closure = closure_of(optimizer, lambda: loss_of(model, INPUTS, TARGETS))
     for _ in range(steps):
         optimizer.step(closure)
     return model, optimizer, closure
-
-
-def _differences(x):
-    return x[0].diff()

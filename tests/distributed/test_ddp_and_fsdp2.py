@@ -19,12 +19,24 @@ from torch_adapg import (
     AdaPG,
     AdaPGWarning,
     NonFiniteError,
+    PrimalDual,
     convert_checkpoint,
     minimize,
     prox,
 )
 
-from ..models import INPUTS, MODES, TARGETS, adapg, loss_of, new_model, optimum, pruning_run, train
+from ..models import (
+    INPUTS,
+    MODES,
+    PRIMAL_DUAL_TERMS,
+    TARGETS,
+    adapg,
+    loss_of,
+    new_model,
+    optimum,
+    pruning_run,
+    train,
+)
 from ..problems import closure_of
 from .conftest import CUDA
 from .runs import (
@@ -185,3 +197,20 @@ def test_a_rank_can_work_alone():
         x = torch.zeros(2, requires_grad=True)
         optimizer = AdaPG([x], process_group=False)
         assert minimize(optimizer, closure_of(optimizer, lambda: (x - 1).square().sum())).converged
+
+
+def test_primal_dual_solves_the_problem_of_all_ranks_under_ddp():
+    whole = new_model()
+    optimizer = PrimalDual(whole.parameters(), terms=PRIMAL_DUAL_TERMS, process_group=False)
+    expected = minimize(optimizer, closure_of(optimizer, lambda: loss_of(whole, INPUTS, TARGETS)))
+    model, optimizer = spread("DDP", lambda m: PrimalDual(m.parameters(), terms=PRIMAL_DUAL_TERMS))
+    rows = INPUTS[my_rows()], TARGETS[my_rows()]
+    result = minimize(optimizer, closure_of(optimizer, lambda: loss_of(model, *rows)))
+    assert result.converged and result.objective == pytest.approx(expected.objective, rel=1e-5)
+    assert_close(gathered(model.parameters()), gathered(whole.parameters()), atol=1e-3, rtol=0)
+
+
+@pytest.mark.skipif("FSDP2" not in KINDS, reason="an older FSDP2 needs a GPU")
+def test_primal_dual_refuses_shards():
+    with pytest.raises(ValueError, match="needs whole parameters"):
+        spread("FSDP2", lambda model: PrimalDual(model.parameters(), terms=PRIMAL_DUAL_TERMS))

@@ -58,7 +58,7 @@ def test_gradients_after_probes_are_those_of_the_parameters():
 
 def test_a_prox_with_one_step_may_replace_one_with_a_step_for_each_entry():
     optimizer, loss, parameters = raw_run(prox.L1(0.01))
-    run(optimizer, loss, STEPS)
+    run(optimizer, loss, 45)
     optimizer.param_groups[0]["prox"] = prox.Simplex(1e-3)
     run(optimizer, loss, 5)
     assert [p.sum().item() for p in parameters] == pytest.approx([1e-3, 1e-3])
@@ -66,7 +66,7 @@ def test_a_prox_with_one_step_may_replace_one_with_a_step_for_each_entry():
 
 def test_an_elementwise_prox_may_replace_one_with_one_step():
     optimizer, loss, parameters = raw_run(prox.L1Ball(3.0))
-    run(optimizer, loss, 45)
+    run(optimizer, loss, STEPS)
     assert min(optimizer._run.method.metric.scales) > 0  # There is one for each tensor.
     optimizer.param_groups[0]["prox"] = prox.Box(1e-9, 1e-9)
     run(optimizer, loss, 5)

@@ -1,12 +1,13 @@
 """Verdicts under what users write: clipping, SI units, distributions, and very flat problems."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from torch.distributions import MultivariateNormal, Normal
+from torch import distributions
 from torch.nn import functional
 from torch.testing import assert_close
 
@@ -17,6 +18,11 @@ from torch_adapg import AdaPG, AdaPGWarning, PrimalDual, minimize, prox, solve
 
 from ..problems import Lasso, closure_of, outcome, variable
 
+# `torch.compile` turns the default of this option off, for the rest of the process.
+Normal, MultivariateNormal = (
+    partial(kind, validate_args=True)
+    for kind in (distributions.Normal, distributions.MultivariateNormal)
+)
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 OPTIMIZERS = {
     "plain": AdaPG,

@@ -21,7 +21,7 @@ from ..operators._linear_map import LinearMap
 from ..prox import Operator
 from .base import ProximalOptimizer
 from .dual import DualBuffers, DualProblem, Stacked, Term, by_function, smooth_value
-from .dual_check import check_dual_optimality, dual_rises_far_out, duality_gap
+from .dual_check import check_dual_optimality, duality_gap, looks_infeasible
 from .monitor import Monitor
 from .options import (
     DEFAULT_Q,
@@ -143,7 +143,7 @@ class AdaAMA(ProximalOptimizer):
         if (gap := self.duality_gap) is not None and gap < math.inf:
             return False
         problem = self._problem(closure, copy_record(self._run))
-        return dual_rises_far_out(problem, *self._stored()[1:], self.step_size)
+        return looks_infeasible(problem, *self._stored()[1:], self.step_size)
 
     def _step(self, closure: Closure | None) -> Any:
         problem = self._problem(closure, copy_record(self._run))

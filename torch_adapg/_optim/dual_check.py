@@ -13,6 +13,7 @@ from .dual import DualProblem, Primal, Term, by_function
 
 VIOLATION = 10.0  # A row of Ax may be off by this times the objective's threshold, relatively.
 ROUNDINGS = 100.0  # An Ax this small beside its cause in y is zero.
+CANCELLED = 0.02  # An Aᵀy under this share of its terms is the start of Farkas' certificate.
 FAR_STEPS = 1e5  # With rows of one size, the dual must rise for so many more steps.
 ROW_DRAWS = 8  # The norms of the rows of A are estimated from so many random vectors.
 
@@ -58,21 +59,25 @@ def check_dual_optimality(
     return OptimalityCheck(near, math.nan, objective).optimality(thresholds)
 
 
-def dual_rises_far_out(
+def looks_infeasible(
     problem: DualProblem, duals: list[Tensor], images: list[Tensor], step_size: float
 ) -> bool:
-    """Whether the dual objective still rises a long way along the violation v of the constraints.
+    """Whether the rows pull against each other, or x does not give way to a far stronger pull.
 
-    If they can be met, x gives way to a large enough pull Aᵀv. How large depends on the norms of
-    the rows that are violated, and not on those of the rows that limit the step size.
+    That pull is along the violation v. It is measured by the norms of the rows that are violated,
+    and not by those of the rows that limit the step size.
     """
     terms, stored = problem.terms, problem.stored()
+    rows = [_row_terms(term, torch.ones_like(term.x())) for term in terms]
+    pulls = [(term.map.adjoint(y), y * row) for term, y, row in zip(terms, duals, rows)]
+    together, apart = (sum(dot(t, t).real.item() for t in column) for column in zip(*pulls))
+    if together < CANCELLED**2 * apart:
+        return True
     # With so long a step, the prox of ψ2* leaves only what lies outside the domain of ψ2.
     step, parts, violations = stored.precision.max**0.4, iter(images), []
     for group in stored.groups:
         ends = group.prox([step * next(parts) for _ in group.variables], step)
         violations += [end / step for end in ends]
-    rows = [_row_terms(term, torch.ones_like(term.x())) for term in terms]
     squared, weighted = (
         sum(dot(v * w, v * w).real.item() for v, w in zip(violations, weights))
         for weights in ([1.0] * len(rows), rows)

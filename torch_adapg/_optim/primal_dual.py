@@ -149,8 +149,10 @@ class PrimalDual(ProximalOptimizer):
                 "use DistributedDataParallel, or pass process_group=False"
             )
         groups = [group | NEUTRAL for group in self.param_groups]
-        access: Any = self._optimizes, self._state_of, self._convex, {}
-        problem = CompositeProblem(groups, *access, ranks, self._settings(), run, closure, True)
+        access = self._optimizes, self._state_of, self._convex
+        problem = CompositeProblem(
+            groups, *access, {}, ranks, self._settings(), run, closure, called=True
+        )
         problem.composite_terms = self._terms()
         return problem
 

@@ -31,7 +31,8 @@ from .optimality_check import CLEAR_OF_NOISE, NOISE_ROUNDINGS, RADIUS, Optimalit
 VIOLATION = 10.0  # A row of Ax may be off by this times the objective's threshold, relatively.
 # A linear function falls without end, so h is taken to bend. This is the share that it gets of the
 # curvature ‖y‖²/objective, which would turn its slope around over a change by the whole objective.
-BEND = 1e-3
+# The error is then at most √(share·tol) of the objective, so a loose tol allows a larger share.
+LEAST_BEND, BEND_OVER_TOL = 1e-3, 100.0
 
 
 class PrimalDualCheck:
@@ -100,9 +101,10 @@ class PrimalDualCheck:
         enough = zero if size <= zero else thresholds.objective * size
         gap = self._gap(duals)
         if gap <= enough:
-            bends = [BEND * y * y / (max(size, zero) or math.inf) for y in y_norms]
+            share = min(max(BEND_OVER_TOL * thresholds.objective, LEAST_BEND), 1.0)
+            bends = [share * y * y / (max(size, zero) or math.inf) for y in y_norms]
             curvature = bounds[0] + sum(b * norm * norm for b, norm in zip(bends, bounds[1:]))
-            gap += self._decrease(duals, bends, curvature or BEND / step, enough - gap, size)
+            gap += self._decrease(duals, bends, curvature or share / step, enough - gap, size)
         if gap <= enough:
             near = Neighbourhood(problem, here, 1 / bounds[0] if bounds[0] else step, seed=0)
             is_wrong = has_wrong_gradient(near, here.loss, near.flat(near.own_scales))

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, fft
@@ -131,7 +131,8 @@ def _correlate_directly(x: Tensor, kernel: Tensor) -> Tensor:
     room = [size - taps + 1 for size, taps in zip(x.shape[-kernel.ndim :], kernel.shape)]
     result = None
     for shifts, tap in zip(itertools.product(*map(range, kernel.shape)), kernel.flatten()):
-        part = x[(..., *(slice(shift, shift + size) for shift, size in zip(shifts, room)))]
+        window: Any = ..., *(slice(shift, shift + size) for shift, size in zip(shifts, room))
+        part = x[window]
         result = part * tap if result is None else result.addcmul(part, tap)
     return cast("Tensor", result)
 

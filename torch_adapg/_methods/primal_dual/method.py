@@ -38,6 +38,8 @@ from .epoch import Epoch
 from .scaling import Scaling
 from .step_sizes import StepSizes
 
+# Above this τL, a step goes too little past its end to circle. The pull back would halve its speed.
+DAMPED = 0.5
 GRADIENT_ROUNDINGS = 4.0  # A change of ∇f by so many roundings says nothing of L.
 MOVE_ROUNDINGS = 30.0  # A shorter move is taken to be this long, since it may be rounding alone.
 
@@ -124,11 +126,12 @@ class HalpernSplitting(Method):
                     v.buffers.forward_point.copy_(start)
                 for term, y in zip(terms, duals):
                     term.buffers.anchor.copy_(y)
-            reflection = 2 - sizes.primal * max(sizes.lipschitz, epoch.lipschitz) / 2
+            stiffness = sizes.primal * max(sizes.lipschitz, epoch.lipschitz)
+            pull = 0.0 if stiffness > DAMPED else 1 / (epoch.steps + 1)
             points = [v.buffers.forward_point for v in variables] + duals
             anchors = [each.buffers.anchor for each in (*variables, *terms)]
             for point, move, anchor in zip(points, moves + dual_moves, anchors):
-                point.add_(move, alpha=reflection).lerp_(anchor, 1 / (epoch.steps + 1))
+                point.add_(move, alpha=2 - stiffness / 2).lerp_(anchor, pull)
         self._store(here, loss)
         return here
 
