@@ -20,6 +20,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
+  - solve.md
   - algorithms.md
   - prox.md
   - adaama.md

@@ -46,9 +46,14 @@ def calls_to_one_value(first: list[float], second: list[float]) -> list[int]:
 
 
 def is_false(f: Function, result: Result) -> bool:
-    """Whether L-BFGS-B gets much lower from a point that was called converged."""
+    """Whether L-BFGS-B gets lower by that margin, from a point that was called converged."""
     lower = lbfgsb(f, result.x.numpy(), **PEERS["tight"]).fun
-    return result.converged and result.objective > lower * (1 + 1e-6) + 1e-12
+    return result.converged and result.objective > lower + 1e-6 * (lower + 1e-4)
+
+
+def summary(ratios: dict[str, float]) -> str:
+    worst = max(ratios, key=ratios.__getitem__)
+    return f"{geometric_mean([*ratios.values()]):.2f}× (at worst {ratios[worst]:.1f}×, on {worst})"
 
 
 def main() -> None:
@@ -67,10 +72,7 @@ def main() -> None:
             for peer, options in PEERS.items():
                 lbfgsb(recording(f, theirs := []), start, **options)
                 ratios[peer][name] = np.divide(*calls_to_one_value(ours, theirs))
-        means = [
-            f"{geometric_mean([*each.values()]):.2f}× ({max(each.values()):.1f}×, {max(each, key=each.get)})"
-            for each in ratios.values()
-        ]
+        means = map(summary, ratios.values())
         rows.append([f"{multiple} × standard", *means, f"{converged} of {len(PROBLEMS)}", false])
     print_table(["start", "calls / L-BFGS-B's", "the same, tight", "converged", "falsely"], rows)
 

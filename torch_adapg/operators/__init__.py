@@ -1,4 +1,4 @@
-"""Linear operators: the A of AdaAMA, and sparse design matrices for closures."""
+"""Linear operators: the A of `solve` and of AdaAMA, and sparse design matrices for closures."""
 
 from ._base import Function, Stack
 from ._matrix import Matrix

@@ -13,8 +13,9 @@ from ._forms import Form, shrinkage
 from ._other_libraries import is_convex, native_form
 
 NO_SUM = (
-    "The prox of a sum is not the two proxes in turn. Use AdaAMA, with "
-    "operator=operators.Stack([None, None]) and prox=[first, second]."
+    "The prox of a sum is not the two proxes in turn. Use solve(f, x0, first, "
+    "terms=[(second, None)]), or AdaAMA with operator=operators.Stack([None, None]) and "
+    "prox=[first, second]."
 )
 
 
