@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ from threadpoolctl import threadpool_limits
 
 from torch_adapg import AdaPGWarning, Result, operators, prox, solve
 
-from .composite_problems import Composite, imaging, standard_problems
+from .composite_problems import Composite, imaging, regression, standard_problems
+from .datasets import load_binary
 from .report import THREADS, arguments, geometric_mean, print_machine, print_table, side_by_side
 
 ACCURACY, PERIOD, MOST_STEPS = 1e-4, 5, 20_000
@@ -80,9 +82,11 @@ def our_products(problem: Composite) -> float:
     return next(counter) if problem.error(result.x) <= ACCURACY else math.inf
 
 
-def product_rows() -> Iterator[list[object]]:
+def product_rows(folder: Path) -> Iterator[list[object]]:
     ratios = []
-    for problem in standard_problems():
+    features, labels = load_binary(folder, "a5a")
+    sparse_svm = regression("L1 SVM", ", a5a", features.toarray(), labels > 0, 1e-3)
+    for problem in [*standard_problems(), sparse_svm]:
         fits = (problem.fit(dtype) for dtype in (torch.float64, torch.float32))
         endings = [f"{r.reason}, {r.steps:,} ({error:.0e})" for r, error in fits]
         counts = our_products(problem), tuned_condat_vu(problem)
@@ -156,13 +160,13 @@ def time_rows(size: int) -> Iterator[list[object]]:
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--parts", nargs="+", default=["products", "time"])
-    parts = parser.parse_args().parts
+    parts = (args := parser.parse_args()).parts
     warnings.simplefilter("ignore", AdaPGWarning)  # The table gives the reasons.
     print_machine("cpu")
     if "products" in parts:
         torch.set_num_threads(1)
         header = ["", "float64", "float32", "products", "tuned Condat–Vũ", "ratio"]
-        print_table(header, product_rows())
+        print_table(header, product_rows(args.data))
     if "time" in parts:
         header = ["256 × 256", "solver", "steps", "seconds, 1 thread", "seconds, 2 threads"]
         print_table(header, time_rows(256))

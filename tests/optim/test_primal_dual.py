@@ -19,7 +19,7 @@ from torch_adapg._methods.primal_dual.scaling import Scaling
 
 from .. import problems
 from ..audit import audited
-from ..models import primal_dual_run
+from ..models import INPUTS, TARGETS, primal_dual_run
 from ..problems import assert_identical, assert_same, closure_of, outcome, snapshot, variable
 from ..saving import CHECKPOINTS
 
@@ -192,12 +192,16 @@ def test_a_checkpoint_resumes_bit_for_bit(way, steps):
 @pytest.mark.parametrize("version", range(3, FORMAT + 1))
 def test_the_file_of_each_format_resumes(version):
     saved = torch.load(CHECKPOINTS / f"format_{version}.pt", weights_only=True)["PrimalDual"]
-    model, optimizer, _ = primal_dual_run(0)
+    model, optimizer, closure = primal_dual_run(0)
     model.load_state_dict(saved[0])
     optimizer.load_state_dict(saved[1])
     assert_close(optimizer.state_dict()["state"], saved[1]["state"], atol=0, rtol=0)
-    primal_dual_run(5, model, optimizer)
-    assert_close(model.state_dict(), primal_dual_run(17)[0].state_dict())
+    assert optimizer._run.method.status.iteration == 12
+    weight, bias = cp.Variable((3, 5)), cp.Variable((1, 3))
+    misfit = cp.sum_squares(INPUTS.numpy() @ weight.T + bias - TARGETS.numpy()) / TARGETS.numel()
+    limits = [cp.abs(weight) <= 0.2, cp.norm(cp.hstack([weight, bias.T]), "fro") <= 0.5]
+    least = problems.solve(misfit + 0.02 * cp.norm1(cp.diff(weight, axis=1)), limits)
+    assert minimize(optimizer, closure).objective == pytest.approx(least, rel=1e-4)
 
 
 def test_a_checkpoint_of_other_terms_or_another_optimizer_is_refused():
@@ -281,3 +285,14 @@ def test_it_uses_nothing_that_cuda_lacks():
         _, optimizer, closure = primal_dual_run(0)
         assert minimize(optimizer, closure, tol=1e-3).converged
     assert len(audit.records) > 20 and not audit.faults()
+
+
+def test_rare_features_do_not_upset_the_scaling():
+    """No scaling gives such a matrix rows and columns of equal norms."""
+    rng, v = np.random.default_rng(0), cp.Variable(40)
+    features = rng.random((1000, 40)) < np.geomspace(1e-3, 0.9, 40)
+    matrix = np.sign(features @ rng.normal(size=40) + rng.normal(size=1000))[:, None] * features
+    least = problems.solve(cp.sum(cp.pos(1 - matrix @ v)) + 3 * cp.norm1(v))
+    x0, term = torch.zeros(40).double(), (prox.Hinge(), matrix)
+    result = outcome(lambda: solve(None, x0, prox.L1(3.0), [term], tol=1e-4, max_steps=3000))
+    assert result.converged and result.objective == pytest.approx(least, rel=1e-3)

@@ -7,7 +7,6 @@ f + g + ⟨y, A·⟩ can still fall, which the dual residual makes.
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 from torch import Tensor
@@ -91,13 +90,13 @@ class PrimalDualCheck:
             size = max(abs(here.loss), replicated_sum(problem, products))
         points = [v.x for v in here.variables]
         x_norm, *y_norms = scaled_norms(problem, here.variables, points, duals)
-        energy = x_norm**2 / step
-        if x_norm <= thresholds.zero:  # An x that tends to zero has the rounding of y.
-            if self._zero_is_optimal(step):
-                return Optimality(True, size)
+        energy, tends_to_zero = x_norm**2 / step, x_norm <= thresholds.zero
+        if self._minimizes_each(0.0 if tends_to_zero else 1.0, step):
+            return Optimality(True, 0.0)
+        if tends_to_zero:  # Such an x has the rounding of y.
             energy += sum(y * y / sigma for y, sigma in zip(y_norms, self.dual_steps))
         # No relative error falls if the objective tends to zero. Then that of x has to do.
-        zero = max(thresholds.point, rounding) ** 2 * energy + self._cost_of(rounding)
+        zero = max(thresholds.point, rounding) ** 2 * energy
         enough = zero if size <= zero else thresholds.objective * size
         gap = self._gap(duals)
         if gap <= enough:
@@ -112,24 +111,17 @@ class PrimalDualCheck:
         proof = is_unbounded(problem, here, objective)
         return Optimality(False, gap, certificate="unbounded" if proof else None)
 
-    def _cost_of(self, share: float) -> float:
-        """How much the terms change if Ax does by this share."""
-        values = []
+    def _minimizes_each(self, multiple: float, step: float) -> bool:
+        """Whether this multiple of x minimizes each function by itself, as in an exact fit."""
+        near, limits = Neighbourhood(self.problem, self.here, step, seed=0), self.here.precision
         for term, image in zip(self.terms, self.images):
-            with suppress(NotImplementedError):
-                change = term.h((1 + share) * image) - term.h(image)
-                values.append(change.abs().nan_to_num(0.0, 0.0))
-        return replicated_sum(self.problem, values)
-
-    def _zero_is_optimal(self, step: float) -> bool:
-        """Whether zero minimizes each of the functions by itself."""
-        near = Neighbourhood(self.problem, self.here, step, seed=0)
-        if (gradient := near.gradient_at(origin := 0 * near.point)) is None:
+            move = term.h.prox(start := multiple * image, limits.max**0.25) - start
+            excess = move.abs().sum() - NOISE_ROUNDINGS * limits.eps * start.abs().sum()
+            if not replicated_sum(self.problem, [excess]) <= 0:
+                return False
+        if (gradient := near.gradient_at(point := multiple * near.point)) is None:
             return False
-        rows = zip(self.terms, self.images, self.dual_steps)
-        moves = [term.h.prox(0 * image, 1 / sigma) for term, image, sigma in rows]
-        moves += gradient, near.residual(origin, origin, near.own_scales)
-        return not replicated_sum(self.problem, [move.abs().sum() for move in moves])
+        return not near.sums(near.residual(point, gradient, near.own_scales).abs())[0]
 
     def _gap(self, duals: Sequence[Tensor]) -> float:
         """Σ h(Ax) − h(w) − ⟨y, Ax − w⟩, or an estimate where h has no known value."""
@@ -154,7 +146,8 @@ class PrimalDualCheck:
 
         A small residual would not do, since correlated columns turn it into a long way down.
         """
-        near, limits = self.lagrangian(duals, 1 / curvature), self.here.precision
+        limits = self.here.precision
+        near = self.lagrangian(duals, min(1 / curvature, limits.max**0.5))
         roots = near.flat(near.own_scales)
         slope = near.gradient - near.flat([v.grad for v in self.here.variables])
 

@@ -40,6 +40,7 @@ from .step_sizes import StepSizes
 
 # Above this τL, a step goes too little past its end to circle. The pull back would halve its speed.
 DAMPED = 0.5
+LONGEST_UNANCHORED = 1.7  # Nearer to 2/L, the stiffest direction would flip with hardly any decay.
 GRADIENT_ROUNDINGS = 4.0  # A change of ∇f by so many roundings says nothing of L.
 MOVE_ROUNDINGS = 30.0  # A shorter move is taken to be this long, since it may be rounding alone.
 
@@ -127,11 +128,13 @@ class HalpernSplitting(Method):
                 for term, y in zip(terms, duals):
                     term.buffers.anchor.copy_(y)
             stiffness = sizes.primal * max(sizes.lipschitz, epoch.lipschitz)
-            pull = 0.0 if stiffness > DAMPED else 1 / (epoch.steps + 1)
+            reflection, pull = 2 - stiffness / 2, 1 / (epoch.steps + 1)
+            if stiffness > DAMPED:
+                reflection, pull = min(reflection, LONGEST_UNANCHORED / stiffness), 0.0
             points = [v.buffers.forward_point for v in variables] + duals
             anchors = [each.buffers.anchor for each in (*variables, *terms)]
             for point, move, anchor in zip(points, moves + dual_moves, anchors):
-                point.add_(move, alpha=2 - stiffness / 2).lerp_(anchor, pull)
+                point.add_(move, alpha=reflection).lerp_(anchor, pull)
         self._store(here, loss)
         return here
 

@@ -22,7 +22,8 @@ from ..shared.step_sizes import StepSizes
 
 FEW_PROBES = 4  # These tell whether the rows or the columns differ in size at all.
 MANY_PROBES = 32  # These give the size of each to about an eighth.
-ROUNDS = 4
+ROUNDS = 3
+WIDE_SPREAD = 1.5
 CHANCE_VARIANCE = 0.645  # This is that of the logarithm of a χ² with FEW_PROBES degrees of freedom.
 LANCZOS_STEPS = 10
 EXHAUSTED = 1e-3  # A Lanczos vector this short, relative to the eigenvalue, adds nothing.
@@ -39,11 +40,15 @@ class Scaling:
         self.curved = torch.zeros_like(self.near.active)
         self.lipschitz = 0.0  # This is a first guess at that of ∇f, in the metric.
         follows_f = problem.repeatable and self._follow_curvature(loss)
-        for count in range(ROUNDS):
-            # Several terms can be compared only once their rows have been scaled.
-            is_settled = count > 0 or len(self.terms) == 1
-            is_settled &= follows_f or not self._balance_columns()
-            if not any([self._balance_rows(term) for term in self.terms]) and is_settled:  # noqa: C419
+        for term in self.terms if len(self.terms) > 1 else ():  # This makes the terms comparable.
+            self._balance_rows(term, by_entry=False)
+        # More rounds would tend to equal sums of squares, which a sparse matrix cannot have. So
+        # there is another only if a few large rows have hidden the columns' own sizes.
+        for _ in range(ROUNDS):
+            if not follows_f:
+                self._balance_columns()
+            spreads = [self._balance_rows(t, t.h._takes_entry_steps()) for t in self.terms]
+            if follows_f or max(spreads) < WIDE_SPREAD:
                 break
 
     def norm(self, term: CompositeTerm) -> float:
@@ -78,36 +83,31 @@ class Scaling:
                 v.scale = scale
         return not found.was_uniform
 
-    def _balance_columns(self) -> bool:
-        """Says whether the columns of any variable differed."""
-
+    def _balance_columns(self) -> None:
         def probe() -> Sequence[Tensor]:
             return self._columns(self.terms, [self._draw(t.buffers.dual) for t in self.terms])
 
         near, factors = self.near, _inverse_sizes(probe, [True] * len(self.variables))
         if len(factors) == 1 and not isinstance(factors[0], Tensor):
-            return False
+            return
         scales = near.flat([v.scale * factor for v, factor in zip(self.variables, factors)])
         scales = scales / math.exp(near.sums(scales.log())[0] / near.entries)
         # A longer step for some entries of a curved f would shorten that of all the others.
         scales = scales.where(~self.curved, scales.clamp(max=1.0))
-        has_changed = False
         for v, factor, scale in zip(self.variables, factors, near.admissible(scales)):
-            is_uneven = isinstance(scale, Tensor) and isinstance(factor, Tensor)
-            if isinstance(scale, Tensor) and not (is_uneven or isinstance(v.scale, Tensor)):
-                scale = scale.mean().nan_to_num(1.0).item()
-            v.scale, has_changed = scale, has_changed or is_uneven
-        return has_changed
+            is_even = not (isinstance(factor, Tensor) or isinstance(v.scale, Tensor))
+            is_pooled = is_even and isinstance(scale, Tensor)
+            v.scale = torch.as_tensor(scale).mean().nan_to_num(1.0).item() if is_pooled else scale
 
-    def _balance_rows(self, term: CompositeTerm) -> bool:
-        """Gives them a norm of about 1, and says whether they differed."""
+    def _balance_rows(self, term: CompositeTerm, by_entry: bool) -> float:
+        """Gives them a norm of about 1. Returns the deviation of the logarithms of their norms."""
 
         def probe() -> Sequence[Tensor]:
             return [self._rows(term, [self._draw(v.x) for v in self.variables])]
 
-        (factor,) = _inverse_sizes(probe, [term.h._takes_entry_steps()])
+        (factor,) = _inverse_sizes(probe, [by_entry])
         term.scale = term.scale * factor
-        return isinstance(factor, Tensor)
+        return factor.log().std().item() if isinstance(factor, Tensor) else 0.0
 
     def _columns(self, terms: Sequence[CompositeTerm], duals: Sequence[Tensor]) -> list[Tensor]:
         sums = adjoint_sum(terms, [times(y, term.scale) for term, y in zip(terms, duals)])
