@@ -71,7 +71,7 @@ class Monitor:
         if run.stopping.is_due(run.progress, known[0] if known else math.inf, tolerance.tol):
             return self.verdict(objective, tolerance)
         # This last check leaves no trace, so that a resumed run takes the same steps.
-        if last and run.progress.relative_move <= tolerance.tol:
+        if last and run.progress.relative_move <= tolerance.tol and not run.stopping.doubts:
             return "converged" if self._check(objective, tolerance).passed else "running"
         return "running"
 

@@ -6,6 +6,7 @@ the proximal gradient residual, which holds the curvature of g and stays on the 
 """
 
 import math
+import sys
 from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
@@ -44,6 +45,8 @@ class Model(NamedTuple):
     # At least so many directions are tried: those from `draw` once the residual is used up.
     free_entries: int = 0
     draw: Callable[[], Tensor] | None = None
+    # It says that only f has shaped the probes so far, so that a valley which bends would show.
+    is_smooth: Callable[[], bool] = bool
 
     def reach(self, direction: Tensor) -> float:
         """The radius along a direction. An entry whose step is too short for it may go further."""
@@ -100,7 +103,7 @@ def newton_decrement(model: Model, enough: float) -> Decrement:
         elif squared_length < (model.reach(pair.s) / RADIUS_SHORTFALL) ** 2:
             # Kinks of g have bent the probe, so it fits no quadratic. Still, it met little rise.
             rise = max(abs(pair.s_dot_y), model.energy / ENERGY_RANGE**2)
-            flattest = min(flattest, rise / squared_length)
+            flattest = min(flattest, rise / squared_length or sys.float_info.min)
             break
         else:  # It is flat as far as it was followed.
             multiple = -math.copysign(1.0, slope)
@@ -126,14 +129,15 @@ def _hidden(model: Model, pair: Pair, slope: float, pairs: deque[Pair]) -> float
         # No rise was met. If the slope is real, nothing says how far it goes on.
         return math.inf if slope > CLEAR_SLOPE * rounding else 0.0
     is_quadratic = 0 < pair.s_dot_y < ENERGY_RANGE * model.energy  # Its length could be adjusted.
-    if (is_quadratic and curvature > FLAT) or not model.free_entries:
+    if (is_quadratic and curvature > FLAT) or not model.is_smooth():
         return 0.0
-    if is_quadratic:
-        # A straight probe runs into the wall of a valley that bends, and a shorter one far less so.
-        half = (found := model.probe(pair.s / 2)) and _conjugated(model, *found, pairs)
-        if not half or abs(half.s_dot_y / (curvature * dot(half.s, half.s) or 1.0) - 1) <= BENT:
+    # A straight probe runs into the wall of a valley that bends, and a shorter one far less so.
+    if is_quadratic and (found := model.probe(pair.s / 2)):
+        half = _conjugated(model, *found, pairs)
+        keeps_course = 2 * math.sqrt(dot(off := half.s - pair.s / 2, off)) <= BENT * length
+        if keeps_course and abs(4 * half.s_dot_y / pair.s_dot_y - 1) <= BENT:
             return 0.0
-    return (slope + rounding) * reach
+    return (slope + rounding) * reach * model.is_smooth()
 
 
 def _conjugated(model: Model, s: Tensor, y: Tensor, pairs: deque[Pair]) -> Pair:

@@ -21,7 +21,9 @@ CLEAR_OF_NOISE = 1e3  # A probe has this times the energy of the noise.
 CURVING = 1e3  # So much of a smooth f's third derivative is not mistaken for noise.
 RADIUS = 4.0  # The longest probe is this times the size of x.
 RELATIVE_PROBES = 3
-CLOSE_POINT = 1e-6
+SHARE_OF_G = 1e-2  # A probe has met g if that makes this share of the residual's change.
+LEAP = 1e-2  # No rounding explains a change of the loss by this share of its size.
+CLOSE_POINT = 1e-6  # A small problem's objective counts as zero only within this error of x.
 SHORTEST_NONCONVEX_STEP = 1e-2  # Under this share of an entry's scale, rounding loses a step.
 
 Divergence = Literal["infeasible", "unbounded"]
@@ -54,6 +56,8 @@ class OptimalityCheck:
         known = [abs(value) for value in (objective, loss) if math.isfinite(value)]
         self.objective = known[0] if known else 0.0
         self.loss, self.size_of_f = loss, max(known, default=0.0)
+        self.is_close = False  # It says that each entry has been probed by itself.
+        self.has_met_g = False  # It says that a probe has met a kink or the curvature of g.
         self._use(equilibrate(near, loss))
 
     def _use(self, found: Scaling) -> None:
@@ -89,6 +93,7 @@ class OptimalityCheck:
         if gap <= enough:
             model = self._model(max(energy, CLEAR_OF_NOISE * noise))
             model = model._replace(free_entries=free_entries, draw=self._draw)
+            model = model._replace(is_smooth=lambda: self.is_close and not self.has_met_g)
             found = newton_decrement(model, enough)
             gap, worst = max(gap, found.decrease), max(worst, found.bound)
         passed = worst + noise <= by_objective
@@ -120,6 +125,7 @@ class OptimalityCheck:
         scales = probes.scales(found.scales, CLEAR_OF_NOISE * self.rounding)
         self._use(found._replace(scales=scales, curved=found.curved | (scales != found.scales)))
         if self.objective > point**2 * self.size:
+            self.is_close = True
             return probes
         self._use(found)
         return None
@@ -157,9 +163,21 @@ class OptimalityCheck:
         return noise if noise > explained else 0.0
 
     def _change_of_residual(self, point: Tensor) -> Tensor | None:
-        if (gradient := self.near.gradient_at(point)) is None:
+        near = self.near
+        if (found := near.evaluate_at(point)) is None:
             return None
-        return self.near.residual(point, gradient, self.scales) - self.residual
+        loss, gradient = found
+        if self.is_close and abs(loss - self.loss) > LEAP * self.terms:
+            slopes = (abs(near.dot(point - near.point, g)) for g in (near.gradient, gradient))
+            if abs(loss - self.loss) > 2 * max(slopes):  # It has leapt to a plateau.
+                return None
+        change = near.residual(point, gradient, self.scales) - self.residual
+        of_f, weights = gradient - near.gradient, self.roots * near.active
+        size, by_g = near.sums(*((part * weights).abs().square() for part in (of_f, change - of_f)))
+        self.has_met_g |= (
+            by_g > SHARE_OF_G**2 * size + NOISE_ROUNDINGS**2 * self.eps**2 * self.terms
+        )
+        return change
 
     def _model(self, energy: float) -> Model:
         near, roots = self.near, self.roots

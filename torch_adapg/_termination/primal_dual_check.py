@@ -75,14 +75,11 @@ class PrimalDualCheck:
         problem, here, duals = self.problem, self.here, self.duals()
         rounding = NOISE_ROUNDINGS * here.precision.eps
         slack = [rounding * y.abs() / sigma for y, sigma in zip(duals, self.steps)]
-        if (
-            not (off := violation(problem, here, self.images, slack))
-            <= VIOLATION * thresholds.objective
-        ):
+        off = violation(problem, here, self.images, slack)
+        if not off <= VIOLATION * thresholds.objective:
+            failure = Optimality(False, off, violation=off)
             proof = is_infeasible(problem, here, self.images, duals)
-            return Optimality(
-                False, off, violation=off, certificate="infeasible" if proof else None
-            )
+            return failure._replace(certificate="infeasible") if proof else failure
 
         size = abs(objective)
         if math.isnan(objective):

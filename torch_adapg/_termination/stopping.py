@@ -15,6 +15,7 @@ PAUSE_SHARE = 0.1
 PROGRESS = 0.9  # A residual or gap under this share of the best one counts as a fall.
 OBJECTIVE_ROUNDINGS = 4.0
 ZERO_OBJECTIVE = 1e-2  # If the objective is about zero, x may be off by this share of tol.
+CONFIRMATIONS = 3  # In a valley that was once too flat, a check can pass by luck.
 LAST_RESORT = 10.0  # A run that can go no further may be off by this times the usual tol.
 
 Verdict = Literal["converged", "stalled", "running"]
@@ -35,6 +36,7 @@ class StoppingTest:
     steps: int = 0
     quiet_steps: int = 0  # They count from the last progress.
     next_check: int = 0
+    doubts: int = 0  # So many checks in a row must pass before the one that counts.
     last_gap: float = math.inf  # The last check of a stuck run found this.
     # These held at the last progress.
     best_objective: float = math.inf
@@ -84,7 +86,10 @@ class StoppingTest:
     def conclude(self, optimality: Optimality) -> Verdict:
         """A stuck run gets one more chance, and another for as long as the gap falls."""
         if optimality.passed:
-            return "converged"
+            self.doubts, is_confirmed = max(self.doubts - 1, 0), not self.doubts
+            return "converged" if is_confirmed else "running"
+        if optimality.is_flat or self.doubts:
+            self.doubts = CONFIRMATIONS
         if optimality.wrong_gradient:
             return "stalled"
         self.next_check = self.steps + max(PAUSE, int(PAUSE_SHARE * self.steps))

@@ -1,8 +1,8 @@
 """Safeguarded quasi-Newton steps that need nothing of g but its prox.
 
 At the base point x, the AdaPG step is e = prox(x − γ∇f) − x, with the residual r = −e/γ. L-BFGS
-on r gives a correction δ to that step, and the trial is prox_{tγ}(x − tγ∇f + tδ). It is kept if
-a bound on the change of f + g shows enough descent. Else t shrinks, or the AdaPG step is taken.
+on r gives a correction δ to that step, and the trial is prox(x − γ∇f + tδ − (1 − t)e). It is
+kept if a bound on the change of f + g shows enough descent. Else t shrinks, or e is taken.
 When progress is slow, each entry gets a step of its own: see `metric`.
 """
 

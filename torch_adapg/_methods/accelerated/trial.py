@@ -7,8 +7,12 @@ from torch import Tensor
 
 from ..._distributed import GlobalSums
 from ..._kernels import quasi_newton as kernels
-from ..._problem import Evaluation, Group, Problem
+from ..._kernels.proximal_gradient import plus
+from ..._problem import LONG_STEP, Evaluation, Group, Problem
+from ...prox._foreign import Zero
 from ..shared.moves import operands
+
+NEGLIGIBLE = 0.01
 
 
 class Trial(NamedTuple):
@@ -29,7 +33,7 @@ class Correction(NamedTuple):
 def make_trial(
     problem: Problem, base: Evaluation, steps: Sequence[float], correction: Correction | None
 ) -> Trial:
-    """prox_{tγ}(x − tγ∇f + tδ), given each group's γ. With no correction, it is the AdaPG step.
+    """prox(x − γ∇f + tδ + (1 − t)γr), given each group's γ, or with no correction the AdaPG step.
 
     The bound needs no value of a convex g: each prox gives a subgradient at its result.
     """
@@ -50,7 +54,7 @@ def make_trial(
             valued[-1] = False
 
     table = totals.read()
-    change = -correction.convex_decrease if correction else 0.0
+    change, rounding = -correction.convex_decrease if correction else 0.0, 0.0
     for row, group in enumerate(base.groups):
         (slope, squared_move, rise), (after, *_), (before, *_) = table[row::count]
         if valued[row]:
@@ -59,7 +63,13 @@ def make_trial(
             change += rise if correction else -squared_move
             # A nonconvex g is known only to be no worse at the prox's result than at x.
             change += 0.0 if group.g.convex else squared_move / 2
-    return Trial(points, change, sum(row[0] for row in table[:count]))
+            if correction and not isinstance(group.g, Zero):
+                rounding += squared_move
+    # A subgradient carries the rounding of the trial point, which counts once the move is long.
+    rounding *= base.precision.eps ** (1 + LONG_STEP * bool(correction and correction.precise))
+    if correction and not correction.precise and rounding > NEGLIGIBLE * abs(change):
+        return make_trial(problem, base, steps, correction._replace(precise=True))
+    return Trial(points, change + rounding, sum(row[0] for row in table[:count]))
 
 
 def _move(
@@ -70,11 +80,13 @@ def _move(
     if correction:
         deltas = [v.buffers.history[correction.row] for v in variables]
         starts = [x.add(delta, alpha=correction.fraction) for x, delta in zip(starts, deltas)]
+        # The AdaPG step may be too long as well, so it shrinks with δ. A prox with a shorter step
+        # would do that too, but would lose its subgradient in rounding.
+        if (undone := 1 - correction.fraction) and group.g.convex:
+            rows = zip(starts, variables, steps)
+            starts = [plus(x, v.buffers.last_residual, undone * step) for x, v, step in rows]
     precise = bool(correction and correction.precise)
-    # The AdaPG step may be too long as well, so it shrinks with δ. That would change which entries
-    # a nonconvex g keeps, so there it stays.
-    used = group.steps(step_size * correction.fraction) if correction and group.g.convex else steps
-    stepped = group.forward_backward(starts, [v.grad for v in variables], used, precise=precise)
+    stepped = group.forward_backward(starts, [v.grad for v in variables], steps, precise=precise)
     for v, trial, slope, step in zip(variables, *stepped, steps):
         # For a convex g, the rise counts from the end of the AdaPG step.
         residual = v.buffers.last_residual if group.g.convex else None
