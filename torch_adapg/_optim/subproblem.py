@@ -55,7 +55,7 @@ def solve_subproblem(
             raise ValueError("the closure must give a gradient to each parameter with no argmin")
         if status.point_norm > largest_norm:
             raise _divergence_error(monitor)
-        divergence.observe(status, eps)
+        divergence.observe(status, eps, status.loss)
         stopping.observe(status, status.loss, eps)
         if not status.at_stored_point:
             continue

@@ -134,8 +134,7 @@ def _hidden(model: Model, pair: Pair, slope: float, pairs: deque[Pair]) -> float
     # A straight probe runs into the wall of a valley that bends, and a shorter one far less so.
     if is_quadratic and (found := model.probe(pair.s / 2)):
         half = _conjugated(model, *found, pairs)
-        keeps_course = 2 * math.sqrt(dot(off := half.s - pair.s / 2, off)) <= BENT * length
-        if keeps_course and abs(4 * half.s_dot_y / pair.s_dot_y - 1) <= BENT:
+        if abs(half.s_dot_y / (curvature * dot(half.s, half.s) or 1.0) - 1) <= BENT:
             return 0.0
     return (slope + rounding) * reach * model.is_smooth()
 
