@@ -25,6 +25,7 @@ RADIUS_SHORTFALL = 100.0  # A probe with no curvature is believed from this shar
 IN_SPAN = 1e-3  # A direction that conjugation shortens this much is not a new one.
 FLAT = 1e-3  # A direction with less curvature may be a valley that bends.
 BENT = 0.25  # It is one if a probe of half the length finds a curvature that is off by this share.
+HALVINGS = 3
 CLEAR_SLOPE = 10.0  # A slope of so many times the residual's rounding is real.
 
 Probe = Callable[[Tensor], tuple[Tensor, Tensor] | None]
@@ -128,14 +129,19 @@ def _hidden(model: Model, pair: Pair, slope: float, pairs: deque[Pair]) -> float
     if is_straight and abs(pair.s_dot_y) * ENERGY_RANGE**2 <= model.energy:
         # No rise was met. If the slope is real, nothing says how far it goes on.
         return math.inf if slope > CLEAR_SLOPE * rounding else 0.0
-    is_quadratic = 0 < pair.s_dot_y < ENERGY_RANGE * model.energy  # Its length could be adjusted.
+    # On a quadratic, a probe overshoots its energy only where it is stiffer than the last one.
+    is_flatter = pairs and curvature * dot(pairs[-1].s, pairs[-1].s) < pairs[-1].s_dot_y
+    is_quadratic = 0 < pair.s_dot_y < ENERGY_RANGE ** (0.5 if is_flatter else 1) * model.energy
     if (is_quadratic and curvature > FLAT) or not model.is_smooth():
         return 0.0
     # A straight probe runs into the wall of a valley that bends, and a shorter one far less so.
-    if is_quadratic and (found := model.probe(pair.s / 2)):
-        half = _conjugated(model, *found, pairs)
-        if abs(half.s_dot_y / (curvature * dot(half.s, half.s) or 1.0) - 1) <= BENT:
-            return 0.0
+    for halvings in range(1, HALVINGS + 1) if is_quadratic else ():
+        if (found := model.probe(pair.s / 2**halvings)) is None:
+            break
+        part = _conjugated(model, *found, pairs)
+        last, curvature = curvature, part.s_dot_y / (dot(part.s, part.s) or math.inf)
+        if abs(curvature - last) < BENT * last:
+            return 0.0 if halvings == 1 else (slope + rounding) ** 2 / curvature / 2
     return (slope + rounding) * reach * model.is_smooth()
 
 
