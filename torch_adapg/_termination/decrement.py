@@ -129,13 +129,13 @@ def _hidden(model: Model, pair: Pair, slope: float, pairs: deque[Pair]) -> float
     if is_straight and abs(pair.s_dot_y) * ENERGY_RANGE**2 <= model.energy:
         # No rise was met. If the slope is real, nothing says how far it goes on.
         return math.inf if slope > CLEAR_SLOPE * rounding else 0.0
-    # On a quadratic, a probe overshoots its energy only where it is stiffer than the last one.
-    is_flatter = pairs and curvature * dot(pairs[-1].s, pairs[-1].s) < pairs[-1].s_dot_y
-    is_quadratic = 0 < pair.s_dot_y < ENERGY_RANGE ** (0.5 if is_flatter else 1) * model.energy
+    is_quadratic = 0 < pair.s_dot_y < ENERGY_RANGE * model.energy  # Its length could be adjusted.
     if (is_quadratic and curvature > FLAT) or not model.is_smooth():
         return 0.0
     # A straight probe runs into the wall of a valley that bends, and a shorter one far less so.
-    for halvings in range(1, HALVINGS + 1) if is_quadratic else ():
+    # Beside another flat direction, what they then find may be an error of that one's probe.
+    is_alone = all(other.s_dot_y > FLAT * dot(other.s, other.s) for other in pairs)
+    for halvings in range(1, 1 + (HALVINGS if is_alone else 1)) if is_quadratic else ():
         if (found := model.probe(pair.s / 2**halvings)) is None:
             break
         part = _conjugated(model, *found, pairs)
