@@ -164,5 +164,6 @@ def test_the_state_stays_within_its_budget(dtype, g, limit):
     step_through(optimizer := AdaPG(params, g), range(5))
     for states in (optimizer.state, optimizer.state_dict()["state"]):
         tensors = [t for state in states.values() for t in state.values() if torch.is_tensor(t)]
-        size = sum(t.untyped_storage().nbytes() for t in tensors) / sum(map(torch.numel, params))
+        storages = {t.untyped_storage().data_ptr(): t.untyped_storage().nbytes() for t in tensors}
+        size = sum(storages.values()) / sum(map(torch.numel, params))
         assert optimizer.stochastic and size / 4 <= limit + 0.5 * (dtype is torch.bfloat16)
