@@ -17,7 +17,9 @@ test-slow: $(VENV)/.test
 
 # Without vector instructions, sums round differently: as on another processor. The kernels
 # round alike everywhere, so this run is also the one that tests the torch path.
+# Inductor would take vector code from its usual cache, and fail to build it.
 test-other-rounding: $(VENV)/.test
+	TORCHINDUCTOR_CACHE_DIR=$(abspath $(VENV))/inductor-default \
 	ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE $(BIN)/python -m pytest -n 2 --torch-path --ignore tests/test_examples.py
 
 # Triton's interpreter runs the GPU kernels on the CPU. It has to be chosen before Triton is imported.
