@@ -7,11 +7,10 @@ from torch import Tensor
 
 from .._kernels.blocks import dot
 from .._problem import Neighbourhood
-from .._termination.optimality_check import Optimality, OptimalityCheck, Thresholds
+from .._termination.optimality_check import VIOLATION, Optimality, OptimalityCheck, Thresholds
 from ..prox import Conjugate
 from .dual import DualProblem, Primal, Term, by_function
 
-VIOLATION = 10.0  # A row of Ax may be off by this times the objective's threshold, relatively.
 ROUNDINGS = 100.0  # An Ax this small beside its cause in y is zero.
 CANCELLED = 0.02  # An Aᵀy under this share of its terms is the start of Farkas' certificate.
 FAR_STEPS = 1e5  # With rows of one size, the dual must rise for so many more steps.

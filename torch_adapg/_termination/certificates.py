@@ -19,9 +19,9 @@ from .._problem import (
     replicated_sum,
     scaled_norms,
 )
+from .divergence import HUGE
 
 RADIUS = 0.6
-HUGE = 1e12  # No solution of a sane problem reaches this norm.
 
 
 def violation(

@@ -21,6 +21,7 @@ CLEAR_OF_NOISE = 1e3  # A probe has this times the energy of the noise.
 CURVING = 1e3  # So much of a smooth f's third derivative is not mistaken for noise.
 RADIUS = 4.0  # The longest probe is this times the size of x.
 RELATIVE_PROBES = 3
+VIOLATION = 10.0  # A row of Ax may be off by this times the objective's threshold, relatively.
 SHARE_OF_G = 1e-2  # A probe has met g if that makes this share of the residual's change.
 LEAP = 1e-2  # No rounding explains a change of the loss by this share of its size.
 CLOSE_POINT = 1e-6  # A small problem's objective counts as zero only within this error of x.

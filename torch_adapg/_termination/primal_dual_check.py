@@ -25,9 +25,15 @@ from .._problem import (
 from .certificates import is_infeasible, is_unbounded, violation
 from .decrement import Model, newton_decrement
 from .gradient_check import has_wrong_gradient
-from .optimality_check import CLEAR_OF_NOISE, NOISE_ROUNDINGS, RADIUS, Optimality, Thresholds
+from .optimality_check import (
+    CLEAR_OF_NOISE,
+    NOISE_ROUNDINGS,
+    RADIUS,
+    VIOLATION,
+    Optimality,
+    Thresholds,
+)
 
-VIOLATION = 10.0  # A row of Ax may be off by this times the objective's threshold, relatively.
 # A linear function falls without end, so h is taken to bend. This is the share that it gets of the
 # curvature ‖y‖²/objective, which would turn its slope around over a change by the whole objective.
 # The error is then at most √(share·tol) of the objective, so a loose tol allows a larger share.

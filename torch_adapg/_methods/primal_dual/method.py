@@ -7,7 +7,8 @@ One application of the splitting takes (u, y) to (u⁺, y⁺):
     y⁺ = prox_{σh*}(y + σA(x + u⁺ − u))
 
 It needs τL < 2 and τσ‖A‖² ≤ 1, and evaluates f only in the domain of g. Step j after a restart
-goes on past (u⁺, y⁺), and then back toward the point of the restart by the share 1/(j + 1).
+goes on past (u⁺, y⁺), and then back toward the point of the restart by the share 1/(j + 1),
+unless f damps the steps enough.
 """
 
 import math
