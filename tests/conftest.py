@@ -46,16 +46,21 @@ def device(request):
     return torch.device(request.param)
 
 
-@pytest.fixture(params=["compiled", "tensors", "as on a device", "with no Hessian"])
+@pytest.fixture(params=["compiled", "tensors", "as on a device", "with no Hessian", "by products"])
 def solver_path(request, monkeypatch):
-    """Each way that an estimator has to a solution. The last two are what CUDA runs."""
+    """Each way that an estimator has to a solution. The last three are what CUDA runs."""
     if request.param == "compiled" and _compiled.LOAD_ERROR:
         pytest.skip(_compiled.LOAD_ERROR)
-    if request.param in ("as on a device", "with no Hessian"):
+    if request.param in ("as on a device", "with no Hessian", "by products"):
         for module in ("_data.design", "_solvers.dual_point", "_solvers.proximal_newton"):
             monkeypatch.setattr(f"torch_adapg.linear_model.{module}.is_local", lambda tensor: False)
     if request.param == "with no Hessian":
         monkeypatch.setattr("torch_adapg.linear_model._solvers.proximal_newton.LARGEST_HESSIAN", 0)
+    if request.param == "by products":  # Every solution counts as dense.
+        for name in ("FEWEST_ENTRIES", "MANY_ENTRIES", "DENSE_SHARE"):
+            monkeypatch.setattr(
+                f"torch_adapg.linear_model._solvers.dense.matrix_products.{name}", 0
+            )
     with _compiled.allowed(request.param == "compiled"):
         yield request.param
 

@@ -3,6 +3,11 @@
 import inspect
 import re
 import traceback
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import cast
 
 import torch
 
@@ -14,6 +19,7 @@ OUTSIDE_THE_DOMAIN = re.compile(
     "|math (domain|range) error|expected a (positive|nonnegative) input"
     "|not positive definite|Singular matrix|must not contain infs or NaNs"
 )
+_muted = ContextVar("torch_adapg.muted", default=False)
 
 
 class AdaPGWarning(UserWarning):
@@ -25,6 +31,33 @@ class NonFiniteError(FloatingPointError, RuntimeError):
 
     The parameters and the optimizer's state are finite when this is raised.
     """
+
+
+def warn(message: str, stacklevel: int) -> None:
+    if not _muted.get():
+        warnings.warn(message, AdaPGWarning, stacklevel=stacklevel + 1)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """It holds for this thread alone, where a warning filter would hold for the process."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)
+
+
+@contextmanager
+def without_warning(pattern: str) -> Iterator[None]:
+    """Hides one of torch's. `catch_warnings` in two threads at once would leave filters behind."""
+    filters, entry = cast(list, warnings.filters), ("ignore", re.compile(pattern), Warning, None, 0)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        if entry in filters:
+            filters.remove(entry)
 
 
 def is_failed_factorization(error: Exception) -> bool:

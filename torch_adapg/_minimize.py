@@ -2,12 +2,11 @@
 
 import math
 import sys
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from ._errors import AdaPGWarning, level_of_user
+from ._errors import level_of_user, warn
 from ._optim.base import ProximalOptimizer, monitor_of
 from ._optim.monitor import Monitor
 from ._plotting import axes
@@ -147,7 +146,7 @@ def minimize(
     result.converged = result.reason == "converged"
     result.message = _message(result, optimizer, monitor, tolerance)
     if result.reason not in ("converged", "callback"):
-        warnings.warn(result.message, AdaPGWarning, stacklevel=level_of_user())
+        warn(result.message, stacklevel=level_of_user())
     return result
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import warnings
 from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, is_dataclass
@@ -12,7 +11,7 @@ from typing import Any, TypeVar
 
 from ._diagnostics.changing_closure import ClosureCheck
 from ._diagnostics.misuse import LrCheck
-from ._errors import AdaPGWarning
+from ._errors import warn
 from ._methods import METHODS
 from ._methods.protocol import Method
 from ._problem import Report, Status
@@ -58,7 +57,7 @@ class Run:
 
     def warn_once(self, topic: str, message: str) -> None:
         if topic not in self.warned:
-            warnings.warn(message, AdaPGWarning, stacklevel=3)
+            warn(message, stacklevel=3)
             self.warned += (topic,)
 
     def numbers(self) -> dict[str, Any]:

@@ -138,10 +138,11 @@ def denoising_dual(
     dims: Sequence[int],
 ) -> float: ...
 
-class LinearFit:
-    """It writes the four vectors from `coefficients` on.
+class _Fit:
+    """It writes the arrays of `point`: coefficients, intercepts, scores and the columns' sizes.
 
-    `data` is one dense matrix, or the offsets, rows and values of sparse columns.
+    `data` is one dense matrix, or the offsets, rows and values of sparse columns. `samples` has the
+    targets and the weights. Coefficients lie feature by feature, the rest output by output.
     """
 
     def __init__(
@@ -149,19 +150,22 @@ class LinearFit:
         data: tuple[ndarray, ...],
         loss: str,
         parameters: _Numbers,
-        targets: ndarray,
-        weights: ndarray,
+        samples: tuple[ndarray, ndarray],
+        point: tuple[ndarray, ndarray, ndarray, ndarray],
         fit_intercept: bool,
-        coefficients: ndarray,
-        intercept: ndarray,
-        scores: ndarray,
-        sizes: ndarray,
         lapack: dict[str, Any],
     ) -> None: ...
-    def dual_point(self, out: ndarray) -> float: ...
     def fenchel_young_gap(self, shrink: float) -> float: ...
     def select(
-        self, features: ndarray, counts: ndarray, weights: ndarray, positive: bool
+        self, entries: ndarray, counts: ndarray, weights: ndarray, positive: bool
     ) -> None: ...
+    def improve(self, strengths: _Numbers, goal: float, budget: float, thorough: bool) -> None: ...
+
+class LinearFit(_Fit):
+    def dual_point(self, out: ndarray) -> float: ...
     def hessian(self, out: ndarray, out_means: ndarray) -> None: ...
-    def improve(self, l1: float, l2: float, goal: float, budget: float, thorough: bool) -> None: ...
+
+class JointFit(_Fit):
+    def loss(self) -> float: ...
+    def dual_point(self) -> ndarray:
+        """A view with a row for each output, which lasts until the next `improve`."""

@@ -1,6 +1,5 @@
 """Warnings about settings that would ruin a run in silence."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from .._distributed import GlobalSums
-from .._errors import AdaPGWarning
+from .._errors import warn
 from .._problem import Problem
 
 LOW_LR = 0.1  # An lr that never reaches this was meant for another optimizer.
@@ -42,12 +41,11 @@ class LrCheck:
         peak = max(planned, self.highest)
         self.is_settled = self.highest >= LOW_LR or (0 < peak < LOW_LR and not rising)
         if self.is_settled and peak < LOW_LR:
-            warnings.warn(
+            warn(
                 f"lr is at most {peak:g}, so every step is {1 / peak:.0f} times too short. Here lr "
                 f"is a multiplier on a step size that AdaPG finds itself, and its normal value is "
                 f"1. Leave lr out, and give a scheduler max_lr=1. To fix the step size instead, as "
                 f"AdamW's lr does, pass step_size={peak:g}.",
-                AdaPGWarning,
                 stacklevel=2,
             )
 

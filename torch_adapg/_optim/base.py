@@ -1,7 +1,6 @@
 """What the optimizers share: groups, state, the status of the run, and checkpoints."""
 
 import functools
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, ClassVar
@@ -15,7 +14,7 @@ from .._checkpoint import migration
 from .._checkpoint import state_dict as checkpoints
 from .._compat import has_step_listeners, load_hooks, with_own_step_tracking
 from .._distributed import DistributedContext, JoinGuard, Ranks, copy_state_of_last_rank
-from .._errors import AdaPGWarning
+from .._errors import warn
 from .._kernels.half_precision import wide_dtype
 from .._methods import choose_method
 from .._methods.protocol import Method
@@ -148,7 +147,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
             for key in filter(live.__contains__, checkpoints.CODE_OPTIONS):
                 if saved.get(key) and live[key] is None:
                     message = f"the checkpoint had {key}={saved[key]}; this optimizer has none"
-                    warnings.warn(message, AdaPGWarning, stacklevel=2)
+                    warn(message, stacklevel=2)
         # `torch.distributed.checkpoint` puts the numbers of parameter 0 beside it, under "0".
         state = state_dict["state"]
         self._load(state_dict["param_groups"], {k: state[k] | state.get(str(k), {}) for k in state})
@@ -398,7 +397,7 @@ def before_masks_change(optimizer: Any) -> None:
     if optimizer._is_in_graph:  # noqa: SLF001
         optimizer._is_in_graph = False  # noqa: SLF001
         message = "pruning has replaced masks that a CUDA graph of the step reads: capture it again"
-        warnings.warn(message, AdaPGWarning, stacklevel=2)
+        warn(message, stacklevel=2)
 
 
 _checked_pair = functools.lru_cache(maxsize=8)(checked_pair)  # It runs at every step.

@@ -1,6 +1,5 @@
 """The `capturable=` option: the numbers of a run live on the device, and are saved as numbers."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import is_dataclass
 from typing import Any
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from .._compat import foreach
 from .._distributed import local
-from .._errors import AdaPGWarning
+from .._errors import warn
 from .._methods.protocol import Method
 
 MANY_SKIPS = 10  # A `GradScaler` may skip about so many batches in a row to find its scale.
@@ -61,7 +60,7 @@ def warn_of_skipped_batches(method: Method) -> None:
     """A step cannot know of them, so whatever reads from the device anyway looks for them."""
     if (skipped := method.status.skipped) > MANY_SKIPS:
         message = f"the last {skipped} batches were not finite, and each was skipped"
-        warnings.warn(message, AdaPGWarning, stacklevel=3)
+        warn(message, stacklevel=3)
 
 
 def gradient_scale(optimizer: torch.optim.Optimizer) -> Tensor | float:

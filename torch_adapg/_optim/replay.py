@@ -1,12 +1,13 @@
 """Lets a closure be called again without a trace in random streams or running statistics."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from .._errors import without_warning
 
 
 class RandomState:
@@ -40,8 +41,7 @@ def replaying(earlier: RandomState) -> Iterator[None]:
     hook = nn.modules.module.register_module_forward_pre_hook(save_statistics)
     earlier.restore()
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=".*global hooks on modules")
+        with without_warning(".*global hooks on modules"):
             yield
     finally:
         hook.remove()

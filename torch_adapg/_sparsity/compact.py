@@ -1,12 +1,11 @@
 """A physically smaller copy of a model whose channels or heads are dead."""
 
-import warnings
 from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor, nn
 
-from .._errors import AdaPGWarning
+from .._errors import warn
 from .._structure.couplings import Coupling, find_couplings
 from .._structure.layers import input_dim, is_layer, unwrapped
 from .._structure.removal import NEEDS_ITS_SIZE, removable, without
@@ -53,12 +52,11 @@ def compact(model: Model, example_inputs: Any) -> Model:
     if left:
         more = f"; and those of {len(left) - 5} more layers" if len(left) > 5 else ""
         message = f"compact left filters that are zero in place: {'; '.join(left[:5])}{more}"
-        warnings.warn(message, AdaPGWarning, stacklevel=2)
+        warn(message, stacklevel=2)
     elif not removals:
-        warnings.warn(
+        warn(
             'compact found no dead channel to remove: prune with pattern="filters" and '
             "example_inputs= first. Scattered zeros make no tensor smaller.",
-            AdaPGWarning,
             stacklevel=2,
         )
     return cast("Model", small)

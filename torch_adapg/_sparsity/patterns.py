@@ -2,14 +2,13 @@
 
 import math
 import re
-import warnings
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from .._errors import AdaPGWarning
+from .._errors import warn
 from .._optim.pruning import Pruner
 from .._structure.layers import TRANSPOSED
 from .scores import Scores, unit_scores
@@ -83,7 +82,7 @@ class RunsOfInputs(Entries):
         if unfit and (not targets.by_default or len(unfit) == len(weights)):
             raise ValueError(f"{fault}, so they cannot be {self.kept}:{self.length}")
         if unfit:
-            warnings.warn(f"{fault}, so they stay dense", AdaPGWarning, stacklevel=3)
+            warn(f"{fault}, so they stay dense", stacklevel=3)
         # A layer that passes for the output layer may yet turn out to be hidden.
         for weight in targets.weights:
             if self._inputs(targets, weight) % self.length:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._errors import without_warning
 from .._validation import as_floating, as_tensor
 
 
@@ -90,6 +90,14 @@ class _SparseProduct(torch.autograd.Function):
         return _SparseProduct.apply(grad, *ctx.pair), None, None
 
 
+def from_numpy(array: Any) -> Tensor:
+    """It shares the memory of a read-only array too, which its callers must not write to."""
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with without_warning("The given NumPy array"):
+        return torch.from_numpy(array)
+
+
 class CompressedRows:
     """The three arrays of a CSR matrix. They multiply on devices without sparse kernels too."""
 
@@ -102,21 +110,28 @@ class CompressedRows:
     @classmethod
     def of(cls, matrix: Any) -> CompressedRows:
         """Converts a sparse torch tensor or a SciPy matrix, whose memory it may share."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CS. tensor support|The given NumPy array")
-            if isinstance(matrix, Tensor):
-                matrix = matrix.detach()
-                if matrix.layout is not torch.sparse_csr:
-                    matrix = matrix.to_sparse_coo().coalesce().to_sparse_csr()
-                arrays = [matrix.crow_indices(), matrix.col_indices(), matrix.values()]
-            else:
-                matrix = matrix.tocsr()
-                if not matrix.has_canonical_format:
-                    matrix = matrix.copy()
-                    matrix.sum_duplicates()
-                parts = matrix.indptr, matrix.indices, matrix.data
-                arrays = [torch.from_numpy(part).contiguous() for part in parts]
-        return cls(arrays[0], arrays[1], arrays[2], matrix.shape[1])
+        if not isinstance(matrix, Tensor):
+            if not (matrix := matrix.tocsr()).has_canonical_format:
+                matrix = matrix.copy()
+                matrix.sum_duplicates()
+            parts = matrix.indptr, matrix.indices, matrix.data
+            starts, columns, values = (from_numpy(part).contiguous() for part in parts)
+            return cls(starts, columns, values, matrix.shape[1])
+        (height, width), matrix = matrix.shape, matrix.detach()
+        if matrix.layout is torch.sparse_csr:
+            given = cls(matrix.crow_indices(), matrix.col_indices(), matrix.values(), width)
+            rows, columns, values = given.rows(), given.columns, given.values
+        else:
+            matrix = matrix.to_sparse_coo().coalesce()
+            (rows, columns), values = matrix.indices(), matrix.values()
+        # torch's own products leave indices unsorted, and its conversions call them coalesced.
+        places = rows.long() * width + columns
+        if not (places[1:] > places[:-1]).all():
+            places, targets = places.unique(return_inverse=True)
+            values = values.new_zeros(len(places)).index_add_(0, targets, values)
+            columns = places % width
+        starts = torch.searchsorted(places, torch.arange(height + 1, device=places.device) * width)
+        return cls(starts, columns, values, width)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> CompressedRows:
         moved = self.starts.to(device), self.columns.to(device), self.values.to(device, dtype)
@@ -138,8 +153,7 @@ class CompressedRows:
 
     def tensor(self) -> Tensor:
         if "_tensor" not in self.__dict__:
-            with warnings.catch_warnings(), torch.inference_mode(False):
-                warnings.filterwarnings("ignore", "Sparse CS. tensor support")
+            with without_warning("Sparse CS. tensor support"), torch.inference_mode(False):
                 self._tensor = torch.sparse_csr_tensor(
                     self.starts, self.columns, self.values, self.shape, check_invariants=False
                 )

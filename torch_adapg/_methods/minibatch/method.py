@@ -10,7 +10,6 @@ noise does not undo sparsity. η, the length of a step in one entry, comes from 
 """
 
 import math
-import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -18,7 +17,7 @@ import torch
 from torch import Tensor
 
 from ..._compat import foreach
-from ..._errors import AdaPGWarning, NonFiniteError, is_failed_factorization
+from ..._errors import NonFiniteError, is_failed_factorization, warn
 from ..._kernels.minibatch.operands import Number
 from ..._problem import Evaluation, Problem, Report, Status, describe_fault
 from ..protocol import Method
@@ -146,7 +145,7 @@ class MiniBatch(Method):
         elif problem.repeatable and (report := self._retry_from_before(problem, batch)):
             return report
         more = ", and took a step back" if is_lasting else ""
-        warnings.warn(f"{fault}: skipped this batch{more}", AdaPGWarning, stacklevel=2)
+        warn(f"{fault}: skipped this batch{more}", stacklevel=2)
         return Report(here)
 
     def _retry_from_before(self, problem: Problem, batch: Batch) -> Report | None:

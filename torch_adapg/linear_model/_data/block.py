@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .design import CHUNK, Design, SparseDesign, chunk_rows, cut, product, transposed, upload
+from .design import CHUNK, EPS, Design, SparseDesign, chunk_rows, cut, product, transposed, upload
 
-EPS = torch.finfo(torch.float64).eps
 # Costs in multiply-adds of a dense matrix product, which is far faster than other work.
 DENSE_ENTRY_COST, SPARSE_ENTRY_COST = 30, 150
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from functools import cached_property
 
 import numpy as np
@@ -13,12 +14,15 @@ from ..._distributed import ALONE, Ranks
 from ...operators._matrix import CompressedRows
 from ...prox._arithmetic import split
 
+EPS = torch.finfo(torch.float64).eps
 CHUNK = 2**20  # A temporary has at most so many entries.
 
 
 def product(matrix: Tensor | CompressedRows, columns: Tensor) -> Tensor:
-    """matrix @ columns, through the faster vector kernel if there is one column."""
-    return (matrix @ columns[:, 0])[:, None] if columns.shape[1] == 1 else matrix @ columns
+    """matrix @ columns. A dense matrix gives it column by column, which is the faster product."""
+    if columns.shape[1] == 1:
+        return (matrix @ columns[:, 0])[:, None]
+    return (columns.T @ matrix.T).T if isinstance(matrix, Tensor) else matrix @ columns
 
 
 def is_local(tensor: Tensor) -> bool:
@@ -29,8 +33,8 @@ def is_local(tensor: Tensor) -> bool:
 def read(*tensors: Tensor) -> list[np.ndarray]:
     """These float64 tensors on the host, after one transfer."""
     joined = torch.cat([tensor.reshape(-1) for tensor in tensors]).cpu().numpy()
-    parts = np.split(joined, np.cumsum([tensor.numel() for tensor in tensors[:-1]]))
-    return [part.reshape(tensor.shape) for part, tensor in zip(parts, tensors)]
+    ends = itertools.accumulate(tensor.numel() for tensor in tensors)
+    return [joined[end - t.numel() : end].reshape(t.shape) for end, t in zip(ends, tensors)]
 
 
 def upload(array: np.ndarray, device: torch.device) -> Tensor:
@@ -47,7 +51,10 @@ def cut(x: Tensor, size: int, dim: int = 0) -> list[Tensor]:
 
 
 class Rows:
-    """This rank's rows of a design. Products with its transpose are summed over all ranks."""
+    """This rank's rows of a design. Products with its transpose are summed over all ranks.
+
+    A `rough` product may be taken in single precision.
+    """
 
     shape: tuple[int, ...]
     stored: int
@@ -74,21 +81,39 @@ class DenseDesign(Rows):
         return self.matrix.cpu().numpy()
 
     def times(self, values: np.ndarray) -> Tensor:
-        coefficients = upload(values, self.device)
-        if self.matrix.dtype is torch.float64:
-            return product(self.matrix, coefficients)
-        chunks = cut(self.matrix, chunk_rows(self.shape[1], self.device))
-        return torch.cat([product(each.double(), coefficients) for each in chunks or [self.matrix]])
+        return self.product(upload(values, self.device))
 
-    def correlate(self, residuals: Tensor) -> Tensor:
+    def product(self, coefficients: Tensor, rough: bool = False) -> Tensor:
+        """X @ coefficients."""
+        if rough or self.matrix.dtype is torch.float64:
+            return product(self.matrix, coefficients.to(self.matrix.dtype)).double()
+        chunks = cut(self.matrix, chunk_rows(self.shape[1], self.device)) or [self.matrix]
+        return torch.cat([product(each.double(), coefficients).T for each in chunks], 1).T
+
+    def correlate(self, residuals: Tensor, rough: bool = False) -> Tensor:
         """Xᵀ @ residuals."""
-        if self.matrix.dtype is torch.float64:
-            return self.ranks.sum(product(self.matrix.T, residuals))
+        if rough or self.matrix.dtype is torch.float64:
+            return self.ranks.sum(product(self.matrix.T, residuals.to(self.matrix.dtype)).double())
         rows = chunk_rows(self.shape[1], self.device)
         total = residuals.new_zeros(self.shape[1], residuals.shape[1])
         for chunk, part in zip(cut(self.matrix, rows), cut(residuals, rows)):
             total += product(chunk.double().T, part)
         return self.ranks.sum(total)
+
+    def moments(self, weights: Tensor, centred: bool = True) -> tuple[Tensor, Tensor]:
+        """Each column's mean, or 0, and its mean square about that: 0 if that is only rounding."""
+        means = self.correlate(weights) if centred else weights.new_zeros(self.shape[1], 1)
+        rows, total = max(1, chunk_rows(self.shape[1], self.device) // 8), torch.zeros_like(means)
+        for chunk, part in zip(cut(self.matrix, rows), cut(weights, rows)):
+            total += product((chunk - means.T).square_().T, part)
+        return means, _beyond_rounding(self.ranks.sum(total), means, self.all_samples)
+
+    def rescaled(self, means: Tensor, factors: Tensor) -> tuple[DenseDesign, Tensor]:
+        """A copy with each column times its factor, and the means that were taken out before."""
+        matrix, rows = torch.empty_like(self.matrix), chunk_rows(self.shape[1], self.device)
+        for chunk, part in zip(cut(self.matrix, rows), cut(matrix, rows)):
+            part.copy_((chunk - means.T).mul_(factors.T))
+        return DenseDesign(matrix), means
 
     def rows(self, indices: np.ndarray) -> DenseDesign:
         return DenseDesign(self.matrix.index_select(0, upload(indices, self.device)))
@@ -139,12 +164,46 @@ class SparseDesign(Rows):
             return self.columns.values.new_zeros(self.shape[0], values.shape[1])
         return product(transposed(self.select(used)), upload(values[used], self.device))
 
-    def correlate(self, residuals: Tensor) -> Tensor:
+    @cached_property
+    def by_sample(self) -> CompressedRows:
+        return transposed(self.columns)
+
+    @cached_property
+    def _narrow(self) -> tuple[CompressedRows, ...]:
+        return tuple(each.to(self.device, torch.float32) for each in (self.by_sample, self.columns))
+
+    def product(self, coefficients: Tensor, rough: bool = False) -> Tensor:
+        """X @ coefficients, column by column as for dense data."""
+        matrix = self._narrow[0] if rough else self.by_sample
+        return product(matrix, coefficients.to(matrix.values.dtype)).T.contiguous().T.double()
+
+    def correlate(self, residuals: Tensor, rough: bool = False) -> Tensor:
         """Xᵀ @ residuals."""
-        return self.ranks.sum(product(self.columns, residuals))
+        matrix = self._narrow[1] if rough else self.columns
+        return self.ranks.sum(product(matrix, residuals.to(matrix.values.dtype)).double())
+
+    def correlate_squares(self, weights: Tensor) -> Tensor:
+        squares = self.columns.with_values(self.columns.values.square())
+        return self.ranks.sum(product(squares, weights))
+
+    def moments(self, weights: Tensor, centred: bool = True) -> tuple[Tensor, Tensor]:
+        """As for dense data."""
+        columns = self.columns
+        means = self.correlate(weights) if centred else weights.new_zeros(self.shape[1], 1)
+        deviations = columns.values - means[:, 0].index_select(0, columns.rows())
+        stored = product(columns.with_values(deviations.square_()), weights)
+        present = product(columns.with_values(deviations.fill_(1)), weights)
+        has_zeros = columns.starts.diff()[:, None] < self.shape[0]
+        total = stored + (weights.sum() - present).relu_() * has_zeros * means.square()
+        return means, _beyond_rounding(self.ranks.sum(total), means, self.all_samples)
+
+    def rescaled(self, means: Tensor, factors: Tensor) -> tuple[SparseDesign, Tensor]:
+        """As for dense data, but no mean is taken out."""
+        values = self.columns.values * factors[:, 0].index_select(0, self.columns.rows())
+        return SparseDesign(self.columns.with_values(values)), 0 * means
 
     def rows(self, indices: np.ndarray) -> SparseDesign:
-        by_sample = transposed(self.columns)
+        by_sample = self.by_sample
         return SparseDesign(transposed(_select(by_sample, by_sample.starts.cpu().numpy(), indices)))
 
     def copy_columns(self, features: np.ndarray, target: Tensor) -> None:
@@ -158,6 +217,10 @@ class SparseDesign(Rows):
 
 
 Design = DenseDesign | SparseDesign
+
+
+def _beyond_rounding(variances: Tensor, means: Tensor, samples: int) -> Tensor:
+    return variances * (variances.sqrt() > (16 + samples**0.5) * EPS * means.abs())
 
 
 def _select(matrix: CompressedRows, starts: np.ndarray, rows: np.ndarray) -> CompressedRows:

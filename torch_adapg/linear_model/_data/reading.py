@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from sklearn.utils.validation import validate_data
 from torch import Tensor
 
 from ..._distributed import ALONE, Ranks, is_distributed
-from ...operators._matrix import CompressedRows
+from ...operators._matrix import CompressedRows, from_numpy
 from ...prox import _arithmetic
 from .design import DenseDesign, Design, SparseDesign, chunk_rows, cut, transposed, upload
 
@@ -23,15 +22,16 @@ class Data(NamedTuple):
     y: np.ndarray
     weights: np.ndarray
     offsets: np.ndarray | None = None  # They are added to the scores.
+    names: list[Any] | None = None  # These are the columns of a data frame.
 
     def rows(self, indices: np.ndarray) -> Data:
         offsets = None if self.offsets is None else self.offsets[indices]
         (design := self.design.rows(indices)).share(self.design.ranks)
-        return Data(design, self.y[indices], self.weights[indices], offsets)
+        return Data(design, self.y[indices], self.weights[indices], offsets, self.names)
 
     def tensor(self, column: np.ndarray) -> Tensor:
-        values = np.array(column, dtype=np.float64, order="C")
-        return upload(values if values.ndim == 2 else values[:, None], self.design.device)
+        """Several columns lie one after another, as the scores do."""
+        return upload(np.array(column.T, np.float64, order="C", ndmin=2), self.design.device).T
 
 
 def read_data(
@@ -40,11 +40,15 @@ def read_data(
     """Checks everything, and records the number and names of the features on the estimator."""
     with (ranks := _ranks(estimator.process_group)).raising_together():
         data = _read_own(estimator, X, y, sample_weight, offset, several_targets)
+    columns = getattr(X, "column_names", getattr(X, "columns", None))
+    names = None if columns is None else list(columns)
+    if len(orders := {tuple(each) for each in ranks.gather(names) if each}) > 1:
+        raise ValueError(f"all ranks need the same columns of X in the same order, got {orders}")
     found = ranks.gather((data.design.shape[1], *data.y.shape[1:]))
     if len(set(found)) > 1:
         raise ValueError(f"all ranks need the same columns of X and of y, got {found}")
     data.design.share(ranks)
-    return data
+    return data._replace(names=names)
 
 
 def _ranks(process_group: Any) -> Ranks:
@@ -105,9 +109,7 @@ def read_design(estimator: Any, X: Any, device: Any, *, reset: bool) -> Design:
             return SparseDesign(CompressedRows.of(X.T).to(device, torch.float64))
         if min(X.strides) < 0 or any(stride % X.itemsize for stride in X.strides):
             X = X.copy()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-            return DenseDesign(_with_unit_stride(torch.from_numpy(X).to(device)))
+        return DenseDesign(_with_unit_stride(from_numpy(X).to(device)))
 
     if X.ndim != 2 or 0 in X.shape or X.is_complex():
         raise ValueError(f"X must be a real, non-empty matrix, got {X.dtype} {tuple(X.shape)}")

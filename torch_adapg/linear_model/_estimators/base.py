@@ -4,7 +4,6 @@ import copy
 import warnings
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -14,12 +13,13 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from ..._validation import checked, count, single
-from .._data import Data, on_host, read_data, read_design, upload
+from ..._validation import count, single
+from .._data import Data, read_data, read_design, upload
 from .._losses import Loss
-from .._penalties import read_penalty
+from .._penalties import flag, read_penalty
 from .._solvers.path import PathSolver, Start, path_solver
 from .._solvers.problem import Fit, Problem
+from .grid import read_grid
 from .path import RegularizationPath
 
 TINY_DATA = 4000  # On so few entries, full precision costs no more than the call itself.
@@ -32,6 +32,7 @@ class Task(NamedTuple):
     loss: Loss
     classes: np.ndarray | None = None
     centre: Any = 0.0  # It is taken out of the targets, and added to the intercept later.
+    l1_ratio: float | None = None  # It stands in for the estimator's own.
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -41,6 +42,12 @@ class LinearModel(BaseEstimator):
     Args:
         fit_intercept: Whether to fit an intercept. It is never penalized.
         positive: Whether to keep every coefficient at zero or above.
+        standardize: Whether the penalty acts on the coefficients of columns with unit variance, as
+            in glmnet. `coef_` is in the units of X all the same.
+        nonconvex: "mcp" or "scad" makes the L1 term level off, so that it does not shrink large
+            coefficients. The fit is then a stationary point, and maybe not the best one.
+        gamma: With those, the term is flat from gamma·alpha·l1_ratio on. By default it is 3 for
+            MCP and 3.7 for SCAD.
         prox: Any g that `AdaPG` accepts, for the penalty alpha·g(w) in place of the estimator's
             own. It sees w as a vector, or with a row for each task or each of several classes.
         tol: The fit ends when `certificate_` is at most this.
@@ -54,7 +61,7 @@ class LinearModel(BaseEstimator):
         coef_ (numpy.ndarray): The coefficients, in double precision.
         intercept_ (float | numpy.ndarray): The intercept.
         certificate_ (float): The duality gap over the objective, which bounds the objective's
-            relative error. With a custom prox, the relative optimality residual.
+            relative error. With a custom prox, MCP or SCAD, the relative optimality residual.
         n_iter_ (int): The rounds that the fit took.
     """
 
@@ -65,6 +72,9 @@ class LinearModel(BaseEstimator):
 
     fit_intercept: bool = True
     positive: bool = False
+    standardize: bool = False
+    nonconvex: str | None = None
+    gamma: float | None = None
     prox: Any = None
     tol: float = 1e-5
     max_iter: int = 300
@@ -92,6 +102,14 @@ class LinearModel(BaseEstimator):
         to `eps` times that.
         """
         return self._path(X, y, sample_weight, alphas=alphas, eps=eps)
+
+    @property
+    def penalty(self) -> str:
+        """Its kind, "l1", "elasticnet" or "l2", from which `SelectFromModel` takes a threshold."""
+        ratios = np.asarray(getattr(self, "l1_ratio_", getattr(self, "l1_ratio", 1)))
+        if self.prox is not None or (ratios == 1).all():
+            return "l1"
+        return "elasticnet" if ratios.any() else "l2"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -147,16 +165,18 @@ class LinearModel(BaseEstimator):
     ) -> RegularizationPath:
         task = self._task_without_fitting(X, y, sample_weight, offset)
         with self._path_solver(task) as solver:
-            fits = self._solve(solver, grid := self._grid(solver, alphas, eps))
+            fits = self._solve(solver, grid := read_grid(alphas, eps, solver.alpha_max))
         certificates = np.array([fit.certificate for fit in fits])
         return RegularizationPath(grid, *self._arrays(task, fits), certificates)
 
     def _path_solver(self, task: Task) -> AbstractContextManager[PathSolver]:
         design = task.data.design
-        penalty = read_penalty(self, design.shape[1], joins_outputs=self._several_targets)
+        ratio = getattr(self, "l1_ratio", 1.0) if task.l1_ratio is None else task.l1_ratio
+        penalty = read_penalty(self, task.data, ratio, joins_outputs=self._several_targets)
         task.loss.ranks = design.ranks
         problem = Problem(design, task.loss, bool(self.fit_intercept))
-        return path_solver(problem, penalty, type(self).__name__, self.progress)
+        standardize = flag("standardize", self.standardize)
+        return path_solver(problem, penalty, standardize, type(self).__name__, self.progress)
 
     def _arrays(self, task: Task, fits: list[Fit]) -> tuple[np.ndarray, np.ndarray]:
         coefs = np.zeros((len(fits), len(fits[0].intercept), task.data.design.shape[1]))
@@ -167,8 +187,9 @@ class LinearModel(BaseEstimator):
         return self._shaped(task, coefs, intercepts)
 
     def _fit_at(
-        self, task: Task, alpha: float, warm_start: bool = False, polish: bool = False
+        self, task: Task, alphas: np.ndarray, warm_start: bool = False, polish: bool = False
     ) -> None:
+        """At the last of these alphas, by way of the others."""
         design, start = task.data.design, None
         own = warm_start and hasattr(self, "coef_") and self._fitted()
         if warm_start and (last := design.ranks.from_first_rank(own)):
@@ -178,7 +199,7 @@ class LinearModel(BaseEstimator):
         tiny = design.stored <= TINY_DATA and design.device.type == "cpu" and self.prox is None
         tiny = tiny and design.ranks.size == 1
         with self._path_solver(task) as solver:
-            (fit,) = self._solve(solver, np.array([alpha]), start)
+            fit = self._solve(solver, alphas, start)[-1]
             if (polish or tiny) and fit.certificate <= self.tol:
                 fit = solver.polished(fit)
         self.__dict__.update(self._results(task, fit))
@@ -203,16 +224,6 @@ class LinearModel(BaseEstimator):
                 stacklevel=2,
             )
         return fits
-
-    def _grid(self, solver: PathSolver, alphas: Any, eps: float) -> np.ndarray:
-        if isinstance(alphas, Integral):
-            eps = single("eps", checked("eps", eps, "in (0, 1]", lambda v: 0 < v <= 1))
-            spread = eps ** np.linspace(0, 1, count("alphas", alphas, 1))
-            return (solver.alpha_max() or 1e-15) * spread
-        grid = np.asarray(on_host(alphas), dtype=np.float64)
-        if grid.ndim != 1 or not grid.size or not (np.isfinite(grid) & (grid >= 0)).all():
-            raise ValueError(f"alphas must be a count, or non-negative numbers, got {alphas!r}")
-        return np.sort(grid)[::-1].copy()
 
     def _fitted(self) -> Start:
         arrays = np.atleast_2d(self.coef_).T, np.atleast_1d(self.intercept_)

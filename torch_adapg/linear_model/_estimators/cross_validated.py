@@ -3,21 +3,24 @@
 import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from sklearn.base import is_classifier
-from sklearn.metrics import check_scoring
 from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from ..._errors import warn
 from ..._plotting import axes
-from .._data import Data, cut, folds, upload
+from .._data import Data, cut, folds, on_host, read, read_design, upload
 from .._solvers.problem import Fit
 from .base import LinearModel, Task
+from .grid import MOST_DECADES, is_on_a_plateau, may_improve_below, next_decade, read_grid
 from .models import AnyPenalty, ElasticPenalty, GroupPenalty, LassoPenalty
+from .scoring import read_scorer, with_all_classes
 from .tasks import Classifier, HuberRegressor, MultiTaskRegressor, PoissonRegressor, Regressor
 
 FITS_AT_ONCE = 16  # So many share one product with the held-out data.
@@ -27,16 +30,21 @@ FITS_AT_ONCE = 16  # So many share one product with the held-out data.
 class CrossValidated(LinearModel):
     """Options and results that every cross-validated estimator has.
 
+    Where there is an `l1_ratio`, it may be a list to choose from. `loss_path_` and an automatic
+    `alphas_` then have one more first dimension.
+
     Args:
-        alphas: The alphas to try, or how many, as in `path`.
+        alphas: The alphas to try, or how many, as in `path`. If the smallest of such a count is the
+            best, the search goes on below it. If the best of a list is at its edge, it warns.
         eps: The smallest of those over the largest.
         cv: Folds, in any form that scikit-learn accepts; five by default.
         scoring: The name of a scikit-learn scorer, or a function `(estimator, X, y)`, in place of
-            the estimator's own loss. Larger scores are better.
+            the estimator's own loss. Larger scores are better. `score` gives it too.
         one_standard_error: Whether to choose `alpha_1se_`, and not `alpha_min_`.
 
     Attributes:
         alpha_ (float): The chosen alpha. The final fit uses it.
+        l1_ratio_ (float): The chosen `l1_ratio`, where that is an option.
         alpha_min_ (float): The alpha with the least mean held-out loss.
         alpha_1se_ (float): The largest alpha whose mean is within one standard error of that.
         alphas_ (numpy.ndarray): The alphas that were tried, in decreasing order.
@@ -56,20 +64,27 @@ class CrossValidated(LinearModel):
         """
         return self._fit_atomically(X, y, sample_weight, groups=groups)
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The score that `scoring` names, or by default that of the estimator with one alpha."""
+        if self.scoring is None:
+            return super().score(X, y, sample_weight)  # type: ignore[misc]
+        return self._score_by_scorer(X, y, sample_weight)
+
     @property
     def alpha_min_(self) -> float:
-        return float(self.alphas_[self._curve()[0].argmin()])
+        alphas, means, _ = self._curve()
+        return float(alphas[means.argmin()])
 
     @property
     def alpha_1se_(self) -> float:
-        means, errors = self._curve()
-        return float(self.alphas_[(means <= (means + errors)[means.argmin()]).argmax()])
+        alphas, means, errors = self._curve()
+        return float(alphas[(means <= (means + errors)[means.argmin()]).argmax()])
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the mean held-out loss, its standard errors and both alphas. Returns the axes."""
-        (means, errors), ax = self._curve(), axes(ax)
+        (alphas, means, errors), ax = self._curve(), axes(ax)
         sign = 1 if self.scoring is None else -1
-        ax.errorbar(self.alphas_, sign * means, errors, fmt="o-", markersize=3, capsize=2)
+        ax.errorbar(alphas, sign * means, errors, fmt="o-", markersize=3, capsize=2)
         ax.axvline(self.alpha_min_, color="gray", linestyle="--", label="best")
         ax.axvline(self.alpha_1se_, color="gray", linestyle=":", label="within one standard error")
         name = self.scoring if isinstance(self.scoring, str) else "loss" if sign > 0 else "score"
@@ -78,47 +93,123 @@ class CrossValidated(LinearModel):
         ax.legend()
         return ax
 
-    def _curve(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean over the folds, and its standard error. A NaN counts as the worst."""
+    def _best_ratio(self) -> int:
+        return int(_by_ratio(self.loss_path_).mean(2).min(1).argmin())
+
+    def _curve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At the best `l1_ratio`: the alphas, the mean over the folds, and its standard error."""
         check_is_fitted(self, "loss_path_")
-        losses = np.where(np.isnan(self.loss_path_), np.inf, self.loss_path_)
+        losses = _by_ratio(self.loss_path_)[best := self._best_ratio()]
         count, finite = losses.shape[1], np.where(np.isfinite(losses), losses, 0)
-        return losses.mean(1), finite.std(1) / np.sqrt(max(count - 1, 1))
+        alphas = self.alphas_[best] if self.alphas_.ndim > 1 else self.alphas_
+        return alphas, losses.mean(1), finite.std(1) / np.sqrt(max(count - 1, 1))
 
     def _fit(self, data: Data, X: Any, groups: Any) -> None:
-        scorer = None if self.scoring is None else _scorer(self, self.scoring)
-        with self._path_solver(task := self._task(data)) as solver:
-            self.alphas_ = self._grid(solver, self.alphas, self.eps)
-        if not isinstance(X, Tensor) and not hasattr(X, "iloc"):
-            X = X.tocsr() if scipy.sparse.issparse(X) and scorer else X
-            X = X if scipy.sparse.issparse(X) else np.asarray(X)
-        losses, ranks = [], data.design.ranks
-        splits: Iterable[Any] = folds(self.cv, X, data.y, groups, classifier=is_classifier(self))
-        if ranks.size > 1:
-            with ranks.raising_together():
-                splits = list(splits)
-            if len(set(counts := ranks.gather(len(splits)))) > 1:
-                raise ValueError(f"all ranks need the same number of folds, got {counts}")
-            if scorer:
-                raise ValueError(
-                    f"scoring={self.scoring!r} cannot be added up over ranks: use None"
-                )
-        for train, test in splits:
-            if not any(ranks.gather(data.weights[test].any())):
-                continue
-            with self._path_solver(fold := self._task(data.rows(train))) as solver:
-                fits = self._solve(solver, self.alphas_)
-            if scorer:
-                losses.append(self._negated_scores(scorer, fold, fits, X, data, test))
-            elif own := self._held_out_losses(fold, fits, data.rows(test)):
-                losses.append(own)
+        task, ratios = self._task(data), self._ratios()
+        scorer = None if self.scoring is None else read_scorer(self, task.classes)
+        grids = np.array([self._grid(task._replace(l1_ratio=ratio)) for ratio in ratios])
+        if scipy.sparse.issparse(X):
+            X = X.tocsr() if scorer else X
+        elif not (isinstance(X, Tensor) or data.names or hasattr(X, "iloc")):
+            X = np.asarray(X)
+        splits, is_automatic = self._splits(data, X, groups), isinstance(self.alphas, Integral)
+
+        def held_out(fold: Task, alphas: np.ndarray, fits: list[Fit], test: np.ndarray) -> Any:
+            if not scorer:
+                return self._held_out_losses(fold, fits, data.rows(test))
+            results = (self._results(fold, fit) | {"alpha_": a} for a, fit in zip(alphas, fits))
+            models = (with_all_classes(each, task.classes) for each in results)
+            return self._negated_scores(scorer, models, X, data, test)
+
+        last: dict[tuple[int, int], Fit] = {}
+        losses = self._search(data, splits, ratios, grids, last, held_out)
+        for decades in range(MOST_DECADES + 1):
+            self.loss_path_ = losses if len(ratios) > 1 else losses[0]
+            self.alphas_ = grids if len(ratios) > 1 and is_automatic else grids[0]
+            (alphas, means, errors), best = self._curve(), self._best_ratio()
+            if not np.isfinite(means).any():
+                raise ValueError(f"no alpha has a finite score in every fold: got {losses[0, 0]}")
+            is_falling = may_improve_below(alphas, means)
+            if not is_automatic or decades == MOST_DECADES:
+                if is_falling:
+                    _warn_of_edge(alphas[-1], "smallest")
+                break
+            is_level = is_on_a_plateau(alphas, means, errors)
+            if not (
+                is_falling
+                or (is_level and self._has_small_columns_left(task, last[best, 0], alphas))
+            ):
+                break
+            more = self._search(data, splits, ratios, below := next_decade(grids), last, held_out)
+            grids, losses = np.hstack([grids, below]), np.hstack([losses, more])
+
+        self.alpha_ = self.alpha_1se_ if self.one_standard_error else self.alpha_min_
+        if hasattr(self, "l1_ratio"):
+            self.l1_ratio_ = ratios[best]
+        # A nonconvex fit depends on its start, so it must come the way that the folds came.
+        way = alphas[alphas >= self.alpha_] if self.nonconvex else np.array([self.alpha_])
+        task = task._replace(l1_ratio=ratios[best])
+        self._fit_at(task, way, polish=True)  # It costs little beside the folds.
+        is_first = not is_automatic and len(means) > 1 and means[0] < means[1:].min()
+        if is_first and self._may_shrink_further(task, alphas[0]):
+            _warn_of_edge(alphas[0], "largest")
+
+    def _has_small_columns_left(self, task: Task, fit: Fit, alphas: np.ndarray) -> bool:
+        """A column a thousand times smaller than the largest enters at alphas that much smaller."""
+        if self.standardize:
+            return False
+        variances = read(task.data.design.moments(task.loss.weights)[1])[0][:, 0]
+        unused = np.delete(variances, fit.features[fit.rows.any(1)])
+        least = unused[unused > 0].min(initial=np.inf) / max(variances.max(), 1e-300)
+        return task.data.design.ranks.from_first_rank(least**0.5 / 100 < alphas[-1] / alphas[0])
+
+    def _may_shrink_further(self, task: Task, alpha: float) -> bool:
+        with self._path_solver(task) as solver:
+            return alpha < solver.alpha_max() if solver.has_alpha_max else bool(self.coef_.any())
+
+    def _ratios(self) -> list[Any]:
+        ratios = np.asarray(on_host(getattr(self, "l1_ratio", 1.0)))
+        if ratios.ndim > 1 or not ratios.size:
+            raise ValueError(f"l1_ratio must be a number or a list of them, got {ratios!r}")
+        return ratios.ravel().tolist()
+
+    def _grid(self, task: Task) -> np.ndarray:
+        with self._path_solver(task) as solver:
+            return read_grid(self.alphas, self.eps, solver.alpha_max)
+
+    def _splits(self, data: Data, X: Any, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Those that hold out some weight."""
+        with (ranks := data.design.ranks).raising_together():
+            splits = list(folds(self.cv, X, data.y, groups, classifier=is_classifier(self)))
+        if len(set(counts := ranks.gather(len(splits)))) > 1:
+            raise ValueError(f"all ranks need the same number of folds, got {counts}")
+        if ranks.size > 1 and self.scoring is not None:
+            raise ValueError(f"scoring={self.scoring!r} cannot be added up over ranks: use None")
+        return [each for each in splits if any(ranks.gather(data.weights[each[1]].any()))]
+
+    def _search(
+        self,
+        data: Data,
+        splits: list[tuple[np.ndarray, np.ndarray]],
+        ratios: list[float],
+        grids: np.ndarray,
+        last: dict[tuple[int, int], Fit],
+        held_out: Any,
+    ) -> np.ndarray:
+        """The losses by ratio, alpha and fold. Each path goes on from its fit in `last`."""
+        losses = []
+        for k, (train, test) in enumerate(splits):
+            fold, own = self._task(data.rows(train)), []
+            for row, (ratio, alphas) in enumerate(zip(ratios, grids)):
+                fit = last.get((row, k))
+                start = fit and (fit.coefficients(data.design.shape[1]), fit.intercept)
+                with self._path_solver(fold._replace(l1_ratio=ratio)) as solver:
+                    *_, last[row, k] = fits = self._solve(solver, alphas, start)
+                own.append(held_out(fold, alphas, fits, test))
+            losses += [own] * bool(own[0])
         if not losses:
             raise ValueError(f"cv={self.cv!r} holds out no sample with any weight")
-        self.loss_path_ = np.array(losses).T
-        if not np.isfinite(self._curve()[0]).any():
-            raise ValueError(f"no alpha has a finite score in every fold: got {self.loss_path_[0]}")
-        self.alpha_ = self.alpha_1se_ if self.one_standard_error else self.alpha_min_
-        self._fit_at(task, self.alpha_, polish=True)  # It costs little beside the folds.
+        return np.array(losses).transpose(1, 2, 0)
 
     def _held_out_losses(self, fold: Task, fits: list[Fit], held_out: Data) -> list[float]:
         """The list is empty if no held-out sample counts."""
@@ -136,26 +227,39 @@ class CrossValidated(LinearModel):
         return losses
 
     def _negated_scores(
-        self, scorer: Any, fold: Task, fits: list[Fit], X: Any, data: Data, test: np.ndarray
+        self, scorer: Any, models: Iterable[dict[str, Any]], X: Any, data: Data, test: np.ndarray
     ) -> list[float]:
-        if isinstance(X, Tensor):  # Scorers work on the host.
-            rows = data.design.rows(test).on_host()
-        else:
-            rows = _safe_indexing(X, test)
+        # Scorers work on the host.
+        rows = (
+            data.design.rows(test).on_host() if isinstance(X, Tensor) else _safe_indexing(X, test)
+        )
         weights, offsets = data.weights[test], None if data.offsets is None else data.offsets[test]
         options = {"sample_weight": weights} if np.ptp(weights) else {}
-        scores = []
-        for alpha, fit in zip(self.alphas_, fits):
-            twin = copy.copy(self)
-            twin.__dict__.update(self._results(fold, fit), alpha_=alpha, _held_out_offset=offsets)
-            scores.append(-float(scorer(twin, rows, data.y[test], **options)))
-        return scores
+        twins = (self._for_scorer(offsets, each) for each in models)
+        return [-float(scorer(twin, rows, data.y[test], **options)) for twin in twins]
+
+    def _score_by_scorer(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> float:
+        check_is_fitted(self, "coef_")
+        scorer = read_scorer(self, getattr(self, "classes_", None))
+        X = read_design(self, X, None, reset=False).on_host() if isinstance(X, Tensor) else X
+        options = {} if sample_weight is None else {"sample_weight": on_host(sample_weight)}
+        return float(scorer(self._for_scorer(offset, {}), X, on_host(y), **options))
+
+    def _for_scorer(self, offset: Any, fitted: dict[str, Any]) -> Any:
+        """A copy that knows the offset, and whose `score` does not call the scorer in turn."""
+        twin = copy.copy(self)
+        twin.__dict__.update(fitted, scoring=None, _held_out_offset=offset)
+        return twin
 
 
-def _scorer(estimator: CrossValidated, scoring: Any) -> Any:
-    if not (isinstance(scoring, str) or callable(scoring)):
-        raise ValueError(f"scoring must be one name or one function, got {scoring!r}")
-    return check_scoring(estimator, scoring)
+def _warn_of_edge(alpha: float, edge: str) -> None:
+    message = f"the best alpha, {alpha:.3g}, is the {edge} that was tried, and one beyond it may"
+    warn(f"{message} be better: give alphas that go further", stacklevel=5)
+
+
+def _by_ratio(loss_path: np.ndarray) -> np.ndarray:
+    """A NaN counts as the worst."""
+    return np.where(np.isnan(loss_path), np.inf, loss_path).reshape(-1, *loss_path.shape[-2:])
 
 
 @dataclass(eq=False, repr=False)
@@ -192,6 +296,12 @@ class PoissonRegressionCV(CrossValidated, AnyPenalty, PoissonRegressor):
     ) -> Any:
         """As for the other cross-validated estimators, with an offset."""
         return self._fit_atomically(X, y, sample_weight, offset, groups)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """As for the other cross-validated estimators, with an offset."""
+        if self.scoring is None:
+            return PoissonRegressor.score(self, X, y, sample_weight, offset)
+        return self._score_by_scorer(X, y, sample_weight, offset)
 
 
 @dataclass(eq=False, repr=False)

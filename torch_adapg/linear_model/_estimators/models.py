@@ -3,6 +3,8 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
+
 from ..._validation import single
 from .._data import Data
 from .base import LinearModel
@@ -16,7 +18,7 @@ class LassoPenalty:
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class ElasticPenalty:
-    l1_ratio: float = 0.5
+    l1_ratio: Any = 0.5
     penalty_weights: Any = None
 
 
@@ -33,13 +35,13 @@ class AnyPenalty:
     Args:
         l1_ratio: From 0 (ridge) to 1 (lasso).
         penalty_weights: A weight for each feature, 1 by default. 0 leaves a feature unpenalized,
-            and `inf` excludes it.
+            and `inf` excludes it. A dict or a Series goes by the names of the columns.
         groups: The size of consecutive groups, a label for each feature, or lists of features. A
-            group spans all tasks or classes. By default there are none.
-        weights: With `groups`, a weight for each in the order of the labels, from 0 to `inf`.
+            group spans all tasks or classes. By default there are none. Features may go by name.
+        weights: With `groups`, a weight for each from 0 to `inf`: by label, or in their order.
     """
 
-    l1_ratio: float = 1.0
+    l1_ratio: Any = 1.0
     penalty_weights: Any = None
     groups: Any = None
     weights: Any = None
@@ -59,7 +61,7 @@ class OneAlpha(LinearModel):
     warm_start: bool = False
 
     def _fit(self, data: Data, X: Any, groups: Any) -> None:
-        self._fit_at(self._task(data), single("alpha", self.alpha), self.warm_start)
+        self._fit_at(self._task(data), np.array([single("alpha", self.alpha)]), self.warm_start)
 
 
 @dataclass(eq=False, repr=False)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
+from sklearn.utils import column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 from torch import Tensor
 
@@ -92,8 +93,14 @@ class PoissonRegressor(Regressor):
         return _like(X, scores.exp())
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
-        """D², the share of the Poisson deviance that is explained."""
+        """D², the share of the Poisson deviance that is explained beyond the exposure."""
         y, predictions, weights = map(on_host, (y, self.predict(X, offset), sample_weight))
+        if (offset := self._held_out_offset if offset is None else offset) is not None:
+            # A count's deviance is its exposure times that of its rate.
+            offsets = read_column("offset", offset, len(predictions))
+            exposures = np.exp(offsets - offsets.max())
+            y, predictions = column_or_1d(y) / exposures, predictions / exposures
+            weights = exposures * (1 if weights is None else np.asarray(weights))
         return d2_tweedie_score(y, predictions, sample_weight=weights, power=1)
 
     def alpha_max(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
@@ -187,11 +194,12 @@ class Classifier(ClassifierMixin, LinearModel):
         if self.class_weight is None:
             return data
         codes = np.searchsorted(classes := _classes(data), data.y)
-        if isinstance(self.class_weight, dict):
-            unknown = set(self.class_weight) - set(classes.tolist())
-            if unknown and not set(classes.tolist()) <= set(self.class_weight):
+        if hasattr(self.class_weight, "items"):
+            by_label = dict(self.class_weight.items())
+            unknown = set(by_label) - set(classes.tolist())
+            if unknown and not set(classes.tolist()) <= set(by_label):
                 raise ValueError(f"class_weight names labels that y lacks: {unknown}")
-            given = (self.class_weight.get(label, 1) for label in classes)
+            given = (by_label.get(label, 1) for label in classes)
             factors = np.array([single("class_weight", weight) for weight in given])
         elif self.class_weight == "balanced":
             totals = np.bincount(codes, data.weights, len(classes))
@@ -216,7 +224,7 @@ def _classes(data: Data) -> np.ndarray:
 def _class_loss(data: Data, classes: np.ndarray, weights: np.ndarray) -> Loss:
     if len(classes) == 2:
         return Logistic(data.tensor(2.0 * (data.y == classes[1]) - 1), data.tensor(weights))
-    return Multinomial(data.tensor(data.y[:, None] == classes), data.tensor(weights))
+    return Multinomial(data.tensor((classes[:, None] == data.y).T), data.tensor(weights))
 
 
 def _weighted_rows(data: Data) -> Data:

@@ -43,6 +43,13 @@ class Loss(ABC):
     @abstractmethod
     def curvature(self, scores: Tensor) -> Tensor: ...
 
+    def terms_and_derivative(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        return self.terms(scores), self.derivative(scores)
+
+    def diagonal_curvature(self, scores: Tensor) -> Tensor:
+        """The diagonal of each sample's Hessian."""
+        return self.curvature(scores)
+
     def null_intercept(self) -> Tensor:
         """The best intercept when all coefficients are zero, or one near it."""
         return self.weights.new_zeros(self.targets.shape[1])  # This suits centred targets.

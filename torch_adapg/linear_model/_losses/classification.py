@@ -1,10 +1,14 @@
 """The losses of classification."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from .._data import EPS, Block, cut
 from .base import LossWithDual, kl_divergence, solve_with_ridge
+
+LEAST_EXPONENT = -200  # The floor keeps products of chances clear of slow, tiny numbers.
 
 
 class Logistic(LossWithDual):
@@ -32,16 +36,32 @@ class Multinomial(LossWithDual):
 
     ignores_shifts = True
 
+    @cached_property
+    def labels(self) -> Tensor:
+        return self.targets.T.max(0, keepdim=True).indices
+
+    def terms_and_derivative(self, scores: Tensor) -> tuple[Tensor, Tensor]:
+        # One less a chance near 1 would lose the digits of the other chances.
+        odds, labels = scores.T - scores.T.amax(0), self.labels
+        behind = odds.gather(0, labels).neg_()
+        own = odds.clamp_(min=LEAST_EXPONENT).exp_().gather(0, labels)
+        others = odds.scatter_(0, labels, 0.0).sum(0, keepdim=True)
+        terms = (others + (own - 1)).log1p_().add_(behind)
+        return terms.T, odds.scatter_(0, labels, -others).div_(others + own).T
+
     def terms(self, scores: Tensor) -> Tensor:
-        return -(scores.log_softmax(1) * self.targets).sum(1, keepdim=True)
+        return self.terms_and_derivative(scores)[0]
 
     def derivative(self, scores: Tensor) -> Tensor:
-        # One less a chance near 1 would lose the digits of the other chances.
-        others = scores.softmax(1).mul_(1 - self.targets)
-        return others.addcmul_(self.targets, others.sum(1, keepdim=True), value=-1)
+        return self.terms_and_derivative(scores)[1]
 
     def curvature(self, scores: Tensor) -> Tensor:
-        return scores.softmax(1)
+        return scores.T.softmax(0).T
+
+    def diagonal_curvature(self, scores: Tensor) -> Tensor:
+        """A sample that is far wrong has none, and would ask for an endless step."""
+        sizes = self.derivative(scores).abs_()
+        return (1 - sizes).clamp_(min=0.1).mul_(sizes)
 
     def model_curvature(self, scores: Tensor, slopes: Tensor, majorization: float) -> Tensor:
         return self.curvature(scores)
@@ -50,7 +70,7 @@ class Multinomial(LossWithDual):
         return curvature * (shift - (curvature * shift).sum(1, keepdim=True))
 
     def fenchel_young_gap(self, scores: Tensor, change: Tensor) -> Tensor:
-        return kl_divergence(scores.softmax(1), change)
+        return kl_divergence(self.curvature(scores), change)
 
     def null_intercept(self) -> Tensor:
         logs = self.ranks.sum((self.weights * self.targets).sum(0)).log()

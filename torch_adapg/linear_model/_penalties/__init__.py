@@ -2,5 +2,6 @@
 
 from .base import Penalty
 from .elastic_net import GroupElasticNet, GroupElasticNetProx
-from .options import read_penalty
+from .folded_concave import FoldedConcave
+from .options import flag, read_penalty
 from .separable import GroupSubset, SeparablePenalty

@@ -15,6 +15,7 @@ class Penalty(ABC):
     """Any penalty has a prox. That is enough for the solver on the full gradient."""
 
     positive = False  # This says that it keeps every coefficient at zero or above.
+    convex = True  # If not, alpha changes its shape, and so it has no single prox.
 
     @abstractmethod
     def as_prox(self, device: torch.device) -> ProxPenalty: ...

@@ -25,10 +25,18 @@ class GroupElasticNet(SeparablePenalty):
     def slope_at_zero(self) -> float:
         return self.l1_ratio
 
-    def value(self, subset: GroupSubset, norms: np.ndarray) -> float:
+    def strengths(self, alpha: float) -> tuple[float, float, float, float]:
+        """Those of the L1 and the ridge term, and the norms between which the first levels off."""
+        return alpha * self.l1_ratio, alpha * (1 - self.l1_ratio), math.inf, math.inf
+
+    def shares(self, norms: np.ndarray, alpha: float) -> Any:
+        """How much of the L1 term's slope is left at these norms."""
+        return 1.0
+
+    def value(self, subset: GroupSubset, norms: np.ndarray, alpha: float) -> float:
         if self.l1_ratio < 1:
             norms = norms * (self.l1_ratio + (1 - self.l1_ratio) / 2 * norms)
-        return float((subset.weights @ norms).sum())
+        return alpha * float((subset.weights @ norms).sum())
 
     def conjugate(self, dual_norms: np.ndarray, alpha: float) -> float:
         if self.l1_ratio == 1:
@@ -53,6 +61,7 @@ class GroupElasticNetProx(prox.Operator):
         self.elementwise = separate or not subset.weights.any()
         self.labels = upload(np.repeat(np.arange(self.count), subset.counts), device)
         self.weights = upload(np.repeat(subset.weights, subset.counts), device)
+        self.shares: Any = 1.0  # They scale the L1 term of each entry in the prox.
 
     def group_sums(self, terms: Tensor) -> Tensor:
         """For each entry, the sum over its group."""
@@ -71,4 +80,6 @@ class GroupElasticNetProx(prox.Operator):
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         x, ratio = x.relu() if self.penalty.positive else x, self.penalty.l1_ratio
         norms, amounts = self.group_sums(x.square()).sqrt().clamp(min=1e-300), step * self.weights
-        return x * ((1 - ratio * amounts / norms).relu() / (1 + (1 - ratio) * amounts))
+        return x * (
+            (1 - ratio * self.shares * amounts / norms).relu() / (1 + (1 - ratio) * amounts)
+        )

@@ -22,11 +22,12 @@ class GroupSubset(NamedTuple):
     features: np.ndarray
     counts: np.ndarray  # This says how many features each group has.
     weights: np.ndarray
+    chosen: np.ndarray | None = None  # Where outputs have groups apart, it marks those that count.
 
 
 @dataclass(frozen=True, eq=False)
 class SeparablePenalty(Penalty):
-    """Σ weight·φ(‖w_G‖) over groups G of features, for the convex φ that a subclass gives.
+    """Σ weight·φ(‖w_G‖) over groups G of features, for the φ that a subclass gives.
 
     A weight of 0 leaves its group free, and ∞ holds it at zero. It works on the host.
     """
@@ -42,7 +43,7 @@ class SeparablePenalty(Penalty):
         """φ′(0). A group leaves zero once its dual norm exceeds alpha times this."""
 
     @abstractmethod
-    def value(self, subset: GroupSubset, norms: np.ndarray) -> float: ...
+    def value(self, subset: GroupSubset, norms: np.ndarray, alpha: float) -> float: ...
 
     @abstractmethod
     def conjugate(self, dual_norms: np.ndarray, alpha: float) -> float:
@@ -94,7 +95,7 @@ class SeparablePenalty(Penalty):
 
     def _across_outputs(self, rows: np.ndarray) -> np.ndarray:
         if self.joins_outputs and rows.shape[1] > 1:
-            return np.linalg.norm(rows, axis=1, keepdims=True)
+            return np.sqrt(np.einsum("ij,ij->i", rows, rows))[:, None]
         return np.abs(rows)
 
     @cached_property

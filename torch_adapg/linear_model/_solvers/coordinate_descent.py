@@ -5,19 +5,21 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.linalg import cython_blas, cython_lapack
 
 from ... import _compiled as compiled
-from .._losses import Huber, Logistic, Poisson, Squared
-from .._penalties import GroupElasticNet, GroupSubset, Penalty
+from .._losses import Huber, Logistic, Multinomial, Poisson, Squared
+from .._penalties import FoldedConcave, GroupElasticNet, GroupSubset
 from .problem import DualPoint, InnerTolerance, Point, Problem
 
-# These are their names in csrc/linear/losses.h.
+# These are their names in csrc/linear/losses.h and joint_loss.h.
 COMPILED_LOSSES: dict[type, str] = {
     Squared: "squared",
     Huber: "huber",
     Poisson: "poisson",
     Logistic: "logistic",
+    Multinomial: "multinomial",
 }
 LARGEST_GROUP = 1000  # Each group gets a block of the Hessian.
 ROUND_COST = 1e5  # A round's Python takes about so many nanoseconds, the loops' unit of work.
@@ -25,45 +27,60 @@ ROUND_COST = 1e5  # A round's Python takes about so many nanoseconds, the loops'
 
 class CoordinateDescent:
     def __init__(self, problem: Problem, penalty: GroupElasticNet, point: Point) -> None:
-        self.penalty = penalty
-        design, loss, fit_intercept = problem
-        self.width, self.round_cost = design.shape[1], ROUND_COST + design.stored / 2
-        self.loops = compiled.loops.LinearFit(
-            data=design.arrays(),
+        self.penalty, (self.width, self.outputs) = penalty, point.coefficients.shape
+        self.design, loss, fit_intercept = problem
+        self.round_cost = ROUND_COST + self.design.stored * self.outputs**0.5 / 2
+        kind = compiled.loops.LinearFit if self.outputs == 1 else compiled.loops.JointFit
+        scores = point.scores.T.view(-1).numpy()
+        self.loops: Any = kind(
+            data=self.design.arrays(),
             loss=COMPILED_LOSSES[type(loss)],
             parameters=loss.parameters,
-            targets=loss.targets.numpy()[:, 0],
-            weights=loss.weights.numpy()[:, 0],
+            samples=(loss.targets.numpy().ravel("F"), loss.weights.numpy()[:, 0]),
+            point=(point.coefficients.reshape(-1), point.intercept, scores, point.sizes),
             fit_intercept=fit_intercept,
-            coefficients=point.coefficients[:, 0],
-            intercept=point.intercept,
-            scores=point.scores.numpy()[:, 0],
-            sizes=point.sizes,
             lapack=_lapack(),
         )
 
     @staticmethod
-    def supports(problem: Problem, penalty: Penalty) -> bool:
+    def supports(problem: Problem, penalty: Any) -> bool:
         design, loss, _ = problem
         # A subclass may be another function, so the types must be exact.
-        if type(loss) not in COMPILED_LOSSES or type(penalty) is not GroupElasticNet:
+        if type(loss) not in COMPILED_LOSSES or type(penalty) not in (
+            GroupElasticNet,
+            FoldedConcave,
+        ):
             return False
-        sizes_fit = penalty.largest_group <= LARGEST_GROUP and design.has_short_indices
-        is_single = loss.targets.shape[1] == 1 and design.ranks.size == 1
-        return bool(sizes_fit and is_single and compiled.reads(loss.weights) and _lapack())
+        largest = LARGEST_GROUP if loss.targets.shape[1] == 1 else 1
+        fits = penalty.largest_group <= largest and design.has_short_indices
+        return bool(fits and design.ranks.size == 1 and compiled.reads(loss.weights) and _lapack())
 
     def dual_point(self) -> DualPoint:
-        gradient = np.empty(self.width)
-        loss = self.loops.dual_point(gradient)
-        return DualPoint(loss, gradient[:, None], self.loops.fenchel_young_gap)
+        if self.outputs == 1:
+            gradient = np.empty((self.width, 1))
+            loss = self.loops.dual_point(gradient[:, 0])
+        else:
+            dual, loss = torch.from_numpy(self.loops.dual_point()), self.loops.loss()
+            gradient = self.design.correlate(dual.T).contiguous().numpy()
+        return DualPoint(loss, gradient, self.loops.fenchel_young_gap)
 
     def select(self, subset: GroupSubset) -> None:
-        self.loops.select(subset.features, subset.counts, subset.weights, self.penalty.positive)
+        entries, counts, weights = subset.features, subset.counts, subset.weights
+        if subset.chosen is not None:  # The entries of one output share their memory.
+            outputs, rows = subset.chosen.T.nonzero()
+            entries, counts, weights = (
+                entries[rows] * self.outputs + outputs,
+                counts[rows],
+                weights[rows],
+            )
+        elif self.outputs > 1:
+            entries = (entries[:, None] * self.outputs + np.arange(self.outputs)).ravel()
+            counts = counts * self.outputs
+        self.loops.select(entries, counts, weights, self.penalty.positive)
 
     def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> None:
-        l1, l2 = alpha * self.penalty.l1_ratio, alpha * (1 - self.penalty.l1_ratio)
         budget = self.round_cost if tolerance.rough else math.inf
-        self.loops.improve(l1, l2, tolerance.gap, budget, tolerance.thorough)
+        self.loops.improve(self.penalty.strengths(alpha), tolerance.gap, budget, tolerance.thorough)
 
     def hessian(self) -> tuple[np.ndarray, np.ndarray]:
         """The Hessian of all features, and their means."""

@@ -27,7 +27,7 @@ class FullGradientSolver:
     @staticmethod
     def supports(problem: Problem, penalty: Penalty) -> bool:
         """It needs only the loss's derivatives and the penalty's prox."""
-        return True
+        return penalty.convex
 
     @cached_property
     def block(self) -> Block:

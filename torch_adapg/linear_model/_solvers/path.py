@@ -2,39 +2,55 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 
 import numpy as np
 import torch
-from threadpoolctl import ThreadpoolController
 
 from ..._progress import Progress
-from .._data import upload
-from .._penalties import Penalty, SeparablePenalty
+from .._data import Standardization, upload
+from .._penalties import FoldedConcave, Penalty, SeparablePenalty
 from .full_gradient import FullGradientSolver
 from .gram import GramSolver
 from .problem import Fit, Point, Problem, Solver
+from .row_space import RowSpaceSolver
+from .threads import serial_openblas
 from .working_sets import WorkingSetSolver
 
 POLISHED, POLISH_ROUNDS = 1e-13, 12
 Start = tuple[np.ndarray, np.ndarray]  # These are the coefficients and the intercept.
-SOLVERS: list[type[Solver]] = [WorkingSetSolver, FullGradientSolver]
+SOLVERS: list[type[Solver]] = [RowSpaceSolver, WorkingSetSolver, FullGradientSolver]
 
 
 def choose_solver(problem: Problem, penalty: Penalty, start: Point | None = None) -> Solver:
-    kind = next(each for each in SOLVERS if each.supports(problem, penalty))
+    if not (kind := next((each for each in SOLVERS if each.supports(problem, penalty)), None)):
+        raise ValueError(
+            "MCP and SCAD cannot go with so many unpenalized features, or with positive=True on "
+            "unpenalized features of several outputs: give those features a small weight"
+        )
     return kind(problem, penalty, start)
 
 
 class PathSolver:
-    """Solves for falling alphas, each from the last solution."""
+    """Solves for falling alphas, each from the last solution. It speaks the user's units."""
 
-    def __init__(self, problem: Problem, penalty: Penalty, bar: Progress) -> None:
+    def __init__(
+        self, problem: Problem, penalty: Penalty, standardize: bool, bar: Progress
+    ) -> None:
+        self.units = None
+        if standardize:
+            self.units = Standardization(
+                problem.design, problem.loss.weights, problem.fit_intercept
+            )
+            problem = problem._replace(design=self.units.design)
         self.problem, self.penalty, self.bar = problem, penalty, bar
         self.solver: Solver | None = None
 
+    @property
+    def has_alpha_max(self) -> bool:
+        return isinstance(self.penalty, SeparablePenalty) and self.penalty.slope_at_zero > 0
+
     def alpha_max(self) -> float:
-        if not (isinstance(self.penalty, SeparablePenalty) and self.penalty.slope_at_zero):
+        if not (isinstance(self.penalty, SeparablePenalty) and self.has_alpha_max):
             raise ValueError("a custom prox or l1_ratio=0 has no alpha_max: list the alphas")
         self.solver = choose_solver(self.problem, self.penalty)
         return self.solver.largest_dual_norm(self.bar) / self.penalty.slope_at_zero
@@ -43,6 +59,7 @@ class PathSolver:
         self, alphas: list[float], tol: float, max_rounds: int, start: Start | None = None
     ) -> list[Fit]:
         fits = self._solve_by_gram(alphas, tol, max_rounds)
+        start = self.units.from_user(*start) if self.units and start else start
         penalty, width = self.penalty, self.problem.design.shape[1]
         for alpha in alphas[len(fits) :]:
             if not alpha and penalty is self.penalty:
@@ -55,18 +72,24 @@ class PathSolver:
                 self.solver = choose_solver(self.problem, penalty, point)
             self.alpha = alpha if penalty is self.penalty else 1.0
             fits.append(self.solver.solve(self.alpha, tol, max_rounds, self.bar))
-        return fits
+        return [self._for_user(fit) for fit in fits]
 
     def polished(self, fit: Fit) -> Fit:
         """The last fit after some more rounds, if they help."""
         assert self.solver is not None
-        finer = self.solver.solve(self.alpha, POLISHED, POLISH_ROUNDS, self.bar)
+        finer = self._for_user(self.solver.solve(self.alpha, POLISHED, POLISH_ROUNDS, self.bar))
         return finer._replace(rounds=fit.rounds) if finer.certificate < fit.certificate else fit
+
+    def _for_user(self, fit: Fit) -> Fit:
+        if self.units is None:
+            return fit
+        rows, intercept = self.units.to_user(fit.features, fit.rows, fit.intercept)
+        return fit._replace(rows=rows, intercept=intercept)
 
     def _solve_by_gram(self, alphas: list[float], tol: float, max_rounds: int) -> list[Fit]:
         """As many of the first fits as the Gram matrix can give."""
         fits: list[Fit] = []
-        if GramSolver.supports(self.problem, self.penalty, len(alphas)):
+        if self.penalty.convex and GramSolver.supports(self.problem, self.penalty, len(alphas)):
             solver = GramSolver(self.problem, self.penalty)
             for alpha in filter(None, alphas):
                 if (fit := solver.solve(alpha, tol, max_rounds, self.bar)) is None:
@@ -83,21 +106,19 @@ class PathSolver:
         g, rows = as_prox.g, start[0][as_prox.features]
         allowed[as_prox.features] = rows = rows.clip(min=0) if penalty.positive else rows
         point, cost = self.problem.point(allowed, start[1]), 0.0
-        with suppress(NotImplementedError):
-            cost = alpha * g(upload(rows.T, self.problem.design.device).squeeze(0)).item()
+        if isinstance(penalty, FoldedConcave):
+            subset = penalty.subset(np.flatnonzero(penalty.weights < np.inf))
+            cost = penalty.value(subset, penalty.norms(subset, rows), alpha)
+        else:
+            with suppress(NotImplementedError):
+                cost = alpha * g(upload(rows.T, self.problem.design.device).squeeze(0)).item()
         is_better = self.problem.loss.value(point.scores).item() + cost <= self.problem.null_loss()
         return point if self.problem.design.ranks.from_first_rank(is_better) else None
 
 
 @contextmanager
 def path_solver(
-    problem: Problem, penalty: Penalty, label: str, progress: bool | None
+    problem: Problem, penalty: Penalty, standardize: bool, label: str, progress: bool | None
 ) -> Iterator[PathSolver]:
-    # OpenBLAS runs inside the kernels' threads, and its own idle ones would spin against torch's.
-    with torch.no_grad(), _openblas().limit(limits=1), Progress(label, None, progress) as bar:
-        yield PathSolver(problem, penalty, bar)
-
-
-@cache
-def _openblas() -> ThreadpoolController:
-    return ThreadpoolController().select(internal_api="openblas")
+    with torch.no_grad(), serial_openblas(), Progress(label, None, progress) as bar:
+        yield PathSolver(problem, penalty, standardize, bar)

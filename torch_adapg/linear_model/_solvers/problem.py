@@ -14,7 +14,10 @@ from .._penalties import GroupSubset, Penalty
 
 @dataclass(eq=False)
 class Point:
-    """Its scores, on the device, follow its coefficients, on the host. Both change in place."""
+    """Its scores, on the device, follow its coefficients, on the host. Both change in place.
+
+    The scores of one output lie together, which suits the loops and the softmax.
+    """
 
     coefficients: np.ndarray
     intercept: np.ndarray
@@ -31,7 +34,7 @@ class Problem(NamedTuple):
         outputs, (samples, features) = self.loss.targets.shape[1], self.design.shape
         zeros = self.loss.weights.new_zeros
         intercept = self.loss.null_intercept() if self.fit_intercept else zeros(outputs)
-        scores = intercept.repeat(samples, 1)
+        scores = intercept[:, None].repeat(1, samples).T
         if self.loss.offsets is not None:
             scores += self.loss.offsets
         coefficients = np.zeros((features, outputs))
@@ -45,6 +48,7 @@ class Problem(NamedTuple):
         scores = self.design.times(coefficients) + upload(intercept, self.design.device)
         if self.loss.offsets is not None:
             scores += self.loss.offsets
+        scores = scores.T.contiguous().T
         return Point(coefficients.copy(), intercept, scores, np.zeros(len(coefficients)))
 
 

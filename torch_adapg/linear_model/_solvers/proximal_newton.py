@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._data import EPS, Block, is_local, make_block, read, upload
 from .._losses import LossWithDual
-from .._penalties import GroupElasticNet, GroupSubset, Penalty
+from .._penalties import FoldedConcave, GroupElasticNet, GroupSubset, Penalty
 from .matrix_free import minimize_by_products
 from .problem import DualPoint, InnerTolerance, Point, Problem
 from .quadratic import Terms, minimize_model
@@ -35,7 +35,8 @@ class ProximalNewton:
 
     @staticmethod
     def supports(problem: Problem, penalty: Penalty) -> bool:
-        return isinstance(problem.loss, LossWithDual) and type(penalty) is GroupElasticNet
+        is_known = type(penalty) in (GroupElasticNet, FoldedConcave)
+        return is_known and isinstance(problem.loss, LossWithDual)
 
     def dual_point(self) -> None:
         return None
@@ -62,10 +63,13 @@ class ProximalNewton:
 
     def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> None:
         loss, features = self.problem.loss, self.subset.features
-        l1_ratio, zeros = self.penalty.l1_ratio, np.zeros(self.outputs)
+        (l1, l2, _, _), zeros = self.penalty.strengths(alpha), np.zeros(self.outputs)
         self.x = np.append(self.point.coefficients[features], zeros)
-        self.terms = terms = Terms(self.labels, alpha * l1_ratio * self.weights, self.bounded)
-        self.ridge = alpha * (1 - l1_ratio) * self.weights
+        terms = Terms(self.labels, l1 * self.weights, self.bounded)
+        # A concave penalty gives way to its tangent, which lies above it.
+        self.shares = self.penalty.shares(terms.norms(self.x), alpha)
+        self.terms = terms = terms._replace(thresholds=terms.thresholds * self.shares)
+        self.ridge = l2 * self.weights
         pulls = terms.norms(np.append(dual.gradient[features], zeros))
         near = (terms.norms(self.x) > 0) | (pulls >= NEAR * terms.thresholds) | loss.quadratic
 
@@ -73,7 +77,8 @@ class ProximalNewton:
             self.products = min(self.products + self.products // 2, MOST_PRODUCTS)
         by_hessian = self._hessian_is_cheaper(int(near.sum()))
         reads_are_free = is_local(self.point.scores) and loss.ranks.size == 1
-        if reads_are_free and not (by_hessian or loss.quadratic or self.penalty.joins_outputs):
+        is_plain = self.penalty.convex and not self.penalty.joins_outputs
+        if reads_are_free and is_plain and not (by_hessian or loss.quadratic):
             self._take_quasi_newton_steps(alpha)
             return
         self.quasi_newton = None
@@ -150,10 +155,13 @@ class ProximalNewton:
     def _by_products(
         self, alpha: float, curvature: Tensor, gradient: Tensor
     ) -> tuple[np.ndarray, np.ndarray]:
+        g = self.penalty.operator(self.subset, gradient.device)
+        if not self.penalty.convex:
+            g.shares = upload(self.shares.reshape(gradient.shape)[:-1].T, gradient.device)
         found = minimize_by_products(
             self.block,
             self.problem.loss,
-            self.penalty.operator(self.subset, gradient.device),
+            g,
             alpha=alpha,
             curvature=curvature,
             gradient=gradient,

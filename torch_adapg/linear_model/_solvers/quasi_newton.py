@@ -1,13 +1,12 @@
 """Accelerated AdaPG on a block, with gradients written by hand. Each step reads from the device."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._errors import AdaPGWarning
+from ..._errors import muted
 from ..._minimize import minimize
 from ..._optim.adapg import AdaPG
 from ..._optim.base import monitor_of
@@ -41,8 +40,7 @@ class QuasiNewton:
 
     def improve(self) -> None:
         optimizer, monitor, goal = self.optimizer, monitor_of(self.optimizer, self._closure), 0.0
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AdaPGWarning)  # The certificate decides.
+        with muted():  # The certificate decides.
             for _ in range(STEPS_PER_ROUND):
                 if not goal and monitor.status.at_stored_point:
                     goal = REDUCTION * optimizer.residual
@@ -53,8 +51,7 @@ class QuasiNewton:
 
     def finish(self, tol: float) -> str:
         """A round under the stopping test of `minimize`. Returns why it ended."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AdaPGWarning)
+        with muted():
             limits: Any = {"tol": tol, "max_steps": STEPS_PER_ROUND, "progress": False}
             reason = minimize(self.optimizer, self._closure, **limits).reason
         point = self.block, self.loss, self.operator, self.theta.detach(), self.scores()

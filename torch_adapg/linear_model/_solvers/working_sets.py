@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..._progress import Progress
 from .._data import EPS
 from .._losses import LossWithDual
-from .._penalties import Penalty, SeparablePenalty
+from .._penalties import FoldedConcave, GroupElasticNet, GroupSubset, Penalty, SeparablePenalty
 from .coordinate_descent import CoordinateDescent
+from .dense import MatrixProducts
 from .dual_point import DualPointBuilder, can_project_dual
 from .problem import DualPoint, Fit, InnerSolver, InnerTolerance, Point, Problem
 from .proximal_newton import ProximalNewton
@@ -28,8 +29,8 @@ class GapTerms(NamedTuple):
     dual: DualPoint
     dual_norms: np.ndarray
     top_dual_norm: float
-    norms: np.ndarray  # They are those of the working set's groups.
-    penalty: float  # This is its value at an alpha of 1.
+    subset: GroupSubset
+    norms: np.ndarray  # They are those of that subset's groups.
     inner_product: float  # This is ⟨gradient, coefficients⟩.
     feasible: bool  # It says that the dual point respects the bounds of unpenalized features.
 
@@ -40,8 +41,10 @@ class WorkingSetSolver:
     ) -> None:
         self.problem, self.penalty = problem, penalty
         self.point = point = start or problem.null_point()
-        inner = next(each for each in INNER_SOLVERS if each.supports(problem, penalty))
-        self.inner = inner(problem, penalty, point)
+        is_dense = MatrixProducts.suits(problem, penalty, point)
+        kinds: list[type[InnerSolver]] = [MatrixProducts] if is_dense else INNER_SOLVERS
+        inner = next(each for each in kinds if each.supports(problem, penalty))
+        self.inner: InnerSolver = inner(problem, penalty, point)
         self.free_features = penalty.subset(penalty.free).features
         bounded = self.free_features if penalty.positive else None
         self.dual_points = DualPointBuilder(problem, bounded)
@@ -73,7 +76,8 @@ class WorkingSetSolver:
         return self.gap_terms.top_dual_norm
 
     def objective(self, alpha: float) -> float:
-        return self.gap_terms.dual.loss + alpha * self.gap_terms.penalty
+        terms = self.gap_terms
+        return terms.dual.loss + self.penalty.value(terms.subset, terms.norms, alpha)
 
     def solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> Fit:
         spent = 0
@@ -92,7 +96,8 @@ class WorkingSetSolver:
         """Larger alphas to pass through, where a cold start would let in far too many features."""
         design, slope = self.problem.design, self.penalty.slope_at_zero
         rows, columns = design.all_samples, design.shape[1]
-        if slope > 0.5 and 2 * columns >= rows and not self.gap_terms.penalty:
+        is_cold = not self.gap_terms.norms[self.gap_terms.subset.weights > 0].any()
+        if slope > 0.5 and 2 * columns >= rows and is_cold:
             easier = self.gap_terms.top_dual_norm / slope / 100
             while easier > 3 * alpha:
                 yield easier
@@ -137,8 +142,8 @@ class WorkingSetSolver:
             gradient[features] -= gradient[features].clip(-noise, noise)
         dual_norms, norms = penalty.dual_norms(gradient), penalty.norms(subset, rows)
         feasible = not len(held) or gradient[held].min() >= 0
-        top, value = float(dual_norms.max()), penalty.value(subset, norms)
-        return GapTerms(dual, dual_norms, top, norms, value, inner_product, feasible)
+        top = float(dual_norms.max())
+        return GapTerms(dual, dual_norms, top, subset, norms, inner_product, feasible)
 
     def _certificate(self, alpha: float, tol: float) -> float:
         """The duality gap over the objective. Once that is sure to exceed `tol`, it may be less."""
@@ -147,15 +152,22 @@ class WorkingSetSolver:
             return math.inf
         if objective <= 0:
             return 0.0
+        scale = max(objective, EPS * self.null_loss)
+        if isinstance(self.penalty, FoldedConcave):  # It has no gap, so its slopes are checked.
+            subset, dual = gap_terms.subset, gap_terms.dual
+            rows = self.point.coefficients[subset.features]
+            violation = self.penalty.violation(subset, rows, dual.gradient, alpha)
+            return violation + (dual.fenchel_young_gap(1.0) / scale if violation <= tol else 0)
         # The dual point is made feasible by shrinking it, or by a ridge term's conjugate.
-        threshold, value = alpha * self.penalty.slope_at_zero, alpha * gap_terms.penalty
+        threshold = alpha * self.penalty.slope_at_zero
+        value = self.penalty.value(gap_terms.subset, gap_terms.norms, alpha)
         shrink = threshold / gap_terms.top_dual_norm if gap_terms.top_dual_norm > threshold else 1.0
         options = [(shrink, value + shrink * gap_terms.inner_product)]
         conjugate = self.penalty.conjugate(gap_terms.dual_norms, alpha) if shrink < 1 else math.inf
         if conjugate < math.inf:
             options.append((1.0, value + gap_terms.inner_product + conjugate))
         rounding = 16 * EPS * math.sqrt(objective * self.null_loss)
-        scale, least = max(objective, EPS * self.null_loss), objective  # No objective is negative.
+        least = objective  # No objective is negative.
         for shrink, gap in options:
             if gap - rounding <= tol * scale:
                 gap = max(gap, 0.0) + gap_terms.dual.fenchel_young_gap(shrink)
@@ -167,13 +179,21 @@ class WorkingSetSolver:
 
         Says whether there were any, and whether the set is likely to be the last.
         """
-        gap_terms, groups = self.gap_terms, self.subset.groups
-        by_output = gap_terms.dual_norms
-        dual_norms = by_output.max(1) if by_output.shape[1] > 1 else by_output[:, 0]
-        above = dual_norms > level
-        if self.is_selected and np.count_nonzero(above) == np.count_nonzero(above[groups]):
+        if isinstance(self.inner, MatrixProducts) or self._turns_dense():
+            if grows := not self.is_selected:
+                self._select(self.penalty.subset(np.flatnonzero(self.penalty.weights < math.inf)))
+            return grows, True
+        # Where outputs have their groups apart, each pair of a group and an output counts.
+        gap_terms, subset, apart = self.gap_terms, self.subset, self.gap_terms.norms.shape[1]
+        dual_norms = gap_terms.dual_norms.ravel()
+        above = gap_terms.dual_norms > level
+        inside = (
+            above[subset.groups] if subset.chosen is None else above[subset.groups] & subset.chosen
+        )
+        if self.is_selected and np.count_nonzero(above) == np.count_nonzero(inside):
             return False, True
-        used = groups[gap_terms.norms.any(1) | (self.subset.weights == 0)]
+        rows, outputs = ((gap_terms.norms > 0) | (subset.weights[:, None] == 0)).nonzero()
+        used = subset.groups[rows] * apart + outputs
         wanted = dual_norms > NEAR * level
         wanted[used] = False
         candidates, room = wanted.nonzero()[0], max(self.least_entering, len(used))
@@ -183,10 +203,24 @@ class WorkingSetSolver:
         settled |= len(used) + min(len(candidates), room) > (1 - SETTLED) * len(dual_norms)
         if len(candidates) > room:
             candidates = candidates[np.argpartition(dual_norms[candidates], -room)[-room:]]
-        self.subset = self.penalty.subset(np.sort(np.concatenate([used, candidates])))
-        self.inner.select(self.subset)
-        self.is_selected = True
+        groups, chosen = np.sort(np.concatenate([used, candidates])), None
+        if apart > 1:
+            groups, outputs = np.divmod(groups, apart)
+            groups, rows = np.unique(groups, return_inverse=True)
+            (chosen := np.zeros((len(groups), apart), bool))[rows, outputs] = True
+        self._select(self.penalty.subset(groups)._replace(chosen=chosen))
         return True, bool(settled)
+
+    def _turns_dense(self) -> bool:
+        """A solution that has become dense goes to matrix products, and stays with them."""
+        problem, penalty, point = self.problem, cast(GroupElasticNet, self.penalty), self.point
+        if is_dense := MatrixProducts.suits(problem, penalty, point):
+            self.inner, self.is_selected = MatrixProducts(problem, penalty, point), False
+        return is_dense
+
+    def _select(self, subset: GroupSubset) -> None:
+        self.subset, self.is_selected = subset, True
+        self.inner.select(subset)
 
 
 def _least_entering(problem: Problem, penalty: SeparablePenalty) -> int:
@@ -195,4 +229,5 @@ def _least_entering(problem: Problem, penalty: SeparablePenalty) -> int:
     if problem.loss.quadratic and width <= min(NARROW, samples / 4):
         return width
     features = max(40, min(samples // 50, width // 50, 300))
-    return max(10, features * len(penalty.weights) // width)
+    apart = 1 if penalty.joins_outputs else problem.loss.targets.shape[1]
+    return max(10, features * len(penalty.weights) // width) * (apart + 1) // 2

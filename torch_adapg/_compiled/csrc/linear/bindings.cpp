@@ -2,7 +2,7 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
-#include "losses.h"
+#include "joint_newton.h"
 #include "newton.h"
 
 namespace {
@@ -14,6 +14,8 @@ constexpr size_t LEAST_THREADED = 1 << 20;  // Data with fewer entries gets one 
 template <class T>
 using Array = nb::ndarray<T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 using Matrix = nb::ndarray<nb::ro, nb::ndim<2>, nb::device::cpu>;
+
+size_t length(nb::handle array) { return nb::len(array); }
 
 template <class T>
 T* data_of(nb::handle source, size_t size) {
@@ -46,7 +48,7 @@ std::unique_ptr<Design> design_of(const nb::tuple& arrays, size_t samples, size_
     return matrix.dtype() == nb::dtype<float>() ? dense_design<float>(matrix, shifted)
                                                 : dense_design<double>(matrix, shifted);
   }
-  const size_t stored = nb::len(nb::handle(arrays[2]));
+  const size_t stored = length(arrays[2]);
   auto sparse = std::make_unique<Sparse>(
       data_of<const int32_t>(arrays[0], width + 1), data_of<const int32_t>(arrays[1], stored),
       data_of<const double>(arrays[2], stored), stored, samples, width, shifted);
@@ -54,55 +56,76 @@ std::unique_ptr<Design> design_of(const nb::tuple& arrays, size_t samples, size_
   return sparse;
 }
 
-class LinearFit {
+// What the fits of one output and of several have in common. Their arrays come flattened.
+template <class Solver>
+class Fit {
  public:
-  LinearFit(nb::tuple data, const std::string& loss, const Vector& parameters, nb::handle targets,
-            nb::handle weights, bool fit_intercept, nb::handle coefficients, nb::handle intercept,
-            nb::handle scores, nb::handle sizes, const nb::dict& lapack)
-      : arrays_(nb::make_tuple(data, targets, weights, coefficients, intercept, scores, sizes)),
-        samples_(nb::len(scores)),
-        width_(nb::len(coefficients)),
-        newton_(design_of(data, samples_, width_, fit_intercept),
-                loss_named(loss,
-                           {data_of<const double>(targets, samples_),
-                            data_of<const double>(weights, samples_), samples_},
-                           parameters),
-                {data_of<double>(coefficients, width_), data_of<double>(intercept, 1),
-                 data_of<double>(scores, samples_), data_of<double>(sizes, width_)},
+  template <class Loss>
+  Fit(nb::tuple data, std::unique_ptr<Loss> loss, nb::tuple held, nb::tuple point,
+      bool fit_intercept, const nb::dict& lapack)
+      : arrays_(nb::make_tuple(data, held, point)),
+        outputs_(length(point[1])),
+        samples_(length(held[1])),
+        width_(length(point[3])),
+        newton_(design_of(data, samples_, width_, fit_intercept), std::move(loss),
+                {data_of<double>(point[0], width_ * outputs_), data_of<double>(point[1], outputs_),
+                 data_of<double>(point[2], samples_ * outputs_), data_of<double>(point[3], width_)},
                 fit_intercept, Lapack(lapack)) {
     // A small fit gains little from threads, and loses much if another library's still spin.
     const auto values = nb::cast<nb::ndarray<nb::ro>>(data[data.size() - 1]);
-    newton_.threads = values.size() < LEAST_THREADED ? 1 : torch_threads();
+    newton_.threads = values.size() * outputs_ < LEAST_THREADED ? 1 : torch_threads();
     newton_.restart();
+  }
+
+  double fenchel_young_gap(double shrink) const { return newton_.fenchel_young_gap(shrink); }
+
+  void select(Array<const int64_t> entries, Array<const int64_t> counts,
+              Array<const double> weights, bool positive) {
+    require(counts.size() == weights.size(), "each group needs a weight");
+    std::vector<size_t> names(entries.data(), entries.data() + entries.size());
+    for (const size_t name : names) require(name < width_ * outputs_, "there is no such entry");
+    std::vector<Group> groups;
+    size_t begin = 0;
+    for (size_t k = 0; k < counts.size(); begin += counts(k++)) {
+      require(counts(k) > 0 && size_t(counts(k)) <= names.size() - begin, "the groups do not fit");
+      groups.push_back({begin, size_t(counts(k)), weights(k), positive});
+    }
+    require(begin == names.size(), "the groups do not fit");
+    nb::gil_scoped_release released;
+    newton_.select(std::move(names), std::move(groups));
+  }
+
+  void improve(std::array<double, 4> strengths, double goal, double budget, bool thorough) {
+    const auto [l1, l2, bends_from, flat_from] = strengths;
+    nb::gil_scoped_release released;
+    newton_.improve({l1, l2, bends_from, flat_from}, goal, budget, thorough);
+  }
+
+ protected:
+  static Samples samples_of(const nb::tuple& held, const nb::tuple& point) {
+    const size_t count = length(held[1]);
+    return {data_of<const double>(held[0], count * length(point[1])),
+            data_of<const double>(held[1], count), count};
+  }
+
+  const nb::tuple arrays_;  // It keeps their memory alive.
+  const size_t outputs_, samples_, width_;
+  Solver newton_;
+};
+
+class LinearFit : public Fit<Newton> {
+ public:
+  LinearFit(nb::tuple data, const std::string& loss, const Vector& parameters, nb::tuple samples,
+            nb::tuple point, bool fit_intercept, const nb::dict& lapack)
+      : Fit(data, loss_named(loss, samples_of(samples, point), parameters), samples, point,
+            fit_intercept, lapack) {
+    require(outputs_ == 1, "this fit has one output");
   }
 
   double dual_point(nb::handle out) {
     double* gradient = data_of<double>(out, width_);
     nb::gil_scoped_release released;
     return newton_.dual_point(gradient);
-  }
-
-  double fenchel_young_gap(double shrink) const { return newton_.fenchel_young_gap(shrink); }
-
-  void select(Array<const int64_t> features, Array<const int64_t> counts,
-              Array<const double> weights, bool positive) {
-    require(counts.size() == weights.size(), "each group needs a weight");
-    std::vector<size_t> names(features.data(), features.data() + features.size());
-    for (const size_t name : names) require(name < width_, "there is no such feature");
-    std::vector<Group> groups;
-    size_t begin = 0;
-    for (size_t k = 0; k < counts.size(); begin += counts(k++)) {
-      require(counts(k) > 0 && size_t(counts(k)) <= names.size() - begin, "the groups do not fit");
-      groups.push_back({begin, size_t(counts(k)), weights(k)});
-    }
-    require(begin == names.size(), "the groups do not fit");
-    nb::gil_scoped_release released;
-    newton_.select(std::move(names), std::move(groups), positive);
-  }
-
-  void improve(double l1, double l2, double goal, double budget, bool thorough) {
-    nb::gil_scoped_release released;
-    newton_.improve(l1, l2, goal, budget, thorough);
   }
 
   void hessian(nb::handle out, nb::handle out_means) {
@@ -112,25 +135,42 @@ class LinearFit {
     nb::gil_scoped_release released;
     newton_.write_hessian(matrix, means);
   }
-
- private:
-  const nb::tuple arrays_;  // It keeps their memory alive.
-  const size_t samples_, width_;
-  Newton newton_;
 };
+
+class JointFit : public Fit<JointNewton> {
+ public:
+  JointFit(nb::tuple data, const std::string& loss, const Vector&, nb::tuple samples,
+           nb::tuple point, bool fit_intercept, const nb::dict& lapack)
+      : Fit(data, joint_loss_named(loss, samples_of(samples, point), length(point[1])), samples,
+            point, fit_intercept, lapack) {}
+
+  double loss() const { return newton_.loss(); }
+
+  nb::ndarray<nb::numpy, double> dual_point() {
+    double* dual = (nb::gil_scoped_release(), newton_.dual_point());
+    return {dual, {outputs_, samples_}};
+  }
+};
+
+template <class Kind>
+nb::class_<Kind> bind_fit(nb::module_& module, const char* name) {
+  return nb::class_<Kind>(module, name)
+      .def(nb::init<nb::tuple, const std::string&, const Vector&, nb::tuple, nb::tuple, bool,
+                    const nb::dict&>(),
+           "data"_a, "loss"_a, "parameters"_a, "samples"_a, "point"_a, "fit_intercept"_a,
+           "lapack"_a)
+      .def("fenchel_young_gap", &Kind::fenchel_young_gap, "shrink"_a)
+      .def("select", &Kind::select, "entries"_a, "counts"_a, "weights"_a, "positive"_a)
+      .def("improve", &Kind::improve, "strengths"_a, "goal"_a, "budget"_a, "thorough"_a);
+}
 
 }  // namespace
 
 void bind_linear_fit(nb::module_& module) {
-  using Held = nb::handle;
-  nb::class_<LinearFit>(module, "LinearFit")
-      .def(nb::init<nb::tuple, const std::string&, const Vector&, Held, Held, bool, Held, Held,
-                    Held, Held, const nb::dict&>(),
-           "data"_a, "loss"_a, "parameters"_a, "targets"_a, "weights"_a, "fit_intercept"_a,
-           "coefficients"_a, "intercept"_a, "scores"_a, "sizes"_a, "lapack"_a)
+  bind_fit<LinearFit>(module, "LinearFit")
       .def("dual_point", &LinearFit::dual_point, "out"_a)
-      .def("fenchel_young_gap", &LinearFit::fenchel_young_gap, "shrink"_a)
-      .def("select", &LinearFit::select, "features"_a, "counts"_a, "weights"_a, "positive"_a)
-      .def("hessian", &LinearFit::hessian, "out"_a, "out_means"_a)
-      .def("improve", &LinearFit::improve, "l1"_a, "l2"_a, "goal"_a, "budget"_a, "thorough"_a);
+      .def("hessian", &LinearFit::hessian, "out"_a, "out_means"_a);
+  bind_fit<JointFit>(module, "JointFit")
+      .def("loss", &JointFit::loss)
+      .def("dual_point", &JointFit::dual_point, nb::rv_policy::reference_internal);
 }

@@ -16,13 +16,16 @@ struct BlockBound {
   Vector values, vectors;  // With no vectors, it is diagonal.
 };
 
+using BlockBounds = std::unordered_map<size_t, BlockBound>;  // A group's first index is its key.
+
+constexpr size_t LARGEST_MATRIX = 3000;  // This counts the rows of a Hessian.
+
 struct Curvature {
   Vector weights;  // There is one for each sample.
   double total = 0;
   Vector means, diagonal;
   Vector matrix;  // It is empty until it is asked for.
   bool precise = false;
-  std::unordered_map<size_t, BlockBound> bounds;  // A group's first feature is its key.
 
   // The same pass gives the products of the columns with `slopes`.
   void measure(const std::vector<Feature>& features, const Vector& slopes, Vector& products,
@@ -83,10 +86,12 @@ struct Curvature {
     const std::unique_ptr<T[]> memory(new T[parts * room]);
     Vector scales(size);
     for (size_t j = 0; j < size; ++j) scales[j] = std::sqrt(diagonal[first + j]);
+    Interrupt& interrupt = Interrupt::of_this_thread();
     spread(threads, parts, samples * size, [&](size_t part) {
       T *sums = &memory[part * room], *packed = sums + size * size;
       std::fill_n(sums, size * size, T(0));
       for (size_t chunk = chunks * part / parts; chunk < chunks * (part + 1) / parts; ++chunk) {
+        if (interrupt.is_pending()) return;
         const size_t begin = chunk * length, count = std::min(length, samples - begin);
         double roots[LONGEST];
         // The floor keeps single precision clear of its slow, tiny numbers.
@@ -100,6 +105,7 @@ struct Curvature {
         lapack.add_products(sums, packed, int(count), int(size));
       }
     });
+    interrupt.check();
     for (size_t j = 0; j < size; ++j) {
       for (size_t i = j; i < size; ++i) {
         double sum = 0;
@@ -111,7 +117,6 @@ struct Curvature {
   }
 
  private:
-  static constexpr size_t LARGEST_MATRIX = 3000;
   std::optional<SparseProducts> sparse_;
   // The first is for single precision, the second for double.
   std::array<double, 2> dense_costs_{};

@@ -6,6 +6,21 @@
 
 namespace linear {
 
+// What the Newton steps of one output and of several share.
+constexpr size_t MOST_STEPS = 25;
+constexpr double ROUGH = 0.3;        // A model on a passing working set needs only this accuracy.
+constexpr double SMALL_GAIN = 1e-4;  // This is relative to the loss.
+
+// Memory that Python holds, and reads between calls.
+struct Point {
+  double *coefficients, *intercept, *scores;
+  double* sizes;  // It has the size of each column that has been worked on.
+};
+
+inline double adapted_damping(double damping, bool whole_step) {
+  return whole_step ? damping / 100 : std::clamp(damping * 10, 1e-4, 1.0);
+}
+
 struct StoppingRule {
   double reduction;   // A sweep's moves must shrink to this share.
   double negligible;  // A gain under this is only rounding.
@@ -19,13 +34,13 @@ class Descent {
   Vector x;
 
   Descent(Model& model, const Penalty& penalty, const Vector& start,
-          const std::vector<size_t>& indices, Curvature& curvature, const Lapack& lapack)
+          const std::vector<size_t>& indices, BlockBounds& bounds, const Lapack& lapack)
       : x(start),
         model_(model),
         penalty_(penalty),
         start_(start),
         indices_(indices),
-        curvature_(curvature),
+        bounds_(bounds),
         lapack_(lapack) {}
 
   double work() const { return work_; }
@@ -33,7 +48,7 @@ class Descent {
   // Says whether it got there within the budget.
   bool run(const StoppingRule& rule) {
     const double goal = std::max(square(rule.reduction) * sweep(penalty_.groups), rule.negligible);
-    if (rule.newton_first) newton_step();
+    if (rule.newton_first && x.size() <= LARGEST_MATRIX) newton_step();
     while (work_ < rule.budget && sweeps_ < MOST_SWEEPS) {
       std::vector<Group> active;
       size_t entries = 0;
@@ -58,8 +73,10 @@ class Descent {
   double sweep(const std::vector<Group>& groups) {
     ++sweeps_;
     double squares = 0;
-    for (const Group& group : groups)
+    for (const Group& group : groups) {
       squares += group.size == 1 ? move_entry(group) : move_block(group);
+      if (work_ > work_at_check_ + 1e6) check_interrupt(), work_at_check_ = work_;
+    }
     return squares;
   }
 
@@ -99,26 +116,37 @@ class Descent {
     return sum_of(size, [&](size_t i) { return d[i] * square(pull[i] - old[i]); });
   }
 
+  const BlockBound& bound_of(const Group& group) {
+    if constexpr (Model::has_blocks) {
+      BlockBound& bound = bounds_[indices_[group.begin]];
+      return bound.values.empty() ? bound = measured_bound(group) : bound;
+    } else {
+      diagonal_.values.resize(group.size);
+      for (size_t i = 0; i < group.size; ++i)
+        diagonal_.values[i] = model_.block_diagonal(group.begin + i);
+      return diagonal_;
+    }
+  }
+
   // In the basis of its eigenvectors, a block's minimum is a root search (Yang and Hastie). Signs
   // allow no rotation, so there Gershgorin's bound on the correlations stands in.
-  const BlockBound& bound_of(const Group& group) {
-    BlockBound& bound = curvature_.bounds[indices_[group.begin]];
-    if (!bound.values.empty()) return bound;
+  BlockBound measured_bound(const Group& group) {
+    check_interrupt();
     const size_t size = group.size;
     Vector block(size * size), values(size);
     model_.write_block(group.begin, size, block.data());
     Vector vectors = block;
-    if (!penalty_.positive && lapack_.diagonalize(vectors.data(), values.data(), int(size))) {
+    if (!group.positive && lapack_.diagonalize(vectors.data(), values.data(), int(size))) {
       const double rounding = size * EPS * values.back();
       for (double& value : values) value = std::max(value, 0.0) + rounding;
-      return bound = {values, vectors};
+      return {values, vectors};
     }
     for (size_t i = 0; i < size; ++i) {
       const auto scale = [&](size_t j) { return std::sqrt(block[j * size + j]); };
       values[i] = scale(i) *
                   sum_of(size, [&](size_t j) { return std::abs(block[i * size + j]) / scale(j); });
     }
-    return bound = {values, {}};
+    return {values, {}};
   }
 
   double move_to(size_t j, double target) {
@@ -181,12 +209,13 @@ class Descent {
   const Penalty& penalty_;
   const Vector& start_;
   const std::vector<size_t>& indices_;
-  Curvature& curvature_;
+  BlockBounds& bounds_;
   const Lapack& lapack_;
+  BlockBound diagonal_;
   std::vector<Vector> history_;
   Vector scratch_, saved_state_;
   size_t sweeps_ = 0;
-  double work_ = 0, work_at_newton_step_ = 0;
+  double work_ = 0, work_at_newton_step_ = 0, work_at_check_ = 0;
 };
 
 }  // namespace linear

@@ -8,6 +8,8 @@
 
 namespace linear {
 
+constexpr size_t ROWS_IN_CACHE = 64;  // So many rows stay in cache from one column to the next.
+
 // With an intercept, every dense column is shifted by one of its own values. That changes no
 // product with a vector whose sum is zero.
 class Design {
@@ -20,8 +22,10 @@ class Design {
 
   virtual void correlate(const double* v, double* out, size_t threads) const = 0;
 
-  std::vector<Feature> features(const std::vector<size_t>& chosen, size_t threads) {
-    prepare(chosen, threads);
+  // Columns that do not lie in one piece are `copied`, or else read with a stride.
+  std::vector<Feature> features(const std::vector<size_t>& chosen, size_t threads,
+                                bool copied = true) {
+    copied ? prepare(chosen, threads) : release();
     std::vector<Feature> found;
     for (const size_t j : chosen) {
       Feature& feature = found.emplace_back(column(j));
@@ -32,6 +36,7 @@ class Design {
 
  protected:
   virtual void prepare(const std::vector<size_t>&, size_t) {}
+  virtual void release() {}
   virtual Feature column(size_t j) const = 0;
 
   // The median of three entries, which a single outlier does not move.
@@ -42,8 +47,12 @@ class Design {
     return std::max(std::min(a, b), std::min(std::max(a, b), c));
   }
 
-  Feature dense(const double* x) const { return {x, nullptr, nullptr, samples, shift_of(x, 1)}; }
-  Feature dense(const float* x) const { return {nullptr, x, nullptr, samples, shift_of(x, 1)}; }
+  Feature dense(const double* x, size_t stride = 1) const {
+    return {x, nullptr, nullptr, samples, shift_of(x, stride), stride};
+  }
+  Feature dense(const float* x, size_t stride = 1) const {
+    return {nullptr, x, nullptr, samples, shift_of(x, stride), stride};
+  }
 
   template <class ColumnAt>
   void correlate_columns(const double* v, double* out, size_t stored, size_t threads,
@@ -121,7 +130,7 @@ class ByRows final : public Design {
   }
 
   void prepare(const std::vector<size_t>& chosen, size_t threads) override {
-    constexpr size_t BAND = 64;  // So many rows stay in cache from one column to the next.
+    constexpr size_t BAND = ROWS_IN_CACHE;
     std::vector<std::pair<size_t, T*>> missing;
     for (const size_t j : chosen) {
       auto& copy = copies_[j];
@@ -134,7 +143,11 @@ class ByRows final : public Design {
     });
   }
 
-  Feature column(size_t j) const override { return dense(copies_.at(j).get()); }
+  void release() override { copies_.clear(); }
+
+  Feature column(size_t j) const override {
+    return copies_.empty() ? dense(values_ + j, width) : dense(copies_.at(j).get());
+  }
 
   const T* values_;
   Vector shifts_;

@@ -3,7 +3,6 @@
 
 #include <unordered_map>
 
-#include "feature.h"
 #include "penalty.h"
 
 namespace linear {
@@ -12,17 +11,16 @@ class PathExtrapolation {
  public:
   struct Prediction {
     Vector x;
-    double intercept_move;  // The features' shifts are taken out, as in a Newton step.
+    double intercept_move;
   };
 
   // Takes in the solution for the last alpha, if this is a new one. The prediction is empty if
   // there is none to make. An entry that would pass zero stops there.
-  Prediction predict(double alpha, const std::vector<size_t>& indices,
-                     const std::vector<Feature>& features, const Penalty& penalty, const Vector& x,
-                     double intercept) {
+  Prediction predict(const std::vector<size_t>& indices, const Penalty& penalty, const Vector& x,
+                     double intercept = 0) {
     Prediction prediction{};
+    const double alpha = penalty.alpha();
     if (alpha == alpha_) return prediction;
-    for (size_t j = 0; j < x.size(); ++j) intercept += features[j].shift * x[j];
     const double ahead =
         earlier_alpha_ > alpha_ ? std::log(alpha_ / alpha) / std::log(earlier_alpha_ / alpha_) : 0;
     if (ahead > 0 && ahead < 2 && alpha > alpha_ / 2) {

@@ -15,15 +15,27 @@ struct Feature {
   const int32_t* rows = nullptr;  // They ascend, and a dense column has none.
   size_t count = 0;
   double shift = 0;
+  size_t stride = 1;  // It is more for a dense column that is read among the rows of the data.
 
   // The sum of term(row, value) over the stored entries.
   template <class Term>
   double sum(const Term term) const {
-    const double by = shift;
+    return sum(0, count, term);
+  }
+
+  // The same among the rows [begin, end) of a dense column. A sparse one is always taken whole.
+  template <class Term>
+  double sum(size_t begin, size_t end, const Term term) const {
     if (rows)
       return sum_of<4>(count, [=, x = wide, at = rows](size_t i) { return term(at[i], x[i]); });
-    if (narrow) return vector_sum(count, [=, x = narrow](size_t i) { return term(i, x[i] - by); });
-    return vector_sum(count, [=, x = wide](size_t i) { return term(i, x[i] - by); });
+    if (!count) return 0;
+    const auto over = [&, by = shift, step = stride](const auto* x) {
+      if (step > 1)
+        return sum_of<4>(end - begin,
+                         [=](size_t i) { return term(begin + i, x[(begin + i) * step] - by); });
+      return vector_sum(end - begin, [=](size_t i) { return term(begin + i, x[begin + i] - by); });
+    };
+    return narrow ? over(narrow) : over(wide);
   }
 
   // Calls work(row, value) on the stored entries among the rows [begin, end).
@@ -41,6 +53,10 @@ struct Feature {
       return;
     }
     const auto over = [&](const auto* x) {
+      if (stride > 1) {
+        for (size_t i = begin; i < end; ++i) work(i, x[i * stride] - shift);
+        return;
+      }
       vector_loop(end - begin, [=, by = shift](size_t i) { work(begin + i, x[begin + i] - by); });
     };
     narrow ? over(narrow) : over(wide);
@@ -50,7 +66,7 @@ struct Feature {
     return sum([=](size_t row, double x) { return x * v[row]; });
   }
 
-  // Returns Σ g·x, Σ h·x and Σ h·x², from one reading of the column.
+  // Returns Σ g·x, Σ h·x and Σ h·x², from one reading of a column with no stride.
   std::array<double, 3> moments(const double* g, const double* h) const {
     std::array<double, 3> found;
     const auto add_up = [&](auto lanes, const auto* x, const auto row) {
@@ -82,7 +98,8 @@ struct Feature {
   // Whether a dense column differs from its shift by no more than rounding.
   bool is_constant() const {
     for (size_t i = 0; i < count; ++i)
-      if (std::abs((narrow ? narrow[i] : wide[i]) - shift) > 16 * EPS * std::abs(shift))
+      if (std::abs((narrow ? narrow[i * stride] : wide[i * stride]) - shift) >
+          16 * EPS * std::abs(shift))
         return false;
     return true;
   }

@@ -8,11 +8,11 @@ namespace linear {
 // With the Hessian at hand, a move costs nothing that grows with the samples.
 class MatrixModel {
  public:
-  static constexpr bool has_matrix = true;
+  static constexpr bool has_matrix = true, has_blocks = true;
   Vector state;  // These are the slopes.
 
-  MatrixModel(const Curvature& curvature, const Vector& slopes, double damping)
-      : state(slopes), matrix_(curvature.matrix.data()), first_(slopes), damping_(damping) {}
+  MatrixModel(const Vector& matrix, const Vector& slopes, double damping)
+      : state(slopes), matrix_(matrix.data()), first_(slopes), damping_(damping) {}
 
   double entry(size_t i, size_t j) const {
     return matrix_[i * state.size() + j] * (i == j ? 1 + damping_ : 1);
@@ -47,7 +47,7 @@ class MatrixModel {
 // Without it, a move and a slope each read one column.
 class ColumnModel {
  public:
-  static constexpr bool has_matrix = false;
+  static constexpr bool has_matrix = false, has_blocks = true;
   Vector state;  // It has each sample's change of score times its curvature, and then their sum.
 
   ColumnModel(const Curvature& curvature, const Vector& slopes,

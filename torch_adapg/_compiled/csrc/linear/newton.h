@@ -8,12 +8,6 @@
 
 namespace linear {
 
-// Memory that Python holds, and reads between calls.
-struct Point {
-  double *coefficients, *intercept, *scores;
-  double* sizes;  // It has the size of each column that has been worked on.
-};
-
 class Newton {
  public:
   size_t threads = 1;
@@ -48,9 +42,9 @@ class Newton {
     return loss_->fenchel_young_gap(point_.scores, here_, dual_, shrink);
   }
 
-  void select(std::vector<size_t> indices, std::vector<Group> groups, bool positive) {
+  void select(std::vector<size_t> indices, std::vector<Group> groups) {
     features_ = design_->features(indices, threads), indices_ = std::move(indices);
-    penalty_.groups = std::move(groups), penalty_.positive = positive;
+    penalty_.groups = std::move(groups);
     stored_ = 0, sweep_cost_ = 0, measured_ = false;
     curvature_.select(features_, shift_.size());
     for (const Feature& feature : features_)
@@ -59,14 +53,16 @@ class Newton {
 
   // Steps until an estimate of the duality gap is under `goal`, or the work exceeds `budget`.
   // `thorough` is for when the true gap has belied that estimate.
-  void improve(double l1, double l2, double goal, double budget, bool thorough) {
-    penalty_.set_strengths(l1, l2), precise_ |= thorough;
+  void improve(const Strengths& strengths, double goal, double budget, bool thorough) {
+    penalty_.strengths = strengths, precise_ |= thorough;
     x_.resize(indices_.size());
     for (size_t j = 0; j < x_.size(); ++j) x_[j] = point_.coefficients[indices_[j]];
     extrapolate_path();
     double last_gap = INFINITY, gain = INFINITY;
     work_ = 0;
     for (size_t steps = 0; steps < MOST_STEPS && work_ < budget; ++steps) {
+      check_interrupt();
+      penalty_.linearize_at(x_);
       measured_ ? measure_slopes() : measure_curvature();
       const double gap = estimated_gap();
       const bool slow = gap > last_gap / 2;
@@ -91,16 +87,14 @@ class Newton {
   }
 
  private:
-  static constexpr size_t MOST_STEPS = 25;
-  // A model on a passing working set needs only this accuracy.
-  static constexpr double ROUGH = 0.3;
-  static constexpr double SMALL_GAIN = 1e-4;  // This is relative to the loss.
   static constexpr double STRETCH = 1.5;
 
   void extrapolate_path() {
-    const auto [y, intercept_move] = extrapolation_.predict(penalty_.alpha(), indices_, features_,
-                                                            penalty_, x_, *point_.intercept);
+    double intercept = *point_.intercept;  // The shifts are taken out, as in a Newton step.
+    for (size_t j = 0; j < x_.size(); ++j) intercept += features_[j].shift * x_[j];
+    const auto [y, intercept_move] = extrapolation_.predict(indices_, penalty_, x_, intercept);
     if (y.empty()) return;
+    penalty_.linearize_at(x_);
     write_shift(y, intercept_move);
     loss_->evaluate(point_.scores, 1, shift_.data(), trial_, threads);
     if (trial_.value - here_.value + penalty_.change(x_, y) < 0) accept(y, 1, intercept_move);
@@ -121,7 +115,7 @@ class Newton {
 
   // It measures the slopes too.
   void measure_curvature() {
-    if (!loss_->is_quadratic()) curvature_.bounds.clear();
+    if (!loss_->is_quadratic()) bounds_.clear();
     loss_->model_curvature(point_.scores, here_, majorization_, curvature_.weights);
     curvature_.measure(features_, here_.slopes, slopes_, fit_intercept_, stored_, threads);
     for (size_t j = 0; j < x_.size(); ++j)
@@ -190,7 +184,7 @@ class Newton {
     for (double length = 1;; length *= STRETCH) {
       for (size_t j = 0; j < y.size(); ++j) {
         z[j] = x_[j] + length * STRETCH * (y[j] - x_[j]);
-        if (penalty_.positive && z[j] < 0) return length;
+        if (penalty_.groups[0].positive && z[j] < 0) return length;
       }
       loss_->evaluate(point_.scores, length * STRETCH, shift_.data(), further_, threads);
       const double further = further_.value - here_.value + penalty_.change(x_, z);
@@ -205,8 +199,8 @@ class Newton {
       curvature_.fill_matrix(features_, precise, lapack_, threads), work_ += matrix_cost();
     damping_ = std::max(damping_, least_damping());
     rule.reduction = std::max(rule.reduction, loss_->is_quadratic() ? 1e-5 : 1e-2);
-    MatrixModel model(curvature_, slopes_, damping_);
-    Descent descent(model, penalty_, x_, indices_, curvature_, lapack_);
+    MatrixModel model(curvature_.matrix, slopes_, damping_);
+    Descent descent(model, penalty_, x_, indices_, bounds_, lapack_);
     descent.run(rule);
     work_ += descent.work() + sweep_cost_;
 
@@ -220,7 +214,7 @@ class Newton {
     rule.reduction = std::max(rule.reduction, loss_->is_quadratic() ? 1e-3 : 0.1);
     rule.budget = matrix_cost() + SupportStep::cost(x_.size());
     ColumnModel model(curvature_, slopes_, features_, lapack_);
-    Descent descent(model, penalty_, x_, indices_, curvature_, lapack_);
+    Descent descent(model, penalty_, x_, indices_, bounds_, lapack_);
     const bool finished = descent.run(rule);
     column_sweeps_ = (finished ? 1 : 3) * descent.work() / (sweep_cost_ + 1);
     work_ += descent.work() + sweep_cost_;
@@ -253,7 +247,7 @@ class Newton {
   }
 
   void adapt(bool whole_step) {
-    damping_ = whole_step ? damping_ / 100 : std::clamp(damping_ * 10, 1e-4, 1.0);
+    damping_ = adapted_damping(damping_, whole_step);
     majorization_ = std::clamp(whole_step ? majorization_ / 4 : majorization_ * 4, 1e-9, 1.0);
   }
 
@@ -275,6 +269,7 @@ class Newton {
 
   PathExtrapolation extrapolation_;
   Curvature curvature_;
+  BlockBounds bounds_;
   // They say that the curvature is that of this working set, and of this very point.
   bool measured_ = false, fresh_ = false;
   bool precise_ = false;

@@ -1,4 +1,5 @@
 // Σ weight·(l1·‖x‖ + l2/2·‖x‖²) over groups of neighbouring entries, most often of one each.
+// The norm may give way to a concave function of it, which each step replaces by its tangent.
 // The public members of `Penalty` are all that the solver needs of a penalty.
 #pragma once
 
@@ -11,6 +12,8 @@ namespace linear {
 struct Group {
   size_t begin, size;
   double weight;
+  bool positive;
+  double share = 1;  // This much of l1 is left in the tangent of a concave penalty.
 
   double norm(const Vector& x) const {
     if (size == 1) return std::abs(x[begin]);
@@ -37,28 +40,42 @@ inline void shrink_group(double* c, const double* d, size_t size, double thresho
   for (size_t i = 0; i < size; ++i) c[i] *= norm / (d[i] * norm + threshold);
 }
 
+struct Strengths {
+  double l1 = 0, l2 = 0;
+  // The slope of MCP and SCAD falls from l1 to zero between these norms.
+  double bends_from = INFINITY, flat_from = INFINITY;
+};
+
 class Penalty {
  public:
   std::vector<Group> groups;
-  bool positive = false;
+  Strengths strengths;
 
-  void set_strengths(double l1, double l2) { l1_ = l1, l2_ = l2; }
-  double alpha() const { return l1_ + l2_; }
+  double alpha() const { return strengths.l1 + strengths.l2; }
+  bool is_convex() const { return strengths.flat_from == INFINITY; }
+
+  // From here on it stands for a convex bound on itself, which touches it at x.
+  void linearize_at(const Vector& x) {
+    if (is_convex()) return;
+    const double width = strengths.flat_from - strengths.bends_from;
+    for (Group& group : groups)
+      group.share = std::clamp((strengths.flat_from - group.norm(x)) / width, 0.0, 1.0);
+  }
 
   // A group stays at zero while the norm of its slopes is at most this.
-  double threshold(const Group& group) const { return group.weight * l1_; }
+  double threshold(const Group& group) const { return group.weight * group.share * strengths.l1; }
 
   // Away from zero, the gradient is (radial + ridge)·x, and the Hessian is
   // radial·(I − x·xᵀ/‖x‖²) + ridge·I.
   double radial(const Group& group, double norm) const {
     return norm ? threshold(group) / norm : 0;
   }
-  double ridge(const Group& group) const { return group.weight * l2_; }
+  double ridge(const Group& group) const { return group.weight * strengths.l2; }
 
   // Returns argmin_y d·y²/2 − c·y + the penalty, for a group of one entry.
   double minimize_entry(const Group& group, double c, double d) const {
     const double limit = threshold(group);
-    if (!(c > limit || (c < -limit && !positive))) return 0;
+    if (!(c > limit || (c < -limit && !group.positive))) return 0;
     return (c - std::copysign(limit, c)) / (d + ridge(group));
   }
 
@@ -66,7 +83,7 @@ class Penalty {
   // It adds the ridge to d.
   void minimize_block(const Group& group, double* c, double* d, double norm) const {
     for (size_t i = 0; i < group.size; ++i) {
-      if (positive) c[i] = std::max(c[i], 0.0);
+      if (group.positive) c[i] = std::max(c[i], 0.0);
       d[i] += ridge(group);
     }
     shrink_group(c, d, group.size, threshold(group), norm);
@@ -74,7 +91,7 @@ class Penalty {
 
   // Whether an entry meets a kink or a bound at zero.
   bool keeps_signs(const Group& group) const {
-    return positive || (group.size == 1 && threshold(group) > 0);
+    return group.positive || (group.size == 1 && threshold(group) > 0);
   }
 
   // The change over a move from x to y. It stays exact where the two values would cancel.
@@ -85,7 +102,7 @@ class Penalty {
       for (size_t i = group.begin; i < group.begin + group.size; ++i)
         squares += (y[i] - x[i]) * (y[i] + x[i]);
       if (squares)
-        total += group.weight * squares * (l1_ / (group.norm(x) + group.norm(y)) + l2_ / 2);
+        total += squares * (threshold(group) / (group.norm(x) + group.norm(y)) + ridge(group) / 2);
     }
     return total;
   }
@@ -103,15 +120,13 @@ class Penalty {
         unpenalized += square(distance) / curvatures[group.begin] / 2;
         continue;
       }
-      excess = std::max(excess, distance / threshold(group));
+      excess = std::max(excess, distance / (group.weight * strengths.l1));
       by_ridge += square(distance) / (2 * ridge(group));
     }
     excess = std::min(excess, 1.0);
+    if (!is_convex()) return unpenalized + excess * (value(x) + loss);
     return unpenalized + std::min(excess * (value(x) + excess * loss), by_ridge);
   }
-
- private:
-  double l1_ = 0, l2_ = 0;
 
   // The distance from minus the slopes to the subdifferential of one group.
   double violation(const Group& group, const Vector& x, const Vector& slopes) const {
@@ -120,7 +135,7 @@ class Penalty {
     double squares = 0;
     for (size_t i = group.begin; i < group.begin + group.size; ++i) {
       const double slope = slopes[i] + pull * x[i];
-      squares += positive && !x[i] && slope > 0 ? 0 : slope * slope;
+      squares += group.positive && !x[i] && slope > 0 ? 0 : slope * slope;
     }
     return norm ? std::sqrt(squares) : std::max(std::sqrt(squares) - threshold(group), 0.0);
   }

@@ -6,6 +6,7 @@
 #include <numeric>
 
 #include "feature.h"
+#include "interrupt.h"
 
 namespace linear {
 
@@ -41,7 +42,7 @@ class SparseProducts {
     for (size_t rank = 0; rank < order_.size(); ++rank) {
       const Feature& feature = features[order_[rank]];
       cost_ += (20 + 1.2 * feature.count) * (rank / WIDTH + 2) + 0.3 * samples;
-      if (feature.narrow) cost_ = INFINITY;
+      if (feature.narrow || feature.stride > 1) cost_ = INFINITY;
       stored += feature.count;
     }
     // A band must hold enough of a typical column to repay the visit.
@@ -70,6 +71,7 @@ class SparseProducts {
 
     const std::unique_ptr<T[]> memory(new T[parts * room]);
     std::vector<Sums> all_sums(parts * size);
+    Interrupt& interrupt = Interrupt::of_this_thread();
     spread(threads, parts, size_t(cost_), [&](size_t part) {
       T* panel = &memory[part * room];
       panel += -reinterpret_cast<uintptr_t>(panel) % CACHE_LINE / sizeof(T);
@@ -77,7 +79,7 @@ class SparseProducts {
       for (size_t first = part * WIDTH; first < size; first += parts * WIDTH) {
         const size_t width = std::min(WIDTH, size - first);
         std::fill(sums + first, sums + size, Sums{});
-        for (size_t top = 0; top < samples_; top += band_) {
+        for (size_t top = 0; top < samples_ && !interrupt.is_pending(); top += band_) {
           const size_t *begins = &starts[top / band_ * size], *ends = begins + size;
           const Band<T> band{panel, &shares[top], top, std::min(band_, samples_ - top)};
           vectorized([&] {
@@ -94,6 +96,7 @@ class SparseProducts {
         }
       }
     });
+    interrupt.check();
     for (size_t j = 0; j < size; ++j) out[j * size + j] = square(scales[j]);
   }
 

@@ -8,17 +8,17 @@ namespace linear {
 
 class SupportStep {
  public:
-  SupportStep(const MatrixModel& model, const Penalty& penalty, const Vector& x)
-      : penalty_(penalty), x_(x) {
+  template <class Model>
+  SupportStep(const Model& model, const Penalty& penalty, const Vector& x) : x_(x) {
     for (const Group& group : penalty.groups) {
       const double norm = group.norm(x);
       const size_t first = entries_.size();
       for (size_t j = group.begin; j < group.begin + group.size; ++j)
-        if (x[j] || !(penalty.positive || (penalty.threshold(group) > 0 && !norm)))
+        if (x[j] || !(group.positive || (penalty.threshold(group) > 0 && !norm)))
           entries_.push_back(j);
       if (entries_.size() > first)
-        parts_.push_back(
-            {first, entries_.size(), norm, penalty.radial(group, norm), penalty.ridge(group)});
+        parts_.push_back({first, entries_.size(), norm, penalty.radial(group, norm),
+                          penalty.ridge(group), group.positive});
     }
     for (const size_t j : entries_) pull_.push_back(-model.slope(j));
     for (const Part& part : parts_)
@@ -26,14 +26,18 @@ class SupportStep {
         pull_[a] -= (part.radial + part.ridge) * x[entries_[a]];
   }
 
-  static double cost(size_t entries) { return 2000 + square(entries) * (4 + entries / 100.0); }
+  static double cost(size_t entries) {
+    return entries > LARGEST_MATRIX ? INFINITY : 2000 + square(entries) * (4 + entries / 100.0);
+  }
 
   // Where the step ends. Entries and groups that reach zero stay there, and the rest go on.
-  Vector end(const MatrixModel& model, const Lapack& lapack) {
+  template <class Model>
+  Vector end(const Model& model, const Lapack& lapack) {
     Vector y = x_;
     const size_t size = entries_.size();
     if (!size || !factorize(model, lapack)) return y;
     for (size_t stops = 0; stops <= size; ++stops) {
+      check_interrupt();
       Vector direction = pull_;
       lapack.solve(factor_.data(), direction.data(), int(size));
       const Stop stop = first_stop(y, direction);
@@ -44,7 +48,9 @@ class SupportStep {
       if (stop.begin == stop.end) break;
       for (size_t a = stop.begin; a < stop.end; ++a) y[entries_[a]] = 0, hold(a);
     }
-    for (const size_t j : entries_) y[j] = penalty_.positive ? std::max(y[j], 0.0) : y[j];
+    for (const Part& part : parts_)
+      for (size_t a = part.begin; part.positive && a < part.end; ++a)
+        y[entries_[a]] = std::max(y[entries_[a]], 0.0);
     return y;
   }
 
@@ -52,16 +58,19 @@ class SupportStep {
   struct Part {
     size_t begin, end;  // These are positions among the entries.
     double norm, radial, ridge;
+    bool positive;
   };
   struct Stop {
     double length;
     size_t begin, end;
   };
 
-  bool factorize(const MatrixModel& model, const Lapack& lapack) {
+  template <class Model>
+  bool factorize(const Model& model, const Lapack& lapack) {
     const size_t size = entries_.size();
     factor_.resize(size * size);
     for (const double damping : {0.0, 1e-12, 1e-9, 1e-5, 1e-3}) {
+      check_interrupt();
       for (size_t a = 0; a < size; ++a) {
         for (size_t b = a; b < size; ++b)
           factor_[a * size + b] = model.entry(entries_[a], entries_[b]);
@@ -92,7 +101,7 @@ class SupportStep {
         first = {std::max(ahead / speed, 0.0), begin, end};
     };
     for (const Part& part : parts_) {
-      if (penalty_.positive)
+      if (part.positive)
         for (size_t a = part.begin; a < part.end; ++a) consider(a, a + 1);
       else if (part.radial)
         consider(part.begin, part.end);
@@ -117,7 +126,6 @@ class SupportStep {
     spare[entry] = 1, pull_[entry] = 0;
   }
 
-  const Penalty& penalty_;
   const Vector& x_;
   std::vector<size_t> entries_;
   std::vector<Part> parts_;

@@ -1,0 +1,199 @@
+"""The solvers of several classes and tasks: the compiled loops, and the matrix products."""
+
+import itertools
+
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.special
+import torch
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import linear_model as sklearn_models
+from sklearn.datasets import load_digits
+
+from torch_adapg import _compiled
+from torch_adapg.linear_model import MultiTaskLasso, SparseLogisticRegression
+from torch_adapg.linear_model._solvers.dense import MatrixProducts
+
+from ..audit import audited
+from ..linear_problems import THREE, X, make_data, relative_error
+
+needs_kernels = pytest.mark.skipif(bool(_compiled.LOAD_ERROR), reason=_compiled.LOAD_ERROR)
+PENALTIES = {
+    "ridge": {"l1_ratio": 0.0},
+    "elastic net": {"l1_ratio": 0.1},
+    "L1": {},
+    "groups": {"groups": 1},
+}
+LAYOUTS = [np.ascontiguousarray, np.asfortranarray, scipy.sparse.csr_array]
+
+
+def classes_of(rows, columns, count, seed=0, density=0.6):
+    data, rng = make_data(rows, columns, seed, density)[0], np.random.default_rng(seed)
+    scores = data[:, :10] @ rng.normal(size=(10, count))
+    return data, np.unique((scores + rng.gumbel(size=scores.shape)).argmax(1), return_inverse=True)[
+        1
+    ]
+
+
+def residual(model, data, y):
+    """How far a proximal gradient step moves the model, in NumPy. It is 0 at the optimum alone."""
+    data, w = data.astype(np.float64), model.coef_
+    scores = data @ w.T + model.intercept_
+    if y.ndim == 1:
+        scores, y = scipy.special.softmax(scores, 1), np.eye(len(w))[y]
+    errors, l1 = (scores - y) / len(y), model.alpha * model.l1_ratio
+    moved = w - (data.T @ errors).T - (model.alpha - l1) * w
+    is_joined = model.groups or isinstance(model, MultiTaskLasso)
+    norms = np.linalg.norm(moved, axis=0) if is_joined else np.abs(moved)
+    kept = np.maximum(1 - l1 / np.maximum(norms, 1e-300), 0)
+    return max(np.abs(moved * kept - w).max(), np.abs(errors.sum(0)).max())
+
+
+@pytest.fixture
+def iterations(monkeypatch):
+    """It gets an entry for each iteration of the matrix products."""
+    found, original = [], MatrixProducts._try
+    monkeypatch.setattr(MatrixProducts, "_try", lambda *a: found.append(None) or original(*a))
+    return found
+
+
+@pytest.mark.parametrize("penalty", PENALTIES)
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(("rows", "columns", "count"), [(400, 40, 12), (60, 200, 5)])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_many_classes_meet_the_optimality_condition(
+    penalty, layout, rows, columns, count, dtype, device
+):
+    data, y = classes_of(rows, columns, count)
+    model = SparseLogisticRegression(0.01, tol=1e-12, device=device, **PENALTIES[penalty])
+    data = layout(data.astype(dtype))
+    assert residual(model.fit(data, y), data, y) < 1e-6
+
+
+@pytest.mark.parametrize("l1_ratio", [0.0, 0.5, 1.0])
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(("rows", "columns"), [(400, 40), (60, 200)])
+def test_many_tasks_meet_the_optimality_condition(l1_ratio, layout, rows, columns, device):
+    data, y = classes_of(rows, columns, 9)
+    model, targets = MultiTaskLasso(0.01, l1_ratio=l1_ratio, tol=1e-12, device=device), np.eye(9)[y]
+    assert residual(model.fit(layout(data), targets), data, targets) < 1e-6
+
+
+def test_ridge_on_raw_digits_matches_scikit_learn(iterations, device):
+    data, y = (each[:600] for each in load_digits(return_X_y=True))
+    ours = SparseLogisticRegression(1 / 600, l1_ratio=0, tol=1e-11, device=device).fit(data, y)
+    theirs = sklearn_models.LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(data, y)
+    assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)
+    assert 0 < len(iterations) < 200  # With a diagonal for its blocks it takes several hundred.
+
+
+def test_a_solution_that_turns_dense_goes_on_by_products(iterations):
+    data, y = classes_of(500, 200, 15)
+    model = SparseLogisticRegression(0.3, l1_ratio=0.05, tol=1e-12)
+    path = model.path(data, y, alphas=[3.0, 1.0])
+    assert path.coefs.any() and not iterations
+    model.set_params(alpha=0.005).fit(data, y)
+    assert iterations and residual(model, data, y) < 1e-6 and not model.coef_.all()
+
+
+@pytest.mark.parametrize("solver_path", ["compiled", "by products"], indirect=True)
+@pytest.mark.parametrize("penalty", ["ridge", "L1"])
+@pytest.mark.parametrize("case", ["scales", "means", "outliers", "a class of one", "constant"])
+@pytest.mark.parametrize("wide", [False, True])
+def test_hard_data(case, penalty, wide, solver_path):
+    data, y = (np.c_[X, make_data(80, 48, 1)[0]][:30], THREE[:30]) if wide else (X.copy(), THREE)
+    if case == "scales":
+        data[:, :4] *= [1e3, 1e-3, 1, 1e5]
+    elif case == "means":
+        data[:, :3] += [1e5, 0, -1e3]
+    elif case == "outliers":
+        data[:2, :6] *= 300
+    elif case == "a class of one":
+        y = np.r_[3, y[1:]]
+    else:
+        data[:, 5], data[:, 6], data[:, 7] = 0, 1e3 / 3, data[:, 0]
+    model = SparseLogisticRegression(0.01, tol=1e-8, **PENALTIES[penalty]).fit(data, y)
+    if case == "outliers":  # cvxpy's solvers fail on them.
+        assert residual(model, data, y) < 1e-4
+    else:
+        assert abs(relative_error(model, data, y)) < 1e-6
+
+
+@pytest.mark.parametrize("penalty", ["L1", "groups"])
+def test_rare_words_of_many_classes_do_not_overshoot(penalty):
+    """From chances of 1/40, a plain Newton step moves a score by about 40."""
+    rng, y = np.random.default_rng(0), np.arange(800) % 40
+    topics = np.eye(40)[y].repeat(3, 1) * (rng.random((800, 120)) < 0.4)
+    data = scipy.sparse.csr_array(topics + (rng.random((800, 120)) < 0.001))
+    model = SparseLogisticRegression(2e-4, tol=1e-10, **PENALTIES[penalty]).fit(data, y)
+    assert residual(model, data, y) < 1e-6
+
+
+@pytest.mark.parametrize("shape", [(300, 50), (40, 120)])
+def test_ridge_along_a_path_and_from_an_uncentred_start(shape):
+    data, y = classes_of(*shape, 7)
+    model = SparseLogisticRegression(0.02, warm_start=True, tol=1e-12).fit(data, y)
+    assert abs(model.coef_.sum(0)).max() > 0.1
+    assert residual(model.set_params(l1_ratio=0).fit(data, y), data, y) < 1e-6
+    path = model.path(data, y, alphas=[1, 0.1, 0.02])
+    assert_allclose(path.coefs[-1], model.coef_, atol=1e-5)
+
+
+@needs_kernels
+@pytest.mark.parametrize("kind", [SparseLogisticRegression, MultiTaskLasso])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_large_data_in_c_order_is_read_in_place_on_any_number_of_threads(kind, dtype):
+    """Its working set has too many entries for a copy."""
+    data, y = classes_of(120_001, 40, 3)
+    data, y = data.astype(dtype), np.eye(3)[y] if kind is MultiTaskLasso else y
+    model = kind(1e-4, tol=1e-11).fit(data, y)
+    assert residual(model, data, y) < 1e-7 and model.coef_.any(0).sum() > 35
+    try:
+        torch.set_num_threads(3)
+        assert residual(model.fit(data, y), data, y) < 1e-7
+    finally:
+        torch.set_num_threads(1)
+
+
+@pytest.mark.parametrize("solver_path", ["by products"], indirect=True)
+@pytest.mark.parametrize("penalty", ["ridge", "elastic net"])
+@pytest.mark.parametrize("layout", ["to_dense", "to_sparse_csr"])
+def test_an_iteration_of_products_reads_once_and_suits_cuda(
+    penalty, layout, solver_path, monkeypatch
+):
+    data, y = classes_of(300, 30, 6)
+    counts, original = [], MatrixProducts._try
+    monkeypatch.setattr(
+        MatrixProducts, "_try", lambda *a: counts.append(audit.reads) or original(*a)
+    )
+    model, tensor = (
+        SparseLogisticRegression(1e-3, **PENALTIES[penalty]),
+        getattr(torch.tensor(data).float(), layout)(),
+    )
+    with audited() as audit:
+        model.fit(tensor, y)
+    more = [after - before for before, after in itertools.pairwise(counts) if after - before != 1]
+    assert len(counts) > 10 and len(more) < model.n_iter_  # Those are the ends of the rounds.
+    assert not (torch.backends.cuda.is_built() and audit.faults())
+
+
+@pytest.mark.parametrize("solver_path", ["by products"], indirect=True)
+@pytest.mark.parametrize("penalty", ["ridge", "elastic net"])
+@pytest.mark.parametrize("rows", [80, 7])
+def test_products_on_a_second_device(penalty, rows, solver_path, second_device):
+    data, y = X[:rows], THREE[:rows]
+    model = SparseLogisticRegression(0.5, tol=0.03, **PENALTIES[penalty])
+    model.fit(torch.tensor(data).to(second_device), y)
+    assert model.coef_.any() and relative_error(model, data, y) <= 0.03
+
+
+def test_products_hold_a_few_arrays_of_scores_and_no_copy_of_the_data(monkeypatch):
+    data, y = classes_of(6000, 300, 4)
+    monkeypatch.setattr("torch_adapg.linear_model._data.design.CHUNK", 2**13)
+    monkeypatch.setattr("torch_adapg.linear_model._solvers.dense.preconditioner.SMALL_BLOCKS", 0)
+    tensor = torch.tensor(data)
+    with audited() as audit:
+        SparseLogisticRegression(0.1, l1_ratio=0).fit(tensor, y)
+    assert_array_equal(tensor, data)
+    assert audit.peak < 14 * 6000 * 4 * 8 < data.nbytes / 5

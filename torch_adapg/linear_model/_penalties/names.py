@@ -1,0 +1,38 @@
+"""Options that carry the names of features or groups, in the order that the data has."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+
+def in_order(option: str, given: Any, names: list[Any] | None) -> Any:
+    """The values of a dict or a pandas Series, by name. Anything else is in order already."""
+    if not (isinstance(given, Mapping) or (hasattr(given, "iloc") and given.ndim == 1)):
+        return given
+    keys, values = list(given.keys()), [value for _, value in given.items()]
+    # The index of a Series may be mere numbers, or may stand beside data that has lost its names.
+    if not isinstance(given, Mapping) and (names is None or keys == names or _counts(keys, names)):
+        return np.array(values)
+    if names is None:
+        raise ValueError(f"{option} goes by name, but X has no column names: got {keys[:3]}")
+    if len(by_name := dict(zip(keys, values))) < len(keys):
+        raise ValueError(f"{option} repeats the name {max(keys, key=keys.count)!r}")
+    if missing := [name for name in names if name not in by_name]:
+        raise ValueError(f"{option} lacks the name {missing[0]!r}: it has {keys[:5]}")
+    return np.array([by_name[name] for name in names])
+
+
+def _counts(keys: list[Any], names: list[Any]) -> bool:
+    if set(keys) >= set(names) or any(isinstance(key, str) for key in keys):
+        return False
+    return keys == list(range(len(keys))) or set(keys).isdisjoint(names)
+
+
+def positions(group: Any, names: list[Any] | None) -> Any:
+    """A group's features as indices, if it lists them by name."""
+    if not any(isinstance(each, str) for each in group):
+        return group
+    if unknown := [each for each in group if each not in (names or ())]:
+        raise ValueError(f"groups names {unknown[0]!r}, which is no column of X")
+    return [(names or []).index(each) for each in group]

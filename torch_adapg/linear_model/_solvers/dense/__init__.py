@@ -1,0 +1,5 @@
+"""The inner solver for dense solutions of several outputs, made of large matrix products."""
+
+from .matrix_products import MatrixProducts
+
+__all__ = ["MatrixProducts"]

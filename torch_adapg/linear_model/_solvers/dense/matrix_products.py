@@ -1,0 +1,239 @@
+"""Preconditioned L-BFGS, kept within an orthant as in Andrew and Gao's OWL-QN.
+
+An iteration is two products with the data, and one read from the device.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._data import EPS, read, upload
+from ..._losses import LossWithDual
+from ..._penalties import GroupElasticNet, GroupSubset
+from ..problem import DualPoint, InnerTolerance, Point, Problem
+from .history import History
+from .preconditioner import BUILDING, Preconditioner
+
+FEWEST_ENTRIES = 300  # Under this, a whole Hessian costs less than the iterations that it saves.
+# A solution with an L1 term is dense from so many entries on, if they are this share of all. The
+# share doubles as the ridge term vanishes.
+MANY_ENTRIES, DENSE_SHARE = 2000, 0.25
+ITERATIONS = 150  # A round has at most so many.
+# Blocks are rebuilt once the slopes' relative change, times their age, is this times their cost.
+STALE = 2
+SUPPORT_DRIFT = 5  # A change of the support counts so many times as much.
+LARGEST_MEAN = 100  # Single precision takes columns whose mean is at most so many deviations.
+
+
+class Iterate(NamedTuple):
+    """Coefficients are those of centred columns, with the intercepts as a last row."""
+
+    theta: Tensor
+    scores: Tensor
+    slopes: Tensor  # These are the loss's derivatives, times the weights.
+    gradient: Tensor  # It includes the ridge term.
+    steepest: Tensor  # This is the shortest subgradient.
+    free: Tensor | None  # Under an L1 term, it marks the entries off zero or about to leave it.
+    objective: Tensor
+    gap: Tensor  # This estimates the penalized entries' share of the duality gap.
+
+
+class MatrixProducts:
+    def __init__(self, problem: Problem, penalty: GroupElasticNet, point: Point) -> None:
+        self.problem, self.penalty, self.point = problem, penalty, point
+        design, loss, fit_intercept = problem
+        weights = penalty.weights if penalty.labels is None else penalty.weights[penalty.labels]
+        allowed = upload(weights[:, None] < math.inf, design.device)
+        self.weights = pad(
+            upload(weights[:, None], design.device).where(allowed, 0.0), (0, 0, 0, 1)
+        )
+        self.means, variances = design.moments(loss.weights, centred=fit_intercept)
+        self.blocks = Preconditioner(design, self.means, variances * allowed, fit_intercept)
+        self.movable = pad(1.0 * (self.blocks.variances > 0), (0, 0, 0, 1), value=fit_intercept)
+        means, deviations = read(self.means.abs(), variances.sqrt())
+        point.sizes[:] = (means + deviations)[:, 0]
+        self.is_smooth = _is_smooth(penalty)
+        self.alpha, self.largest = math.nan, 0.0
+        self.rough = bool((means <= LARGEST_MEAN * deviations)[deviations > 0].all())
+        self._restart(torch.float32)
+
+    @staticmethod
+    def supports(problem: Problem, penalty: Any) -> bool:
+        design, loss, _ = problem
+        if not (isinstance(loss, LossWithDual) and type(penalty) is GroupElasticNet):
+            return False
+        # The norm of a small group curves so sharply that L-BFGS loses to block descent.
+        if penalty.positive or (penalty.joins_outputs and not _is_smooth(penalty)):
+            return False
+        return loss.targets.shape[1] > 1 and design.ranks.size == 1
+
+    @staticmethod
+    def suits(problem: Problem, penalty: Any, point: Point) -> bool:
+        """Whether it supports the problem, and the solution is dense by the look of this point."""
+        if not MatrixProducts.supports(problem, penalty):
+            return False
+        entries = point.coefficients.size
+        if _is_smooth(penalty):
+            return entries >= FEWEST_ENTRIES
+        least = max(MANY_ENTRIES, DENSE_SHARE * (1 + penalty.l1_ratio) * entries)
+        return entries >= least and int(np.count_nonzero(point.coefficients)) >= least
+
+    def dual_point(self) -> None:
+        return None
+
+    def select(self, subset: GroupSubset) -> None:
+        """It works on all the features that the penalty allows."""
+
+    def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> None:
+        l1, l2, *_ = self.penalty.strengths(alpha)
+        self.thresholds, self.ridge = l1 * self.weights, l2 * self.weights
+        if alpha != self.alpha:
+            self.history.clear()
+            self.alpha, self.drift = alpha, self.drift + abs(math.log(alpha / self.alpha))
+        if self.dtype is torch.float32 and (tolerance.thorough or self.ran_out):
+            self.rough = False
+            self._restart(torch.float64)
+        here, length, direction = self._load(), 1.0, None
+        for _ in range(ITERATIONS):
+            if direction is None:
+                direction = self._direction(here)
+            trial, move, change, figures = self._try(here, direction * length)
+            found = read(here.objective, trial.objective, trial.gap, *figures)
+            before, after, gap, slope, bend, drift = map(float, found)
+            self.largest = max(self.largest, before)
+            rounding = 8 * EPS * math.sqrt(before * self.largest)
+            if slope < 0 and after <= before + 1e-4 * slope + rounding:
+                if bend > 1e-8 * -slope:
+                    self.history.add(move, change, bend)
+                here, length, direction = trial, 1.0, None
+                self.drift, self.age = self.drift + drift, self.age + 1
+                # The last step's slope stands for the unpenalized entries' share of the gap.
+                if gap - slope <= tolerance.gap or -slope <= EPS**2 * before:
+                    break
+            elif length < 0.02 and (self.drift or self.history.count):
+                self.history.clear()  # Neither it nor the blocks fit this point.
+                self.drift, length, direction = math.inf, 1.0, None
+            elif length > 1e-12:
+                # This is the minimum of a parabola through the two values.
+                shorter = slope / (2 * (slope + before - after)) if slope < 0 else 0
+                length *= min(shorter, 0.5) if shorter > 0.1 else 0.1
+            else:
+                break
+            del trial  # Its scores and slopes make room for the next.
+        else:
+            self.ran_out = True
+        self._store(here)
+
+    def _restart(self, dtype: torch.dtype) -> None:
+        """Single precision serves for all but the iterates, until a problem proves to be hard."""
+        size = len(self.weights) * len(self.point.intercept)
+        self.history, self.dtype = History(size, dtype, self.weights.device), dtype
+        self.drift, self.age, self.ran_out = math.inf, 1, False
+
+    def _direction(self, here: Iterate) -> Tensor:
+        if not self.drift * self.age < STALE * BUILDING[self.dtype]:
+            loss, free = self.problem.loss, None if here.free is None else here.free[:-1]
+            curvature = loss.diagonal_curvature(here.scores).mul_(loss.weights)
+            self.blocks.update(curvature, self.ridge[:-1], free, self.rough, self.dtype)
+            self.drift, self.age = 0.0, 1
+        return self.history.direction(here.steepest, partial(self._precondition_, here.free))
+
+    def _precondition_(self, free: Tensor | None, gradients: Tensor) -> Tensor:
+        if free is not None:
+            return self.blocks.apply_(gradients.mul_(free)).mul_(free)
+        return self._centre_(self.blocks.apply_(gradients))
+
+    def _centre_(self, theta: Tensor) -> Tensor:
+        """Ridge is least where the classes add up to zero, and the loss is the same there."""
+        if self.is_smooth and self.problem.loss.ignores_shifts:
+            theta -= theta.mean(-1, keepdim=True)
+        return theta
+
+    def _try(self, here: Iterate, move: Tensor) -> tuple[Iterate, Tensor, Tensor, list[Tensor]]:
+        """The next iterate, the move, the gradient's change, and their slope, bend and drift."""
+        loss = self.problem.loss
+        if here.free is not None:  # An entry that would pass zero stops there.
+            orthant = here.theta.where(here.theta != 0, -here.steepest)
+            stays = (orthant * (here.theta + move) > 0) | (self.thresholds == 0)
+            move = move.where(stays, -here.theta)
+        scores = self._times(move, self.rough).add_(here.scores)
+        terms, slopes = loss.terms_and_derivative(scores)
+        difference = slopes.mul_(loss.weights) - here.slopes
+        # Its rounding is relative to the change, so single precision is enough.
+        change = self._correlate(difference, self.rough).addcmul_(self.ridge, move)
+        trial = self._iterate(here.theta + move, scores, slopes, here.gradient + change, terms)
+        drift = (
+            difference.abs_().sum() / difference.copy_(slopes).abs_().sum() * (not loss.quadratic)
+        )
+        if here.free is not None and trial.free is not None:
+            drift += SUPPORT_DRIFT * (trial.free != here.free).sum() / here.free.sum()
+        return trial, move, change, [_dot(here.steepest, move), _dot(move, change), drift]
+
+    def _iterate(
+        self, theta: Tensor, scores: Tensor, slopes: Tensor, gradient: Tensor, terms: Tensor
+    ) -> Iterate:
+        value, penalty = self.problem.loss.mean(terms), _weighted_squares(theta, self.ridge) / 2
+        steepest, free, gaps = gradient * self.movable, None, []
+        if not self.is_smooth:
+            outward = self.thresholds * theta.sign()
+            shrunk = steepest - steepest.clamp(-self.thresholds, self.thresholds)
+            steepest = (steepest + outward).where(theta != 0, shrunk)
+            free, penalty = (theta != 0) | (steepest != 0), penalty + _dot(outward, theta)
+            excess = (steepest.abs() * _inverse(self.thresholds)).amax().clamp_(max=1)
+            gaps.append(excess * (penalty + excess * value))
+        if self.is_smooth or self.penalty.l1_ratio < 1:
+            gaps.append(_weighted_squares(steepest, _inverse(self.ridge)) / 2)
+        gap = gaps[0].minimum(gaps[-1])
+        return Iterate(theta, scores, slopes, gradient, steepest, free, value + penalty, gap)
+
+    def _times(self, theta: Tensor, rough: bool) -> Tensor:
+        scores = self.problem.design.product(theta[:-1], rough)
+        return scores.add_(theta[-1] - self.means.T @ theta[:-1])
+
+    def _correlate(self, slopes: Tensor, rough: bool) -> Tensor:
+        rows, sums = self.problem.design.correlate(slopes, rough), slopes.sum(0, keepdim=True)
+        return torch.cat([rows.addcmul_(self.means, sums, value=-1).contiguous(), sums])
+
+    def _load(self) -> Iterate:
+        point, loss = self.point, self.problem.loss
+        rows, intercept = (
+            upload(a, self.means.device) for a in (point.coefficients, point.intercept)
+        )
+        theta = self._centre_(torch.cat([rows, intercept + self.means.T @ rows]))
+        terms, slopes = loss.terms_and_derivative(point.scores)
+        gradient = self._correlate(slopes.mul_(loss.weights), rough=False)
+        return self._iterate(
+            theta, point.scores, slopes, gradient.addcmul_(self.ridge, theta), terms
+        )
+
+    def _store(self, here: Iterate) -> None:
+        point, theta, offsets = self.point, here.theta, self.problem.loss.offsets
+        intercept = theta[-1] - (self.means.T @ theta[:-1])[0]
+        point.coefficients[:], point.intercept[:] = read(theta[:-1], intercept)
+        # The certificate must not inherit the rounding of the steps.
+        point.scores.copy_(self._times(theta, rough=False))
+        if offsets is not None:
+            point.scores += offsets
+
+
+def _is_smooth(penalty: GroupElasticNet) -> bool:
+    return not (penalty.l1_ratio and penalty.weights[penalty.weights < math.inf].any())
+
+
+def _dot(first: Tensor, second: Tensor) -> Tensor:
+    return (first.reshape(1, -1) @ second.reshape(-1))[0]
+
+
+def _weighted_squares(rows: Tensor, weights: Tensor) -> Tensor:
+    return _dot(torch.linalg.vector_norm(rows, dim=1).square_(), weights)
+
+
+def _inverse(x: Tensor) -> Tensor:
+    return x.reciprocal().where(x > 0, 0.0)

@@ -1,0 +1,44 @@
+"""The thread pools of other libraries, which the whole process shares."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+from threadpoolctl import ThreadpoolController
+
+OMP_PAUSE_SOFT = 1
+_limiting = threading.Lock()
+
+
+@contextmanager
+def serial_openblas() -> Iterator[None]:
+    """OpenBLAS runs inside the kernels' threads, and its own idle ones would spin against torch's.
+
+    Of concurrent fits only one sets the limit, since another would restore that limit for good.
+    """
+    if not _limiting.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _libraries("internal_api", "openblas").limit(limits=1):
+            yield
+    finally:
+        _limiting.release()
+
+
+def _end_openmp_threads() -> None:
+    """A forked process has none of GCC's OpenMP threads, and would wait for them for ever."""
+    for library in _libraries("prefix", "libgomp").lib_controllers:
+        if pause := getattr(library.dynlib, "omp_pause_resource_all", None):
+            pause(OMP_PAUSE_SOFT)
+
+
+@cache
+def _libraries(key: str, value: str) -> ThreadpoolController:
+    return ThreadpoolController().select(**{key: value})
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_end_openmp_threads)
