@@ -8,7 +8,7 @@ from sklearn import linear_model as sklearn_models
 from sklearn import model_selection as splits
 from sklearn.metrics import mean_poisson_deviance
 
-from torch_adapg import linear_model
+from torch_adapg import AdaPGWarning, linear_model
 from torch_adapg.linear_model import LassoCV, PoissonRegressionCV, SparseLogisticRegressionCV
 
 from ..linear_problems import COUNTS, LABELS, MODELS, TASKS, X, Y, each_model, relative_error
@@ -77,7 +77,9 @@ def test_groups_stay_in_one_fold(cv):
 )
 def test_scoring_matches_a_grid_search(scoring, form):
     options, labels = {"scoring": scoring, "cv": 3}, np.where(LABELS, "yes", "no")
-    ours = SparseLogisticRegressionCV(alphas=ALPHAS[3:7], tol=1e-10, **options).fit(form(X), labels)
+    ours = SparseLogisticRegressionCV(alphas=ALPHAS[3:7], tol=1e-10, **options)
+    with pytest.warns(AdaPGWarning, match="best alpha"):  # Each score is best at an edge.
+        ours.fit(form(X), labels)
     single = linear_model.SparseLogisticRegression(tol=1e-10)
     search = splits.GridSearchCV(single, {"alpha": ALPHAS[3:7]}, **options).fit(X, labels)
     assert_allclose(-ours.loss_path_.mean(1), search.cv_results_["mean_test_score"])
