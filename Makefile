@@ -1,7 +1,7 @@
 VENV ?= .venv
 BIN = $(VENV)/bin
 DATA ?= data
-BENCHMARKS = closure_calls smooth convergence step_cost estimators scaling denoising primal_dual prox_speed paper networks sparsity pruning training training_loops
+BENCHMARKS = closure_calls smooth convergence step_cost estimators agreement scaling denoising primal_dual prox_speed paper networks sparsity pruning training training_loops
 KERNELS = $(wildcard torch_adapg/_compiled/csrc/*.* torch_adapg/_compiled/csrc/*/*)
 
 .PHONY: demo test test-slow test-other-rounding test-triton sanitize lint docs wheel-check benchmarks gpu

@@ -77,19 +77,23 @@ def load_fashion(folder: Path, split: str) -> tuple[np.ndarray, np.ndarray]:
     return images, read(f"{split}-labels-idx1-ubyte.gz", 8).astype(np.int64)
 
 
-def load_nouns(folder: Path) -> list[tuple[str, str, int]]:
-    """WordNet's nouns in a fixed random order, each with its gloss and one of 26 categories."""
+def noun_lines(folder: Path) -> list[str]:
     if DEBIAN_NOUNS.exists():
         content = DEBIAN_NOUNS.read_bytes()
     else:
         with tarfile.open(fetch(folder, "WNdb-3.0.tar.gz", WORDNET)) as archive:
             content = archive.extractfile("dict/data.noun").read()
+    lines = content.decode("ascii", "ignore").splitlines()
+    return [line for line in lines if not line.startswith(" ")]  # Those lines are the licence.
+
+
+def load_nouns(folder: Path) -> list[tuple[str, str, int]]:
+    """WordNet's nouns in a fixed random order, each with its gloss and one of 26 categories."""
     nouns = []
-    for line in content.decode("ascii", "ignore").splitlines():
-        if not line.startswith(" "):  # Those lines are the licence.
-            _, category, _, _, word, *_ = line.split()
-            gloss = line.partition("|")[2].strip()
-            nouns.append((word.replace("_", " "), gloss, int(category) - 3))
+    for line in noun_lines(folder):
+        _, category, _, _, word, *_ = line.split()
+        gloss = line.partition("|")[2].strip()
+        nouns.append((word.replace("_", " "), gloss, int(category) - 3))
     return [nouns[index] for index in np.random.RandomState(0).permutation(len(nouns))]
 
 
@@ -111,7 +115,7 @@ def generated_text() -> tuple[Any, np.ndarray]:
     )
 
 
-def generated_genes() -> tuple[np.ndarray, np.ndarray]:
+def generated_genes(classes: int = 2) -> tuple[np.ndarray, np.ndarray]:
     """Log expression of 5,960 genes in 102 samples, with a few strong factors that all share."""
     rng, samples, genes, count = np.random.default_rng(0), 102, 5960, 20
     factors = rng.normal(size=(samples, count))
@@ -120,4 +124,8 @@ def generated_genes() -> tuple[np.ndarray, np.ndarray]:
     features = rng.uniform(1, 3, genes) + spread * (
         factors @ loadings + rng.normal(size=(samples, genes))
     )
+    if classes > 2:
+        return features, (factors[:, 1 : classes + 1] + rng.normal(size=(samples, classes))).argmax(
+            1
+        )
     return features, 1.0 * (factors[:, 1:4].sum(1) + rng.normal(size=samples) > 0)

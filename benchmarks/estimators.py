@@ -2,7 +2,7 @@
 
 Each solver runs at the loosest of its tolerances that reaches that error at every alpha, after a
 warm-up, in the set-up that suits it best. A peer is stopped when one run takes half as long again
-as the best peer's, or 12 times as long as ours.
+as the best peer's, or 12 times as long as ours: 5 times with several classes or tasks.
 """
 
 from __future__ import annotations
@@ -17,8 +17,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from . import estimator_solvers, multiclass_solvers
 from .datasets import LOGISTIC, generated_genes, generated_text, load_binary
-from .estimator_solvers import GROUP_SIZE, Problem, Setup, Solution, layouts, ours, setups
+from .estimator_solvers import GROUP_SIZE, Problem, Setup, Solution, layouts
+from .multiclass_sets import MULTICLASS
 from .report import arguments, geometric_mean, in_bursts, print_machine, print_table, seconds
 
 ACCURACY = 1e-6
@@ -32,16 +34,27 @@ TABLES = {  # the task, whether it is a path, and the data
     "logistic path": ("logistic", True, SETS),
     "lasso path": ("lasso", True, SETS),
     "group lasso path": ("group lasso", True, ["ALLAML.mat", "generated genes"]),
+    **{task: (task, False, list(MULTICLASS)) for task in multiclass_solvers.TASKS},
+    "multinomial path": ("multinomial", True, list(MULTICLASS)),
 }
 PEERS = "glmnet", "adelie", "scikit-learn", "skglm", "celer"
 
 
+def solvers(task: str) -> Any:
+    return multiclass_solvers if task in multiclass_solvers.TASKS else estimator_solvers
+
+
 def make_problem(args: Any, task: str, is_path: bool, name: str) -> Problem:
-    features, labels = GENERATED[name]() if name in GENERATED else load_binary(args.data, name)
-    correlations = features.T @ (labels - labels.mean()) / len(labels)
-    largest = group_norms(task, correlations[None]).max()
-    alphas = PATH if is_path else PATH[-1:]
-    return Problem(task, features, labels, largest * alphas, largest)
+    if task in multiclass_solvers.TASKS:
+        features, labels = MULTICLASS[name](args.data)
+        targets, norms = multiclass_solvers.indicators(labels), multiclass_solvers.norms
+    else:
+        features, labels = GENERATED[name]() if name in GENERATED else load_binary(args.data, name)
+        targets, norms = labels[:, None], group_norms
+    largest = norms(task, (features.T @ (targets - targets.mean(0))).T / len(labels)).max()
+    if task == "multinomial ridge":  # This is scikit-learn's default, C = 1.
+        return Problem(task, features, labels, np.array([1 / len(labels)]), 10 * largest)
+    return Problem(task, features, labels, largest * (PATH if is_path else PATH[-1:]), largest)
 
 
 def group_norms(task: str, rows: np.ndarray) -> np.ndarray:
@@ -58,6 +71,8 @@ def objectives(problem: Problem, solution: Solution) -> np.ndarray:
     intercepts = solution[1]
     if len(intercepts) != len(problem.alphas):  # the solver gave up on the way
         return np.full(len(problem.alphas), np.inf)
+    if problem.task in multiclass_solvers.TASKS:
+        return np.array(list(multiclass_solvers.objectives(problem, solution)))
     coefs = dense_coefs(solution)
     scores, labels = problem.features @ coefs.T + np.ravel(intercepts), problem.labels[:, None]
     if problem.task == "logistic":
@@ -83,9 +98,12 @@ def tolerance(
 
 
 def capped_tolerance(
-    problem: Problem, optima: np.ndarray, setup: Setup, cap: float
+    problem: Problem, optima: np.ndarray, setup: Setup, cap: float, slack: float
 ) -> float | None:
-    """The same from a forked process, which is stopped if one run passes the cap."""
+    """The same from a forked process, which is stopped if one run passes the cap.
+
+    It has `slack` more seconds, in which to find the error.
+    """
     context = multiprocessing.get_context("fork")
     mine, theirs = context.Pipe(duplex=False)
     process = context.Process(
@@ -94,7 +112,7 @@ def capped_tolerance(
     process.start()
     answer = "alive"
     while answer == "alive":
-        answer = mine.recv() if mine.poll(cap + 0.3) else None  # the error takes time to find too
+        answer = mine.recv() if mine.poll(cap + slack) else None
     process.kill()
     process.join()
     if process.exitcode == 1:
@@ -106,31 +124,36 @@ def warm_up(problem: Problem, device: str) -> None:
     """Compiles what needs compiling, before any fork."""
     rows = slice(None, None, len(problem.labels) // 50)
     small = problem._replace(features=problem.features[rows, :20], labels=problem.labels[rows])
-    for setup in setups(small, device):
+    for setup in solvers(problem.task).setups(small, device):
         if setup.solver in ("skglm", "celer"):
             setup.solve(0.1)
 
 
 def times(
-    problem: Problem, optima: np.ndarray, device: str, cap: float
+    problem: Problem, exact: Solution, device: str, cap: float
 ) -> tuple[dict[str, float], float]:
     """The seconds of each solver in its best set-up, ∞ if it was stopped, and the last cap."""
     warm_up(problem, device)
+    optima, slack = (
+        objectives(problem, exact),
+        0.3 + 2 * seconds(lambda: objectives(problem, exact)),
+    )
     runs: dict[str, Callable[[], Any]] = {}
     best: dict[str, float] = {}
-    for setup in setups(problem, device):
+    patience = 5 if problem.task in multiclass_solvers.TASKS else 12
+    for setup in solvers(problem.task).setups(problem, device):
         solver = setup.solver
         best.setdefault(solver, math.inf)
         if solver == "ours":
             tol = tolerance(problem, optima, setup, lambda: None)
         else:
-            tol = capped_tolerance(problem, optima, setup, cap)
+            tol = capped_tolerance(problem, optima, setup, cap, slack)
         for solve in filter(None, (setup.solve, setup.with_threads) if tol else ()):
             if (time := seconds(run := partial(solve, tol))) < 0.5:
                 time = min(time, seconds(run), seconds(run))
             if time < best[solver]:
                 runs[solver], best[solver] = run, time
-            cap = min(cap, max(0.5, (12 if solver == "ours" else 1.5) * time))
+            cap = min(cap, max(0.5, (patience if solver == "ours" else 1.5) * time))
     if max(best[solver] for solver in runs) > LONG_RUN:
         return best, cap
     return best | in_bursts(runs), cap
@@ -141,8 +164,8 @@ def table(args: Any, task: str, is_path: bool, names: list[str]) -> Iterator[lis
     for name in names:
         problem = make_problem(args, task, is_path, name)
         # A duality gap of 1e-9 certifies this, and no peer may get below it.
-        exact = ours(problem, args.device, next(layouts(problem.features)), 1e-9)
-        found, cap = times(problem, objectives(problem, exact), args.device, args.cap)
+        exact = solvers(task).ours(problem, args.device, next(layouts(problem.features)), 1e-9)
+        found, cap = times(problem, exact, args.device, args.cap)
         cells = {
             solver: f"{1e3 * time:,.{int(time < 0.01)}f}"
             if time < math.inf
@@ -160,7 +183,7 @@ def table(args: Any, task: str, is_path: bool, names: list[str]) -> Iterator[lis
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--tables", nargs="+", default=list(TABLES), choices=list(TABLES))
-    parser.add_argument("--sets", nargs="+", choices=[*SETS, "generated genes"])
+    parser.add_argument("--sets", nargs="+", choices=sorted({*SETS, *MULTICLASS}))
     parser.add_argument("--cap", type=float, default=60, help="seconds for one run, at most")
     args = parser.parse_args()
     warnings.simplefilter("ignore")

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from torch_adapg.linear_model import Lasso, SparseLogisticRegression
+from torch_adapg.linear_model import Lasso, MultiTaskLasso, SparseLogisticRegression
 
 from .report import arguments, peak_resident_bytes, print_machine, print_table, side_by_side
 
-ROWS = 20_000
+ROWS, CLASSES = 20_000, 10
 
 
 def generate(kind: str, rows: int) -> tuple[Any, np.ndarray, int]:
@@ -45,11 +45,37 @@ def table(device: str) -> Iterator[list[str]]:
             yield [type(model).__name__, kind, *times, " and ".join(f"{m:.2f}×" for m in memory)]
 
 
+def many_outputs_table(device: str) -> Iterator[list[str]]:
+    models = {
+        "multinomial ridge": SparseLogisticRegression(l1_ratio=0, device=device),
+        "multinomial L1": SparseLogisticRegression(device=device),
+        "multi-task": MultiTaskLasso(device=device),
+    }
+    for kind in ("float64", "float32", "sparse"):
+        rng, sets = np.random.default_rng(1), []
+        directions = rng.normal(size=(40, CLASSES))
+        for rows in (ROWS, 10 * ROWS):
+            features = generate(kind, rows)[0]
+            scores = features[:, :40] @ directions
+            labels = (2 * scores / scores.std() + rng.gumbel(size=scores.shape)).argmax(1)
+            sets.append((features.tocsc() if kind == "sparse" else features, labels))
+        for name, model in models.items():
+            own = [(X, np.eye(CLASSES)[y] if name == "multi-task" else y) for X, y in sets]
+            model.alpha = 0.02 * model.alpha_max(*own[0]) if model.l1_ratio else 1e-3
+            fits = {str(len(y)): partial(model.fit, X, y) for X, y in own}
+            few, many = side_by_side(fits, 2).values()
+            memory = [peak_resident_bytes(fit) / (8 * CLASSES * int(n)) for n, fit in fits.items()]
+            times = f"{1e3 * few:.0f}", f"{1e3 * many:.0f}", f"{many / few:.1f}×"
+            yield [name, kind, *times, " and ".join(f"{m:.1f}" for m in memory)]
+
+
 def main() -> None:
     args = arguments(__doc__).parse_args()
     print_machine(args.device)
     sizes = f"{ROWS:,} rows, ms", f"{10 * ROWS:,} rows, ms"
     print_table(["model", "data", *sizes, "growth", "extra memory / data"], table(args.device))
+    header = ["model", "data", *sizes, "growth", "extra memory / (rows × classes)"]
+    print_table(header, many_outputs_table(args.device))
 
 
 if __name__ == "__main__":

@@ -20,13 +20,14 @@ from torch_adapg import AdaPG, SparsityScheduler
 
 
 def training_arguments(
-    description: str | None, samples: int, epochs: int
+    description: str | None, samples: int, epochs: int | None = None
 ) -> argparse.ArgumentParser:
     parser = arguments(description)
     parser.add_argument("--data", type=Path, default=Path("data"), help="for Fashion-MNIST")
     parser.add_argument("--digits", action="store_true", help="scikit-learn's digits: no download")
     parser.add_argument("--samples", type=int, default=samples)
-    parser.add_argument("--epochs", type=int, default=epochs)
+    if epochs:
+        parser.add_argument("--epochs", type=int, default=epochs)
     return parser
 
 

@@ -81,6 +81,7 @@ def test_every_example_is_listed():
         "distributed_logistic_regression",
         "fine_tune_transformer",
         "compact_pretrained",
+        "linear_probe",
     }
 
 
@@ -122,6 +123,17 @@ def test_a_model_is_pruned_compacted_saved_and_reloaded(example, tmp_path):
     pattern = r"Reached.*dense: (\S+)k parameters.*reloaded: (\S+)k parameters.*accuracy: (\S+)%"
     dense, small, accuracy = map(float, re.search(pattern, output, re.DOTALL).groups())
     assert small < 0.35 * dense and accuracy > 80 and (tmp_path / "compact_model.pt").exists()
+
+
+def test_a_linear_probe_needs_few_of_the_features(example, tmp_path):
+    config = transformers.ResNetConfig(embedding_size=32, hidden_sizes=[64, 128], depths=[1, 1])
+    transformers.ResNetModel(config).save_pretrained(tmp_path)
+    output = example(
+        "linear_probe", "--digits", f"--model={tmp_path}", "--samples=500", "--size=28"
+    )
+    pattern = r"ridge: 1,?\d+ weights.*L1: (\d+) weights.*test accuracy: (\S+)%"
+    weights, accuracy = map(float, re.search(pattern, output, re.DOTALL).groups())
+    assert weights < 500 and accuracy > 50 and (tmp_path / "linear_probe.png").exists()
 
 
 @pytest.mark.slow

@@ -87,8 +87,11 @@ class DenseDesign(Rows):
         """X @ coefficients."""
         if rough or self.matrix.dtype is torch.float64:
             return product(self.matrix, coefficients.to(self.matrix.dtype)).double()
-        chunks = cut(self.matrix, chunk_rows(self.shape[1], self.device)) or [self.matrix]
-        return torch.cat([product(each.double(), coefficients).T for each in chunks], 1).T
+        rows = chunk_rows(self.shape[1], self.device)
+        scores = coefficients.new_empty(coefficients.shape[1], self.shape[0]).T
+        for chunk, part in zip(cut(self.matrix, rows), cut(scores, rows)):
+            part.copy_(product(chunk.double(), coefficients))
+        return scores
 
     def correlate(self, residuals: Tensor, rough: bool = False) -> Tensor:
         """Xᵀ @ residuals."""
@@ -169,28 +172,35 @@ class SparseDesign(Rows):
         return transposed(self.columns)
 
     @cached_property
-    def _narrow(self) -> tuple[CompressedRows, ...]:
-        return tuple(each.to(self.device, torch.float32) for each in (self.by_sample, self.columns))
+    def _narrow(self) -> tuple[CompressedRows, CompressedRows]:
+        """By sample and by column, in single precision."""
+        return transposed(columns := self.columns.to(self.device, torch.float32)), columns
 
     def product(self, coefficients: Tensor, rough: bool = False) -> Tensor:
         """X @ coefficients, column by column as for dense data."""
-        matrix = self._narrow[0] if rough else self.by_sample
-        return product(matrix, coefficients.to(matrix.values.dtype)).T.contiguous().T.double()
+        if rough:
+            scores = product(self._narrow[0], coefficients.float())
+        elif is_local(coefficients):  # SciPy needs no transposed copy.
+            scores = torch.from_numpy(_to_scipy(self.columns).T @ coefficients.numpy())
+        else:
+            scores = product(self.by_sample, coefficients)
+        return scores.T.contiguous().T.double()
 
     def correlate(self, residuals: Tensor, rough: bool = False) -> Tensor:
         """Xᵀ @ residuals."""
         matrix = self._narrow[1] if rough else self.columns
         return self.ranks.sum(product(matrix, residuals.to(matrix.values.dtype)).double())
 
-    def correlate_squares(self, weights: Tensor) -> Tensor:
-        squares = self.columns.with_values(self.columns.values.square())
-        return self.ranks.sum(product(squares, weights))
+    def correlate_squares(self, weights: Tensor, rough: bool) -> Tensor:
+        matrix = self._narrow[1] if rough else self.columns
+        squares = matrix.with_values(matrix.values.square())
+        return self.ranks.sum(product(squares, weights.to(matrix.values.dtype)).double())
 
     def moments(self, weights: Tensor, centred: bool = True) -> tuple[Tensor, Tensor]:
         """As for dense data."""
         columns = self.columns
         means = self.correlate(weights) if centred else weights.new_zeros(self.shape[1], 1)
-        deviations = columns.values - means[:, 0].index_select(0, columns.rows())
+        deviations = means[:, 0].index_select(0, columns.rows()).sub_(columns.values)
         stored = product(columns.with_values(deviations.square_()), weights)
         present = product(columns.with_values(deviations.fill_(1)), weights)
         has_zeros = columns.starts.diff()[:, None] < self.shape[0]
@@ -199,7 +209,7 @@ class SparseDesign(Rows):
 
     def rescaled(self, means: Tensor, factors: Tensor) -> tuple[SparseDesign, Tensor]:
         """As for dense data, but no mean is taken out."""
-        values = self.columns.values * factors[:, 0].index_select(0, self.columns.rows())
+        values = factors[:, 0].index_select(0, self.columns.rows()).mul_(self.columns.values)
         return SparseDesign(self.columns.with_values(values)), 0 * means
 
     def rows(self, indices: np.ndarray) -> SparseDesign:

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._data import EPS, Block, cut
+from .._data import EPS, Block, chunk_rows, cut
 from .base import LossWithDual, kl_divergence, solve_with_ridge
 
 LEAST_EXPONENT = -200  # The floor keeps products of chances clear of slow, tiny numbers.
@@ -67,10 +67,14 @@ class Multinomial(LossWithDual):
         return self.curvature(scores)
 
     def hessian_times(self, curvature: Tensor, shift: Tensor) -> Tensor:
-        return curvature * (shift - (curvature * shift).sum(1, keepdim=True))
+        return (shift - (curvature * shift).sum(1, keepdim=True)).mul_(curvature)
 
     def fenchel_young_gap(self, scores: Tensor, change: Tensor) -> Tensor:
-        return kl_divergence(self.curvature(scores), change)
+        rows = chunk_rows(8 * scores.shape[1], scores.device)  # It takes several temporaries.
+        parts = zip(cut(scores, rows), cut(change, rows))
+        return torch.cat(
+            [kl_divergence(self.curvature(s), c).sum(1, keepdim=True) for s, c in parts]
+        )
 
     def null_intercept(self) -> Tensor:
         logs = self.ranks.sum((self.weights * self.targets).sum(0)).log()
@@ -78,14 +82,16 @@ class Multinomial(LossWithDual):
 
     def project_dual(self, slopes: Tensor, curvature: Tensor, basis: Tensor) -> Tensor:
         size, classes, roots = basis.shape[1], curvature.shape[1], self.weights.sqrt()
-        products = (curvature[:, :, None] * (roots * basis)[:, None]).flatten(1)
-        within = cut(products.T @ (roots * basis), size)
-        hessian = self.ranks.sum(torch.block_diag(*within) - products.T @ products)
+        products = (curvature.T[:, None] * (roots * basis).T).flatten(0, 1)
+        within = cut(products @ (roots * basis), size)
+        hessian = self.ranks.sum(torch.block_diag(*within) - products @ products.T)
+        del products
         # A shift that all classes share changes nothing, so fix it.
         shared = torch.eye(size, dtype=basis.dtype, device=basis.device).repeat(classes, classes)
-        pulls = self.ranks.sum((self.weights * slopes).T @ basis).reshape(-1, 1)
+        pulls = self.ranks.sum(slopes.T @ (self.weights * basis)).reshape(-1, 1)
         moves = solve_with_ridge(hessian + hessian.trace() * shared, pulls)
-        return slopes - self.hessian_times(curvature, basis @ moves.view(classes, size).T)
+        shift = (moves.view(classes, size) @ basis.T).T
+        return self.hessian_times(curvature, shift).neg_().add_(slopes)
 
     def hessian(
         self, block: Block, curvature: Tensor, entries: Tensor, dtype: torch.dtype

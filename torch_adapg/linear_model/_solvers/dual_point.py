@@ -36,10 +36,10 @@ class DualPointBuilder:
             dual = loss.project_dual(slopes, loss.curvature(scores), self.basis)
 
         def fenchel_young_gap(shrink: float) -> Tensor:
-            terms = loss.fenchel_young_gap(scores, dual * shrink - slopes)
+            terms = loss.fenchel_young_gap(scores, (dual * shrink).sub_(slopes))
             return loss.mean(terms).nan_to_num(math.inf, math.inf)
 
-        parts = [loss.value(scores), design.correlate(dual.nan_to_num(0, 0, 0) * loss.weights)]
+        parts = [loss.value(scores), design.correlate(dual.nan_to_num(0, 0, 0).mul_(loss.weights))]
         if is_local(scores) and design.ranks.size == 1:
             value, gradient = read(*parts)
             return DualPoint(float(value), gradient, lambda t: fenchel_young_gap(t).item())

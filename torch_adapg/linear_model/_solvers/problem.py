@@ -34,7 +34,7 @@ class Problem(NamedTuple):
         outputs, (samples, features) = self.loss.targets.shape[1], self.design.shape
         zeros = self.loss.weights.new_zeros
         intercept = self.loss.null_intercept() if self.fit_intercept else zeros(outputs)
-        scores = intercept[:, None].repeat(1, samples).T
+        scores = self.loss.weights.new_empty(outputs, samples).T.copy_(intercept)
         if self.loss.offsets is not None:
             scores += self.loss.offsets
         coefficients = np.zeros((features, outputs))

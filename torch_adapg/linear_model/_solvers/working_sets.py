@@ -31,6 +31,7 @@ class GapTerms(NamedTuple):
     top_dual_norm: float
     subset: GroupSubset
     norms: np.ndarray  # They are those of that subset's groups.
+    penalty: float  # This is its value at an alpha of 1.
     inner_product: float  # This is ⟨gradient, coefficients⟩.
     feasible: bool  # It says that the dual point respects the bounds of unpenalized features.
 
@@ -41,7 +42,8 @@ class WorkingSetSolver:
     ) -> None:
         self.problem, self.penalty = problem, penalty
         self.point = point = start or problem.null_point()
-        is_dense = MatrixProducts.suits(problem, penalty, point)
+        self.may_be_dense = MatrixProducts.supports(problem, penalty)
+        is_dense = self.may_be_dense and MatrixProducts.suits(penalty, point)
         kinds: list[type[InnerSolver]] = [MatrixProducts] if is_dense else INNER_SOLVERS
         inner = next(each for each in kinds if each.supports(problem, penalty))
         self.inner: InnerSolver = inner(problem, penalty, point)
@@ -76,8 +78,13 @@ class WorkingSetSolver:
         return self.gap_terms.top_dual_norm
 
     def objective(self, alpha: float) -> float:
+        return self.gap_terms.dual.loss + self._penalty_at(alpha)
+
+    def _penalty_at(self, alpha: float) -> float:
         terms = self.gap_terms
-        return terms.dual.loss + self.penalty.value(terms.subset, terms.norms, alpha)
+        if self.penalty.convex:
+            return alpha * terms.penalty
+        return self.penalty.value(terms.subset, terms.norms, alpha)
 
     def solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> Fit:
         spent = 0
@@ -96,8 +103,7 @@ class WorkingSetSolver:
         """Larger alphas to pass through, where a cold start would let in far too many features."""
         design, slope = self.problem.design, self.penalty.slope_at_zero
         rows, columns = design.all_samples, design.shape[1]
-        is_cold = not self.gap_terms.norms[self.gap_terms.subset.weights > 0].any()
-        if slope > 0.5 and 2 * columns >= rows and is_cold:
+        if slope > 0.5 and 2 * columns >= rows and not self.gap_terms.penalty:
             easier = self.gap_terms.top_dual_norm / slope / 100
             while easier > 3 * alpha:
                 yield easier
@@ -118,6 +124,11 @@ class WorkingSetSolver:
             stalled_rounds = 0 if grew or not rounds else stalled_rounds + 1
             gap = tol * self.objective(alpha) * 0.5 * 0.1**stalled_rounds
             tolerance = InnerTolerance(gap, rough=not settled, thorough=stalled_rounds > 1)
+            if (
+                len(self.point.intercept) > 1
+            ):  # The dual point's arrays are large, and are done with.
+                dual = self.gap_terms.dual._replace(fenchel_young_gap=lambda _: math.inf)
+                self.gap_terms = self.gap_terms._replace(dual=dual)
             self.inner.improve(alpha, self.gap_terms.dual, tolerance)
             rounds += 1
             self.gap_terms = self._measure_gap_terms(ignore_rounding=stalled_rounds > 0)
@@ -142,8 +153,8 @@ class WorkingSetSolver:
             gradient[features] -= gradient[features].clip(-noise, noise)
         dual_norms, norms = penalty.dual_norms(gradient), penalty.norms(subset, rows)
         feasible = not len(held) or gradient[held].min() >= 0
-        top = float(dual_norms.max())
-        return GapTerms(dual, dual_norms, top, subset, norms, inner_product, feasible)
+        top, value = float(dual_norms.max()), penalty.value(subset, norms, 1.0)
+        return GapTerms(dual, dual_norms, top, subset, norms, value, inner_product, feasible)
 
     def _certificate(self, alpha: float, tol: float) -> float:
         """The duality gap over the objective. Once that is sure to exceed `tol`, it may be less."""
@@ -153,14 +164,16 @@ class WorkingSetSolver:
         if objective <= 0:
             return 0.0
         scale = max(objective, EPS * self.null_loss)
-        if isinstance(self.penalty, FoldedConcave):  # It has no gap, so its slopes are checked.
+        if not self.penalty.convex:  # It has no gap, so its slopes are checked.
             subset, dual = gap_terms.subset, gap_terms.dual
             rows = self.point.coefficients[subset.features]
-            violation = self.penalty.violation(subset, rows, dual.gradient, alpha)
+            violation = cast(FoldedConcave, self.penalty).violation(
+                subset, rows, dual.gradient, alpha
+            )
             return violation + (dual.fenchel_young_gap(1.0) / scale if violation <= tol else 0)
         # The dual point is made feasible by shrinking it, or by a ridge term's conjugate.
         threshold = alpha * self.penalty.slope_at_zero
-        value = self.penalty.value(gap_terms.subset, gap_terms.norms, alpha)
+        value = self._penalty_at(alpha)
         shrink = threshold / gap_terms.top_dual_norm if gap_terms.top_dual_norm > threshold else 1.0
         options = [(shrink, value + shrink * gap_terms.inner_product)]
         conjugate = self.penalty.conjugate(gap_terms.dual_norms, alpha) if shrink < 1 else math.inf
@@ -179,7 +192,7 @@ class WorkingSetSolver:
 
         Says whether there were any, and whether the set is likely to be the last.
         """
-        if isinstance(self.inner, MatrixProducts) or self._turns_dense():
+        if self.may_be_dense and self._is_dense():
             if grows := not self.is_selected:
                 self._select(self.penalty.subset(np.flatnonzero(self.penalty.weights < math.inf)))
             return grows, True
@@ -192,8 +205,9 @@ class WorkingSetSolver:
         )
         if self.is_selected and np.count_nonzero(above) == np.count_nonzero(inside):
             return False, True
-        rows, outputs = ((gap_terms.norms > 0) | (subset.weights[:, None] == 0)).nonzero()
-        used = subset.groups[rows] * apart + outputs
+        in_use = np.logical_or(gap_terms.norms, subset.weights[:, None] == 0)
+        pairs = subset.groups[:, None] * apart + np.arange(apart) if apart > 1 else subset.groups
+        used = pairs.ravel()[in_use.ravel()]
         wanted = dual_norms > NEAR * level
         wanted[used] = False
         candidates, room = wanted.nonzero()[0], max(self.least_entering, len(used))
@@ -203,20 +217,23 @@ class WorkingSetSolver:
         settled |= len(used) + min(len(candidates), room) > (1 - SETTLED) * len(dual_norms)
         if len(candidates) > room:
             candidates = candidates[np.argpartition(dual_norms[candidates], -room)[-room:]]
-        groups, chosen = np.sort(np.concatenate([used, candidates])), None
-        if apart > 1:
-            groups, outputs = np.divmod(groups, apart)
-            groups, rows = np.unique(groups, return_inverse=True)
-            (chosen := np.zeros((len(groups), apart), bool))[rows, outputs] = True
-        self._select(self.penalty.subset(groups)._replace(chosen=chosen))
+        used = np.sort(np.concatenate([used, candidates]))
+        self._select(
+            self.penalty.subset(used) if apart == 1 else self._subset_of_pairs(used, apart)
+        )
         return True, bool(settled)
 
-    def _turns_dense(self) -> bool:
+    def _is_dense(self) -> bool:
         """A solution that has become dense goes to matrix products, and stays with them."""
-        problem, penalty, point = self.problem, cast(GroupElasticNet, self.penalty), self.point
-        if is_dense := MatrixProducts.suits(problem, penalty, point):
-            self.inner, self.is_selected = MatrixProducts(problem, penalty, point), False
-        return is_dense
+        parts = self.problem, cast(GroupElasticNet, self.penalty), self.point
+        if not isinstance(self.inner, MatrixProducts) and MatrixProducts.suits(*parts[1:]):
+            self.inner, self.is_selected = MatrixProducts(*parts), False
+        return isinstance(self.inner, MatrixProducts)
+
+    def _subset_of_pairs(self, pairs: np.ndarray, outputs: int) -> GroupSubset:
+        groups, rows = np.unique(pairs // outputs, return_inverse=True)
+        (chosen := np.zeros((len(groups), outputs), bool))[rows, pairs % outputs] = True
+        return self.penalty.subset(groups)._replace(chosen=chosen)
 
     def _select(self, subset: GroupSubset) -> None:
         self.subset, self.is_selected = subset, True

@@ -5,6 +5,7 @@
 #include <unordered_map>
 
 #include "feature.h"
+#include "interrupt.h"
 
 namespace linear {
 
@@ -136,11 +137,14 @@ class ByRows final : public Design {
       auto& copy = copies_[j];
       if (!copy) copy.reset(new T[samples]), missing.emplace_back(j, copy.get());
     }
+    Interrupt& interrupt = Interrupt::of_this_thread();
     spread(threads, (samples + BAND - 1) / BAND, samples * missing.size(), [&](size_t band) {
+      if (!missing.empty() && interrupt.is_pending()) return;
       const size_t end = std::min(samples, (band + 1) * BAND);
       for (const auto& [j, copy] : missing)
         for (size_t row = band * BAND; row < end; ++row) copy[row] = values_[row * width + j];
     });
+    interrupt.check();
   }
 
   void release() override { copies_.clear(); }

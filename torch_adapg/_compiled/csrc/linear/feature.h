@@ -16,6 +16,7 @@ struct Feature {
   size_t count = 0;
   double shift = 0;
   size_t stride = 1;  // It is more for a dense column that is read among the rows of the data.
+  size_t top = 0;     // A dense column's values begin at this row.
 
   // The sum of term(row, value) over the stored entries.
   template <class Term>
@@ -23,17 +24,16 @@ struct Feature {
     return sum(0, count, term);
   }
 
-  // The same among the rows [begin, end) of a dense column. A sparse one is always taken whole.
+  // The same among the rows [begin, end) of a dense column. It must have no stride.
+  // A sparse one is always taken whole.
   template <class Term>
   double sum(size_t begin, size_t end, const Term term) const {
     if (rows)
       return sum_of<4>(count, [=, x = wide, at = rows](size_t i) { return term(at[i], x[i]); });
     if (!count) return 0;
-    const auto over = [&, by = shift, step = stride](const auto* x) {
-      if (step > 1)
-        return sum_of<4>(end - begin,
-                         [=](size_t i) { return term(begin + i, x[(begin + i) * step] - by); });
-      return vector_sum(end - begin, [=](size_t i) { return term(begin + i, x[begin + i] - by); });
+    const auto over = [&, by = shift](const auto* values) {
+      const auto* x = values + (begin - top);
+      return vector_sum(end - begin, [=](size_t i) { return term(begin + i, x[i] - by); });
     };
     return narrow ? over(narrow) : over(wide);
   }
@@ -52,12 +52,11 @@ struct Feature {
       for (size_t i = begin ? place(begin) : 0; i < last; ++i) work(at[i], x[i]);
       return;
     }
-    const auto over = [&](const auto* x) {
-      if (stride > 1) {
-        for (size_t i = begin; i < end; ++i) work(i, x[i * stride] - shift);
-        return;
-      }
-      vector_loop(end - begin, [=, by = shift](size_t i) { work(begin + i, x[begin + i] - by); });
+    const auto over = [&, by = shift](const auto* values) {
+      const auto* x = values + (begin - top) * stride;
+      if (stride == 1)
+        return vector_loop(end - begin, [=](size_t i) { work(begin + i, x[i] - by); });
+      for (size_t i = 0; i < end - begin; ++i) work(begin + i, x[i * stride] - by);
     };
     narrow ? over(narrow) : over(wide);
   }

@@ -108,7 +108,8 @@ class GramModel {
   double slope(size_t j) const {
     return first_[j] + state[entries_[j].output * size_ + columns_[j]];
   }
-  double move_cost(size_t) const { return 15 + 0.1 * size_; }
+  static double cost_of(size_t columns) { return 15 + 0.1 * columns; }
+  double move_cost(size_t) const { return cost_of(size_); }
 
   void move(size_t j, double amount) {
     const double* column = &matrix_[columns_[j] * size_];

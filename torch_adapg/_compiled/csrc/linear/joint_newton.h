@@ -24,7 +24,7 @@ class JointNewton {
         fit_intercept_(fit_intercept),
         lapack_(lapack),
         ones_(samples_, 1.0),
-        shift_(samples_ * outputs_) {}
+        shift_(samples_ * (outputs_ + 1)) {}
 
   // Call it after the point was written from outside.
   void restart() {
@@ -49,6 +49,9 @@ class JointNewton {
 
   // The indices are those of the flattened coefficients.
   void select(std::vector<size_t> indices, std::vector<Group> groups) {
+    for (size_t j = 0; loss_->is_quadratic() && j < indices.size(); ++j)
+      require(indices.size() % outputs_ == 0 && indices[j] % outputs_ == j % outputs_,
+              "a feature must come with all its tasks");
     indices_ = std::move(indices), penalty_.groups = std::move(groups);
     names_.clear(), columns_.clear();
     for (const size_t index : indices_) names_.push_back(index / outputs_);
@@ -133,33 +136,53 @@ class JointNewton {
     change < 0 ? accept(uncentred, y, 1, change) : restart();
   }
 
-  // Calls visit(j, begin, end, part) on each entry and range of rows. A part has one thread.
+  // Calls visit(j, entry, begin, end, part) on each range of rows, for every so many of these
+  // entries. A part has one thread. Strided columns are copied, a few rows at a time.
   template <class Visit>
-  void visit_entries(const Visit& visit) const {
-    if (!strided_)
-      return spread(threads, x_.size(), stored_, [&](size_t j) { visit(j, 0, samples_, 0); });
+  void visit_bands(const std::vector<Entry>& entries, size_t every, const Visit& visit) const {
+    const size_t height = strided_ ? 2 * ROWS_IN_CACHE : BLOCK / 4;
+    const size_t bands = (samples_ + height - 1) / height, room = strided_ * names_.size() * height;
+    Vector copies(PARTS * room);
     spread(threads, PARTS, stored_, [&](size_t part) {
-      const size_t end = samples_ * (part + 1) / PARTS;
-      for (size_t row = samples_ * part / PARTS; row < end; row += ROWS_IN_CACHE)
-        for (size_t j = 0; j < x_.size(); ++j)
-          visit(j, row, std::min(row + ROWS_IN_CACHE, end), part);
+      double* copy = copies.data() + part * room;
+      for (size_t band = bands * part / PARTS; band < bands * (part + 1) / PARTS; ++band) {
+        const size_t begin = band * height, end = std::min(begin + height, samples_);
+        for (size_t c = 0; strided_ && c < names_.size(); ++c) {
+          Feature raw = features_[c];
+          raw.shift = 0;
+          raw.each(begin, end, [=](size_t row, double x) { copy[c * height + row - begin] = x; });
+        }
+        for (size_t j = 0; j < entries.size(); j += every) {
+          Feature entry = entries[j];
+          if (entry.stride > 1)
+            entry = {
+                copy + columns_[j] * height, nullptr, nullptr, entry.count, entry.shift, 1, begin};
+          visit(j, entry, begin, end, part);
+        }
+      }
     });
   }
 
-  // Writes each entry's sum of term(j)(row, value).
+  // Writes each entry's sum of term(j)(row, value). Runs of `every` entries share theirs.
   template <class Term>
-  void sum_entries(Vector& out, const Term& term) const {
+  void sum_entries(Vector& out, size_t every, const Term& term) const {
     const size_t size = x_.size();
     out.assign(size * (strided_ ? PARTS : 1), 0.0);
-    visit_entries([&](size_t j, size_t begin, size_t end, size_t part) {
-      out[part * size + j] += entries_[j].sum(begin, end, term(j));
-    });
+    if (strided_)
+      visit_bands(entries_, every,
+                  [&](size_t j, const Feature& entry, size_t begin, size_t end, size_t part) {
+                    out[part * size + j] += entry.sum(begin, end, term(j));
+                  });
+    else
+      spread(threads, size / every, stored_ / every,
+             [&](size_t run) { out[run * every] = entries_[run * every].sum(term(run * every)); });
     for (size_t at = size; at < out.size(); at += size) add_multiple(&out[0], 1, &out[at], size);
     out.resize(size);
+    for (size_t j = 0; j < size; ++j) out[j] = out[j - j % every];
   }
 
   void measure_slopes() {
-    sum_entries(slopes_, [&](size_t j) {
+    sum_entries(slopes_, 1, [&](size_t j) {
       const double* g = &loss_->slopes[entries_[j].output * samples_];
       return [=](size_t i, double x) { return x * g[i]; };
     });
@@ -173,18 +196,20 @@ class JointNewton {
       vector_loop(samples_, [=, p = &loss_->chances[at], h = &shift_[at]](size_t i) {
         h[i] = w[i] * p[i] * at_least(1 - p[i], EPS);
       });
+    // The tasks of a feature come in a run, and have the same curvature.
+    const size_t every = stride ? 1 : outputs_;
     Vector totals(outputs_), sums;
     for (size_t k = 0; k < outputs_; ++k)
       totals[k] = vector_sum(samples_, [h = all + k * stride](size_t i) { return h[i]; });
     total_curvature_ = sum_of(outputs_, [&](size_t k) { return totals[k]; });
     if (fit_intercept_) {
-      sum_entries(sums, [&](size_t j) {
+      sum_entries(sums, every, [&](size_t j) {
         return [h = all + entries_[j].output * stride](size_t i, double x) { return h[i] * x; };
       });
       for (size_t j = 0; j < coefficients_; ++j)
         if (!entries_[j].rows) entries_[j].shift += sums[j] / totals[entries_[j].output];
     }
-    sum_entries(diagonal_, [&](size_t j) {
+    sum_entries(diagonal_, every, [&](size_t j) {
       return [h = all + entries_[j].output * stride](size_t i, double x) { return h[i] * x * x; };
     });
     for (double& each : diagonal_) each = std::max(each, TINY);
@@ -212,8 +237,14 @@ class JointNewton {
   }
 
   double matrix_cost() const {
-    if (loss_->is_quadratic()) return gram_.matrix_cost(features_.size(), precise_);
     const double size = x_.size();
+    if (loss_->is_quadratic()) {
+      // On very sparse columns a sweep costs less without the matrix, which then serves only for
+      // Newton steps.
+      const bool serves =
+          size <= LARGEST_MATRIX || size * GramModel::cost_of(features_.size()) < sweep_cost_;
+      return serves ? gram_.matrix_cost(features_.size(), precise_) : INFINITY;
+    }
     if (size > LARGEST_MATRIX) return INFINITY;
     return samples_ * size * (1 + size / (precise_ ? 75 : 150)) + SupportStep::cost(x_.size());
   }
@@ -304,14 +335,10 @@ class JointNewton {
   // The change of the scores, for a move to y.
   void write_shift(const std::vector<Entry>& entries, const Vector& y) {
     std::fill(shift_.begin(), shift_.end(), 0.0);
-    const size_t height = strided_ ? ROWS_IN_CACHE : BLOCK / 4;
-    spread(threads, (samples_ + height - 1) / height, stored_, [&](size_t band) {
-      const size_t begin = band * height, end = std::min(samples_, begin + height);
-      for (size_t j = 0; j < x_.size(); ++j) {
-        double* u = &shift_[entries[j].output * samples_];
-        if (const double amount = y[j] - x_[j])
-          entries[j].each(begin, end, [=](size_t row, double x) { u[row] += amount * x; });
-      }
+    visit_bands(entries, 1, [&](size_t j, const Feature& entry, size_t begin, size_t end, size_t) {
+      double* u = &shift_[entries[j].output * samples_];
+      if (const double amount = y[j] - x_[j])
+        entry.each(begin, end, [=](size_t row, double x) { u[row] += amount * x; });
     });
   }
 

@@ -42,7 +42,7 @@ class History:
         shares = self.inverse @ (self.moves @ rest)
         last = self.changes[(self.count - 1) % len(self.moves)]
         both = torch.stack([rest - self.changes.T @ shares, last])
-        move, image = precondition_(both.view(2, *gradient.shape)).view(2, -1)
-        move = move / (last[None] @ image).clamp_(min=1e-6)
+        both = precondition_(both.view(2, *gradient.shape)).view(2, -1)
+        move = both[0] / (last @ both[1]).clamp_(min=1e-6)
         move += self.moves.T @ (self.inverse.T @ (shares - self.changes @ move))
         return move.view(gradient.shape).double().neg_()

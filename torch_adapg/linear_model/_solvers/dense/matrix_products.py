@@ -36,8 +36,6 @@ class Iterate(NamedTuple):
     """Coefficients are those of centred columns, with the intercepts as a last row."""
 
     theta: Tensor
-    scores: Tensor
-    slopes: Tensor  # These are the loss's derivatives, times the weights.
     gradient: Tensor  # It includes the ridge term.
     steepest: Tensor  # This is the shortest subgradient.
     free: Tensor | None  # Under an L1 term, it marks the entries off zero or about to leave it.
@@ -46,6 +44,10 @@ class Iterate(NamedTuple):
 
 
 class MatrixProducts:
+    drift: float  # This is the slopes' relative change since the blocks were built.
+    age: int  # It counts the iterations since then.
+    ran_out: bool  # It says that a round has used all its iterations.
+
     def __init__(self, problem: Problem, penalty: GroupElasticNet, point: Point) -> None:
         self.problem, self.penalty, self.point = problem, penalty, point
         design, loss, fit_intercept = problem
@@ -67,18 +69,20 @@ class MatrixProducts:
     @staticmethod
     def supports(problem: Problem, penalty: Any) -> bool:
         design, loss, _ = problem
-        if not (isinstance(loss, LossWithDual) and type(penalty) is GroupElasticNet):
+        if (
+            loss.targets.shape[1] == 1
+            or design.ranks.size > 1
+            or type(penalty) is not GroupElasticNet
+        ):
             return False
         # The norm of a small group curves so sharply that L-BFGS loses to block descent.
         if penalty.positive or (penalty.joins_outputs and not _is_smooth(penalty)):
             return False
-        return loss.targets.shape[1] > 1 and design.ranks.size == 1
+        return isinstance(loss, LossWithDual)
 
     @staticmethod
-    def suits(problem: Problem, penalty: Any, point: Point) -> bool:
-        """Whether it supports the problem, and the solution is dense by the look of this point."""
-        if not MatrixProducts.supports(problem, penalty):
-            return False
+    def suits(penalty: Any, point: Point) -> bool:
+        """Whether the solution is dense, by the look of this point."""
         entries = point.coefficients.size
         if _is_smooth(penalty):
             return entries >= FEWEST_ENTRIES
@@ -117,7 +121,9 @@ class MatrixProducts:
                 # The last step's slope stands for the unpenalized entries' share of the gap.
                 if gap - slope <= tolerance.gap or -slope <= EPS**2 * before:
                     break
-            elif length < 0.02 and (self.drift or self.history.count):
+                continue
+            self._evaluate(self._write_scores(here.theta))
+            if length < 0.02 and (self.drift or self.history.count):
                 self.history.clear()  # Neither it nor the blocks fit this point.
                 self.drift, length, direction = math.inf, 1.0, None
             elif length > 1e-12:
@@ -126,7 +132,6 @@ class MatrixProducts:
                 length *= min(shorter, 0.5) if shorter > 0.1 else 0.1
             else:
                 break
-            del trial  # Its scores and slopes make room for the next.
         else:
             self.ran_out = True
         self._store(here)
@@ -140,7 +145,7 @@ class MatrixProducts:
     def _direction(self, here: Iterate) -> Tensor:
         if not self.drift * self.age < STALE * BUILDING[self.dtype]:
             loss, free = self.problem.loss, None if here.free is None else here.free[:-1]
-            curvature = loss.diagonal_curvature(here.scores).mul_(loss.weights)
+            curvature = loss.diagonal_curvature(self.point.scores).mul_(loss.weights)
             self.blocks.update(curvature, self.ridge[:-1], free, self.rough, self.dtype)
             self.drift, self.age = 0.0, 1
         return self.history.direction(here.steepest, partial(self._precondition_, here.free))
@@ -157,29 +162,38 @@ class MatrixProducts:
         return theta
 
     def _try(self, here: Iterate, move: Tensor) -> tuple[Iterate, Tensor, Tensor, list[Tensor]]:
-        """The next iterate, the move, the gradient's change, and their slope, bend and drift."""
+        """The next iterate, the move, the gradient's change, and their slope, bend and drift.
+
+        It moves the scores in place, since a second copy would cost more than a rare way back.
+        """
         loss = self.problem.loss
         if here.free is not None:  # An entry that would pass zero stops there.
             orthant = here.theta.where(here.theta != 0, -here.steepest)
             stays = (orthant * (here.theta + move) > 0) | (self.thresholds == 0)
             move = move.where(stays, -here.theta)
-        scores = self._times(move, self.rough).add_(here.scores)
-        terms, slopes = loss.terms_and_derivative(scores)
-        difference = slopes.mul_(loss.weights) - here.slopes
+        difference = self.slopes.neg_()
+        value = self._evaluate(self.point.scores.add_(self._times(move, self.rough)))
+        difference += self.slopes
         # Its rounding is relative to the change, so single precision is enough.
         change = self._correlate(difference, self.rough).addcmul_(self.ridge, move)
-        trial = self._iterate(here.theta + move, scores, slopes, here.gradient + change, terms)
+        trial = self._iterate(here.theta + move, here.gradient + change, value)
         drift = (
-            difference.abs_().sum() / difference.copy_(slopes).abs_().sum() * (not loss.quadratic)
+            difference.abs_().sum()
+            / difference.copy_(self.slopes).abs_().sum()
+            * (not loss.quadratic)
         )
         if here.free is not None and trial.free is not None:
             drift += SUPPORT_DRIFT * (trial.free != here.free).sum() / here.free.sum()
         return trial, move, change, [_dot(here.steepest, move), _dot(move, change), drift]
 
-    def _iterate(
-        self, theta: Tensor, scores: Tensor, slopes: Tensor, gradient: Tensor, terms: Tensor
-    ) -> Iterate:
-        value, penalty = self.problem.loss.mean(terms), _weighted_squares(theta, self.ridge) / 2
+    def _evaluate(self, scores: Tensor) -> Tensor:
+        """Returns the loss, and keeps its derivatives times the weights."""
+        terms, slopes = (loss := self.problem.loss).terms_and_derivative(scores)
+        self.slopes = slopes.mul_(loss.weights)
+        return loss.mean(terms)
+
+    def _iterate(self, theta: Tensor, gradient: Tensor, value: Tensor) -> Iterate:
+        penalty = _weighted_squares(theta, self.ridge) / 2
         steepest, free, gaps = gradient * self.movable, None, []
         if not self.is_smooth:
             outward = self.thresholds * theta.sign()
@@ -191,7 +205,7 @@ class MatrixProducts:
         if self.is_smooth or self.penalty.l1_ratio < 1:
             gaps.append(_weighted_squares(steepest, _inverse(self.ridge)) / 2)
         gap = gaps[0].minimum(gaps[-1])
-        return Iterate(theta, scores, slopes, gradient, steepest, free, value + penalty, gap)
+        return Iterate(theta, gradient, steepest, free, value + penalty, gap)
 
     def _times(self, theta: Tensor, rough: bool) -> Tensor:
         scores = self.problem.design.product(theta[:-1], rough)
@@ -202,25 +216,26 @@ class MatrixProducts:
         return torch.cat([rows.addcmul_(self.means, sums, value=-1).contiguous(), sums])
 
     def _load(self) -> Iterate:
-        point, loss = self.point, self.problem.loss
+        point = self.point
         rows, intercept = (
             upload(a, self.means.device) for a in (point.coefficients, point.intercept)
         )
         theta = self._centre_(torch.cat([rows, intercept + self.means.T @ rows]))
-        terms, slopes = loss.terms_and_derivative(point.scores)
-        gradient = self._correlate(slopes.mul_(loss.weights), rough=False)
-        return self._iterate(
-            theta, point.scores, slopes, gradient.addcmul_(self.ridge, theta), terms
-        )
+        value = self._evaluate(point.scores)
+        gradient = self._correlate(self.slopes, rough=False).addcmul_(self.ridge, theta)
+        return self._iterate(theta, gradient, value)
 
     def _store(self, here: Iterate) -> None:
-        point, theta, offsets = self.point, here.theta, self.problem.loss.offsets
+        point, theta = self.point, here.theta
+        del self.slopes
         intercept = theta[-1] - (self.means.T @ theta[:-1])[0]
         point.coefficients[:], point.intercept[:] = read(theta[:-1], intercept)
-        # The certificate must not inherit the rounding of the steps.
-        point.scores.copy_(self._times(theta, rough=False))
-        if offsets is not None:
-            point.scores += offsets
+        self._write_scores(theta)  # The certificate must not inherit the rounding of the steps.
+
+    def _write_scores(self, theta: Tensor) -> Tensor:
+        scores, offsets = self.point.scores, self.problem.loss.offsets
+        scores.copy_(self._times(theta, rough=False))
+        return scores if offsets is None else scores.add_(offsets)
 
 
 def _is_smooth(penalty: GroupElasticNet) -> bool:
@@ -228,7 +243,7 @@ def _is_smooth(penalty: GroupElasticNet) -> bool:
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
-    return (first.reshape(1, -1) @ second.reshape(-1))[0]
+    return first.reshape(-1) @ second.reshape(-1)
 
 
 def _weighted_squares(rows: Tensor, weights: Tensor) -> Tensor:
