@@ -130,6 +130,17 @@ def test_rare_words_of_many_classes_do_not_overshoot(penalty):
     assert residual(model, data, y) < 1e-6
 
 
+def test_tasks_on_columns_that_are_all_but_parallel():
+    """With no intercept to take out the means, descent crawls."""
+    data, y = classes_of(100, 250, 4, density=1)
+    data, targets = data + np.geomspace(1, 1e4, 250), np.eye(4)[y]
+    model = MultiTaskLasso(0.01, fit_intercept=False, tol=1e-7).fit(data, targets)
+    pulls = (targets - model.predict(data)).T @ data / 100
+    used, norms = model.coef_.any(0), np.linalg.norm(model.coef_, axis=0)
+    assert_allclose(pulls[:, used], 0.01 * model.coef_[:, used] / norms[used], atol=1e-4)
+    assert np.linalg.norm(pulls, axis=0).max() < 0.01001
+
+
 @pytest.mark.parametrize("shape", [(300, 50), (40, 120)])
 def test_ridge_along_a_path_and_from_an_uncentred_start(shape):
     data, y = classes_of(*shape, 7)

@@ -167,5 +167,6 @@ class LinearFit(_Fit):
 
 class JointFit(_Fit):
     def loss(self) -> float: ...
+    def has_stalled(self) -> bool: ...
     def dual_point(self) -> ndarray:
         """A view with a row for each output, which lasts until the next `improve`."""

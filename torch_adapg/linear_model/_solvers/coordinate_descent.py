@@ -78,9 +78,10 @@ class CoordinateDescent:
             counts = counts * self.outputs
         self.loops.select(entries, counts, weights, self.penalty.positive)
 
-    def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> None:
+    def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> bool:
         budget = self.round_cost if tolerance.rough else math.inf
         self.loops.improve(self.penalty.strengths(alpha), tolerance.gap, budget, tolerance.thorough)
+        return self.outputs > 1 and self.loops.has_stalled()
 
     def hessian(self) -> tuple[np.ndarray, np.ndarray]:
         """The Hessian of all features, and their means."""

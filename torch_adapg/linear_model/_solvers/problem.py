@@ -107,7 +107,8 @@ class InnerSolver(Protocol):
 
     def select(self, subset: GroupSubset) -> None: ...
 
-    def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> None: ...
+    def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> bool | None:
+        """It may return `True`, to leave the problem to the last of the inner solvers."""
 
     def dual_point(self) -> DualPoint | None:
         """One that it has at hand, for when nothing is unpenalized but the intercept."""

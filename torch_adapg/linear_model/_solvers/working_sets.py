@@ -129,7 +129,9 @@ class WorkingSetSolver:
             ):  # The dual point's arrays are large, and are done with.
                 dual = self.gap_terms.dual._replace(fenchel_young_gap=lambda _: math.inf)
                 self.gap_terms = self.gap_terms._replace(dual=dual)
-            self.inner.improve(alpha, self.gap_terms.dual, tolerance)
+            if self.inner.improve(alpha, self.gap_terms.dual, tolerance):
+                self.inner = INNER_SOLVERS[-1](self.problem, self.penalty, self.point)
+                self.is_selected = False
             rounds += 1
             self.gap_terms = self._measure_gap_terms(ignore_rounding=stalled_rounds > 0)
             bar.advance(certificate=certificate)

@@ -145,6 +145,7 @@ class JointFit : public Fit<JointNewton> {
             point, fit_intercept, lapack) {}
 
   double loss() const { return newton_.loss(); }
+  bool has_stalled() const { return newton_.has_stalled(); }
 
   nb::ndarray<nb::numpy, double> dual_point() {
     double* dual = (nb::gil_scoped_release(), newton_.dual_point());
@@ -172,5 +173,6 @@ void bind_linear_fit(nb::module_& module) {
       .def("hessian", &LinearFit::hessian, "out"_a, "out_means"_a);
   bind_fit<JointFit>(module, "JointFit")
       .def("loss", &JointFit::loss)
+      .def("has_stalled", &JointFit::has_stalled)
       .def("dual_point", &JointFit::dual_point, nb::rv_policy::reference_internal);
 }

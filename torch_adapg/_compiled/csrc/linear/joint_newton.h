@@ -69,6 +69,9 @@ class JointNewton {
     read_columns(names_.size() * samples_ <= std::max(2 * shift_.size(), SMALL_COPY));
   }
 
+  // Whether the columns are so nearly dependent that whole Newton steps would beat descent.
+  bool has_stalled() const { return unfinished_ > 1 && x_.size() <= 2500; }
+
   // As for one output, in newton.h.
   void improve(const Strengths& strengths, double goal, double budget, bool thorough) {
     penalty_.strengths = strengths, precise_ |= thorough;
@@ -77,6 +80,7 @@ class JointNewton {
     double last_gap = INFINITY, gain = INFINITY;
     work_ = 0;
     for (size_t steps = 0; steps < MOST_STEPS && work_ < budget; ++steps) {
+      if (has_stalled()) return;
       check_interrupt();
       penalty_.linearize_at(x_);
       const bool keeps = measured_ && (loss_->is_quadratic() || (has_matrix() && drift_ < DRIFT));
@@ -281,12 +285,12 @@ class JointNewton {
     const Vector extra = trust_terms();
     for (size_t j = 0; !loss_->is_quadratic() && j < x_.size(); ++j)
       gram_.matrix[j * x_.size() + j] = diagonal_[j] + extra[j];
-    const Vector y = loss_->is_quadratic()
-                         ? descend(GramModel(entries_, columns_, features_.size(), outputs_,
-                                             gram_.matrix, slopes_, damping_),
-                                   rule)
-                               .first
-                         : descend(MatrixModel(gram_.matrix, slopes_, damping_), rule).first;
+    const auto [y, finished] = loss_->is_quadratic()
+                                   ? descend(GramModel(entries_, columns_, features_.size(),
+                                                       outputs_, gram_.matrix, slopes_, damping_),
+                                             rule)
+                                   : descend(MatrixModel(gram_.matrix, slopes_, damping_), rule);
+    unfinished_ = finished ? 0 : unfinished_ + 1;
     write_shift(entries_, y);
     return y;
   }
@@ -381,6 +385,7 @@ class JointNewton {
   bool strided_ = false, measured_ = false, precise_ = false;
   double work_ = 0, drift_ = 0, total_curvature_ = 1, column_sweeps_ = 10, damping_ = 0;
   size_t stagnant_steps_ = 0;
+  size_t unfinished_ = 0;  // So many models in a row have outlasted their descent.
 };
 
 }  // namespace linear
