@@ -183,6 +183,13 @@ def test_lists_of_names_class_weights_and_a_series_with_no_names():
     assert_allclose(
         GroupLasso(0.2, groups=[NAMES[:6], NAMES[6:]]).fit(FRAME, Y).coef_, expected, atol=1e-6
     )
+    lists, weights = (
+        pd.Series({"a": list(range(6)), "b": list(range(6, 12))}),
+        pd.Series(1.0, ["a", "b"]),
+    )
+    assert_allclose(
+        GroupLasso(0.2, groups=lists, weights=weights).fit(FRAME, Y).coef_, expected, atol=1e-6
+    )
     for option, given, y in [
         ("penalty_weights", (pd.Series(np.arange(12.0)), np.arange(12.0)), LABELS),
         ("class_weight", (pd.Series({2: 1.0, 0: 3.0, 1: 2.0}), {0: 3, 1: 2}), THREE),

@@ -141,6 +141,14 @@ def test_tasks_on_columns_that_are_all_but_parallel():
     assert np.linalg.norm(pulls, axis=0).max() < 0.01001
 
 
+def test_ridge_with_large_means_and_no_intercept():
+    data, y = classes_of(500, 300, 3, density=1)
+    data, options = data + np.geomspace(1, 1e4, 300), {"fit_intercept": False, "tol": 1e-9}
+    ours = SparseLogisticRegression(0.1, l1_ratio=0, max_iter=30, **options).fit(data, y)
+    theirs = sklearn_models.LogisticRegression(C=1 / 50, solver="newton-cholesky", **options)
+    assert_allclose(ours.coef_, theirs.fit(data, y).coef_, atol=1e-4)
+
+
 @pytest.mark.parametrize("shape", [(300, 50), (40, 120)])
 def test_ridge_along_a_path_and_from_an_uncentred_start(shape):
     data, y = classes_of(*shape, 7)
@@ -149,6 +157,8 @@ def test_ridge_along_a_path_and_from_an_uncentred_start(shape):
     assert residual(model.set_params(l1_ratio=0).fit(data, y), data, y) < 1e-6
     path = model.path(data, y, alphas=[1, 0.1, 0.02])
     assert_allclose(path.coefs[-1], model.coef_, atol=1e-5)
+    data[:, 0] = 0.1  # Its coefficients must go, though no slope asks for that.
+    assert residual(model.fit(data, y), data, y) < 1e-6
 
 
 @needs_kernels

@@ -103,6 +103,13 @@ def test_cross_validation_finds_the_support_and_refits_along_its_path(nonconvex)
     assert_allclose(model.coef_[:5], oracle[:5], atol=1e-6)
 
 
+def test_a_path_of_several_tasks_ends_at_least_squares():
+    model, y = MODELS["multi-task"]
+    path = clone(model).set_params(nonconvex="mcp", tol=1e-10).path(X, y, alphas=[0.3, 0])
+    expected = np.linalg.lstsq(np.c_[X, np.ones(80)], y, rcond=None)[0]
+    assert_allclose(path.coefs[1], expected[:-1].T, atol=1e-5)
+
+
 def test_an_unfinished_fit_warns():
     wide = np.c_[X, make_data(80, 138, 1)[0]]
     with pytest.warns(ConvergenceWarning, match="max_iter=1"):

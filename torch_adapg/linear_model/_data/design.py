@@ -103,9 +103,9 @@ class DenseDesign(Rows):
             total += product(chunk.double().T, part)
         return self.ranks.sum(total)
 
-    def moments(self, weights: Tensor, centred: bool = True) -> tuple[Tensor, Tensor]:
-        """Each column's mean, or 0, and its mean square about that: 0 if that is only rounding."""
-        means = self.correlate(weights) if centred else weights.new_zeros(self.shape[1], 1)
+    def moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Each column's mean and variance. A variance that is only rounding is 0."""
+        means = self.correlate(weights)
         rows, total = max(1, chunk_rows(self.shape[1], self.device) // 8), torch.zeros_like(means)
         for chunk, part in zip(cut(self.matrix, rows), cut(weights, rows)):
             total += product((chunk - means.T).square_().T, part)
@@ -196,10 +196,10 @@ class SparseDesign(Rows):
         squares = matrix.with_values(matrix.values.square())
         return self.ranks.sum(product(squares, weights.to(matrix.values.dtype)).double())
 
-    def moments(self, weights: Tensor, centred: bool = True) -> tuple[Tensor, Tensor]:
+    def moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """As for dense data."""
         columns = self.columns
-        means = self.correlate(weights) if centred else weights.new_zeros(self.shape[1], 1)
+        means = self.correlate(weights)
         deviations = means[:, 0].index_select(0, columns.rows()).sub_(columns.values)
         stored = product(columns.with_values(deviations.square_()), weights)
         present = product(columns.with_values(deviations.fill_(1)), weights)

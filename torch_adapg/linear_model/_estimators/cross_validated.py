@@ -1,8 +1,9 @@
 """Estimators that choose alpha by the held-out loss along a path."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -107,12 +108,10 @@ class CrossValidated(LinearModel):
     def _fit(self, data: Data, X: Any, groups: Any) -> None:
         task, ratios = self._task(data), self._ratios()
         scorer = None if self.scoring is None else read_scorer(self, task.classes)
-        grids = np.array([self._grid(task._replace(l1_ratio=ratio)) for ratio in ratios])
         if scipy.sparse.issparse(X):
             X = X.tocsr() if scorer else X
-        elif not (isinstance(X, Tensor) or data.names or hasattr(X, "iloc")):
+        elif not (isinstance(X, Tensor) or data.names):
             X = np.asarray(X)
-        splits, is_automatic = self._splits(data, X, groups), isinstance(self.alphas, Integral)
 
         def held_out(fold: Task, alphas: np.ndarray, fits: list[Fit], test: np.ndarray) -> Any:
             if not scorer:
@@ -121,38 +120,43 @@ class CrossValidated(LinearModel):
             models = (with_all_classes(each, task.classes) for each in results)
             return self._negated_scores(scorer, models, X, data, test)
 
-        last: dict[tuple[int, int], Fit] = {}
-        losses = self._search(data, splits, ratios, grids, last, held_out)
-        for decades in range(MOST_DECADES + 1):
-            self.loss_path_ = losses if len(ratios) > 1 else losses[0]
-            self.alphas_ = grids if len(ratios) > 1 and is_automatic else grids[0]
-            (alphas, means, errors), best = self._curve(), self._best_ratio()
-            if not np.isfinite(means).any():
-                raise ValueError(f"no alpha has a finite score in every fold: got {losses[0, 0]}")
-            is_falling = may_improve_below(alphas, means)
-            if not is_automatic or decades == MOST_DECADES:
-                if is_falling:
-                    _warn_of_edge(alphas[-1], "smallest")
-                break
-            is_level = is_on_a_plateau(alphas, means, errors)
-            if not (
-                is_falling
-                or (is_level and self._has_small_columns_left(task, last[best, 0], alphas))
-            ):
-                break
-            more = self._search(data, splits, ratios, below := next_decade(grids), last, held_out)
-            grids, losses = np.hstack([grids, below]), np.hstack([losses, more])
-
+        self._search(
+            task, ratios, partial(self._losses, data, self._splits(data, X, groups), held_out)
+        )
+        alphas, means, _ = self._curve()
+        task = task._replace(l1_ratio=ratios[self._best_ratio()])
         self.alpha_ = self.alpha_1se_ if self.one_standard_error else self.alpha_min_
         if hasattr(self, "l1_ratio"):
-            self.l1_ratio_ = ratios[best]
+            self.l1_ratio_ = task.l1_ratio
         # A nonconvex fit depends on its start, so it must come the way that the folds came.
         way = alphas[alphas >= self.alpha_] if self.nonconvex else np.array([self.alpha_])
-        task = task._replace(l1_ratio=ratios[best])
         self._fit_at(task, way, polish=True)  # It costs little beside the folds.
-        is_first = not is_automatic and len(means) > 1 and means[0] < means[1:].min()
-        if is_first and self._may_shrink_further(task, alphas[0]):
+        if may_improve_below(alphas, means):
+            _warn_of_edge(alphas[-1], "smallest")
+        elif len(means) > 1 and means[0] < means[1:].min() and self._may_go_higher(task, alphas[0]):
             _warn_of_edge(alphas[0], "largest")
+
+    def _search(
+        self, task: Task, ratios: list[float], losses_at: Callable[..., np.ndarray]
+    ) -> None:
+        """Sets `alphas_` and `loss_path_`. An automatic grid grows while that may help."""
+        grids = np.array([self._grid(task._replace(l1_ratio=ratio)) for ratio in ratios])
+        last: dict[tuple[int, int], Fit] = {}
+        losses, is_automatic = losses_at(ratios, grids, last), isinstance(self.alphas, Integral)
+        for decades_left in range(MOST_DECADES * is_automatic, -1, -1):
+            self.loss_path_ = losses if len(ratios) > 1 else losses[0]
+            self.alphas_ = grids if len(ratios) > 1 and is_automatic else grids[0]
+            (alphas, means, errors), fit = self._curve(), last[self._best_ratio(), 0]
+            if not np.isfinite(means).any():
+                raise ValueError(f"no alpha has a finite score in every fold: got {losses[0, 0]}")
+            if not decades_left:
+                break
+            if not may_improve_below(alphas, means):
+                is_level = is_on_a_plateau(alphas, means, errors)
+                if not (is_level and self._has_small_columns_left(task, fit, alphas)):
+                    break
+            more = losses_at(ratios, below := next_decade(grids), last)
+            grids, losses = np.hstack([grids, below]), np.hstack([losses, more])
 
     def _has_small_columns_left(self, task: Task, fit: Fit, alphas: np.ndarray) -> bool:
         """A column a thousand times smaller than the largest enters at alphas that much smaller."""
@@ -163,7 +167,9 @@ class CrossValidated(LinearModel):
         least = unused[unused > 0].min(initial=np.inf) / max(variances.max(), 1e-300)
         return task.data.design.ranks.from_first_rank(least**0.5 / 100 < alphas[-1] / alphas[0])
 
-    def _may_shrink_further(self, task: Task, alpha: float) -> bool:
+    def _may_go_higher(self, task: Task, alpha: float) -> bool:
+        if isinstance(self.alphas, Integral):
+            return False
         with self._path_solver(task) as solver:
             return alpha < solver.alpha_max() if solver.has_alpha_max else bool(self.coef_.any())
 
@@ -187,14 +193,14 @@ class CrossValidated(LinearModel):
             raise ValueError(f"scoring={self.scoring!r} cannot be added up over ranks: use None")
         return [each for each in splits if any(ranks.gather(data.weights[each[1]].any()))]
 
-    def _search(
+    def _losses(
         self,
         data: Data,
         splits: list[tuple[np.ndarray, np.ndarray]],
+        held_out: Any,
         ratios: list[float],
         grids: np.ndarray,
         last: dict[tuple[int, int], Fit],
-        held_out: Any,
     ) -> np.ndarray:
         """The losses by ratio, alpha and fold. Each path goes on from its fit in `last`."""
         losses = []

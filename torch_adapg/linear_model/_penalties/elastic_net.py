@@ -33,6 +33,10 @@ class GroupElasticNet(SeparablePenalty):
         """How much of the L1 term's slope is left at these norms."""
         return 1.0
 
+    def below_tangent(self, norms: np.ndarray, new_norms: np.ndarray, alpha: float) -> Any:
+        """How far that term lies under its tangent from the first norms, over its strength."""
+        return 0.0
+
     def value(self, subset: GroupSubset, norms: np.ndarray, alpha: float) -> float:
         if self.l1_ratio < 1:
             norms = norms * (self.l1_ratio + (1 - self.l1_ratio) / 2 * norms)

@@ -29,6 +29,11 @@ class FoldedConcave(GroupElasticNet):
         _, _, start, end = self.strengths(alpha)
         return ((end - norms) / (end - start)).clip(0, 1)
 
+    def below_tangent(self, norms: np.ndarray, new_norms: np.ndarray, alpha: float) -> np.ndarray:
+        _, _, start, end = self.strengths(alpha)
+        old, new = norms.clip(start, end), new_norms.clip(start, end)
+        return (new - old) * ((new - old) / 2 + (new_norms - new)) / (end - start)
+
     def value(self, subset: GroupSubset, norms: np.ndarray, alpha: float) -> float:
         l1, l2, start, end = self.strengths(alpha)
         capped = norms.clip(max=end)
@@ -52,4 +57,5 @@ class FoldedConcave(GroupElasticNet):
         return max(float(distances.max()) / l1 - 1, 0.0)
 
     def at_alpha_zero(self) -> SeparablePenalty:
-        return GroupElasticNet(self.weights, self.labels, self.positive).at_alpha_zero()
+        convex = GroupElasticNet(self.weights, self.labels, self.positive, self.joins_outputs)
+        return convex.at_alpha_zero()

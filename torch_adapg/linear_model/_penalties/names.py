@@ -12,8 +12,10 @@ def in_order(option: str, given: Any, names: list[Any] | None) -> Any:
         return given
     keys, values = list(given.keys()), [value for _, value in given.items()]
     # The index of a Series may be mere numbers, or may stand beside data that has lost its names.
-    if not isinstance(given, Mapping) and (names is None or keys == names or _counts(keys, names)):
-        return np.array(values)
+    if not isinstance(given, Mapping) and (
+        names is None or keys == names or _is_positional(keys, names)
+    ):
+        return np.array(given)
     if names is None:
         raise ValueError(f"{option} goes by name, but X has no column names: got {keys[:3]}")
     if len(by_name := dict(zip(keys, values))) < len(keys):
@@ -23,8 +25,9 @@ def in_order(option: str, given: Any, names: list[Any] | None) -> Any:
     return np.array([by_name[name] for name in names])
 
 
-def _counts(keys: list[Any], names: list[Any]) -> bool:
-    if set(keys) >= set(names) or any(isinstance(key, str) for key in keys):
+def _is_positional(keys: list[Any], names: list[Any]) -> bool:
+    are_words = all(any(isinstance(each, str) for each in some) for some in (keys, names))
+    if are_words or set(keys) >= set(names):
         return False
     return keys == list(range(len(keys))) or set(keys).isdisjoint(names)
 

@@ -82,17 +82,18 @@ def _kind(nonconvex: Any, gamma: Any, l1_ratio: float) -> Callable[..., GroupEla
 
 def _labels(groups: Any, features: int, names: list[Any] | None) -> tuple[np.ndarray, np.ndarray]:
     """The groups' names in order, and each feature's place among those."""
+    if hasattr(groups, "iloc") and len(groups) and np.ndim(groups.iloc[0]):
+        groups = list(np.array(groups))  # It lists the features of each group.
+    groups = in_order("groups", groups, names)
     if isinstance(groups, Integral):
-        labels = np.arange(features) // count("groups", groups, 1)
-    elif len(groups := in_order("groups", groups, names)) and isinstance(groups[0], str):
+        return np.unique(np.arange(features) // count("groups", groups, 1), return_inverse=True)
+    if len(groups) and isinstance(groups[0], str):
         if len(groups) != features:
             raise ValueError(f"groups has {len(groups)} labels, for {features} features")
-        return np.unique(groups, return_inverse=True)
-    else:
-        groups = np.array(groups) if hasattr(groups, "to_numpy") else groups
-        if len(groups) and isinstance(groups[0], (list, tuple)):
-            groups = [positions(group, names) for group in groups]
-        labels = group_labels(groups)[0].numpy()
+        return np.unique(np.asarray(groups, dtype=str), return_inverse=True)
+    if len(groups) and isinstance(groups[0], (list, tuple)):
+        groups = [positions(group, names) for group in groups]
+    labels = group_labels(groups)[0].numpy()
     if len(labels) != features or labels.min() < 0:
         covered = int((labels >= 0).sum())
         raise ValueError(f"groups must cover all {features} features, but cover {covered}")

@@ -18,6 +18,7 @@ LENGTHS = 1.0, 0.3, 0.1, 0.01  # All are tried at once, to save reads.
 NEAR = 0.8  # The Hessian covers entries within this share of leaving zero.
 LARGEST_HESSIAN = 2500  # This counts its rows.
 PRODUCT_COST = 1e7  # This is the fixed cost of one, in the units of `Block.gradient_cost`.
+TANGENTS = 30  # One model of the loss serves so many tangents of a concave penalty.
 PRODUCTS, MOST_PRODUCTS = 20, 400  # A step without a Hessian takes so many.
 
 
@@ -65,7 +66,10 @@ class ProximalNewton:
         loss, features = self.problem.loss, self.subset.features
         (l1, l2, _, _), zeros = self.penalty.strengths(alpha), np.zeros(self.outputs)
         self.x = np.append(self.point.coefficients[features], zeros)
-        terms = Terms(self.labels, l1 * self.weights, self.bounded)
+        self.alpha, self.whole_terms = (
+            alpha,
+            (terms := Terms(self.labels, l1 * self.weights, self.bounded)),
+        )
         # A concave penalty gives way to its tangent, which lies above it.
         self.shares = self.penalty.shares(terms.norms(self.x), alpha)
         self.terms = terms = terms._replace(thresholds=terms.thresholds * self.shares)
@@ -147,10 +151,36 @@ class ProximalNewton:
             terms = self.terms.only(entries)
             found = minimize_model(matrix, slope[entries], self.x[entries], terms)
             if found is not None:
-                target[entries] = found
+                target[entries] = self._follow_tangents(matrix, slope[entries], entries, found)
                 break
             self.damping *= 10  # Rounding has left the Hessian indefinite.
         return target, slope
+
+    def _follow_tangents(
+        self, matrix: np.ndarray, slope: np.ndarray, entries: np.ndarray, y: np.ndarray
+    ) -> np.ndarray:
+        """Renewing a concave penalty's tangent converges slowly, but needs no new model."""
+        if self.penalty.convex:
+            return y
+        x, whole, last = self.x[entries], self.whole_terms.only(entries), self.shares[entries]
+        least = 0.0
+        for _ in range(TANGENTS):
+            shares = self.penalty.shares(whole.norms(y), self.alpha)
+            if (change := np.abs(shares - last).max()) <= least:
+                break
+            terms = whole._replace(thresholds=whole.thresholds * shares)
+            if (found := minimize_model(matrix, slope + matrix @ (y - x), y, terms)) is None:
+                break
+            y, last, least = found, shares, least or change / 100
+        return y
+
+    def _l1_change(self, move: np.ndarray) -> float:
+        change, whole = self.terms.change(self.x, move), self.whole_terms
+        if self.penalty.convex:
+            return float(change)
+        norms = whole.norms(self.x), whole.norms(self.x + move)
+        below = self.penalty.below_tangent(*norms, self.alpha) / whole.sums(np.ones_like(move))
+        return float(change - below @ whole.thresholds)
 
     def _by_products(
         self, alpha: float, curvature: Tensor, gradient: Tensor
@@ -178,7 +208,7 @@ class ProximalNewton:
         objective = loss_before + self.terms.change(0 * x, x) + self.ridge @ x**2 / 2
         self.largest = max(self.largest, objective)
         rounding = 8 * (EPS * (objective * self.largest) ** 0.5 + loss.rounding)
-        predicted = slope @ move + self.terms.change(x, move)
+        predicted = slope @ move + self._l1_change(move)
         theta_move = (move * self.scales).reshape(-1, self.outputs)
         shift = self.block.times(upload(theta_move, point.scores.device))
         trials = [loss.value(point.scores.add(shift, alpha=t)) for t in LENGTHS]
@@ -186,7 +216,7 @@ class ProximalNewton:
         length = LENGTHS[-1] / 10  # This stands for no step.
         for trial, value in zip(LENGTHS[::-1], values[::-1]):
             step = trial * move
-            penalty_change = self.terms.change(x, step) + self.ridge @ (step * (x + step / 2))
+            penalty_change = self._l1_change(step) + self.ridge @ (step * (x + step / 2))
             if value - loss_before + penalty_change <= 1e-2 * trial * predicted + rounding:
                 length = trial
         if (length := loss.ranks.from_first_rank(length)) in LENGTHS:

@@ -131,7 +131,7 @@ class WorkingSetSolver:
                 self.gap_terms = self.gap_terms._replace(dual=dual)
             if self.inner.improve(alpha, self.gap_terms.dual, tolerance):
                 self.inner = INNER_SOLVERS[-1](self.problem, self.penalty, self.point)
-                self.is_selected = False
+                self.is_selected = self.may_be_dense = False
             rounds += 1
             self.gap_terms = self._measure_gap_terms(ignore_rounding=stalled_rounds > 0)
             bar.advance(certificate=certificate)

@@ -18,6 +18,7 @@ from ..._data import EPS, read, upload
 from ..._losses import LossWithDual
 from ..._penalties import GroupElasticNet, GroupSubset
 from ..problem import DualPoint, InnerTolerance, Point, Problem
+from ..proximal_newton import LARGEST_HESSIAN
 from .history import History
 from .preconditioner import BUILDING, Preconditioner
 
@@ -56,8 +57,8 @@ class MatrixProducts:
         self.weights = pad(
             upload(weights[:, None], design.device).where(allowed, 0.0), (0, 0, 0, 1)
         )
-        self.means, variances = design.moments(loss.weights, centred=fit_intercept)
-        self.blocks = Preconditioner(design, self.means, variances * allowed, fit_intercept)
+        self.blocks = Preconditioner(design, loss.weights, allowed, fit_intercept)
+        self.means, variances = self.blocks.means, self.blocks.variances
         self.movable = pad(1.0 * (self.blocks.variances > 0), (0, 0, 0, 1), value=fit_intercept)
         means, deviations = read(self.means.abs(), variances.sqrt())
         point.sizes[:] = (means + deviations)[:, 0]
@@ -95,7 +96,7 @@ class MatrixProducts:
     def select(self, subset: GroupSubset) -> None:
         """It works on all the features that the penalty allows."""
 
-    def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> None:
+    def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> bool:
         l1, l2, *_ = self.penalty.strengths(alpha)
         self.thresholds, self.ridge = l1 * self.weights, l2 * self.weights
         if alpha != self.alpha:
@@ -135,6 +136,9 @@ class MatrixProducts:
         else:
             self.ran_out = True
         self._store(here)
+        # A small problem that is this hard is better off with its whole Hessian.
+        is_hard = self.ran_out and self.dtype is torch.float64
+        return is_hard and here.theta.numel() <= LARGEST_HESSIAN
 
     def _restart(self, dtype: torch.dtype) -> None:
         """Single precision serves for all but the iterates, until a problem proves to be hard."""
@@ -221,6 +225,7 @@ class MatrixProducts:
             upload(a, self.means.device) for a in (point.coefficients, point.intercept)
         )
         theta = self._centre_(torch.cat([rows, intercept + self.means.T @ rows]))
+        theta *= self.movable  # The intercept has taken over from any constant column.
         value = self._evaluate(point.scores)
         gradient = self._correlate(self.slopes, rough=False).addcmul_(self.ridge, theta)
         return self._iterate(theta, gradient, value)

@@ -25,11 +25,13 @@ class Preconditioner:
     factors: Tensor | None
 
     def __init__(
-        self, design: Design, means: Tensor, variances: Tensor, fit_intercept: bool
+        self, design: Design, weights: Tensor, allowed: Tensor, fit_intercept: bool
     ) -> None:
-        """A column with no variance does not move."""
         self.design, self.fit_intercept = design, fit_intercept
-        self.means, self.variances = means, variances
+        means, self.spreads = design.moments(weights)
+        # With no intercept nothing is centred. A column with no variance does not move.
+        self.means = means * fit_intercept
+        self.variances = (self.spreads + (means - self.means).square()) * allowed
 
     def update(
         self, curvature: Tensor, ridge: Tensor, free: Tensor | None, rough: bool, dtype: torch.dtype
@@ -48,10 +50,12 @@ class Preconditioner:
             shares.T, self.sizes, _sample_size(samples, width, blocks, dtype)
         )
         unseen = left_out * (UNSEEN * min(1, width / rows.shape[1]) ** 2)
-        unseen = unseen.clamp_(min=min(width / LARGEST_CONDITION[dtype], 1))
+        diagonal = (self.spreads * unseen).maximum(
+            self.variances * (width / LARGEST_CONDITION[dtype])
+        )
         # An entry that is not in its block needs all of its curvature on the diagonal.
-        unseen = unseen if free is None else unseen.where(free, 1.0)
-        scales = self._scales(self.variances * totals * unseen + ridge)
+        diagonal = diagonal if free is None else diagonal.where(free, self.variances)
+        scales = self._scales(diagonal * totals + ridge)
         self.scales, scales = scales.to(dtype), scales if free is None else scales * free
         parts = rows, roots * totals.sqrt()[:, None], centres.T, scales.T
         self.factors = _factors(design.matrix, dtype, *(part.expand(blocks, -1) for part in parts))
