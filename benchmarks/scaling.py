@@ -13,7 +13,7 @@ from torch_adapg.linear_model import Lasso, MultiTaskLasso, SparseLogisticRegres
 
 from .report import arguments, peak_resident_bytes, print_machine, print_table, side_by_side
 
-ROWS, CLASSES = 20_000, 10
+CLASSES, KINDS = 10, ("float64", "float32", "sparse")
 
 
 def generate(kind: str, rows: int) -> tuple[Any, np.ndarray, int]:
@@ -29,9 +29,9 @@ def generate(kind: str, rows: int) -> tuple[Any, np.ndarray, int]:
     return features, 1.0 * (scores + scores.std() * rng.normal(size=rows) / 2 > 0), size
 
 
-def table(device: str) -> Iterator[list[str]]:
-    for kind in ("float64", "float32", "sparse"):
-        small, large = generate(kind, ROWS), generate(kind, 10 * ROWS)
+def table(device: str, few_rows: int, kinds: list[str]) -> Iterator[list[str]]:
+    for kind in kinds:
+        small, large = generate(kind, few_rows), generate(kind, 10 * few_rows)
         for model in (SparseLogisticRegression(device=device), Lasso(device=device)):
             model.alpha = 0.05 * model.alpha_max(*small[:2])
             fits = {
@@ -45,16 +45,16 @@ def table(device: str) -> Iterator[list[str]]:
             yield [type(model).__name__, kind, *times, " and ".join(f"{m:.2f}×" for m in memory)]
 
 
-def many_outputs_table(device: str) -> Iterator[list[str]]:
+def many_outputs_table(device: str, few_rows: int, kinds: list[str]) -> Iterator[list[str]]:
     models = {
         "multinomial ridge": SparseLogisticRegression(l1_ratio=0, device=device),
         "multinomial L1": SparseLogisticRegression(device=device),
         "multi-task": MultiTaskLasso(device=device),
     }
-    for kind in ("float64", "float32", "sparse"):
+    for kind in kinds:
         rng, sets = np.random.default_rng(1), []
         directions = rng.normal(size=(40, CLASSES))
-        for rows in (ROWS, 10 * ROWS):
+        for rows in (few_rows, 10 * few_rows):
             features = generate(kind, rows)[0]
             scores = features[:, :40] @ directions
             labels = (2 * scores / scores.std() + rng.gumbel(size=scores.shape)).argmax(1)
@@ -70,12 +70,15 @@ def many_outputs_table(device: str) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    args = arguments(__doc__).parse_args()
+    parser = arguments(__doc__)
+    parser.add_argument("--rows", type=int, default=20_000, help="the smaller of the two sizes")
+    parser.add_argument("--kinds", nargs="+", default=KINDS, choices=KINDS)
+    args = parser.parse_args()
     print_machine(args.device)
-    sizes = f"{ROWS:,} rows, ms", f"{10 * ROWS:,} rows, ms"
-    print_table(["model", "data", *sizes, "growth", "extra memory / data"], table(args.device))
-    header = ["model", "data", *sizes, "growth", "extra memory / (rows × classes)"]
-    print_table(header, many_outputs_table(args.device))
+    header = ["model", "data", f"{args.rows:,} rows, ms", f"{10 * args.rows:,} rows, ms", "growth"]
+    options = args.device, args.rows, args.kinds
+    print_table([*header, "extra memory / data"], table(*options))
+    print_table([*header, "extra memory / (rows × classes)"], many_outputs_table(*options))
 
 
 if __name__ == "__main__":
