@@ -124,9 +124,7 @@ class WorkingSetSolver:
             stalled_rounds = 0 if grew or not rounds else stalled_rounds + 1
             gap = tol * self.objective(alpha) * 0.5 * 0.1**stalled_rounds
             tolerance = InnerTolerance(gap, rough=not settled, thorough=stalled_rounds > 1)
-            if (
-                len(self.point.intercept) > 1
-            ):  # The dual point's arrays are large, and are done with.
+            if len(self.point.intercept) > 1:  # This frees the dual point's large arrays.
                 dual = self.gap_terms.dual._replace(fenchel_young_gap=lambda _: math.inf)
                 self.gap_terms = self.gap_terms._replace(dual=dual)
             if self.inner.improve(alpha, self.gap_terms.dual, tolerance):

@@ -64,12 +64,9 @@ class Preconditioner:
     def sizes(self) -> Tensor:
         """Each row's mean square, on standardized columns."""
         assert isinstance(self.design, DenseDesign)
-        inverses = self.variances.reciprocal().where(self.variances > 0, 0.0)[:, 0] / len(
-            self.means
-        )
-        chunks = cut(
-            self.design.matrix, max(1, chunk_rows(len(self.means), self.design.device) // 8)
-        )
+        width = len(self.means)
+        inverses = self.variances.reciprocal().where(self.variances > 0, 0.0)[:, 0] / width
+        chunks = cut(self.design.matrix, max(1, chunk_rows(width, self.design.device) // 8))
         return torch.cat([(each - self.means.T).square_() @ inverses for each in chunks]) + 1e-3
 
     def _scales(self, diagonal: Tensor) -> Tensor:
