@@ -13,7 +13,9 @@ from sklearn.datasets import load_digits
 
 from torch_adapg import _compiled
 from torch_adapg.linear_model import MultiTaskLasso, SparseLogisticRegression
+from torch_adapg.linear_model._data import SparseDesign
 from torch_adapg.linear_model._solvers.dense import MatrixProducts
+from torch_adapg.operators._matrix import CompressedRows
 
 from ..audit import audited
 from ..linear_problems import THREE, X, make_data, relative_error
@@ -207,6 +209,35 @@ def test_products_on_a_second_device(penalty, rows, solver_path, second_device):
     model = SparseLogisticRegression(0.5, tol=0.03, **PENALTIES[penalty])
     model.fit(torch.tensor(data).to(second_device), y)
     assert model.coef_.any() and relative_error(model, data, y) <= 0.03
+
+
+@pytest.mark.parametrize("rough", [False, True])
+@pytest.mark.parametrize(
+    ("rows", "columns", "outputs"), [(9001, 80, 3), (4500, 200, 37), (1, 5, 16)]
+)
+def test_sparse_products_match_scipy_on_any_number_of_threads(rows, columns, outputs, rough):
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(rows, columns)) * (rng.random((rows, columns)) < rng.random(columns))
+    data[:, [0, -1]] = 0
+    data = scipy.sparse.csc_array(data)
+    design = SparseDesign(CompressedRows.of(data.T))
+    right, left = rng.normal(size=(columns, outputs)), rng.normal(size=(outputs, rows)).T
+
+    def products(threads):
+        torch.set_num_threads(threads)
+        try:
+            correlations = (
+                design.correlate(torch.from_numpy(left), rough, s) for s in (False, True)
+            )
+            return [design.product(torch.from_numpy(right), rough), *correlations]
+        finally:
+            torch.set_num_threads(1)
+
+    operands = (data, right), (data.T, left), ((data**2).T, left)
+    for one, three, (sparse, dense) in zip(products(1), products(3), operands):
+        bound = (1e-5 if rough else 1e-13) * (abs(sparse) @ abs(dense))
+        assert (abs(one.numpy() - sparse @ dense) <= bound).all()
+        assert _compiled.LOAD_ERROR or torch.equal(one, three)
 
 
 def test_products_hold_a_few_arrays_of_scores_and_no_copy_of_the_data(monkeypatch):

@@ -137,6 +137,17 @@ def denoising_dual(
     step: float,
     dims: Sequence[int],
 ) -> float: ...
+def sparse_times(
+    out: ndarray,
+    starts: ndarray,
+    rows: ndarray,
+    values: ndarray,
+    dense: ndarray,
+    transposed: bool,
+    squared: bool,
+    rough: bool,
+) -> None:
+    """X @ dense, or the same with Xᵀ or with its squared entries. X has sorted, sparse columns."""
 
 class _Fit:
     """It writes the arrays of `point`: coefficients, intercepts, scores and the columns' sizes.

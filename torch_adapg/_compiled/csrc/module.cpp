@@ -28,4 +28,5 @@ NB_MODULE(loops, module) {
   bind_sorted(module);
   bind_differences(module);
   bind_linear_fit(module);
+  bind_sparse_times(module);
 }

@@ -15,3 +15,4 @@ void bind_sequences(nb::module_& module);
 void bind_sorted(nb::module_& module);
 void bind_differences(nb::module_& module);
 void bind_linear_fit(nb::module_& module);
+void bind_sparse_times(nb::module_& module);

@@ -10,6 +10,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ... import _compiled as compiled
 from ..._distributed import ALONE, Ranks
 from ...operators._matrix import CompressedRows
 from ...prox._arithmetic import split
@@ -178,23 +179,29 @@ class SparseDesign(Rows):
 
     def product(self, coefficients: Tensor, rough: bool = False) -> Tensor:
         """X @ coefficients, column by column as for dense data."""
-        if rough:
-            scores = product(self._narrow[0], coefficients.float())
-        elif is_local(coefficients):  # SciPy needs no transposed copy.
-            scores = torch.from_numpy(_to_scipy(self.columns).T @ coefficients.numpy())
-        else:
-            scores = product(self.by_sample, coefficients)
-        return scores.T.contiguous().T.double()
+        if self._has_loops(coefficients):
+            scores = coefficients.new_empty(coefficients.shape[1], self.shape[0]).T
+            return self._loops(scores, coefficients, False, False, rough)
+        matrix = self._narrow[0] if rough else self.by_sample
+        return product(matrix, coefficients.to(matrix.values.dtype)).T.contiguous().T.double()
 
-    def correlate(self, residuals: Tensor, rough: bool = False) -> Tensor:
-        """Xᵀ @ residuals."""
+    def correlate(self, residuals: Tensor, rough: bool = False, squared: bool = False) -> Tensor:
+        """Xᵀ @ residuals, or the same with the squares of X."""
+        if self._has_loops(residuals):
+            total = residuals.new_empty(self.shape[1], residuals.shape[1])
+            return self.ranks.sum(self._loops(total, residuals, True, squared, rough))
         matrix = self._narrow[1] if rough else self.columns
+        matrix = matrix.with_values(matrix.values.square()) if squared else matrix
         return self.ranks.sum(product(matrix, residuals.to(matrix.values.dtype)).double())
 
-    def correlate_squares(self, weights: Tensor, rough: bool) -> Tensor:
-        matrix = self._narrow[1] if rough else self.columns
-        squares = matrix.with_values(matrix.values.square())
-        return self.ranks.sum(product(squares, weights.to(matrix.values.dtype)).double())
+    def _has_loops(self, dense: Tensor) -> bool:
+        """They need no second copy of the data."""
+        return dense.shape[1] > 1 and self.has_short_indices and compiled.reads(dense)
+
+    def _loops(self, out: Tensor, dense: Tensor, *options: bool) -> Tensor:
+        starts, rows, values = self.arrays()
+        compiled.loops.sparse_times(out.numpy(), starts, rows, values, dense.numpy(), *options)
+        return out
 
     def moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """As for dense data."""

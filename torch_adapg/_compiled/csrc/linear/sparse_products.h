@@ -2,33 +2,13 @@
 // its own rows from that. A panel covers one band of rows, so that it stays in cache.
 #pragma once
 
-#include <memory>
 #include <numeric>
 
 #include "feature.h"
 #include "interrupt.h"
+#include "line.h"
 
 namespace linear {
-
-// Sixteen numbers that stay in registers. Compilers do not find that by themselves here.
-template <class T>
-struct Line {
-  static constexpr size_t WIDTH = 16;
-#ifdef __GNUC__
-  typedef T Part __attribute__((vector_size(32), aligned(sizeof(T))));
-#else
-  using Part = T;
-#endif
-  static constexpr size_t PARTS = WIDTH * sizeof(T) / sizeof(Part);
-  Part parts[PARTS];
-
-  void add(T factor, const T* row) {
-    for (size_t k = 0; k < PARTS; ++k) parts[k] += factor * reinterpret_cast<const Part*>(row)[k];
-  }
-  void write(T factor, T* row) const {
-    for (size_t k = 0; k < PARTS; ++k) reinterpret_cast<Part*>(row)[k] = factor * parts[k];
-  }
-};
 
 class SparseProducts {
  public:
@@ -57,7 +37,7 @@ class SparseProducts {
   void write(const std::vector<Feature>& features, const double* weights, const Vector& means,
              const Vector& scales, double* out, size_t threads) const {
     const size_t size = order_.size(), panels = (size + WIDTH - 1) / WIDTH;
-    const size_t parts = std::min(threads, panels), room = band_ * WIDTH + CACHE_LINE;
+    const size_t parts = std::min(threads, panels);
     const double total = vector_sum(samples_, [=](size_t i) { return weights[i]; });
     const double unit = 1 / std::sqrt(total), least = sizeof(T) == sizeof(float) ? 1e-20 : 0;
     Vector shares(samples_);
@@ -69,12 +49,11 @@ class SparseProducts {
       columns.push_back({features[j], means[j], 1 / (unit * scales[j])});
     const std::vector<size_t> starts = band_starts(columns);
 
-    const std::unique_ptr<T[]> memory(new T[parts * room]);
+    const Panels<T> memory(parts, band_);
     std::vector<Sums> all_sums(parts * size);
     Interrupt& interrupt = Interrupt::of_this_thread();
     spread(threads, parts, size_t(cost_), [&](size_t part) {
-      T* panel = &memory[part * room];
-      panel += -reinterpret_cast<uintptr_t>(panel) % CACHE_LINE / sizeof(T);
+      T* panel = memory[part];
       Sums* sums = &all_sums[part * size];
       for (size_t first = part * WIDTH; first < size; first += parts * WIDTH) {
         const size_t width = std::min(WIDTH, size - first);

@@ -42,7 +42,7 @@ class Preconditioner:
         centres = design.correlate(shares, rough) if self.fit_intercept else 0 * self.means
         self.offsets, self.totals = (centres - self.means).to(dtype), totals.to(dtype)
         if isinstance(design, SparseDesign):  # Its blocks would dwarf it, so they are diagonal.
-            own = (design.correlate_squares(shares, rough) - centres.square()).relu_()
+            own = (design.correlate(shares, rough, squared=True) - centres.square()).relu_()
             self.scales = self._scales(own.lerp_(self.variances, 0.1) * totals + ridge).to(dtype)
             return
         (samples, width), blocks = design.shape, (shares if free is None else free).shape[1]
