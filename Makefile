@@ -1,10 +1,12 @@
 VENV ?= .venv
-BIN = $(VENV)/bin
+PYTHON ?= python3
+OLDEST_PYTHON ?= python3.10
+BIN = $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 DATA ?= data
 BENCHMARKS = closure_calls smooth convergence step_cost estimators agreement scaling denoising primal_dual prox_speed paper networks sparsity pruning training training_loops
 KERNELS = $(wildcard torch_adapg/_compiled/csrc/*.* torch_adapg/_compiled/csrc/*/*)
 
-.PHONY: demo test test-slow test-other-rounding test-triton sanitize lint docs wheel-check benchmarks gpu
+.PHONY: demo test test-slow test-other-rounding test-triton test-clang test-oldest sanitize lint docs gallery wheel-check benchmarks gpu
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/logistic_regression.py
@@ -26,8 +28,18 @@ test-other-rounding: $(VENV)/.test
 test-triton: $(VENV)/.test
 	TRITON_INTERPRET=1 $(BIN)/python -m pytest -n 2 tests/kernels/test_forms.py -k triton
 
+test-clang: $(VENV)/.dev
+	.ci/rebuild $(BIN)/python clang
+
 sanitize: $(VENV)/.dev
-	.ci/sanitize $(BIN)/python
+	.ci/rebuild $(BIN)/python sanitizers
+
+# These are the floors that setup.cfg declares. They get an environment of their own.
+test-oldest:
+	$(OLDEST_PYTHON) -m venv $(VENV)/oldest
+	$(VENV)/oldest/bin/python -m pip install --quiet --editable ".[test]" \
+		torch==2.6.0 torchvision==0.21.0 scikit-learn==1.6.0 matplotlib==3.7.0
+	$(VENV)/oldest/bin/python -m pytest -n 2 -m "not slow"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -39,6 +51,12 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
+# It redraws the manual's pictures. Some examples download Fashion-MNIST or a pretrained model.
+gallery: $(VENV)/.examples
+	set -e; for program in $$(grep -l __main__ examples/*.py | grep -v distributed); do \
+		$(BIN)/python $$program --output docs/gallery; done
+	$(BIN)/torchrun --standalone --nproc-per-node=2 examples/distributed_logistic_regression.py --output docs/gallery
+
 wheel-check: $(VENV)/.dev
 	$(BIN)/python .ci/check_install.py
 
@@ -49,10 +67,10 @@ benchmarks: $(VENV)/.benchmarks
 gpu: $(VENV)/.test
 	$(BIN)/python -m benchmarks.gpu_report
 
-$(BIN)/python:
-	python3 -m venv $(VENV)
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv $(VENV)
 
 # One stamp for each extra of setup.cfg. Installing also builds the kernels.
-$(VENV)/.%: setup.cfg setup.py $(KERNELS) | $(BIN)/python
+$(VENV)/.%: setup.cfg setup.py $(KERNELS) | $(VENV)/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -1,7 +1,7 @@
 """Builds the compiled kernels. If that fails, the package installs without them."""
 
-import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import nanobind
@@ -17,28 +17,19 @@ FLAGS = [
     "-ffp-contract=off",  # so that every processor rounds alike
     *("-fno-math-errno", "-fno-trapping-math"),  # these let loops vectorize, and change no value
 ]
+MSVC_FLAGS = ["/std:c++17", "/permissive-", "/Zc:lambda", "/fp:precise", "/utf-8", "/bigobj"]
+# Before 3.12, nanobind would need a second package at run time for the stable ABI.
+STABLE_ABI = sys.version_info >= (3, 12) and not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 
 class BuildKernels(build_ext):
     def build_extension(self, extension: Extension) -> None:
         if self.compiler.compiler_type == "msvc":
             extension.include_dirs += map(str, NANOBIND_FOLDERS)
-            extension.extra_compile_args = ["/std:c++17", "/utf-8", "/bigobj"]
+            extension.extra_compile_args = MSVC_FLAGS
         else:
-            openmp = ["-fopenmp"] if self.shares_torchs_threads() else []
-            includes = [f"-isystem{folder}" for folder in NANOBIND_FOLDERS]
-            extension.extra_compile_args = FLAGS + includes + openmp
-            extension.extra_link_args = openmp
+            extension.extra_compile_args = FLAGS + [f"-isystem{each}" for each in NANOBIND_FOLDERS]
         super().build_extension(extension)
-
-    def shares_torchs_threads(self) -> bool:
-        """On Linux, torch loads GCC's OpenMP. Any other would start a second pool of threads."""
-        command = [*self.compiler.compiler_cxx, "-fopenmp", "-dM", "-E", "-"]
-        try:
-            macros = subprocess.run(command, input="", capture_output=True, text=True).stdout
-        except OSError:
-            return False
-        return sys.platform == "linux" and "_OPENMP" in macros and "__clang__" not in macros
 
 
 kernels = Extension(
@@ -46,6 +37,13 @@ kernels = Extension(
     sources=sorted(path.as_posix() for path in SOURCES.rglob("*.cpp")),
     depends=sorted(path.as_posix() for path in SOURCES.rglob("*.h")),
     language="c++",
+    libraries=["dl"] if sys.platform == "linux" else [],
+    define_macros=[("Py_LIMITED_API", "0x030C0000")] if STABLE_ABI else [],
+    py_limited_api=STABLE_ABI,
     optional=True,
 )
-setup(ext_modules=[kernels], cmdclass={"build_ext": BuildKernels})
+setup(
+    ext_modules=[kernels],
+    cmdclass={"build_ext": BuildKernels},
+    options={"bdist_wheel": {"py_limited_api": "cp312"}} if STABLE_ABI else {},
+)

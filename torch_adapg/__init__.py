@@ -3,6 +3,7 @@
 from . import argmin, operators, prox
 from ._checkpoint.conversion import convert_checkpoint
 from ._checkpoint.moved_classes import keep_loadable as _keep_loadable
+from ._config import show_config
 from ._errors import AdaPGWarning, NonFiniteError
 from ._minimize import Result, minimize
 from ._optim.adaama import AdaAMA
@@ -13,9 +14,8 @@ from ._rule import PRESETS, ScheduleInput
 from ._solve import solve
 from ._sparsity.compact import compact
 from ._sparsity.scheduler import SparsityScheduler
+from ._version import __version__ as __version__
 from ._weight_groups import weight_groups
-
-__version__ = "0.2.0"
 
 __all__ = [
     "PRESETS",
@@ -33,6 +33,7 @@ __all__ = [
     "minimize",
     "operators",
     "prox",
+    "show_config",
     "solve",
     "weight_groups",
 ]

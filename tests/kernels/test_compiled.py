@@ -386,6 +386,11 @@ def large_results():
     return [*results, Difference(dim=(0, 1)).adjoint(Difference(dim=(0, 1))(rows))]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="Elsewhere the loops have one thread.")
+def test_the_loops_find_torch_s_threads():
+    assert _compiled.loops.shares_threads == torch.backends.openmp.is_available()
+
+
 def test_results_do_not_depend_on_the_number_of_threads():
     expected = large_results()
     try:
@@ -395,6 +400,7 @@ def test_results_do_not_depend_on_the_number_of_threads():
         torch.set_num_threads(1)
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_vector_instructions(tmp_path):
     script = "import sys, torch, tests.kernels.test_compiled as t\n"
     script += "torch.save(t.large_results(), sys.argv[1])"

@@ -14,6 +14,10 @@ _PlainStep: TypeAlias = tuple[
 _Row: TypeAlias = Sequence[Tensor | None]
 _Sample: TypeAlias = tuple[Tensor, int, int, int]
 
+compiler: str
+instructions: str
+shares_threads: bool
+
 def secant_sums(rows: Sequence[_Operands]) -> list[list[float]]: ...
 def scaled_secant_sums(
     point: Tensor, gradient: Tensor, last_point: Tensor, last_gradient: Tensor, scale: _Entries

@@ -17,6 +17,8 @@ inline Instructions instructions = Instructions::baseline;
 // Inlining all of `work` compiles it anew for each set of instructions. The compiler may neither
 // reorder nor contract arithmetic, so every set gives the same bits.
 #if defined(__GNUC__) && defined(__x86_64__)
+constexpr bool CHOOSES_INSTRUCTIONS = true;
+
 template <class Work>
 __attribute__((target("avx512f"), flatten)) void with_avx512(const Work& work) {
   work();
@@ -34,6 +36,8 @@ void vectorized(const Work& work) {
   work();
 }
 #else
+constexpr bool CHOOSES_INSTRUCTIONS = false;
+
 template <class Work>
 void vectorized(const Work& work) {
   work();
@@ -44,29 +48,37 @@ inline size_t count_blocks(size_t size) { return (size + BLOCK - 1) / BLOCK; }
 
 inline size_t torch_threads() { return nb::cast<size_t>(from_torch.get_num_threads()); }
 
+// These are entry points of the OpenMP runtime that torch has loaded, if they were found. Linking
+// to one instead could start a second pool of threads, which would spin against torch's.
+struct OpenMP {
+  void (*parallel)(void (*work)(void*), void* data, unsigned threads, unsigned flags);
+  int (*thread_number)();
+  int (*thread_count)();
+};
+inline OpenMP openmp;
+
 // Calls task(0), ..., task(count - 1), on as many of the threads as the entries repay. A task must
 // not throw.
 template <class Task>
-void spread([[maybe_unused]] size_t most_threads, size_t count, [[maybe_unused]] size_t entries,
-            const Task& task) {
-#ifdef _OPENMP
-  const int threads = int(std::min({most_threads, count, entries / ENTRIES_PER_THREAD}));
-  if (threads > 1) {
-    std::fenv_t callers;  // `set_flush_denormal` reaches only the calling thread.
-    std::fegetenv(&callers);
-#pragma omp parallel num_threads(threads)
-    {
-      std::fenv_t own;
-      std::fegetenv(&own);
-      std::fesetenv(&callers);
-#pragma omp for schedule(static) nowait
-      for (size_t index = 0; index < count; ++index) task(index);
-      std::fesetenv(&own);
-    }
+void spread(size_t most_threads, size_t count, size_t entries, const Task& task) {
+  const size_t threads = std::min({most_threads, count, entries / ENTRIES_PER_THREAD});
+  if (threads <= 1 || !openmp.parallel) {
+    for (size_t index = 0; index < count; ++index) task(index);
     return;
   }
-#endif
-  for (size_t index = 0; index < count; ++index) task(index);
+  std::fenv_t callers;  // `set_flush_denormal` reaches only the calling thread.
+  std::fegetenv(&callers);
+  auto share = [&] {
+    std::fenv_t own;
+    std::fegetenv(&own);
+    std::fesetenv(&callers);
+    const size_t rank = openmp.thread_number(), team = openmp.thread_count();
+    const size_t end = count * (rank + 1) / team;
+    for (size_t index = count * rank / team; index < end; ++index) task(index);
+    std::fesetenv(&own);
+  };
+  const auto call = [](void* work) { (*static_cast<decltype(share)*>(work))(); };
+  openmp.parallel(call, &share, unsigned(threads), 0);
 }
 
 // The same on torch's threads, without the GIL.
