@@ -23,13 +23,33 @@ _muted = ContextVar("torch_adapg.muted", default=False)
 
 
 class AdaPGWarning(UserWarning):
-    """A run stopped unconverged, or is going wrong in a way that the message explains."""
+    """A run stopped unconverged, or is going wrong in a way that the message explains.
+
+    Examples:
+        >>> import warnings
+        >>> import torch
+        >>> from torch_adapg import AdaPGWarning, solve
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", AdaPGWarning)
+        ...     solve(lambda x: (x.exp() - 5 * x).sum(), torch.zeros(1), max_steps=1)
+        Traceback (most recent call last):
+        torch_adapg._errors.AdaPGWarning: ...did not converge...
+    """
 
 
 class NonFiniteError(FloatingPointError, RuntimeError):
     """The loss or gradient is NaN or infinite, and no shorter step cures it.
 
     The parameters and the optimizer's state are finite when this is raised.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import NonFiniteError, solve
+        >>> try:
+        ...     solve(lambda x: x.log().sum(), torch.zeros(1))
+        ... except NonFiniteError:
+        ...     print("f is not finite at the start")
+        f is not finite at the start
     """
 
 

@@ -49,6 +49,13 @@ class Result:
             "evaluations". The objective is that of the last point which the step evaluated;
             `PrimalDual` renews it at every tenth step.
         x: From `solve`, the last point, in the form of `x0`. Otherwise it is in the parameters.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import Result, prox, solve
+        >>> result: Result = solve(lambda x: (x - 3).square().sum(), torch.zeros(1), prox.L1(2.0))
+        >>> result.reason, round(result.x.item(), 3), round(result.objective, 3)
+        ('converged', 2.0, 5.0)
     """
 
     converged: bool = False
@@ -97,6 +104,19 @@ def minimize(
         progress: Whether to show a progress bar. By default it appears on a terminal after 2 s.
         callback: Called with the result so far after each step. Returning `True` stops the run;
             in a distributed run, all ranks must agree.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import AdaPG, minimize, prox
+        >>> x = torch.zeros(2, requires_grad=True)
+        >>> optimizer = AdaPG([x], prox.NonNegative(), accelerate=True)
+        >>> def closure():
+        ...     optimizer.zero_grad()
+        ...     loss = (x - torch.tensor([2.0, -1.0])).square().sum()
+        ...     loss.backward()
+        ...     return loss
+        >>> minimize(optimizer, closure).converged, [round(value, 3) for value in x.tolist()]
+        (True, [2.0, 0.0])
     """
     if not isinstance(optimizer, ProximalOptimizer):
         found = type(optimizer).__name__
@@ -117,7 +137,10 @@ def minimize(
             optimizer.step(closure)
             status = monitor.status
             if not status.iteration:
-                raise ValueError("nothing can move: no parameter got a gradient, or every lr is 0")
+                raise ValueError(
+                    "nothing can move: no parameter got a gradient, or every lr is 0. "
+                    "Call backward() in the closure, on parameters with requires_grad=True."
+                )
             if not result.steps:  # Only now is it known which tensors get a gradient.
                 tolerance = monitor.tolerance(tol)
             result.steps += 1

@@ -17,11 +17,37 @@ _TABLE_1 = {
 PRESETS: Mapping[str, Mapping[str, float]] = MappingProxyType(
     {name: MappingProxyType({"q": q, "r": r}) for name, (q, r) in _TABLE_1.items()}
 )
-"""The pairs of the paper's Table 1. Use as `AdaPG(params, **PRESETS["5/3,5/6"])`."""
+"""The pairs (q, r) of the paper's Table 1, by name. The default is "3/2,3/4".
+
+Examples:
+    >>> import torch
+    >>> from torch_adapg import PRESETS, AdaPG
+    >>> AdaPG([torch.zeros(3, requires_grad=True)], **PRESETS["5/2,1"]).defaults["q"]
+    2.5
+"""
 
 
 class ScheduleInput(NamedTuple):
-    """What a schedule knows at iteration k, when it chooses (q_{k+1}, r_{k+1})."""
+    """What a schedule knows at iteration k, when it chooses (q_{k+1}, r_{k+1}).
+
+    Attributes:
+        k: The number of the iteration.
+        q: q_k.
+        r: r_k.
+        step_size: γ_k.
+        curvature: ℓ_k.
+        lipschitz: L_k.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import AdaPG, ScheduleInput
+        >>> def schedule(now: ScheduleInput):
+        ...     q = min(now.q + 1, 2.5) if now.step_size * now.curvature >= 1 else now.q
+        ...     return q, q / 2
+        >>> schedule(ScheduleInput(3, q=1.0, r=0.5, step_size=2.0, curvature=1.0, lipschitz=1.0))
+        (2.0, 1.0)
+        >>> optimizer = AdaPG([torch.ones(3, requires_grad=True)], schedule=schedule)
+    """
 
     k: int
     q: float

@@ -72,7 +72,10 @@ def _solve(f: Any, x0: Any, prox: Any, terms: Any, options: dict[str, Any]) -> R
         value.backward(inputs=tensors)
         unused = [name for name, tensor in zip(form.names, tensors) if tensor.grad is None]
         if len(unused) == len(tensors) or (unused and not has_terms):
-            raise ValueError(f"f has no gradient with respect to {unused[0]}: it does not use it")
+            raise ValueError(
+                f"f has no gradient with respect to {unused[0]}: it does not use it. "
+                "Compute f from its argument in torch operations, or leave that tensor out."
+            )
         return value
 
     def with_x(result: Result) -> Result:

@@ -28,6 +28,14 @@ def weight_groups(
             them, `prox` acts on coupled channels instead: on a matrix with a row for each channel
             or head, which has its filters, biases and norm scales in all the layers that share it.
             `prox.GroupLasso` then zeroes what `compact` can remove.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import AdaPG, prox, weight_groups
+        >>> model = torch.nn.Sequential(torch.nn.Linear(4, 8), torch.nn.LayerNorm(8))
+        >>> optimizer = AdaPG(weight_groups(model, prox.L1(1e-4)))
+        >>> [len(group["params"]) for group in optimizer.param_groups]  # penalized, and spared
+        [1, 3]
     """
     if not (weights := set(layers.weights(model))):
         raise ValueError(f"{type(model).__name__} has no weight with two or more dimensions")

@@ -18,9 +18,18 @@ __all__ = ["Distance", "NegativeEntropy", "Ridge"]
 
 
 class Distance(HoldsTensors):
-    """ψ1(x) = ½ Σ weightᵢ·|xᵢ − centerᵢ|² + h(x), where `prox` gives h (zero by default).
+    """ψ1(x) = ½ Σ weightᵢ·|xᵢ − centerᵢ|² + h(x), as in denoising.
 
-    `weight` is positive. It may be a tensor if h is elementwise.
+    Args:
+        center: A number, or a tensor that broadcasts to x.
+        weight: A positive number. If h is elementwise, it may be a tensor.
+        prox: h, which is zero by default.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import argmin
+        >>> argmin.Distance(torch.tensor([3.0, 4.0]), weight=2.0)(torch.tensor([2.0, 0.0]))
+        tensor([2., 4.])
     """
 
     def __init__(self, center: Scalar, weight: Scalar = 1.0, prox: Any = None) -> None:
@@ -51,7 +60,16 @@ class Distance(HoldsTensors):
 class Ridge(HoldsTensors):
     """ψ1(x) = ½‖matrix @ x − target‖² + ½·weight·‖x‖², factorized once.
 
-    `weight` may be zero if the matrix has full column rank.
+    Args:
+        matrix: A matrix with a row for each sample. A sparse one is made dense.
+        target: An entry or a row for each sample.
+        weight: The weight of the ridge term. It may be zero if the matrix has full column rank.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import argmin
+        >>> argmin.Ridge(torch.eye(2), torch.tensor([1.0, 3.0]), weight=1.0)(torch.zeros(2))
+        tensor([0.5000, 1.5000])
     """
 
     def __init__(self, matrix: Tensor, target: Tensor, weight: float = 0.0) -> None:
@@ -101,7 +119,16 @@ class Ridge(HoldsTensors):
 class NegativeEntropy(HoldsTensors):
     """ψ1(x) = weight·Σ xᵢ log xᵢ for x ≥ 0. It is only locally strongly convex.
 
-    With a `total`, x is also constrained to add up to that, over `dim` (all by default).
+    Args:
+        weight: A positive number.
+        total: If it is given, x must add up to it.
+        dim: The dimensions that one such sum spans, all by default. The others are batches.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import argmin
+        >>> argmin.NegativeEntropy(total=1.0)(torch.zeros(4))
+        tensor([0.2500, 0.2500, 0.2500, 0.2500])
     """
 
     def __init__(self, weight: float = 1.0, total: float | None = None, dim: Dims = None) -> None:

@@ -22,6 +22,17 @@ def convert_checkpoint(source: str | os.PathLike[str], destination: str | os.Pat
     Args:
         source: The folder that an older release wrote. Loading it unpickles, so trust its origin.
         destination: The folder to write. It must be new or empty.
+
+    Examples:
+        >>> import tempfile
+        >>> import torch.distributed.checkpoint as dcp
+        >>> import torch
+        >>> from torch_adapg import AdaPG, convert_checkpoint
+        >>> optimizer = AdaPG([torch.zeros(3, requires_grad=True)])
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = dcp.save({"optimizer": optimizer.state_dict()}, checkpoint_id=f"{folder}/old")
+        ...     convert_checkpoint(f"{folder}/old", f"{folder}/new")
+        ...     dcp.load({"optimizer": optimizer.state_dict()}, checkpoint_id=f"{folder}/new")
     """
     from torch.distributed.checkpoint.format_utils import dcp_to_torch_save, torch_save_to_dcp
 

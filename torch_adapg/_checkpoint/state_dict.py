@@ -66,14 +66,23 @@ def check_groups(saved: Any, live: list[dict[str, Any]]) -> None:
     name = live[0]["optimizer"]
     if not isinstance(saved, dict) or not {"state", "param_groups"} <= saved.keys():
         found = list(saved) if isinstance(saved, dict) else type(saved).__name__
-        raise ValueError(f"a checkpoint needs the keys 'state' and 'param_groups', got {found}")
+        raise ValueError(
+            f"a checkpoint needs the keys 'state' and 'param_groups', got {found}. "
+            "Pass what the optimizer's state_dict() returned."
+        )
     for group in saved["param_groups"]:
         if group.get("optimizer") != name:
             found = group.get("optimizer", f"another optimizer, with the options {list(group)}")
-            raise ValueError(f"{name} cannot load a checkpoint of {found}")
+            raise ValueError(
+                f"{name} cannot load a checkpoint of {found}. "
+                "Load only the model's weights, or build that optimizer."
+            )
     sizes = [[len(group["params"]) for group in groups] for groups in (saved["param_groups"], live)]
     if sizes[0] != sizes[1]:
-        raise ValueError(f"the checkpoint has groups of {sizes[0]} parameters, not {sizes[1]}")
+        raise ValueError(
+            f"the checkpoint has groups of {sizes[0]} parameters, not {sizes[1]}. "
+            "Build the optimizer as the run that saved it did."
+        )
 
 
 def filled(template: dict[str, Any], saved: dict[str, Any], label: Any) -> dict[str, Any]:
@@ -81,7 +90,10 @@ def filled(template: dict[str, Any], saved: dict[str, Any], label: Any) -> dict[
     template = {k: v for k, v in template.items() if k in saved or k not in OPTIONAL_KEYS}
     for key, blank in template.items():
         if key not in saved:
-            raise ValueError(f"the checkpoint lacks {key!r} for parameter {label}")
+            raise ValueError(
+                f"the checkpoint lacks {key!r} for parameter {label}. "
+                "Build the optimizer as the run that saved it did."
+            )
         value = saved[key]
         if blank is None:
             continue
@@ -90,7 +102,8 @@ def filled(template: dict[str, Any], saved: dict[str, Any], label: Any) -> dict[
         elif not isinstance(value, Tensor) or value.shape != blank.shape:
             raise ValueError(
                 f"the checkpoint has shape {tuple(getattr(value, 'shape', ()))} for {key!r} of "
-                f"parameter {label}, where this optimizer has shape {tuple(blank.shape)}"
+                f"parameter {label}, where this optimizer has shape {tuple(blank.shape)}. "
+                "Build the model as the run that saved it did."
             )
         elif value.is_complex() != blank.is_complex():
             raise ValueError(f"the checkpoint has {value.dtype} for the {blank.dtype} {label}")

@@ -56,13 +56,14 @@ class AdaAMA(ProximalOptimizer):
             `adjoint`, or `None` for the identity. See `torch_adapg.operators`.
         argmin: Maps v to argmin ψ1(x) + ⟨v, x⟩. See `torch_adapg.argmin`. With `None`, the closure
             of `step` gives ψ1, and the optimizer solves that subproblem itself.
-        q: As in `AdaPG`.
-        r: As in `AdaPG`.
-        initial_step: As in `AdaPG`.
-        schedule: As in `AdaPG`.
-        accelerate: As in `AdaPG`.
-        process_group: As in `AdaPG`.
-        fused: As in `AdaPG`.
+        q: The paper's q, with q > r. `PRESETS` has the pairs of its Table 1.
+        r: The paper's r, at least 1/2.
+        initial_step: γ_0. `None` finds it.
+        schedule: Maps a `ScheduleInput` to (q_{k+1}, r_{k+1}): the paper's general framework.
+        accelerate: `"momentum"` is the fastest where ψ1 and A are cheap, as for images. `True`
+            takes quasi-Newton steps, which also suit rows of A that differ much in scale.
+        process_group: The ranks that step together, as in `AdaPG`. `False` is this one alone.
+        fused: Whether to use the compiled kernels, as in `AdaPG`. `None` does where they apply.
 
     Examples:
         >>> import torch

@@ -225,7 +225,10 @@ class PrimalDual(ProximalOptimizer):
             check_dtype(p, refusal_of_half=self._name)
             self._convex(group["prox"])._check_input(p)
             if is_sharded(p):
-                raise ValueError("PrimalDual needs whole parameters, but got a sharded one")
+                raise ValueError(
+                    "PrimalDual needs whole parameters, but got a sharded one. "
+                    "Use DistributedDataParallel."
+                )
             if isinstance(p, torch.nn.Parameter) and not p.requires_grad:
                 raise ValueError(
                     f"PrimalDual moves all its parameters, but got a frozen one of shape "
@@ -252,7 +255,10 @@ class PrimalDual(ProximalOptimizer):
     def _load(self, saved_groups: list[dict[str, Any]], saved_state: dict[Any, Any]) -> None:
         extra = _prefix(len(self._pairs))
         if any(key.startswith(extra) for state in saved_state.values() for key in state):
-            raise ValueError(f"the checkpoint has more terms than the {len(self._pairs)} here")
+            raise ValueError(
+                f"the checkpoint has more terms than the {len(self._pairs)} here. "
+                "Give the terms of the run that saved it."
+            )
         super()._load(saved_groups, saved_state)
 
 

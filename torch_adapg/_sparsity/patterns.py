@@ -34,7 +34,10 @@ class Entries:
             raise _nothing_to_prune(targets)
         if sum(limits.values()) < round(sparsity * sum(weight.numel() for weight in limits)):
             name = targets.names[min(limits, key=lambda weight: limits[weight] / weight.numel())]
-            raise ValueError(f"a sparsity of {sparsity} would empty a layer, such as {name}")
+            raise ValueError(
+                f"a sparsity of {sparsity} would empty a layer, such as {name}. "
+                "Lower it, or leave that layer out of params."
+            )
 
     def prune(self, targets: Targets, pruner: Pruner, sparsity: float, progress: float) -> None:
         limits = self._limits(targets, sparsity)
@@ -82,7 +85,10 @@ class RunsOfInputs(Entries):
         if unfit and (not targets.by_default or len(unfit) == len(weights)):
             raise ValueError(f"{fault}, so they cannot be {self.kept}:{self.length}")
         if unfit:
-            warn(f"{fault}, so they stay dense", stacklevel=3)
+            warn(
+                f"{fault}, so they stay dense. Leave them out of params to accept that.",
+                stacklevel=3,
+            )
         # A layer that passes for the output layer may yet turn out to be hidden.
         for weight in targets.weights:
             if self._inputs(targets, weight) % self.length:
@@ -114,7 +120,10 @@ class Filters:
         sizes = [*map(len, couplings)]
         if sum(apportion(sizes, sparsity)) < round(sparsity * sum(sizes)):
             name = min(couplings, key=len).name
-            raise ValueError(f"a sparsity of {sparsity} would empty a layer, such as {name}")
+            raise ValueError(
+                f"a sparsity of {sparsity} would empty a layer, such as {name}. "
+                "Lower it, or leave that layer out of params."
+            )
 
     def prune(self, targets: Targets, pruner: Pruner, sparsity: float, progress: float) -> None:
         couplings, going = targets.units(), {}

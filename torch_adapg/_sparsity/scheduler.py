@@ -158,7 +158,10 @@ class SparsityScheduler:
             tensors = [p for p in tensors if p.shape[1] % self._pattern.length == 0]
         saved = state_dict["pattern"] or None, [tuple(mask.shape) for mask in state_dict["masks"]]
         if saved != (present := (self.pattern, [tuple(p.shape) for p in tensors])):
-            raise ValueError(f"the checkpoint has the pattern and shapes {saved}, not {present}")
+            raise ValueError(
+                f"the checkpoint has the pattern and shapes {saved}, not {present}. "
+                "Build the scheduler as the run that saved it did."
+            )
         sparsity = _checked_sparsity(state_dict["sparsity"])
         total_steps = count("total_steps", state_dict["total_steps"], 1)
         steps = count("steps", state_dict["steps"])

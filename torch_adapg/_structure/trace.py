@@ -65,7 +65,10 @@ class Trace(TorchDispatchMode):
             for hook in hooks:
                 hook.remove()
         if not results:
-            raise ValueError(f"{type(model).__name__} cannot be traced: it returned no tensor")
+            raise ValueError(
+                f"{type(model).__name__} cannot be traced: it returned no tensor. "
+                "Wrap it in a module that returns its output tensors."
+            )
         self.results = [result.detach() for result in results]
         self.channels.fix(self._labels(results), "is an output")
 

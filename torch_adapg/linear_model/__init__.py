@@ -15,6 +15,7 @@ from ._estimators.cross_validated import (
     PoissonRegressionCV,
     SparseLogisticRegressionCV,
 )
+from ._estimators.docstrings import complete_docstring as _complete_docstring
 from ._estimators.models import (
     ElasticNet,
     GroupLasso,
@@ -43,6 +44,9 @@ __all__ = [
     "SparseLogisticRegression",
     "SparseLogisticRegressionCV",
 ]
+
+for _name in set(__all__) - {"RegularizationPath"}:
+    _complete_docstring(globals()[_name])
 
 for _module in ("_estimators", "_cross_validated", "_path"):
     _keep_loadable(f"linear_model.{_module}", *map(globals().__getitem__, __all__))

@@ -9,8 +9,19 @@ from torch import Tensor
 class Function:
     """A linear function with its adjoint.
 
-    AdaAMA checks the two with a dot-product test. A bare function works there too, with its
-    adjoint from autograd.
+    `solve` and `AdaAMA` check the two with a dot-product test. A bare function works there too,
+    with its adjoint from autograd.
+
+    Args:
+        forward: Maps x to Ax.
+        adjoint: Maps y to Aᵀy, or to the conjugate transpose times y.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import operators
+        >>> shift = operators.Function(lambda x: x.roll(1), lambda y: y.roll(-1))
+        >>> shift(torch.tensor([1.0, 2.0, 3.0]))
+        tensor([3., 1., 2.])
     """
 
     def __init__(
@@ -27,9 +38,19 @@ class Function:
 
 
 class Stack:
-    """Several operators on the same x, for a sum Σⱼ gⱼ(Aⱼx). Give AdaAMA a list of proxes with it.
+    """Several operators on the same x, for a sum Σⱼ gⱼ(Aⱼx). A list of proxes goes with it.
 
-    Each part is anything that AdaAMA's `operator=` accepts; `None` is the identity.
+    Args:
+        parts: Matrices, linear functions or operators. `None` is the identity.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import operators, prox, solve
+        >>> y = torch.tensor([0.0, 0.2, 3.0, 3.2], dtype=torch.float64)
+        >>> term = [prox.L1(0.1), prox.L1(0.4)], operators.Stack([None, operators.Difference()])
+        >>> result = solve(lambda x: (x - y).square().sum() / 2, y, terms=[term])
+        >>> [round(value, 2) for value in result.x.tolist()]
+        [0.2, 0.2, 2.8, 2.8]
     """
 
     def __init__(self, parts: Sequence[Any]) -> None:

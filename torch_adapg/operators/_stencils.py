@@ -23,6 +23,19 @@ class Difference(HoldsTensors):
     the differences along each are padded with zeros at the end and stacked along a new first
     dimension. So for images, `Difference(dim=(-2, -1))` with `prox.L2(weight, dim=0)` is isotropic
     total variation, and with `prox.L1(weight)` the anisotropic one.
+
+    Args:
+        order: How many times the differences are taken. With `prox.L1`, 1 gives constant pieces and
+            2 straight ones.
+        dim: A dimension, or a tuple of them.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import operators
+        >>> operators.Difference()(torch.tensor([1.0, 4.0, 9.0]))
+        tensor([3., 5.])
+        >>> operators.Difference(dim=(0, 1))(torch.ones(5, 7)).shape
+        torch.Size([2, 5, 7])
     """
 
     def __init__(self, order: int = 1, dim: int | Sequence[int] = -1) -> None:
@@ -81,11 +94,22 @@ class Difference(HoldsTensors):
 
 
 class Convolution(HoldsTensors):
-    """Convolution with a kernel of one to three dimensions, over the last dimensions of x.
+    """Convolution over the last dimensions of x.
 
-    It agrees with `scipy.signal.convolve`: the kernel is flipped, x is zero beyond its edges, and
-    `mode` is "same", "valid" or "full". As there, a large kernel (over 25 entries) goes through the
-    FFT, whose rounding is relative to the largest entry of the result.
+    It agrees with `scipy.signal.convolve`: the kernel is flipped, and x is zero beyond its edges.
+    As there, a large kernel (over 25 entries) goes through the FFT, whose rounding is relative to
+    the largest entry of the result.
+
+    Args:
+        kernel: A tensor of one to three dimensions.
+        mode: The size of the result: "same" as x, "valid" where the kernel lies within x, or "full"
+            wherever it touches x.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import operators
+        >>> operators.Convolution(torch.ones(3))(torch.tensor([1.0, 2.0, 4.0]))
+        tensor([3., 7., 6.])
     """
 
     def __init__(self, kernel: Tensor, mode: str = "same") -> None:

@@ -37,6 +37,15 @@ class Operator(HoldsTensors, ABC):
     Attributes:
         convex: Whether g is convex. The paper's theorem needs that.
         elementwise: Whether g is a sum over single entries. Its prox then accepts a step for each.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> class AtLeastOne(prox.Operator):
+        ...     def compute_prox(self, x, step):
+        ...         return x.clamp(min=1)
+        >>> AtLeastOne().prox(torch.tensor([0.0, 3.0]), step=1.0)
+        tensor([1., 3.])
     """
 
     convex = True
@@ -79,7 +88,7 @@ class Operator(HoldsTensors, ABC):
 
     def compute_value(self, x: Tensor) -> Tensor:
         """The hook behind `g(x)`. Without it, `minimize` reports an objective of NaN."""
-        raise NotImplementedError(f"{self!r} does not give its value")
+        raise NotImplementedError(f"{self!r} does not give its value. Define compute_value.")
 
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
         """The hook behind `Conjugate(g)(y)`. With it, AdaAMA knows its duality gap."""

@@ -41,7 +41,19 @@ def _term_takes_entry_steps(self: Any) -> bool:
 
 
 class Scaled(_Derived):
-    """outer·g(inner·x), with outer > 0 and inner ≠ 0. `outer * g` is short for it."""
+    """outer·g(inner·x). `outer * g` is short for it.
+
+    Args:
+        g: An operator, or a function `(x, step) -> Tensor`.
+        outer: A positive number.
+        inner: A nonzero number.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.Scaled(prox.L1(), outer=2.0).prox(torch.tensor([3.0, 1.0]), step=1.0)
+        tensor([1., 0.])
+    """
 
     def __init__(self, g: Any, outer: float = 1.0, inner: float = 1.0) -> None:
         super().__init__(g)
@@ -70,7 +82,18 @@ class Scaled(_Derived):
 
 
 class Translated(_Derived):
-    """g(x − center), where `center` broadcasts to x."""
+    """g(x − center). With `L1`, entries stay exactly at the center unless they gain enough.
+
+    Args:
+        g: An operator, or a function `(x, step) -> Tensor`.
+        center: A number, or a tensor that broadcasts to x.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.Translated(prox.L1(), center=5.0).prox(torch.tensor([5.5, 8.0]), step=1.0)
+        tensor([5., 7.])
+    """
 
     def __init__(self, g: Any, center: Scalar) -> None:
         super().__init__(g)
@@ -95,7 +118,18 @@ class Translated(_Derived):
 
 
 class PlusLinear(_Derived):
-    """g(x) + ⟨slope, x⟩, where `slope` broadcasts to x."""
+    """g(x) + ⟨slope, x⟩.
+
+    Args:
+        g: An operator, or a function `(x, step) -> Tensor`.
+        slope: A number, or a tensor that broadcasts to x.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.PlusLinear(prox.NonNegative(), slope=1.0).prox(torch.tensor([3.0, 0.5]), step=1.0)
+        tensor([2., 0.])
+    """
 
     def __init__(self, g: Any, slope: Scalar) -> None:
         super().__init__(g)
@@ -111,7 +145,20 @@ class PlusLinear(_Derived):
 
 
 class PlusQuadratic(_Derived):
-    """g(x) + ½·weight·‖x − center‖². `weight` may be a tensor if g is elementwise."""
+    """g(x) + ½·weight·‖x − center‖².
+
+    Args:
+        g: An operator, or a function `(x, step) -> Tensor`.
+        weight: A number. If g is elementwise, it may be a tensor that broadcasts to x.
+        center: A number, or a tensor that broadcasts to x.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> g = prox.PlusQuadratic(prox.NonNegative(), weight=1.0)
+        >>> g.prox(torch.tensor([4.0, -1.0]), step=1.0)
+        tensor([2., 0.])
+    """
 
     def __init__(self, g: Any, weight: Scalar = 1.0, center: Scalar = 0.0) -> None:
         super().__init__(g)
@@ -140,6 +187,15 @@ class Conjugate(_Derived):
 
     The prox always works. The value is known for norms, cones, balls, boxes, the simplex,
     `SquaredL2` and `ElasticNet`, scaled or translated; for others it raises `NotImplementedError`.
+
+    Args:
+        g: A convex operator.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.Conjugate(prox.L1(2.0)).prox(torch.tensor([3.0, -1.0]), step=1.0)
+        tensor([ 2., -1.])
     """
 
     def __init__(self, g: Any) -> None:
@@ -165,7 +221,18 @@ class Conjugate(_Derived):
 
 
 class MoreauEnvelope(_Derived):
-    """min_p g(p) + ‖p − x‖² / (2·smoothing): a smooth lower bound on a convex g."""
+    """min_p g(p) + ‖p − x‖² / (2·smoothing): a smooth lower bound on a convex g.
+
+    Args:
+        g: A convex operator.
+        smoothing: A positive number. The smaller it is, the closer the envelope is to g.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.MoreauEnvelope(prox.L1(), smoothing=1.0)(torch.tensor([3.0]))
+        tensor(2.5000)
+    """
 
     def __init__(self, g: Any, smoothing: float = 1.0) -> None:
         super().__init__(g)
@@ -184,7 +251,19 @@ class MoreauEnvelope(_Derived):
 
 
 class OrthogonalComposition(_Derived):
-    """g(matrix @ x) along the last dimension of x, for a matrix with orthonormal rows."""
+    """g(matrix @ x) along the last dimension of x: a penalty in another basis.
+
+    Args:
+        g: An operator, or a function `(x, step) -> Tensor`.
+        matrix: A matrix with orthonormal rows.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> g = prox.OrthogonalComposition(prox.L1(2.5), torch.tensor([[0.6, 0.8]]))
+        >>> g.prox(torch.tensor([3.0, 4.0]), step=1.0)
+        tensor([1.5000, 2.0000])
+    """
 
     def __init__(self, g: Any, matrix: Tensor) -> None:
         super().__init__(g)
@@ -196,7 +275,7 @@ class OrthogonalComposition(_Derived):
         if not negligible(error := rows @ rows.mH - identity, identity):
             raise ValueError(
                 f"matrix must have orthonormal rows, but misses by {error.abs().max():.3g}. "
-                f"For any other matrix, use AdaAMA."
+                f"For any other matrix, use solve with terms=[(g, matrix)], or AdaAMA."
             )
         self.matrix = rows
 
@@ -221,9 +300,19 @@ class OrthogonalComposition(_Derived):
 
 
 class SeparableSum(Operator):
-    """Σⱼ gⱼ(xⱼ), where the xⱼ are consecutive slices of the given `sizes` along `dim`.
+    """Σⱼ gⱼ(xⱼ), where the xⱼ are consecutive slices of x.
 
-    A gⱼ of `None` leaves its slice free.
+    Args:
+        terms: The gⱼ. `None` leaves a slice free.
+        sizes: The length of each slice.
+        dim: The dimension that is sliced.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> g = prox.SeparableSum([prox.L1(), None], sizes=[2, 1])
+        >>> g.prox(torch.tensor([3.0, 0.5, 0.5]), step=1.0)
+        tensor([2.0000, 0.0000, 0.5000])
     """
 
     def __init__(self, terms: Sequence[Any], sizes: Sequence[int], dim: int = 0) -> None:
@@ -255,6 +344,19 @@ class Joint(_Derived):
     """g of all the tensors of a parameter group, flattened and joined into one vector.
 
     `Joint(TopK(1000))` keeps 1,000 weights in the whole group, and not in each tensor.
+
+    Args:
+        g: An operator, or a function `(x, step) -> Tensor`.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import AdaPG, prox
+        >>> model = torch.nn.Linear(4, 3)
+        >>> optimizer = AdaPG(model.parameters(), prox.Joint(prox.TopK(5)), initial_step=0.1)
+        >>> model(torch.ones(4)).sum().backward()
+        >>> optimizer.step()
+        >>> int(model.weight.count_nonzero() + model.bias.count_nonzero())
+        5
     """
 
     def __init__(self, g: Any) -> None:

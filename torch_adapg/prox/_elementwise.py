@@ -37,7 +37,17 @@ class Weighted(Operator):
 
 
 class L1(Weighted):
-    """g(x) = Σ weightᵢ·|xᵢ|, entry by entry. Gives exact zeros."""
+    """g(x) = Σ weightᵢ·|xᵢ|, entry by entry. Gives exact zeros.
+
+    Args:
+        weight: The weight of the penalty: a number, or a tensor that broadcasts to x.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.L1(0.5).prox(torch.tensor([2.0, 0.25, -1.5]), step=1.0)
+        tensor([ 1.5000,  0.0000, -1.0000])
+    """
 
     _homogeneous = True
 
@@ -58,7 +68,17 @@ class L1(Weighted):
 
 
 class SquaredL2(Weighted):
-    """g(x) = ½ Σ weightᵢ·|xᵢ|², entry by entry: ridge, or weight decay."""
+    """g(x) = ½ Σ weightᵢ·|xᵢ|², entry by entry: ridge, or weight decay.
+
+    Args:
+        weight: The weight of the penalty: a number, or a tensor that broadcasts to x.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.SquaredL2(1.0).prox(torch.tensor([2.0, -4.0]), step=1.0)
+        tensor([ 1., -2.])
+    """
 
     def _terms(self, x: Tensor) -> Tensor:
         return x.abs().square() / 2
@@ -74,7 +94,18 @@ class SquaredL2(Weighted):
 
 
 class ElasticNet(Operator):
-    """g(x) = Σ l1ᵢ·|xᵢ| + ½ Σ l2ᵢ·|xᵢ|², entry by entry."""
+    """g(x) = Σ l1ᵢ·|xᵢ| + ½ Σ l2ᵢ·|xᵢ|², entry by entry.
+
+    Args:
+        l1: The weight of the L1 term: a number, or a tensor that broadcasts to x.
+        l2: The same for the squared term.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.ElasticNet(l1=1.0, l2=1.0).prox(torch.tensor([5.0, 0.5]), step=1.0)
+        tensor([2., 0.])
+    """
 
     elementwise = True
 
@@ -99,7 +130,18 @@ class ElasticNet(Operator):
 
 
 class Huber(Weighted):
-    """g(x) = Σ weightᵢ·h(xᵢ), h(t) = ½|t|² if |t| ≤ delta, else delta·(|t| − ½ delta)."""
+    """g(x) = Σ weightᵢ·h(xᵢ), h(t) = ½|t|² if |t| ≤ delta, else delta·(|t| − ½ delta).
+
+    Args:
+        weight: The weight of the penalty: a number, or a tensor that broadcasts to x.
+        delta: The size at which the parabola turns into a line.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.Huber(delta=1.0).prox(torch.tensor([1.0, 10.0]), step=1.0)
+        tensor([0.5000, 9.0000])
+    """
 
     def __init__(self, weight: Scalar = 1.0, delta: Scalar = 1.0) -> None:
         super().__init__(weight)
@@ -115,7 +157,17 @@ class Huber(Weighted):
 
 
 class Hinge(Weighted):
-    """g(x) = Σ weightᵢ·max(0, 1 − xᵢ), entry by entry. Real input only."""
+    """g(x) = Σ weightᵢ·max(0, 1 − xᵢ), entry by entry. Real input only.
+
+    Args:
+        weight: The weight of the penalty: a number, or a tensor that broadcasts to x.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.Hinge().prox(torch.tensor([-2.0, 0.5, 3.0]), step=1.0)
+        tensor([-1.,  1.,  3.])
+    """
 
     _takes_complex = False
 
@@ -127,7 +179,18 @@ class Hinge(Weighted):
 
 
 class Pinball(Weighted):
-    """g(x) = Σ weightᵢ·max(quantile·xᵢ, (quantile − 1)·xᵢ), entry by entry. Real input only."""
+    """g(x) = Σ weightᵢ·max(quantile·xᵢ, (quantile − 1)·xᵢ), entry by entry. Real input only.
+
+    Args:
+        weight: The weight of the penalty: a number, or a tensor that broadcasts to x.
+        quantile: From 0 to 1: the quantile that this cost estimates, when x is a residual.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.Pinball(quantile=0.75).prox(torch.tensor([2.0, 0.5, -2.0]), step=1.0)
+        tensor([ 1.2500,  0.0000, -1.7500])
+    """
 
     _takes_complex = False
     _homogeneous = True
@@ -145,7 +208,17 @@ class Pinball(Weighted):
 
 
 class LogBarrier(Weighted):
-    """g(x) = −Σ weightᵢ·log xᵢ for x > 0, entry by entry. Positive weights, real input."""
+    """g(x) = −Σ weightᵢ·log xᵢ for x > 0, entry by entry. Positive weights, real input.
+
+    Args:
+        weight: The weight of the penalty: a number, or a tensor that broadcasts to x.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.LogBarrier(4.0).prox(torch.tensor([-3.0, 0.0, 3.0]), step=1.0)
+        tensor([1., 2., 4.])
+    """
 
     _takes_complex = False
 
@@ -163,7 +236,17 @@ class LogBarrier(Weighted):
 
 
 class NegativeEntropy(Weighted):
-    """g(x) = Σ weightᵢ·xᵢ log xᵢ for x ≥ 0, entry by entry. Positive weights, real input."""
+    """g(x) = Σ weightᵢ·xᵢ log xᵢ for x ≥ 0, entry by entry. Positive weights, real input.
+
+    Args:
+        weight: The weight of the penalty: a number, or a tensor that broadcasts to x.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.NegativeEntropy().prox(torch.tensor([2.0, 1.0]), step=1.0)
+        tensor([1.0000, 0.5671])
+    """
 
     _takes_complex = False
 

@@ -78,7 +78,10 @@ class Foreign(Operator):
     def compute_value(self, x: Tensor) -> Tensor:
         if not self._projects:
             if not (hasattr(self.source, "prox") and callable(self.source)):
-                raise NotImplementedError(f"the prox {self.source!r} does not give its value")
+                raise NotImplementedError(
+                    f"the prox {self.source!r} does not give its value. "
+                    "Use a callable object with .prox, or subclass prox.Operator."
+                )
             value = torch.as_tensor(self.source(x), device=x.device)
             if value.dtype != torch.bool:
                 return value.detach().sum().to(x.real.dtype)

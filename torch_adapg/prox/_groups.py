@@ -27,6 +27,14 @@ class GroupLasso(Operator):
         groups: `"rows"` or `"filters"` (one group for each index of dimension 0; the default),
             `"columns"` or `"channels"` (dimension 1), an integer label for each index, or lists
             of indices. An index with the label −1, or in no list, is not penalized.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> g = prox.GroupLasso(2.5, groups="rows")
+        >>> g.prox(torch.tensor([[3.0, 4.0], [1.0, 1.0]]), step=1.0)
+        tensor([[1.5000, 2.0000],
+                [0.0000, 0.0000]])
     """
 
     _homogeneous = True
@@ -161,9 +169,17 @@ class GroupLasso(Operator):
 
 
 class L2(GroupLasso):
-    """g(x) = weight·‖x‖₂, not squared, over the dimensions `dim` (all by default).
+    """g(x) = weight·‖x‖₂, not squared. Sets a whole tensor to zero.
 
-    Other dimensions are batches, and `weight` may hold one entry for each.
+    Args:
+        weight: A number, or a tensor with one entry for each batch.
+        dim: The dimensions that one norm spans, all by default. The others are batches.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.L2(2.5).prox(torch.tensor([3.0, 4.0]), step=1.0)
+        tensor([1.5000, 2.0000])
     """
 
     def __init__(self, weight: Scalar = 1.0, dim: Dims = None) -> None:
@@ -172,7 +188,21 @@ class L2(GroupLasso):
 
 
 class SparseGroupLasso(Operator):
-    """g(x) = Σ l1ᵢ·|xᵢ| + Σ_G weight_G·‖x_G‖₂, with the groups of `GroupLasso`."""
+    """g(x) = Σ l1ᵢ·|xᵢ| + Σ_G weight_G·‖x_G‖₂. Sets groups to zero, and entries within the rest.
+
+    Args:
+        l1: The weight of the L1 term: a number, or a tensor that broadcasts to x.
+        weight: A number, or a tensor with one entry for each group.
+        dim: The dimensions that one group spans, as in `GroupLasso`.
+        groups: Rows, columns, labels or lists of indices, as in `GroupLasso`.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> g = prox.SparseGroupLasso(l1=1.0, weight=1.5, groups=[0, 0, 1, 1])
+        >>> g.prox(torch.tensor([4.0, 0.5, 2.0, 2.0]), step=1.0)
+        tensor([1.5000, 0.0000, 0.0000, 0.0000])
+    """
 
     _homogeneous = True
 
@@ -197,7 +227,18 @@ class SparseGroupLasso(Operator):
 
 
 class CubedL2(Operator):
-    """g(x) = ⅓·weight·‖x‖₂³ over the dimensions `dim` (all by default); others are batches."""
+    """g(x) = ⅓·weight·‖x‖₂³, as in the cubic regularization of Newton's method.
+
+    Args:
+        weight: The weight of the penalty, a number.
+        dim: The dimensions that one norm spans, all by default. The others are batches.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.CubedL2(0.4).prox(torch.tensor([3.0, 4.0]), step=1.0)
+        tensor([1.5000, 2.0000])
+    """
 
     def __init__(self, weight: float = 1.0, dim: Dims = None) -> None:
         self.weight = single("weight", weight)
@@ -228,7 +269,7 @@ def group_labels(groups: Any) -> tuple[Tensor, bool]:
     if uses.max() > 1:
         raise ValueError(
             f"groups overlap at index {int(uses.argmax())}. Overlapping groups have no cheap "
-            f"prox: use AdaAMA, with an operator that copies the shared entries."
+            f"prox: use solve or AdaAMA, with an operator that copies the shared entries."
         )
     sizes = torch.tensor([len(member) for member in members])
     labels = torch.repeat_interleave(sizes)

@@ -42,7 +42,17 @@ def _above(name: str, value: float, least: float) -> float:
 
 
 class L0(Weighted):
-    """Nonconvex. g(x) = Σ weightᵢ·[xᵢ ≠ 0], entry by entry."""
+    """Nonconvex. g(x) = Σ weightᵢ·[xᵢ ≠ 0], entry by entry.
+
+    Args:
+        weight: The cost of a nonzero entry: a number, or a tensor that broadcasts to x.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.L0(2.0).prox(torch.tensor([3.0, 1.5]), step=1.0)
+        tensor([3., 0.])
+    """
 
     convex = False
 
@@ -54,7 +64,18 @@ class L0(Weighted):
 
 
 class LogSum(Weighted):
-    """Nonconvex. g(x) = Σ weightᵢ·log(1 + |xᵢ| / epsilon), entry by entry."""
+    """Nonconvex. g(x) = Σ weightᵢ·log(1 + |xᵢ| / epsilon), entry by entry.
+
+    Args:
+        weight: The weight of the penalty: a number, or a tensor that broadcasts to x.
+        epsilon: The size beyond which the penalty levels off.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.LogSum(2.0, epsilon=1.0).prox(torch.tensor([3.5, 0.5]), step=1.0)
+        tensor([3., 0.])
+    """
 
     convex = False
 
@@ -82,6 +103,16 @@ class MCP(Operator):
 
     With λ = weight, each entry t costs λ|t| − |t|²/(2·gamma) up to |t| = gamma·λ,
     and ½·gamma·λ² beyond.
+
+    Args:
+        weight: λ: a number, or a tensor that broadcasts to x.
+        gamma: Positive. The larger it is, the closer the penalty is to `L1`.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.MCP(1.0, gamma=3.0).prox(torch.tensor([0.5, 2.0, 4.0]), step=1.0)
+        tensor([0.0000, 1.5000, 4.0000])
     """
 
     convex = False
@@ -115,6 +146,16 @@ class SCAD(Operator):
 
     With λ = weight, each entry t costs λ|t| up to |t| = λ, then
     (2·gamma·λ|t| − |t|² − λ²) / (2·(gamma − 1)) up to gamma·λ, and ½·(gamma + 1)·λ² beyond.
+
+    Args:
+        weight: λ: a number, or a tensor that broadcasts to x.
+        gamma: Above 1. The larger it is, the closer the penalty is to `L1`.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.SCAD(1.0).prox(torch.tensor([0.5, 1.5, 4.0]), step=1.0)
+        tensor([0.0000, 0.5000, 4.0000])
     """
 
     convex = False
@@ -155,7 +196,18 @@ def _keep_largest(rows: Tensor, k: int) -> Tensor:
 
 
 class TopK(Constraint):
-    """Nonconvex. At most k nonzero entries over `dim` (all by default); others are batches."""
+    """Nonconvex. At most k nonzero entries. Its prox keeps the largest.
+
+    Args:
+        k: How many entries may be nonzero.
+        dim: The dimensions that one count spans, all by default. The others are batches.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.TopK(2).prox(torch.tensor([3.0, 1.0, -4.0]), step=1.0)
+        tensor([ 3.,  0., -4.])
+    """
 
     convex = False
 
@@ -174,7 +226,20 @@ class TopK(Constraint):
 
 
 class NMSparsity(Constraint):
-    """Nonconvex. At most n nonzero entries in each run of m along `dim`: 2:4 by default."""
+    """Nonconvex. At most n nonzero entries in each run of m: 2:4 by default.
+
+    Args:
+        n: How many entries of a run may be nonzero.
+        m: The length of a run. It must divide that of `dim`.
+        dim: The dimension that the runs lie along.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> g = prox.NMSparsity(2, 4)
+        >>> g.prox(torch.tensor([1.0, 2.0, 3.0, 4.0, 8.0, 5.0, 7.0, 6.0]), step=1.0)
+        tensor([0., 0., 3., 4., 8., 0., 7., 0.])
+    """
 
     convex = False
 
@@ -199,7 +264,18 @@ class NMSparsity(Constraint):
 
 
 class Sphere(Constraint):
-    """Nonconvex. The set ‖x‖₂ = radius, over `dim` (all by default); others are batches."""
+    """Nonconvex. The set ‖x‖₂ = radius.
+
+    Args:
+        radius: The length that x must have.
+        dim: The dimensions that one norm spans, all by default. The others are batches.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.Sphere(1.0).prox(torch.tensor([0.3, 0.4]), step=1.0)
+        tensor([0.6000, 0.8000])
+    """
 
     convex = False
 

@@ -11,7 +11,19 @@ from ._taut_string import isotonic, total_variation
 
 
 class FusedLasso(Operator):
-    """g(x) = l1·Σ |xᵢ| + weight·Σ |xᵢ₊₁ − xᵢ| along `dim`. Real input only."""
+    """g(x) = l1·Σ |xᵢ| + weight·Σ |xᵢ₊₁ − xᵢ|: sparse and piecewise constant. Real input only.
+
+    Args:
+        l1: The weight of the entries, a number.
+        weight: The weight of their differences, a number.
+        dim: The dimension that the sequence runs along. The others are batches.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.FusedLasso(l1=1.0, weight=1.0).prox(torch.tensor([0.0, 0.5, 4.0, 4.5]), step=1.0)
+        tensor([0.0000, 0.0000, 2.7500, 2.7500])
+    """
 
     _takes_complex = False
     _homogeneous = True
@@ -30,14 +42,38 @@ class FusedLasso(Operator):
 
 
 class TotalVariation1D(FusedLasso):
-    """g(x) = weight·Σ |xᵢ₊₁ − xᵢ| along `dim`. Real input only; for images, use AdaAMA."""
+    """g(x) = weight·Σ |xᵢ₊₁ − xᵢ|: piecewise constant. Real input only.
+
+    For an image, give `solve` or `AdaAMA` a norm of `operators.Difference`.
+
+    Args:
+        weight: The weight of the penalty, a number.
+        dim: The dimension that the sequence runs along. The others are batches.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.TotalVariation1D(1.0).prox(torch.tensor([0.0, 0.5, 4.0, 4.5]), step=1.0)
+        tensor([0.7500, 0.7500, 3.7500, 3.7500])
+    """
 
     def __init__(self, weight: float = 1.0, dim: int = -1) -> None:
         super().__init__(0.0, weight, dim)
 
 
 class Monotone(Constraint):
-    """The set x₁ ≤ x₂ ≤ … along `dim`, or the reverse if `decreasing`. Real input only."""
+    """The set x₁ ≤ x₂ ≤ …. Its prox is isotonic regression. Real input only.
+
+    Args:
+        dim: The dimension that the sequence runs along. The others are batches.
+        decreasing: Whether the order is the reverse.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.Monotone().prox(torch.tensor([1.0, 3.0, 2.0, 4.0]), step=1.0)
+        tensor([1.0000, 2.5000, 2.5000, 4.0000])
+    """
 
     _takes_complex = False
     _homogeneous = True

@@ -32,7 +32,15 @@ from ._norms import quick_norms, shrink_factor, slice_norms
 class Box(Constraint):
     """The set lower ≤ x ≤ upper, entry by entry. Real input only.
 
-    Each bound is a number, a tensor that broadcasts to x, or `None` for no bound.
+    Args:
+        lower: A number, a tensor that broadcasts to x, or `None` for no bound.
+        upper: The same for the upper bound.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.Box(0, 1).prox(torch.tensor([-1.0, 0.5, 2.0]), step=1.0)
+        tensor([0.0000, 0.5000, 1.0000])
     """
 
     elementwise = True
@@ -71,14 +79,31 @@ class Box(Constraint):
 
 
 class NonNegative(Box):
-    """The set x ≥ 0, entry by entry. Real input only."""
+    """The set x ≥ 0, entry by entry. Real input only.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.NonNegative().prox(torch.tensor([-1.0, 2.0]), step=1.0)
+        tensor([0., 2.])
+    """
 
     def __init__(self) -> None:
         super().__init__(0.0)
 
 
 class LInfBall(Constraint):
-    """The set |xᵢ| ≤ radiusᵢ, entry by entry; `radius` is a number or broadcasts to x."""
+    """The set |xᵢ| ≤ radiusᵢ, entry by entry.
+
+    Args:
+        radius: A number, or a tensor that broadcasts to x.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.LInfBall(2.0).prox(torch.tensor([-3.0, 1.0]), step=1.0)
+        tensor([-2.,  1.])
+    """
 
     elementwise = True
 
@@ -96,7 +121,18 @@ class LInfBall(Constraint):
 
 
 class L2Ball(Constraint):
-    """The set ‖x‖₂ ≤ radius, over the dimensions `dim` (all by default); others are batches."""
+    """The set ‖x‖₂ ≤ radius.
+
+    Args:
+        radius: The largest length that x may have.
+        dim: The dimensions that one norm spans, all by default. The others are batches.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.L2Ball(1.0).prox(torch.tensor([3.0, 4.0]), step=1.0)
+        tensor([0.6000, 0.8000])
+    """
 
     def __init__(self, radius: float = 1.0, dim: Dims = None) -> None:
         self.radius = single("radius", radius)
@@ -119,7 +155,18 @@ class L2Ball(Constraint):
 
 
 class HalfSpace(Constraint):
-    """The set ⟨normal, x⟩ ≤ offset. `normal` spans the last dimensions of x. Real input only."""
+    """The set ⟨normal, x⟩ ≤ offset. Real input only.
+
+    Args:
+        normal: A nonzero tensor that spans the last dimensions of x. The others are batches.
+        offset: The bound, a number.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.HalfSpace(torch.ones(2), offset=1.0).prox(torch.tensor([3.0, 2.0]), step=1.0)
+        tensor([1., 0.])
+    """
 
     _takes_complex = False
 
@@ -158,7 +205,15 @@ class HalfSpace(Constraint):
 class AffineSet(Constraint):
     """The set matrix @ x = target, along the last dimension of x; others are batches.
 
-    Dependent rows are allowed if the equations are consistent.
+    Args:
+        matrix: A row for each equation. Rows may be dependent if the equations are consistent.
+        target: A number, or a vector with an entry for each row.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.AffineSet(torch.ones(1, 2), target=1.0).prox(torch.tensor([3.0, 2.5]), step=1.0)
+        tensor([0.7500, 0.2500])
     """
 
     def __init__(self, matrix: Tensor, target: Scalar = 0.0) -> None:
@@ -193,7 +248,17 @@ class AffineSet(Constraint):
 
 
 class SecondOrderCone(Constraint):
-    """The set ‖(x₂, x₃, …)‖₂ ≤ x₁ along `dim`; other dimensions are batches. Real input only."""
+    """The set ‖(x₂, x₃, …)‖₂ ≤ x₁. Real input only.
+
+    Args:
+        dim: The dimension that one cone spans. The others are batches.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.SecondOrderCone().prox(torch.tensor([0.0, 3.0, 4.0]), step=1.0)
+        tensor([2.5000, 1.5000, 2.0000])
+    """
 
     _takes_complex = False
     _homogeneous = True

@@ -51,7 +51,18 @@ def project_l1_ball(rows: Tensor, radius: float) -> Tensor:
 
 
 class Simplex(Constraint):
-    """The set x ≥ 0, Σ xᵢ = total, over `dim` (all by default). Real input only."""
+    """The set x ≥ 0, Σ xᵢ = total: probabilities, by default. Real input only.
+
+    Args:
+        total: What the entries add up to.
+        dim: The dimensions that one sum spans, all by default. The others are batches.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.Simplex().prox(torch.tensor([1.0, 0.5, -1.0]), step=1.0)
+        tensor([0.7500, 0.2500, 0.0000])
+    """
 
     _takes_complex = False
 
@@ -67,7 +78,18 @@ class Simplex(Constraint):
 
 
 class L1Ball(Constraint):
-    """The set ‖x‖₁ ≤ radius, over `dim` (all by default)."""
+    """The set ‖x‖₁ ≤ radius. Gives exact zeros.
+
+    Args:
+        radius: The most that the sizes of the entries may add up to.
+        dim: The dimensions that one norm spans, all by default. The others are batches.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.L1Ball(3.0).prox(torch.tensor([3.0, -2.0, 0.5]), step=1.0)
+        tensor([ 2., -1.,  0.])
+    """
 
     def __init__(self, radius: float = 1.0, dim: Dims = None) -> None:
         self.radius = single("radius", radius)
@@ -81,7 +103,18 @@ class L1Ball(Constraint):
 
 
 class LInf(Operator):
-    """g(x) = weight·maxᵢ |xᵢ|, over `dim` (all by default)."""
+    """g(x) = weight·maxᵢ |xᵢ|. Makes the largest entries equal in size.
+
+    Args:
+        weight: The weight of the penalty, a number.
+        dim: The dimensions that one norm spans, all by default. The others are batches.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.LInf(3.0).prox(torch.tensor([5.0, -4.0, 1.0]), step=1.0)
+        tensor([ 3., -3.,  1.])
+    """
 
     _homogeneous = True
 
@@ -103,7 +136,18 @@ class LInf(Operator):
 
 
 class ExclusiveLasso(Operator):
-    """g(x) = ½·weight·‖x‖₁², over `dim` (all by default). Entries of one slice compete."""
+    """g(x) = ½·weight·‖x‖₁². The entries of one norm compete, and the largest survives.
+
+    Args:
+        weight: The weight of the penalty, a number.
+        dim: The dimensions that one norm spans, all by default. The others are batches.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.ExclusiveLasso(1.0).prox(torch.tensor([4.0, 1.0]), step=1.0)
+        tensor([2., 0.])
+    """
 
     def __init__(self, weight: float = 1.0, dim: Dims = None) -> None:
         self.weight = single("weight", weight)
@@ -124,9 +168,17 @@ class ExclusiveLasso(Operator):
 
 
 class Slope(Operator):
-    """g(x) = Σₖ weightsₖ·|x|₍ₖ₎, with |x|₍₁₎ ≥ |x|₍₂₎ ≥ …, over `dim` (all by default).
+    """g(x) = Σₖ weightsₖ·|x|₍ₖ₎, with |x|₍₁₎ ≥ |x|₍₂₎ ≥ …: the sorted L1 norm.
 
-    `weights` has one entry for each entry of a slice, and does not increase.
+    Args:
+        weights: A vector that does not increase, with an entry for each entry of one norm.
+        dim: The dimensions that one norm spans, all by default. The others are batches.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> prox.Slope(torch.tensor([3.0, 2.0, 1.0])).prox(torch.tensor([0.5, 5.0, 4.5]), step=1.0)
+        tensor([0.0000, 2.2500, 2.2500])
     """
 
     _homogeneous = True

@@ -99,9 +99,20 @@ class _Spectral:
 
 
 class NuclearNorm(_Spectral, Operator):
-    """g(X) = weight·Σ σᵢ(X), on the last two dimensions. Gives low rank.
+    """g(X) = weight·Σ σᵢ(X), the sum of the singular values. Gives low rank.
 
-    With `flatten=True`, a kernel of shape (out, in, …) counts as one matrix (out, in·…).
+    Args:
+        weight: The weight of the penalty, a number.
+        flatten: Whether x is one matrix with a row for each index of dimension 0, as for a
+            convolution kernel. Otherwise the matrices are its last two dimensions.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> x = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
+        >>> prox.NuclearNorm(1.5).prox(x, step=1.0)
+        tensor([[0.7500, 0.7500],
+                [0.7500, 0.7500]])
     """
 
     _homogeneous = True
@@ -130,7 +141,21 @@ class _SpectralBall(_Spectral, Constraint):
 
 
 class SpectralBall(_SpectralBall):
-    """The set maxᵢ σᵢ(X) ≤ radius, on the last two dimensions; `flatten` as in `NuclearNorm`."""
+    """The set maxᵢ σᵢ(X) ≤ radius: a bound on how far a layer stretches its input.
+
+    Args:
+        radius: The bound on the largest singular value.
+        flatten: Whether x is one matrix with a row for each index of dimension 0, as for a
+            convolution kernel. Otherwise the matrices are its last two dimensions.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> x = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
+        >>> prox.SpectralBall(2.0).prox(x, step=1.0)
+        tensor([[1.5000, 0.5000],
+                [0.5000, 1.5000]])
+    """
 
     def _project(self, x: Tensor) -> Tensor:
         return self._map(x, lambda values: values.clamp(max=self.radius))
@@ -140,7 +165,21 @@ class SpectralBall(_SpectralBall):
 
 
 class NuclearBall(_SpectralBall):
-    """The set Σ σᵢ(X) ≤ radius, on the last two dimensions; `flatten` as in `NuclearNorm`."""
+    """The set Σ σᵢ(X) ≤ radius. Gives low rank.
+
+    Args:
+        radius: The bound on the sum of the singular values.
+        flatten: Whether x is one matrix with a row for each index of dimension 0, as for a
+            convolution kernel. Otherwise the matrices are its last two dimensions.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> x = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
+        >>> prox.NuclearBall(1.0).prox(x, step=1.0)
+        tensor([[0.5000, 0.5000],
+                [0.5000, 0.5000]])
+    """
 
     def _project(self, x: Tensor) -> Tensor:
         return self._map(x, lambda values: project_l1_ball(values, self.radius))
@@ -150,7 +189,16 @@ class NuclearBall(_SpectralBall):
 
 
 class PSDCone(Constraint):
-    """The symmetric (or Hermitian) positive semidefinite matrices, on the last two dimensions."""
+    """The symmetric (or Hermitian) positive semidefinite matrices, on the last two dimensions.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> x = torch.tensor([[1.0, 2.0], [2.0, 1.0]])
+        >>> prox.PSDCone().prox(x, step=1.0)
+        tensor([[1.5000, 1.5000],
+                [1.5000, 1.5000]])
+    """
 
     _homogeneous = True
 
@@ -167,7 +215,21 @@ class PSDCone(Constraint):
 
 
 class Rank(_Spectral, Constraint):
-    """Nonconvex. The set rank(X) ≤ k, on the last two dimensions; `flatten` as in `NuclearNorm`."""
+    """Nonconvex. The set rank(X) ≤ k.
+
+    Args:
+        k: The highest rank.
+        flatten: Whether x is one matrix with a row for each index of dimension 0, as for a
+            convolution kernel. Otherwise the matrices are its last two dimensions.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> x = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
+        >>> prox.Rank(1).prox(x, step=1.0)
+        tensor([[1.5000, 1.5000],
+                [1.5000, 1.5000]])
+    """
 
     convex = False
 
@@ -182,7 +244,17 @@ class Rank(_Spectral, Constraint):
 class Orthogonal(_Spectral, Constraint):
     """Nonconvex. Matrices with orthonormal columns, or rows if those are fewer.
 
-    Acts on the last two dimensions; `flatten` as in `NuclearNorm`.
+    Args:
+        flatten: Whether x is one matrix with a row for each index of dimension 0, as for a
+            convolution kernel. Otherwise the matrices are its last two dimensions.
+
+    Examples:
+        >>> import torch
+        >>> from torch_adapg import prox
+        >>> x = torch.tensor([[3.0, -4.0], [4.0, 3.0]])
+        >>> prox.Orthogonal().prox(x, step=1.0)
+        tensor([[ 0.6000, -0.8000],
+                [ 0.8000,  0.6000]])
     """
 
     convex = False

@@ -145,7 +145,10 @@ class MiniBatch(Method):
         elif problem.repeatable and (report := self._retry_from_before(problem, batch)):
             return report
         more = ", and took a step back" if is_lasting else ""
-        warn(f"{fault}: skipped this batch{more}", stacklevel=2)
+        warn(
+            f"{fault}: skipped this batch{more}. If that is not rare, check the data and the loss.",
+            stacklevel=2,
+        )
         return Report(here)
 
     def _retry_from_before(self, problem: Problem, batch: Batch) -> Report | None:

@@ -113,7 +113,10 @@ class HalpernSplitting(Method):
         dual_moves = [end - y for end, y in zip(dual_ends, duals)]
         lengths = scaled_norms(problem, variables, moves, dual_moves)
         if not math.isfinite(residual := sizes.length(lengths)):
-            raise NonFiniteError(f"a step has length {residual}: a prox or an operator overflowed")
+            raise NonFiniteError(
+                f"a step has length {residual}: a prox or an operator overflowed. "
+                "Scale the data down, or use float64."
+            )
 
         epoch.observe(residual)
         if epoch.has_ended(self.iteration):

@@ -69,7 +69,10 @@ class SecantMethod(AdaptiveMethod):
         # With no closure, each probe and each back-off takes a call of `step` to itself.
         if not secant.finite and self.failures >= BACK_OFFS:
             fault = secant.describe_fault()
-            raise NonFiniteError(f"{fault}, even after {BACK_OFFS} ever shorter steps")
+            raise NonFiniteError(
+                f"{fault}, even after {BACK_OFFS} ever shorter steps. "
+                "Check the closure and its data."
+            )
         self.failures += not secant.finite
         probed = None
         if self.search.probes_left:

@@ -71,7 +71,10 @@ def first_step(
     """
     start, probed = measure(problem, here), None
     if not start.finite:
-        raise NonFiniteError(f"{start.describe_fault()}, at the starting point")
+        raise NonFiniteError(
+            f"{start.describe_fault()}, at the starting point. "
+            "Check the data for NaN, and start where the loss is defined."
+        )
     sizes.q, sizes.r = problem.settings.pair
     if not any(group.lr for group in here.groups):
         return start, None

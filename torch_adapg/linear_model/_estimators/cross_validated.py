@@ -148,7 +148,10 @@ class CrossValidated(LinearModel):
             self.alphas_ = grids if len(ratios) > 1 and is_automatic else grids[0]
             (alphas, means, errors), fit = self._curve(), last[self._best_ratio(), 0]
             if not np.isfinite(means).any():
-                raise ValueError(f"no alpha has a finite score in every fold: got {losses[0, 0]}")
+                raise ValueError(
+                    f"no alpha has a finite score in every fold: got {losses[0, 0]}. "
+                    "Use fewer folds or another scoring, so that each fold can be scored."
+                )
             if not decades_left:
                 break
             if not may_improve_below(alphas, means):
@@ -270,32 +273,83 @@ def _by_ratio(loss_path: np.ndarray) -> np.ndarray:
 
 @dataclass(eq=False, repr=False)
 class LassoCV(CrossValidated, LassoPenalty, Regressor):
-    """`Lasso`, with alpha chosen by cross-validation."""
+    """`Lasso`, with alpha chosen by cross-validation.
+
+    Examples:
+        >>> from sklearn.datasets import load_diabetes
+        >>> from torch_adapg.linear_model import LassoCV
+        >>> X, y = load_diabetes(return_X_y=True)
+        >>> model = LassoCV(one_standard_error=True).fit(X, y)
+        >>> model.coef_.nonzero()[0].tolist()
+        [1, 2, 3, 6, 8, 9]
+    """
 
 
 @dataclass(eq=False, repr=False)
 class ElasticNetCV(CrossValidated, ElasticPenalty, Regressor):
-    """`ElasticNet`, with alpha chosen by cross-validation."""
+    """`ElasticNet`, with alpha chosen by cross-validation.
+
+    Examples:
+        >>> from sklearn.datasets import load_diabetes
+        >>> from torch_adapg.linear_model import ElasticNetCV
+        >>> X, y = load_diabetes(return_X_y=True)
+        >>> round(ElasticNetCV(l1_ratio=[0.5, 1.0]).fit(X, y).score(X, y), 1)
+        0.5
+    """
 
 
 @dataclass(eq=False, repr=False)
 class GroupLassoCV(CrossValidated, GroupPenalty, Regressor):
-    """`GroupLasso`, with alpha chosen by cross-validation."""
+    """`GroupLasso`, with alpha chosen by cross-validation.
+
+    Examples:
+        >>> from sklearn.datasets import load_diabetes
+        >>> from torch_adapg.linear_model import GroupLassoCV
+        >>> X, y = load_diabetes(return_X_y=True)
+        >>> model = GroupLassoCV(groups=[[0], [1], [2], [3], [4, 5, 6, 7, 8, 9]]).fit(X, y)
+        >>> bool(model.coef_[4:].all())  # the six blood tests enter together
+        True
+    """
 
 
 @dataclass(eq=False, repr=False)
 class MultiTaskLassoCV(CrossValidated, AnyPenalty, MultiTaskRegressor):
-    """`MultiTaskLasso`, with alpha chosen by cross-validation."""
+    """`MultiTaskLasso`, with alpha chosen by cross-validation.
+
+    Examples:
+        >>> from sklearn.datasets import load_linnerud
+        >>> from torch_adapg.linear_model import MultiTaskLassoCV
+        >>> X, y = load_linnerud(return_X_y=True)
+        >>> MultiTaskLassoCV(standardize=True).fit(X, y).coef_.shape
+        (3, 3)
+    """
 
 
 @dataclass(eq=False, repr=False)
 class SparseLogisticRegressionCV(CrossValidated, AnyPenalty, Classifier):
-    """`SparseLogisticRegression`, with alpha chosen by cross-validation."""
+    """`SparseLogisticRegression`, with alpha chosen by cross-validation.
+
+    Examples:
+        >>> from sklearn.datasets import load_breast_cancer
+        >>> from torch_adapg.linear_model import SparseLogisticRegressionCV
+        >>> X, y = load_breast_cancer(return_X_y=True)
+        >>> model = SparseLogisticRegressionCV(scoring="roc_auc", standardize=True).fit(X, y)
+        >>> model.score(X, y) > 0.99
+        True
+    """
 
 
 @dataclass(eq=False, repr=False)
 class PoissonRegressionCV(CrossValidated, AnyPenalty, PoissonRegressor):
-    """`PoissonRegression`, with alpha chosen by cross-validation."""
+    """`PoissonRegression`, with alpha chosen by cross-validation.
+
+    Examples:
+        >>> from sklearn.datasets import load_diabetes
+        >>> from torch_adapg.linear_model import PoissonRegressionCV
+        >>> X, y = load_diabetes(return_X_y=True)
+        >>> round(PoissonRegressionCV().fit(X, y).score(X, y), 1)
+        0.5
+    """
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, *, groups: Any = None
@@ -312,4 +366,12 @@ class PoissonRegressionCV(CrossValidated, AnyPenalty, PoissonRegressor):
 
 @dataclass(eq=False, repr=False)
 class HuberRegressionCV(CrossValidated, AnyPenalty, HuberRegressor):
-    """`HuberRegression`, with alpha chosen by cross-validation."""
+    """`HuberRegression`, with alpha chosen by cross-validation.
+
+    Examples:
+        >>> from sklearn.datasets import load_diabetes
+        >>> from torch_adapg.linear_model import HuberRegressionCV
+        >>> X, y = load_diabetes(return_X_y=True)
+        >>> round(HuberRegressionCV(delta=70.0).fit(X, y).score(X, y), 1)
+        0.5
+    """

@@ -17,6 +17,14 @@ class RegularizationPath:
         coefs: The `coef_` at each.
         intercepts: The `intercept_` at each.
         certificates: The `certificate_` at each.
+
+    Examples:
+        >>> from torch_adapg.linear_model import Lasso, RegularizationPath
+        >>> X = [[1, 1], [1, -1], [-1, 1], [-1, -1]]
+        >>> path: RegularizationPath = Lasso().path(X, [4, 2, -2, -4], alphas=[2.0, 0.5])
+        >>> path.coefs.round(2)
+        array([[1. , 0. ],
+               [2.5, 0.5]])
     """
 
     alphas: np.ndarray

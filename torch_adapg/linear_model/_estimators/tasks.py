@@ -68,6 +68,12 @@ class MultiTaskRegressor(Regressor):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class HuberRegressor(Regressor):
+    """Regression with the Huber loss.
+
+    Args:
+        delta: The residual, in the units of y, at which the loss turns from ½r² to a line.
+    """
+
     delta: float = 1.0
 
     def _centre(self, y: np.ndarray, shares: np.ndarray, ranks: Ranks) -> Any:
@@ -140,6 +146,15 @@ class PoissonRegressor(Regressor):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Classifier(ClassifierMixin, LinearModel):
+    """Logistic regression, or multinomial regression for more than two classes.
+
+    Args:
+        class_weight: A dict of weights by label, or "balanced". They multiply `sample_weight`.
+
+    Attributes:
+        classes_ (numpy.ndarray): The labels, in order.
+    """
+
     if TYPE_CHECKING:
         classes_: np.ndarray = field(init=False)
 
