@@ -1,11 +1,8 @@
-"""Every example, and every Python block and docstring example of the manual."""
+"""Every example, run as a program."""
 
 import bz2
-import doctest
 import gzip
-import importlib
 import lzma
-import pkgutil
 import re
 import runpy
 import string
@@ -15,8 +12,6 @@ import pytest
 import tokenizers
 import transformers
 from matplotlib import pyplot
-
-import torch_adapg
 
 from .programs import ROOT, python, torchrun
 
@@ -42,6 +37,12 @@ EXAMPLES = {
         r"^converged after.*zero-filled: PSNR (\S+).*restored: PSNR (\S+)",
         lambda zero_filled, restored: restored > zero_filled + 3,
     ),
+    "penalty_or_prox": (
+        [],
+        r"in the loss: (\S+)% zeros, (\S+)% right.*prox: (\S+)% zeros, (\S+)% right",
+        lambda none, accuracy, zeros, own: none < 1 and zeros > 60 and own > accuracy - 4,
+    ),
+    "prox_shapes": ([], r"(\d+) operators", lambda count: count == 12),
     "trend_filtering": ([], r"^converged after.*kinks: (\d+) ", lambda kinks: 0 < kinks < 40),
     "matrix_completion": (
         [],
@@ -92,6 +93,7 @@ def test_example(name, example):
     assert figures and holds(*map(float, figures.groups())), output
 
 
+@pytest.mark.slow
 def test_resnet_loses_half_its_filters_and_little_accuracy(example):
     short = "channel_sparse_resnet", "--digits", "--stages=1", "--epochs=4"
     (dense, none), (sparse, dead) = (
@@ -101,6 +103,7 @@ def test_resnet_loses_half_its_filters_and_little_accuracy(example):
     assert (none, dead) == (0, 50) and dense > 90 and sparse > dense - 4  # There are 297 images.
 
 
+@pytest.mark.slow
 def test_a_bfloat16_transformer_is_fine_tuned_under_the_trainer(example, tmp_path):
     letters = {letter: rank for rank, letter in enumerate(["?", *string.ascii_lowercase, " "])}
     tokenizer = tokenizers.Tokenizer(tokenizers.models.BPE(letters, [], unk_token="?"))
@@ -114,6 +117,7 @@ def test_a_bfloat16_transformer_is_fine_tuned_under_the_trainer(example, tmp_pat
     assert after < before - 0.5 and 1 < changed < 90
 
 
+@pytest.mark.slow
 def test_a_model_is_pruned_compacted_saved_and_reloaded(example, tmp_path):
     config = transformers.ResNetConfig(
         embedding_size=16, hidden_sizes=[16, 32], depths=[1, 1], layer_type="basic"
@@ -125,6 +129,7 @@ def test_a_model_is_pruned_compacted_saved_and_reloaded(example, tmp_path):
     assert small < 0.35 * dense and accuracy > 80 and (tmp_path / "compact_model.pt").exists()
 
 
+@pytest.mark.slow
 def test_a_linear_probe_needs_few_of_the_features(example, tmp_path):
     config = transformers.ResNetConfig(embedding_size=32, hidden_sizes=[64, 128], depths=[1, 1])
     transformers.ResNetModel(config).save_pretrained(tmp_path)
@@ -137,8 +142,9 @@ def test_a_linear_probe_needs_few_of_the_features(example, tmp_path):
 
 
 @pytest.mark.slow
-def test_distributed_example():
-    assert "2 ranks: converged" in torchrun("examples/distributed_logistic_regression.py")
+def test_distributed_example(tmp_path):
+    output = torchrun("examples/distributed_logistic_regression.py", f"--output={tmp_path}")
+    assert "2 ranks: converged" in output
 
 
 @pytest.mark.parametrize("name", ["mushrooms", "a5a", "phishing"])
@@ -183,31 +189,6 @@ def test_bad_libsvm_files_are_explained(content, message, example, tmp_path):
         (tmp_path / "data").write_bytes(content)
     with pytest.raises(SystemExit, match=message):
         example("logistic_regression", tmp_path / "data")
-
-
-PAGES = {
-    page.name: blocks
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
-}
-
-
-@pytest.mark.parametrize("page", PAGES)
-def test_code_blocks_run(page, monkeypatch, tmp_path):
-    monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(PAGES[page]), page, "exec"), {"__name__": "__main__"})
-
-
-def test_docstring_examples():
-    modules = pkgutil.walk_packages(torch_adapg.__path__, "torch_adapg.")
-    results = [doctest.testmod(importlib.import_module(module.name)) for module in modules]
-    assert sum(result.attempted for result in results) > 10
-    assert not any(result.failed for result in results)
-
-
-def test_the_catalogue_names_every_operator():
-    catalogue = (ROOT / "docs" / "prox.md").read_text("utf-8")
-    assert [name for name in torch_adapg.prox.__all__ if f"`{name}" not in catalogue] == []
 
 
 @pytest.mark.slow

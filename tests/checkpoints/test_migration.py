@@ -199,6 +199,7 @@ def test_objects_pickled_in_format_2_load_and_go_on():
     assert_close(pickled["path"].coefs, path.coefs, atol=1e-2, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["2_zero", "2_estimators"])
 def test_a_pickle_loads_before_the_package_is_imported(name):
     script = "import sys, torch; print(len(torch.load(sys.argv[1], weights_only=False)), 'entries')"

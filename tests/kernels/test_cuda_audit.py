@@ -17,6 +17,8 @@ from ..models import INPUTS, MODES, loss_of, new_model, pruning_run, train
 from ..problems import closure_of
 from ..prox_table import ALL
 
+pytestmark = pytest.mark.slow
+
 needs_registry = pytest.mark.skipif(
     not torch.backends.cuda.is_built(), reason="this torch registers nothing for CUDA"
 )

@@ -12,6 +12,8 @@ from torch_adapg._optim.pruning import Pruner
 
 from ..audit import audited
 
+pytestmark = pytest.mark.slow
+
 SHAPES = [(30, 50), (5,), (8, 16, 3, 3), (32, 32)]
 MINI_BATCH, PLAIN = {"stochastic": True}, {"stochastic": False}
 METHODS = {

@@ -73,6 +73,7 @@ def test_hard_columns(name, case, layout):
     assert abs(relative_error(fitted(name, layout(hard), y, tol=1e-8), hard, y)) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "fraction"), [(5, 0.3), (5, 1e-3), (30, 1e-4)])
 @pytest.mark.parametrize("seed", range(4))
 def test_far_more_columns_than_rows(rows, fraction, seed):
@@ -173,6 +174,7 @@ def test_every_form_of_data_gives_the_same_answer_and_is_untouched(form):
     assert_array_equal(data.detach().to_dense() if torch.is_tensor(data) else data, binary)
 
 
+@pytest.mark.slow
 @each_model
 @pytest.mark.parametrize("sparse", [False, True])
 def test_second_device(name, sparse, second_device):

@@ -75,6 +75,7 @@ def test_a_prox_keeps_its_own_knee():
     assert_allclose(model.coef_, thresholded(SIZES, 0.2, "mcp", 3 / 0.2), atol=1e-6)
 
 
+@pytest.mark.slow
 @each_model
 @each_penalty
 def test_each_model_ends_at_a_stationary_point(name, nonconvex, solver_path, device):

@@ -74,6 +74,7 @@ def least(name, option):
     return optimum(model, *problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "option"), CASES)
 def test_reaches_the_optimum_dense_and_sparse(name, option, solver_path, device):
     if solver_path != "tensors" and name == "multinomial" and option == "positive with no penalty":

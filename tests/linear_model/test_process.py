@@ -9,6 +9,8 @@ from torch_adapg import _compiled
 
 from ..programs import python
 
+pytestmark = pytest.mark.slow
+
 START = """
 import numpy as np, torch
 from torch_adapg import linear_model, prox

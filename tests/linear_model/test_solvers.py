@@ -59,6 +59,7 @@ def test_a_cubic_in_calendar_years_reaches_least_squares(model, solver_path):
     assert abs(excess) < 1e-5 and not warned
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [3, 4, 5])
 @pytest.mark.parametrize(
     "model",
@@ -197,6 +198,7 @@ def test_large_fits_match_the_tensor_path_on_any_number_of_threads(rows, columns
         assert_allclose(model.fit(data, scores > 1).coef_, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 @each_model
 @pytest.mark.parametrize("solver_path", ["as on a device", "with no Hessian"], indirect=True)
 @pytest.mark.parametrize("sparse", [False, True])

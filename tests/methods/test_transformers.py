@@ -10,6 +10,8 @@ from transformers import LlamaConfig, LlamaForCausalLM
 
 from torch_adapg import AdaPG, prox, weight_groups
 
+pytestmark = pytest.mark.slow
+
 LETTERS = torch.tensor(list("".join(topics.values()).encode("ascii", "ignore")))
 STEPS, LENGTH = 400, 24
 

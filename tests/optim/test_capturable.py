@@ -110,6 +110,7 @@ def test_no_step_reads_or_uploads(g):
     assert not (torch.backends.cuda.is_built() and audit.faults())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("g", PROXES)
 def test_a_recorded_step_can_be_replayed(g):
     """As in a CUDA graph, the replay runs no Python, and uses the memory that was recorded."""
@@ -143,13 +144,14 @@ def compiled(optimizer, backend):
     return torch.compile(lambda: optimizer.step(), fullgraph=True, backend=counter), counter
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("g", "backend", "dtype"),
     [
         *((g, "eager", torch.float32) for g in ("none", "groups", "joint", "function")),
-        pytest.param("box", "aot_eager", torch.float32, marks=pytest.mark.slow),
-        pytest.param("L1", "inductor", torch.float32, marks=pytest.mark.slow),
-        pytest.param("none", "inductor", torch.bfloat16, marks=pytest.mark.slow),
+        ("box", "aot_eager", torch.float32),
+        ("L1", "inductor", torch.float32),
+        ("none", "inductor", torch.bfloat16),
     ],
 )
 def test_it_compiles_whole_and_once(g, backend, dtype, device):

@@ -37,6 +37,7 @@ def test_interrupt_in_the_closure_leaves_a_run_that_goes_on(mode, failing_call):
     assert_identical(model.parameters(), trained(mode, 6)[0].parameters())
 
 
+@pytest.mark.slow
 @each_mode
 def test_state_follows_a_load_onto_another_device(mode, second_device):
     model, optimizer = trained(mode, 2)

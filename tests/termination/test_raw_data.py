@@ -85,6 +85,7 @@ def test_hard_problems_of_the_sweep_end_honestly(seed, accelerate, steps):
     assert not result.converged or errors[0] < ALLOWED_ERROR[torch.float32]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [211, 228, 286, 311, 366])
 def test_accelerated_steps_descend_where_rounding_hides_the_subgradient_of_a_long_move(seed):
     result = outcome(lambda: draw(seed).fit(torch.float32, accelerate=True, max_steps=250)[0])
