@@ -1,6 +1,6 @@
 """L1 logistic regression with the rows split over ranks.
 
-torchrun --nproc-per-node=2 examples/distributed_logistic_regression.py
+Start it with `torchrun --nproc-per-node=2 examples/distributed_logistic_regression.py`.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ import os
 
 import torch
 import torch.distributed as dist
+from common import arguments, save
 from sklearn.datasets import load_breast_cancer
 from sklearn.preprocessing import scale
 from torch.nn.functional import binary_cross_entropy_with_logits
@@ -18,9 +19,11 @@ from torch_adapg import AdaPG, minimize, prox, weight_groups
 
 
 def main() -> None:
+    args = arguments(__doc__).parse_args()
     if "LOCAL_RANK" not in os.environ:
-        raise SystemExit(f"Start this with torchrun:\n{__doc__}")
-    on_gpus = torch.cuda.device_count() >= int(os.environ["LOCAL_WORLD_SIZE"])
+        raise SystemExit(__doc__)
+    has_enough = torch.cuda.device_count() >= int(os.environ["LOCAL_WORLD_SIZE"])
+    on_gpus = has_enough and args.device != "cpu"
     device = torch.device(f"cuda:{os.environ['LOCAL_RANK']}" if on_gpus else "cpu")
     if on_gpus:
         torch.cuda.set_device(device)
@@ -46,6 +49,7 @@ def main() -> None:
     if rank == 0:
         print(f"{ranks} ranks: {result.message}")
         print(f"objective: {result.objective:.8f}, nonzeros: {model.weight.count_nonzero()}")
+        save(result.plot().figure, args.output, "distributed_logistic_regression")
     dist.destroy_process_group()
 
 
