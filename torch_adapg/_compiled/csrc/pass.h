@@ -12,12 +12,15 @@
 #if defined(__clang__)
 #define INDEPENDENT_ITERATIONS _Pragma("clang loop vectorize(assume_safety)")
 #define NOT_UNROLLED
+#define INLINE_ITS_CALLS __attribute__((flatten))  // Clang's `flatten` goes one call deep.
 #elif defined(__GNUC__)
 #define INDEPENDENT_ITERATIONS _Pragma("GCC ivdep")
 #define NOT_UNROLLED _Pragma("GCC unroll 1")  // GCC unrolls before it vectorizes
+#define INLINE_ITS_CALLS
 #else
 #define INDEPENDENT_ITERATIONS
 #define NOT_UNROLLED
+#define INLINE_ITS_CALLS
 #endif
 
 constexpr size_t LANES = 64;  // Vector instructions can fill so many partial sums side by side.

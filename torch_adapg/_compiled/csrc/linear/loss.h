@@ -85,7 +85,7 @@ class SampleLoss final : public Loss {
       const size_t begin = block * BLOCK, count = std::min(BLOCK, count_ - begin);
       double terms[BLOCK];
       vector_loop(count, [=, f = formula_, terms = terms + 0, slopes = out.slopes.data(),
-                          curvatures = out.curvatures.data()](size_t k) {
+                          curvatures = out.curvatures.data()](size_t k) INLINE_ITS_CALLS {
         const size_t i = begin + k;
         const Terms at = f.terms(i, scores[i] + length * shift[i]);
         terms[k] = f.w[i] * at.value, slopes[i] = f.w[i] * at.slope,

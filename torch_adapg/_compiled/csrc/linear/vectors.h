@@ -35,7 +35,7 @@ double vector_sum(size_t count, const Term term) {
 
 template <class Work>
 void vector_loop(size_t count, const Work work) {
-  vectorized([=] {
+  vectorized([=]() INLINE_ITS_CALLS {
     const Work own = work;  // No store can change a local copy.
     INDEPENDENT_ITERATIONS
     for (size_t i = 0, end = count; i < end; ++i) own(i);
