@@ -56,6 +56,7 @@ gallery: $(VENV)/.examples
 	set -e; for program in $$(grep -l __main__ examples/*.py | grep -v distributed); do \
 		$(BIN)/python $$program --output docs/gallery; done
 	$(BIN)/torchrun --standalone --nproc-per-node=2 examples/distributed_logistic_regression.py --output docs/gallery
+	rm docs/gallery/compact_model.pt
 
 wheel-check: $(VENV)/.dev
 	$(BIN)/python .ci/check_install.py

@@ -1,6 +1,7 @@
 """Fine-tunes a language model under the Hugging Face Trainer, so that few of its weights change.
 
 The prox is an L1 penalty on the distance from the pretrained weights. The text is Python's help.
+The model is in bfloat16, so a CPU without instructions for that needs some twenty minutes.
 """
 
 from pydoc_data.topics import topics
