@@ -54,6 +54,8 @@ def test_select_from_model_takes_the_mean_of_a_ridge_fit():
 def test_several_l1_ratios_are_searched_as_in_scikit_learn(alphas):
     options = {"l1_ratio": [0.1, 1.0, 0.5], "alphas": alphas, "cv": 4}
     ours = ElasticNetCV(tol=1e-10, **options).fit(X, Y)
+    if isinstance(alphas, int) and sklearn_models.ElasticNetCV().alphas is None:
+        options["n_alphas"] = options.pop("alphas")  # This is its name before scikit-learn 1.7.
     theirs = sklearn_models.ElasticNetCV(tol=1e-12, max_iter=10**5, **options).fit(X, Y)
     assert_allclose(ours.alphas_, theirs.alphas_)
     assert_allclose(2 * ours.loss_path_, theirs.mse_path_, rtol=1e-4)
