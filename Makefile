@@ -35,10 +35,11 @@ sanitize: $(VENV)/.dev
 	.ci/rebuild $(BIN)/python sanitizers
 
 # These are the floors that setup.cfg declares. They get an environment of their own.
+# That matplotlib was built for NumPy 1.
 test-oldest:
 	$(OLDEST_PYTHON) -m venv $(VENV)/oldest
 	$(VENV)/oldest/bin/python -m pip install --quiet --editable ".[test]" \
-		torch==2.6.0 torchvision==0.21.0 scikit-learn==1.6.0 matplotlib==3.7.0
+		torch==2.6.0 torchvision==0.21.0 scikit-learn==1.6.0 matplotlib==3.7.0 "numpy<2"
 	$(VENV)/oldest/bin/python -m pytest -n 2 -m "not slow"
 
 lint: $(VENV)/.dev

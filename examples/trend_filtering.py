@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 from common import arguments, save
 from matplotlib import cbook, pyplot
@@ -11,7 +12,7 @@ from torch_adapg import AdaAMA, argmin, minimize, operators, prox
 
 def main() -> None:
     args = arguments(__doc__).parse_args()
-    weeks = cbook.get_sample_data("goog.npz")["price_data"][::5]
+    weeks = np.load(cbook.get_sample_data("goog.npz", asfileobj=False))["price_data"][::5]
     prices = torch.tensor(weeks["adj_close"].copy(), device=args.device).log()
 
     trend, bends = torch.zeros_like(prices), operators.Difference(order=2)
