@@ -65,7 +65,7 @@ class LinearModel(BaseEstimator):
         n_iter_ (int): The rounds that the fit took.
     """
 
-    _several_targets: ClassVar = False
+    _several_targets: ClassVar[bool] = False
     if TYPE_CHECKING:  # A dataclass must not take these results for options.
         coef_: np.ndarray = field(init=False)
         intercept_: Any = field(init=False)

@@ -58,7 +58,7 @@ class Regressor(RegressorMixin, LinearModel):
 
 
 class MultiTaskRegressor(Regressor):
-    _several_targets: ClassVar = True
+    _several_targets: ClassVar[bool] = True
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
