@@ -106,7 +106,7 @@ def test_degenerate_problems_converge(kind, dtype, accelerate):
     target = matrix @ truth + (kind == "duplicate columns") * torch.randn(len(matrix))
     x = variable(8, value=0.5, dtype=dtype)
     assert fit(x, None, lambda: (matrix @ x - target).square().sum(), accelerate).converged
-    best = np.linalg.lstsq(matrix.double(), target.double())[0]
+    best = np.linalg.lstsq(matrix.double(), target.double(), rcond=None)[0]
     assert_close((matrix @ x).double(), matrix.double() @ torch.as_tensor(best), atol=1e-3, rtol=0)
 
 
