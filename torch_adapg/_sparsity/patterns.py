@@ -34,10 +34,7 @@ class Entries:
             raise _nothing_to_prune(targets)
         if sum(limits.values()) < round(sparsity * sum(weight.numel() for weight in limits)):
             name = targets.names[min(limits, key=lambda weight: limits[weight] / weight.numel())]
-            raise ValueError(
-                f"a sparsity of {sparsity} would empty a layer, such as {name}. "
-                "Lower it, or leave that layer out of params."
-            )
+            raise _empties_a_layer(sparsity, name)
 
     def prune(self, targets: Targets, pruner: Pruner, sparsity: float, progress: float) -> None:
         limits = self._limits(targets, sparsity)
@@ -120,10 +117,7 @@ class Filters:
         sizes = [*map(len, couplings)]
         if sum(apportion(sizes, sparsity)) < round(sparsity * sum(sizes)):
             name = min(couplings, key=len).name
-            raise ValueError(
-                f"a sparsity of {sparsity} would empty a layer, such as {name}. "
-                "Lower it, or leave that layer out of params."
-            )
+            raise _empties_a_layer(sparsity, name)
 
     def prune(self, targets: Targets, pruner: Pruner, sparsity: float, progress: float) -> None:
         couplings, going = targets.units(), {}
@@ -157,6 +151,13 @@ def _matrices(targets: Targets, pattern: str) -> list[Tensor]:
             found = f"{targets.names[weight]} {tuple(weight.shape)}"
             raise ValueError(f"{pattern!r} needs two dimensions, got {found}")
     return targets.chosen()
+
+
+def _empties_a_layer(sparsity: float, name: str) -> ValueError:
+    return ValueError(
+        f"a sparsity of {sparsity} would empty a layer, such as {name}. "
+        "Lower it, or leave that layer out of params."
+    )
 
 
 def _nothing_to_prune(targets: Targets) -> ValueError:
