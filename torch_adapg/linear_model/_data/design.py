@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -70,6 +71,8 @@ class Rows:
 class DenseDesign(Rows):
     """Single-precision data stays as it is, and is widened chunk by chunk."""
 
+    _wide: Tensor | None = None
+
     def __init__(self, matrix: Tensor) -> None:
         self.matrix, self.shape, self.device = matrix, tuple(matrix.shape), matrix.device
         self.stored, self.has_short_indices = matrix.numel(), self.shape[0] < 2**31
@@ -88,21 +91,27 @@ class DenseDesign(Rows):
         """X @ coefficients."""
         if rough or self.matrix.dtype is torch.float64:
             return product(self.matrix, coefficients.to(self.matrix.dtype)).double()
-        rows = chunk_rows(self.shape[1], self.device)
         scores = coefficients.new_empty(coefficients.shape[1], self.shape[0]).T
-        for chunk, part in zip(cut(self.matrix, rows), cut(scores, rows)):
-            part.copy_(product(chunk.double(), coefficients))
+        for chunk, part in self._widened(scores):
+            part.copy_(product(chunk, coefficients))
         return scores
 
     def correlate(self, residuals: Tensor, rough: bool = False) -> Tensor:
         """Xᵀ @ residuals."""
         if rough or self.matrix.dtype is torch.float64:
             return self.ranks.sum(product(self.matrix.T, residuals.to(self.matrix.dtype)).double())
-        rows = chunk_rows(self.shape[1], self.device)
         total = residuals.new_zeros(self.shape[1], residuals.shape[1])
-        for chunk, part in zip(cut(self.matrix, rows), cut(residuals, rows)):
-            total += product(chunk.double().T, part)
+        for chunk, part in self._widened(residuals):
+            total += product(chunk.T, part)
         return self.ranks.sum(total)
+
+    def _widened(self, beside: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Chunks of rows in float64, with the same rows of `beside`. Each overwrites the last."""
+        rows = chunk_rows(self.shape[1], self.device)
+        if self._wide is None:  # A new one for each product would fragment the heap.
+            self._wide = torch.empty_like(self.matrix[:rows], dtype=torch.float64)
+        for chunk, part in zip(cut(self.matrix, rows), cut(beside, rows)):
+            yield self._wide[: len(chunk)].copy_(chunk), part
 
     def moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Each column's mean and variance. A variance that is only rounding is 0."""
@@ -205,12 +214,15 @@ class SparseDesign(Rows):
 
     def moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """As for dense data."""
-        columns = self.columns
         means = self.correlate(weights)
-        deviations = means[:, 0].index_select(0, columns.rows()).sub_(columns.values)
-        stored = product(columns.with_values(deviations.square_()), weights)
-        present = product(columns.with_values(deviations.fill_(1)), weights)
-        has_zeros = columns.starts.diff()[:, None] < self.shape[0]
+        stored, present = torch.empty_like(means), torch.empty_like(means)
+        firsts = np.searchsorted(self.starts, np.arange(0, self.stored, chunk_rows(4, self.device)))
+        for first, end in itertools.pairwise(np.union1d(firsts, [0, self.shape[1]]).tolist()):
+            columns = self.select(np.arange(first, end))
+            deviations = means[first:end, 0].index_select(0, columns.rows()).sub_(columns.values)
+            stored[first:end] = product(columns.with_values(deviations.square_()), weights)
+            present[first:end] = product(columns.with_values(deviations.fill_(1)), weights)
+        has_zeros = self.columns.starts.diff()[:, None] < self.shape[0]
         total = stored + (weights.sum() - present).relu_() * has_zeros * means.square()
         return means, _beyond_rounding(self.ranks.sum(total), means, self.all_samples)
 

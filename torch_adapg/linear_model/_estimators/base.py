@@ -194,7 +194,7 @@ class LinearModel(BaseEstimator):
         own = warm_start and hasattr(self, "coef_") and self._fitted()
         if warm_start and (last := design.ranks.from_first_rank(own)):
             coefficients, intercept = last
-            if coefficients.shape == (design.shape[1], task.loss.targets.shape[1]):
+            if coefficients.shape == (design.shape[1], task.loss.outputs):
                 start = coefficients, intercept - task.centre
         tiny = design.stored <= TINY_DATA and design.device.type == "cpu" and self.prox is None
         tiny = tiny and design.ranks.size == 1

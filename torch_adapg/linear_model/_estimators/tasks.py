@@ -239,7 +239,9 @@ def _classes(data: Data) -> np.ndarray:
 def _class_loss(data: Data, classes: np.ndarray, weights: np.ndarray) -> Loss:
     if len(classes) == 2:
         return Logistic(data.tensor(2.0 * (data.y == classes[1]) - 1), data.tensor(weights))
-    return Multinomial(data.tensor((classes[:, None] == data.y).T), data.tensor(weights))
+    # A held-out label that is none of the classes has no weight, so any number serves.
+    numbers = np.searchsorted(classes, data.y).clip(max=len(classes) - 1)
+    return Multinomial(data.tensor(numbers), data.tensor(weights), len(classes))
 
 
 def _weighted_rows(data: Data) -> Data:

@@ -26,6 +26,7 @@ class Loss(ABC):
 
     def __init__(self, targets: Tensor, weights: Tensor, offsets: Tensor | None = None) -> None:
         self.targets, self.weights, self.offsets = targets, weights, offsets
+        self.outputs = targets.shape[1]
 
     def mean(self, terms: Tensor) -> Tensor:
         return self.ranks.sum((self.weights * terms).sum())
@@ -38,7 +39,8 @@ class Loss(ABC):
         """The loss of each sample. It is never negative."""
 
     @abstractmethod
-    def derivative(self, scores: Tensor) -> Tensor: ...
+    def derivative(self, scores: Tensor) -> Tensor:
+        """A new tensor, which the caller may overwrite."""
 
     @abstractmethod
     def curvature(self, scores: Tensor) -> Tensor: ...
@@ -52,7 +54,7 @@ class Loss(ABC):
 
     def null_intercept(self) -> Tensor:
         """The best intercept when all coefficients are zero, or one near it."""
-        return self.weights.new_zeros(self.targets.shape[1])  # This suits centred targets.
+        return self.weights.new_zeros(self.outputs)  # This suits centred targets.
 
 
 class LossWithDual(Loss):
@@ -73,7 +75,7 @@ class LossWithDual(Loss):
     def project_dual(self, slopes: Tensor, curvature: Tensor, basis: Tensor) -> Tensor:
         """The derivative after a Newton step along these columns. It is orthogonal to them.
 
-        They are orthonormal under the weights.
+        They are orthonormal under the weights. It may overwrite `curvature`.
         """
         curvature = curvature.clamp(min=1e-300)
         pulls = self.ranks.sum(basis.T @ (self.weights * slopes))

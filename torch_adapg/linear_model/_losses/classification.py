@@ -1,6 +1,6 @@
 """The losses of classification."""
 
-from functools import cached_property
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -32,17 +32,20 @@ class Logistic(LossWithDual):
 
 
 class Multinomial(LossWithDual):
-    """The cross-entropy of the softmax, with one-hot targets. Its `curvature` is the softmax."""
+    """The cross-entropy of the softmax, with class numbers as targets.
+
+    Its `curvature` is the softmax.
+    """
 
     ignores_shifts = True
 
-    @cached_property
-    def labels(self) -> Tensor:
-        return self.targets.T.max(0, keepdim=True).indices
+    def __init__(self, targets: Tensor, weights: Tensor, classes: int) -> None:
+        super().__init__(targets, weights)
+        self.outputs = classes
 
     def terms_and_derivative(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         # One less a chance near 1 would lose the digits of the other chances.
-        odds, labels = scores.T - scores.T.amax(0), self.labels
+        odds, labels = scores.T - scores.T.amax(0), self.targets.T.long()
         behind = odds.gather(0, labels).neg_()
         own = odds.clamp_(min=LEAST_EXPONENT).exp_().gather(0, labels)
         others = odds.scatter_(0, labels, 0.0).sum(0, keepdim=True)
@@ -60,8 +63,8 @@ class Multinomial(LossWithDual):
 
     def diagonal_curvature(self, scores: Tensor) -> Tensor:
         """A sample that is far wrong has none, and would ask for an endless step."""
-        sizes = self.derivative(scores).abs_()
-        return (1 - sizes).clamp_(min=0.1).mul_(sizes)
+        sizes = self.derivative(scores).abs_().clamp_(max=0.9)
+        return sizes.addcmul_(sizes, sizes, value=-1)
 
     def model_curvature(self, scores: Tensor, slopes: Tensor, majorization: float) -> Tensor:
         return self.curvature(scores)
@@ -70,28 +73,34 @@ class Multinomial(LossWithDual):
         return (shift - (curvature * shift).sum(1, keepdim=True)).mul_(curvature)
 
     def fenchel_young_gap(self, scores: Tensor, change: Tensor) -> Tensor:
-        rows = chunk_rows(8 * scores.shape[1], scores.device)  # It takes several temporaries.
-        parts = zip(cut(scores, rows), cut(change, rows))
+        parts = _by_rows(self.outputs, scores, change)
         return torch.cat(
             [kl_divergence(self.curvature(s), c).sum(1, keepdim=True) for s, c in parts]
         )
 
     def null_intercept(self) -> Tensor:
-        logs = self.ranks.sum((self.weights * self.targets).sum(0)).log()
+        classes = torch.arange(self.outputs, device=self.targets.device)
+        parts = _by_rows(self.outputs, self.weights, self.targets)
+        totals = torch.stack([(w * (y == classes)).sum(0) for w, y in parts]).sum(0)
+        logs = self.ranks.sum(totals).log()
         return logs - logs.mean()
 
     def project_dual(self, slopes: Tensor, curvature: Tensor, basis: Tensor) -> Tensor:
-        size, classes, roots = basis.shape[1], curvature.shape[1], self.weights.sqrt()
-        products = (curvature.T[:, None] * (roots * basis).T).flatten(0, 1)
-        within = cut(products @ (roots * basis), size)
-        hessian = self.ranks.sum(torch.block_diag(*within) - products @ products.T)
-        del products
+        size, classes = basis.shape[1], self.outputs
+        within = basis.new_zeros(classes * size, size)
+        across = basis.new_zeros(classes * size, classes * size)
+        for chances, columns in _by_rows(classes, curvature, self.weights.sqrt() * basis):
+            products = (chances.T[:, None] * columns.T).flatten(0, 1)
+            within.addmm_(products, columns)
+            across.addmm_(products, products.T)
+        hessian = self.ranks.sum(torch.block_diag(*cut(within, size)) - across)
         # A shift that all classes share changes nothing, so fix it.
         shared = torch.eye(size, dtype=basis.dtype, device=basis.device).repeat(classes, classes)
         pulls = self.ranks.sum(slopes.T @ (self.weights * basis)).reshape(-1, 1)
-        moves = solve_with_ridge(hessian + hessian.trace() * shared, pulls)
-        shift = (moves.view(classes, size) @ basis.T).T
-        return self.hessian_times(curvature, shift).neg_().add_(slopes)
+        moves = solve_with_ridge(hessian + hessian.trace() * shared, pulls).view(classes, size)
+        for chances, columns in _by_rows(classes, curvature, basis):
+            chances.copy_(self.hessian_times(chances, (moves @ columns.T).T))
+        return curvature.neg_().add_(slopes)
 
     def hessian(
         self, block: Block, curvature: Tensor, entries: Tensor, dtype: torch.dtype
@@ -105,3 +114,9 @@ class Multinomial(LossWithDual):
             within.addmm_(weighted, chunk.T)
             across.addmm_(weighted, weighted.T)
         return self.ranks.sum((within * (classes[:, None] == classes) - across).double())
+
+
+def _by_rows(classes: int, *tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """The same rows of each, so few that several temporaries of them take little memory."""
+    rows = chunk_rows(8 * classes, tensors[0].device)
+    return zip(*(cut(each, rows) for each in tensors))

@@ -31,9 +31,8 @@ class Squared(LossWithDual):
         self, block: Block, curvature: Tensor, entries: Tensor, dtype: torch.dtype
     ) -> Tensor:
         """The entries must be whole rows of θ."""
-        outputs = self.targets.shape[1]
-        gram = super().hessian(block, curvature, entries[::outputs] // outputs, dtype)
-        return gram.kron(torch.eye(outputs, dtype=gram.dtype, device=gram.device))
+        gram = super().hessian(block, curvature, entries[:: self.outputs] // self.outputs, dtype)
+        return gram.kron(torch.eye(self.outputs, dtype=gram.dtype, device=gram.device))
 
 
 class Huber(LossWithDual):

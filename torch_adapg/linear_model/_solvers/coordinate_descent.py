@@ -51,7 +51,7 @@ class CoordinateDescent:
             FoldedConcave,
         ):
             return False
-        largest = LARGEST_GROUP if loss.targets.shape[1] == 1 else 1
+        largest = LARGEST_GROUP if loss.outputs == 1 else 1
         fits = penalty.largest_group <= largest and design.has_short_indices
         return bool(fits and design.ranks.size == 1 and compiled.reads(loss.weights) and _lapack())
 

@@ -31,15 +31,16 @@ class DualPointBuilder:
             self.free, self.basis = free, torch.ones_like(loss.weights) if fit_intercept else None
             if len(free):
                 self.basis = (self.factors or _Factors(self.problem, free)).basis(free)
-        dual = slopes = loss.derivative(scores)
+        at_point, dual = loss.value(scores), loss.derivative(scores)
         if self.basis is not None:
-            dual = loss.project_dual(slopes, loss.curvature(scores), self.basis)
+            dual = loss.project_dual(dual, loss.curvature(scores), self.basis)
 
         def fenchel_young_gap(shrink: float) -> Tensor:
-            terms = loss.fenchel_young_gap(scores, (dual * shrink).sub_(slopes))
-            return loss.mean(terms).nan_to_num(math.inf, math.inf)
+            # Taking the derivative again spares an array as large as the scores.
+            change = loss.derivative(scores).neg_().add_(dual, alpha=shrink)
+            return loss.mean(loss.fenchel_young_gap(scores, change)).nan_to_num(math.inf, math.inf)
 
-        parts = [loss.value(scores), design.correlate(dual.nan_to_num(0, 0, 0).mul_(loss.weights))]
+        parts = [at_point, design.correlate(dual.nan_to_num(0, 0, 0).mul_(loss.weights))]
         if is_local(scores) and design.ranks.size == 1:
             value, gradient = read(*parts)
             return DualPoint(float(value), gradient, lambda t: fenchel_young_gap(t).item())
@@ -52,7 +53,7 @@ class DualPointBuilder:
 def can_project_dual(problem: Problem, free: int) -> bool:
     """Whether a dual point can be had with so many unpenalized features."""
     (design, loss, _), samples = problem, problem.design.all_samples
-    entries = free * (1 if loss.quadratic else loss.targets.shape[1])
+    entries = free * (1 if loss.quadratic else loss.outputs)
     room = max(LARGEST_BASIS, 2 * design.all_stored)
     return entries <= MOST_FREE_ENTRIES and samples * entries <= room
 

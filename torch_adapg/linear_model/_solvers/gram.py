@@ -52,7 +52,7 @@ class GramSolver:
         (samples, width), stored = problem.design.shape, problem.design.stored
         tall = 4 * width <= samples and width <= MOST_FEATURES
         cheaper = samples * width**2 / 2 <= PASS_COST * (alphas - 1) * stored
-        is_single = problem.loss.targets.shape[1] == 1
+        is_single = problem.loss.outputs == 1
         if not (tall and cheaper and is_single and isinstance(penalty, GroupElasticNet)):
             return False
         shrinks = penalty.l1_ratio > 0 and not len(penalty.free)

@@ -48,7 +48,7 @@ class RowSpaceSolver:
     @staticmethod
     def supports(problem: Problem, penalty: Any) -> bool:
         design, (samples, width) = problem.design, problem.design.shape
-        most = min(MOST_SAMPLES, SAMPLES_PER_OUTPUT * problem.loss.targets.shape[1], 2 * width // 3)
+        most = min(MOST_SAMPLES, SAMPLES_PER_OUTPUT * problem.loss.outputs, 2 * width // 3)
         if not (isinstance(design, DenseDesign) and 1 < samples <= most):
             return False
         if not MatrixProducts.supports(problem, penalty) or penalty.l1_ratio:

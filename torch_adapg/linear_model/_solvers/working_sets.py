@@ -67,7 +67,7 @@ class WorkingSetSolver:
         """It needs a duality gap, and an inner solver for the loss and the penalty."""
         if not (isinstance(problem.loss, LossWithDual) and isinstance(penalty, SeparablePenalty)):
             return False
-        free, outputs = len(penalty.free), problem.loss.targets.shape[1]
+        free, outputs = len(penalty.free), problem.loss.outputs
         # Under bounds, each output would have free features of its own.
         if free and (not can_project_dual(problem, free) or (penalty.positive and outputs > 1)):
             return False
@@ -246,5 +246,5 @@ def _least_entering(problem: Problem, penalty: SeparablePenalty) -> int:
     if problem.loss.quadratic and width <= min(NARROW, samples / 4):
         return width
     features = max(40, min(samples // 50, width // 50, 300))
-    apart = 1 if penalty.joins_outputs else problem.loss.targets.shape[1]
+    apart = 1 if penalty.joins_outputs else problem.loss.outputs
     return max(10, features * len(penalty.weights) // width) * (apart + 1) // 2

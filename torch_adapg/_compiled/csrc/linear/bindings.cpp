@@ -102,9 +102,9 @@ class Fit {
   }
 
  protected:
-  static Samples samples_of(const nb::tuple& held, const nb::tuple& point) {
+  static Samples samples_of(const nb::tuple& held, size_t targets_each) {
     const size_t count = length(held[1]);
-    return {data_of<const double>(held[0], count * length(point[1])),
+    return {data_of<const double>(held[0], count * targets_each),
             data_of<const double>(held[1], count), count};
   }
 
@@ -117,7 +117,7 @@ class LinearFit : public Fit<Newton> {
  public:
   LinearFit(nb::tuple data, const std::string& loss, const Vector& parameters, nb::tuple samples,
             nb::tuple point, bool fit_intercept, const nb::dict& lapack)
-      : Fit(data, loss_named(loss, samples_of(samples, point), parameters), samples, point,
+      : Fit(data, loss_named(loss, samples_of(samples, 1), parameters), samples, point,
             fit_intercept, lapack) {
     require(outputs_ == 1, "this fit has one output");
   }
@@ -141,8 +141,8 @@ class JointFit : public Fit<JointNewton> {
  public:
   JointFit(nb::tuple data, const std::string& loss, const Vector&, nb::tuple samples,
            nb::tuple point, bool fit_intercept, const nb::dict& lapack)
-      : Fit(data, joint_loss_named(loss, samples_of(samples, point), length(point[1])), samples,
-            point, fit_intercept, lapack) {}
+      : Fit(data, joint_loss_named(loss, samples, length(point[1])), samples, point, fit_intercept,
+            lapack) {}
 
   double loss() const { return newton_.loss(); }
   bool has_stalled() const { return newton_.has_stalled(); }
@@ -150,6 +150,14 @@ class JointFit : public Fit<JointNewton> {
   nb::ndarray<nb::numpy, double> dual_point() {
     double* dual = (nb::gil_scoped_release(), newton_.dual_point());
     return {dual, {outputs_, samples_}};
+  }
+
+ private:
+  static std::unique_ptr<JointLoss> joint_loss_named(const std::string& name, const nb::tuple& held,
+                                                     size_t outputs) {
+    if (name == "squared") return std::make_unique<MultiTask>(samples_of(held, outputs), outputs);
+    require(name == "multinomial", "there is no such loss");
+    return std::make_unique<Multinomial>(samples_of(held, 1), outputs);
   }
 };
 

@@ -159,10 +159,15 @@ class Descent {
   bool accept_if_lower(const Vector& y) {
     const Vector before = x;
     const double value = model_.value(start_, x);
-    saved_state_ = model_.state;
+    if constexpr (!Model::has_large_state) saved_state_ = model_.state;
     for (size_t j = 0; j < x.size(); ++j) move_to(j, y[j]);
     if (model_.value(start_, x) - value + penalty_.change(before, x) <= 0) return true;
-    x = before, model_.state.swap(saved_state_);
+    if constexpr (Model::has_large_state) {  // It is rebuilt from the start, where it is zero.
+      x = start_, std::fill(model_.state.begin(), model_.state.end(), 0.0);
+      for (size_t j = 0; j < x.size(); ++j) move_to(j, before[j]);
+    } else {
+      x = before, model_.state.swap(saved_state_);
+    }
     return false;
   }
 

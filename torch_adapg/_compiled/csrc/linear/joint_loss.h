@@ -1,9 +1,6 @@
 // Losses of several outputs. Their arrays have a row of all the samples for each output.
 #pragma once
 
-#include <memory>
-#include <string>
-
 #include "lapack.h"
 #include "losses.h"
 
@@ -89,14 +86,13 @@ class MultiTask final : public JointLoss {
   }
 };
 
-// Its targets are one-hot.
+// Its targets are the numbers of the classes.
 class Multinomial final : public JointLoss {
  public:
-  Multinomial(const Samples& given, size_t outputs) : JointLoss(given, outputs), labels_(samples) {
+  Multinomial(const Samples& given, size_t outputs) : JointLoss(given, outputs) {
     chances.resize(slopes.size());
-    for (size_t k = 0; k < outputs; ++k)
-      for (size_t i = 0; i < samples; ++i)
-        if (targets_[k * samples + i]) labels_[i] = k;
+    for (size_t i = 0; i < samples; ++i)
+      require(targets_[i] >= 0 && targets_[i] < outputs, "there is no such class");
   }
 
   void dual_point(const Lapack& lapack, double* dual) const override {
@@ -104,7 +100,7 @@ class Multinomial final : public JointLoss {
     Vector means(samples);
     // Measuring from the move of a sample's own class keeps the digits of its small chances.
     Vector own(samples);
-    for (size_t i = 0; i < samples; ++i) own[i] = moves[labels_[i]];
+    for (size_t i = 0; i < samples; ++i) own[i] = moves[size_t(targets_[i])];
     const double *from = own.data(), *w = weights;
     for (size_t k = 0; k < outputs; ++k)
       vector_loop(samples, [=, p = &chances[k * samples], m = means.data(),
@@ -134,30 +130,33 @@ class Multinomial final : public JointLoss {
                        size_t count) override {
     double tops[BAND], others[BAND] = {}, inverses[BAND], total = 0;
     std::fill_n(tops, count, -INFINITY);
-    const double* w = weights + first;
+    const double *w = weights + first, *y = targets_ + first;
     for (size_t at = first; at < slopes.size(); at += samples)
       vector_loop(count, [=, s = scores + at, u = shift + at, top = tops + 0](size_t i) {
         top[i] = at_least(s[i] + length * u[i], top[i]);
       });
     for (size_t at = first; at < slopes.size(); at += samples) {
-      const double *s = scores + at, *u = shift + at, *y = targets_ + at, *top = tops;
-      vector_loop(count, [=, p = &chances[at], rest = others + 0](size_t i) {
-        p[i] = bounded_exp(at_least(s[i] + length * u[i] - top[i], LEAST_EXPONENT));
-        rest[i] += p[i] * (1 - y[i]);
-      });
+      const double *s = scores + at, *u = shift + at, *top = tops;
+      vector_loop(count,
+                  [=, k = double(at / samples), p = &chances[at], rest = others + 0](size_t i) {
+                    p[i] = bounded_exp(at_least(s[i] + length * u[i] - top[i], LEAST_EXPONENT));
+                    rest[i] += p[i] * (y[i] == k ? 0.0 : 1.0);
+                  });
     }
     for (size_t i = 0; i < count; ++i) {
-      const size_t at = labels_[first + i] * samples + first + i;
+      const size_t at = size_t(y[i]) * samples + first + i;
       const double behind = tops[i] - (scores[at] + length * shift[at]);
       total += w[i] * (behind + std::log1p(others[i] + (chances[at] - 1)));
       inverses[i] = 1 / (others[i] + chances[at]);
     }
     // One less a chance near 1 would lose the digits of the other chances.
     for (size_t at = first; at < slopes.size(); at += samples) {
-      const double *y = targets_ + at, *rest = others, *inverse = inverses;
-      vector_loop(count, [=, p = &chances[at], g = &slopes[at]](size_t i) {
-        g[i] = w[i] * inverse[i] * (p[i] * (1 - y[i]) - rest[i] * y[i]), p[i] *= inverse[i];
-      });
+      const double *rest = others, *inverse = inverses;
+      vector_loop(
+          count, [=, k = double(at / samples), p = &chances[at], g = &slopes[at]](size_t i) {
+            const double own = y[i] == k ? 1.0 : 0.0;
+            g[i] = w[i] * inverse[i] * (p[i] * (1 - own) - rest[i] * own), p[i] *= inverse[i];
+          });
     }
     return total;
   }
@@ -191,15 +190,6 @@ class Multinomial final : public JointLoss {
     lapack.solve(hessian.data(), moves.data(), int(outputs));
     return moves;
   }
-
-  std::vector<size_t> labels_;
 };
-
-inline std::unique_ptr<JointLoss> joint_loss_named(const std::string& name, const Samples& samples,
-                                                   size_t outputs) {
-  if (name == "squared") return std::make_unique<MultiTask>(samples, outputs);
-  require(name == "multinomial", "there is no such loss");
-  return std::make_unique<Multinomial>(samples, outputs);
-}
 
 }  // namespace linear

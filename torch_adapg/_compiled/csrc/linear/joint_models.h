@@ -9,7 +9,7 @@ namespace linear {
 // A move and a slope each read one column. It holds no Hessian, and adds `extra` to the diagonal.
 class JointColumnModel {
  public:
-  static constexpr bool has_matrix = false, has_blocks = false;
+  static constexpr bool has_matrix = false, has_blocks = false, has_large_state = true;
   // It has the change of each score, each sample's mean change under its chances, and the moves.
   Vector& state;
 
@@ -85,7 +85,7 @@ class JointColumnModel {
 // All tasks of least squares share the Gram matrix of the columns.
 class GramModel {
  public:
-  static constexpr bool has_matrix = true, has_blocks = false;
+  static constexpr bool has_matrix = true, has_blocks = false, has_large_state = false;
   Vector state;  // It has the change of the slopes, with a row of all the columns for each task.
 
   // `columns` gives each entry's place in the matrix, which has `size` rows.

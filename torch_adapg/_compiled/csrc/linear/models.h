@@ -8,7 +8,7 @@ namespace linear {
 // With the Hessian at hand, a move costs nothing that grows with the samples.
 class MatrixModel {
  public:
-  static constexpr bool has_matrix = true, has_blocks = true;
+  static constexpr bool has_matrix = true, has_blocks = true, has_large_state = false;
   Vector state;  // These are the slopes.
 
   MatrixModel(const Vector& matrix, const Vector& slopes, double damping)
@@ -47,7 +47,7 @@ class MatrixModel {
 // Without it, a move and a slope each read one column.
 class ColumnModel {
  public:
-  static constexpr bool has_matrix = false, has_blocks = true;
+  static constexpr bool has_matrix = false, has_blocks = true, has_large_state = false;
   Vector state;  // It has each sample's change of score times its curvature, and then their sum.
 
   ColumnModel(const Curvature& curvature, const Vector& slopes,

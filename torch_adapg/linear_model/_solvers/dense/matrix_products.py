@@ -70,11 +70,7 @@ class MatrixProducts:
     @staticmethod
     def supports(problem: Problem, penalty: Any) -> bool:
         design, loss, _ = problem
-        if (
-            loss.targets.shape[1] == 1
-            or design.ranks.size > 1
-            or type(penalty) is not GroupElasticNet
-        ):
+        if loss.outputs == 1 or design.ranks.size > 1 or type(penalty) is not GroupElasticNet:
             return False
         # The norm of a small group curves so sharply that L-BFGS loses to block descent.
         if penalty.positive or (penalty.joins_outputs and not _is_smooth(penalty)):
