@@ -10,9 +10,14 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn import linear_model as sklearn_models
 from sklearn.datasets import load_digits
+from sklearn.metrics import log_loss
 
 from torch_adapg import _compiled
-from torch_adapg.linear_model import MultiTaskLasso, SparseLogisticRegression
+from torch_adapg.linear_model import (
+    MultiTaskLasso,
+    SparseLogisticRegression,
+    SparseLogisticRegressionCV,
+)
 from torch_adapg.linear_model._data import SparseDesign
 from torch_adapg.linear_model._solvers.dense import MatrixProducts
 from torch_adapg.operators._matrix import CompressedRows
@@ -238,6 +243,41 @@ def test_sparse_products_match_scipy_on_any_number_of_threads(rows, columns, out
         bound = (1e-5 if rough else 1e-13) * (abs(sparse) @ abs(dense))
         assert (abs(one.numpy() - sparse @ dense) <= bound).all()
         assert _compiled.LOAD_ERROR or torch.equal(one, three)
+
+
+@pytest.mark.parametrize("solver_path", ["by products"], indirect=True)
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_data_that_takes_many_chunks(layout, solver_path, device, monkeypatch):
+    monkeypatch.setattr("torch_adapg.linear_model._data.design.CHUNK", 2**10)
+    data, y = classes_of(403, 40, 7)
+    data = layout(data.astype(np.float32))
+    model = SparseLogisticRegression(0.01, l1_ratio=0, tol=1e-12, device=device).fit(data, y)
+    assert residual(model, data, y) < 1e-6
+
+
+@pytest.mark.parametrize("chunk", [1, 100, 2**20])
+@pytest.mark.parametrize("density", [0, 0.3, 1])
+def test_sparse_moments_match_numpy(chunk, density, monkeypatch):
+    monkeypatch.setattr("torch_adapg.linear_model._data.design.CHUNK", chunk)
+    rng = np.random.default_rng(0)
+    data = rng.normal(3, size=(30, 12)) * (rng.random((30, 12)) < density)
+    data[:, [0, 5, 6, -1]], weights = 0, rng.dirichlet(np.ones(30))
+    design = SparseDesign(CompressedRows.of(scipy.sparse.csr_array(data.T)))
+    means, variances = design.moments(torch.from_numpy(weights[:, None]))
+    assert_allclose(means[:, 0], weights @ data)
+    assert_allclose(variances[:, 0], weights @ (data - weights @ data) ** 2)
+
+
+@pytest.mark.parametrize("missing", ["a", "c", "e"])
+def test_a_held_out_class_that_a_fold_never_saw_does_not_count(missing):
+    data, y = classes_of(200, 10, 5)
+    y = np.array(list("abcde"))[y]
+    train, test = np.flatnonzero(y[:150] != missing), np.arange(150, 200)
+    search = SparseLogisticRegressionCV(alphas=[0.02], cv=[(train, test)], tol=1e-12).fit(data, y)
+    model = SparseLogisticRegression(0.02, tol=1e-12).fit(data[train], y[train])
+    known = test[y[test] != missing]
+    assert len(known) < len(test)
+    assert_allclose(search.loss_path_, log_loss(y[known], model.predict_proba(data[known])), 1e-5)
 
 
 def test_products_hold_a_few_arrays_of_scores_and_no_copy_of_the_data(monkeypatch):
