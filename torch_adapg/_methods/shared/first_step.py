@@ -151,7 +151,7 @@ def _step_for_small_entries(problem: Problem, here: Evaluation) -> float:
     """The step that moves the entries with the largest gradients a little, for their size."""
     totals = GlobalSums(problem.ranks, 1, 2)
     for v in here.variables:
-        slopes = v.grad.abs() * (v.x != 0)
+        slopes = v.grad.abs().masked_fill_(v.x == 0, 0)
         totals.add(0, v.share, [dot(slopes, v.x.abs()), dot(slopes, slopes)])
     ((sizes, squares),) = totals.read()
     return PROBE_LENGTH * sizes / squares if sizes and squares else math.inf
