@@ -13,7 +13,7 @@ from .._losses import Huber, Logistic, Multinomial, Poisson, Squared
 from .._penalties import FoldedConcave, GroupElasticNet, GroupSubset
 from .problem import DualPoint, InnerTolerance, Point, Problem
 
-# These are their names in csrc/linear/losses.h and joint_loss.h.
+# `loss_named` and `joint_loss_named` in csrc/linear know them by these names.
 COMPILED_LOSSES: dict[type, str] = {
     Squared: "squared",
     Huber: "huber",

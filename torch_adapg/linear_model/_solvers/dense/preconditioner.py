@@ -101,10 +101,8 @@ def _sample(shares: Tensor, sizes: Tensor, size: int) -> tuple[Tensor, Tensor, T
     A row counts by its size too, so that the outliers are among them.
     """
     counts = torch.arange(1, shares.shape[1] + 1, dtype=shares.dtype, device=shares.device)
-    boosts, at_once = (
-        sizes / counts.mul_(GOLDEN_RATIO).frac_(),
-        chunk_rows(len(sizes), sizes.device),
-    )
+    boosts = sizes / counts.mul_(GOLDEN_RATIO).frac_()
+    at_once = chunk_rows(len(sizes), sizes.device)
     found = [(each * boosts).topk(size, sorted=False) for each in cut(shares, at_once)]
     priorities, rows = map(torch.cat, zip(*found))
     own, own_sizes = shares.gather(1, rows), sizes.index_select(0, rows.view(-1)).view_as(rows)
