@@ -20,6 +20,7 @@ from torch_adapg.linear_model import (
     SparseLogisticRegression,
 )
 from torch_adapg.linear_model._solvers import gram
+from torch_adapg.linear_model._solvers.working_sets import WorkingSetSolver
 
 from ..audit import audited
 from ..linear_problems import (
@@ -37,6 +38,9 @@ from ..linear_problems import (
 YEARS = np.arange(1990.0, 2026)
 TREND = ((YEARS - 2008) / 10) ** 3 + 0.1 * np.random.default_rng(0).normal(size=36)
 needs_kernels = pytest.mark.skipif(bool(_compiled.LOAD_ERROR), reason=_compiled.LOAD_ERROR)
+each_layout = pytest.mark.parametrize(
+    "layout", [np.ascontiguousarray, np.asfortranarray, scipy.sparse.csc_array]
+)
 with_a_hessian = pytest.mark.parametrize(
     "solver_path", ["compiled", "as on a device"], indirect=True
 )
@@ -180,9 +184,30 @@ def test_the_hessian_of_sparse_columns_is_their_covariance(rows, density, monkey
 
 
 @needs_kernels
-@pytest.mark.parametrize(
-    "layout", [np.ascontiguousarray, np.asfortranarray, scipy.sparse.csc_array]
-)
+@each_layout
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize(("rows", "columns"), [(300, 20), (3000, 400)])
+def test_each_round_of_a_lasso_has_the_gradient_of_its_point(
+    rows, columns, fit_intercept, layout, monkeypatch
+):
+    """The certificate rests on it, and the kernels reuse what their last step has measured."""
+    (data, y), shares = make_data(rows, columns), (1 + np.arange(rows) % 3) / (2 * rows)
+    data, errors, measure = data + (data != 0), [], WorkingSetSolver._measure_gap_terms
+
+    def checked(solver, **options):
+        terms, point = measure(solver, **options), solver.point
+        residuals = data @ point.coefficients[:, 0] - y
+        residuals -= fit_intercept * (shares @ residuals)
+        errors.append(abs(terms.dual.gradient[:, 0] - data.T @ (shares * residuals)).max())
+        return terms
+
+    monkeypatch.setattr(WorkingSetSolver, "_measure_gap_terms", checked)
+    Lasso(1e-3, fit_intercept=fit_intercept).fit(layout(data), y, shares)
+    assert len(errors) > 1 and max(errors) < 1e-11
+
+
+@needs_kernels
+@each_layout
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(("rows", "columns"), [(9001, 131), (531, 2051)])
 def test_large_fits_match_the_tensor_path_on_any_number_of_threads(rows, columns, dtype, layout):

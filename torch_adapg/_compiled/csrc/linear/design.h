@@ -21,7 +21,9 @@ class Design {
       : samples(samples), width(width), shifted_(shifted) {}
   virtual ~Design() = default;
 
-  virtual void correlate(const double* v, double* out, size_t threads) const = 0;
+  // It may leave the `known` entries of the product as they are.
+  virtual void correlate(const double* v, const std::vector<bool>& known, double* out,
+                         size_t threads) const = 0;
 
   // Columns that do not lie in one piece are `copied`, or else read with a stride.
   std::vector<Feature> features(const std::vector<size_t>& chosen, size_t threads,
@@ -56,15 +58,15 @@ class Design {
   }
 
   template <class ColumnAt>
-  void correlate_columns(const double* v, double* out, size_t stored, size_t threads,
-                         const ColumnAt& column_at) const {
+  void correlate_columns(const double* v, const std::vector<bool>& known, double* out,
+                         size_t stored, size_t threads, const ColumnAt& column_at) const {
     const size_t parts = std::min<size_t>(width, 16 * threads);
     spread(threads, parts, stored, [&](size_t index) {
       // Neighbours go to different threads: in text, the first columns are the full ones.
       const size_t part = parts % threads ? index : index % 16 * threads + index / 16;
       vectorized([&] {
         for (size_t j = width * part / parts; j < width * (part + 1) / parts; ++j)
-          out[j] = column_at(j).dot(v);
+          if (!known[j]) out[j] = column_at(j).dot(v);
       });
     });
   }
@@ -79,8 +81,9 @@ class ByColumns final : public Design {
   ByColumns(const T* values, size_t samples, size_t width, bool shifted)
       : Design(samples, width, shifted), values_(values) {}
 
-  void correlate(const double* v, double* out, size_t threads) const override {
-    correlate_columns(v, out, samples * width, threads, [&](size_t j) { return column(j); });
+  void correlate(const double* v, const std::vector<bool>& known, double* out,
+                 size_t threads) const override {
+    correlate_columns(v, known, out, samples * width, threads, [&](size_t j) { return column(j); });
   }
 
  private:
@@ -98,7 +101,9 @@ class ByRows final : public Design {
     for (size_t j = 0; j < width; ++j) shifts_[j] = shift_of(values + j, width);
   }
 
-  void correlate(const double* v, double* out, size_t threads) const override {
+  void correlate(const double* v, const std::vector<bool>& known, double* out,
+                 size_t threads) const override {
+    if (std::find(known.begin(), known.end(), false) == known.end()) return;
     constexpr size_t TILE = 1024;
     const size_t bands = std::clamp<size_t>(samples / TILE, 1, 16);
     const size_t tiles = (width + TILE - 1) / TILE;
@@ -167,8 +172,9 @@ class Sparse final : public Design {
     require(ordered && size_t(starts[width]) <= stored, "the sparse matrix has broken offsets");
   }
 
-  void correlate(const double* v, double* out, size_t threads) const override {
-    correlate_columns(v, out, starts_[width], threads, [&](size_t j) { return column(j); });
+  void correlate(const double* v, const std::vector<bool>& known, double* out,
+                 size_t threads) const override {
+    correlate_columns(v, known, out, starts_[width], threads, [&](size_t j) { return column(j); });
   }
 
   // Whether the rows of each column ascend, within the matrix. Every loop counts on it.

@@ -28,12 +28,17 @@ class Newton {
   void restart() {
     std::fill(shift_.begin(), shift_.end(), 0.0);
     loss_->evaluate(point_.scores, 0, shift_.data(), here_, threads);
+    has_slopes_ = false;
   }
 
   // Writes the gradient at a dual point, and returns the loss.
   double dual_point(double* gradient) {
     loss_->dual_point(here_, fit_intercept_, dual_);
-    design_->correlate(dual_.data(), gradient, threads);
+    // With constant curvature, the working set's centred slopes are its part of that gradient.
+    std::vector<bool> known(design_->width);
+    for (size_t j = 0; has_slopes_ && loss_->is_quadratic() && j < indices_.size(); ++j)
+      gradient[indices_[j]] = slopes_[j], known[indices_[j]] = features_[j].count;
+    design_->correlate(dual_.data(), known, gradient, threads);
     return here_.value;
   }
 
@@ -45,7 +50,7 @@ class Newton {
   void select(std::vector<size_t> indices, std::vector<Group> groups) {
     features_ = design_->features(indices, threads), indices_ = std::move(indices);
     penalty_.groups = std::move(groups);
-    stored_ = 0, sweep_cost_ = 0, measured_ = false;
+    stored_ = 0, sweep_cost_ = 0, measured_ = has_slopes_ = false;
     curvature_.select(features_, shift_.size());
     for (const Feature& feature : features_)
       stored_ += feature.count, sweep_cost_ += ColumnModel::cost_of(feature);
@@ -111,6 +116,7 @@ class Newton {
     intercept_slope_ =
         fit_intercept_ ? vector_sum(shift_.size(), [=](size_t i) { return g[i]; }) : 0;
     add_multiple(slopes_.data(), -intercept_slope_, curvature_.means.data(), slopes_.size());
+    has_slopes_ = true;
   }
 
   // It measures the slopes too.
@@ -243,7 +249,7 @@ class Newton {
       point_.coefficients[indices_[j]] = x_[j] = x[j];
     }
     *point_.intercept += intercept_move;
-    std::swap(here_, trial_), fresh_ = false;
+    std::swap(here_, trial_), fresh_ = has_slopes_ = false;
   }
 
   void adapt(bool whole_step) {
@@ -272,6 +278,7 @@ class Newton {
   BlockBounds bounds_;
   // They say that the curvature is that of this working set, and of this very point.
   bool measured_ = false, fresh_ = false;
+  bool has_slopes_ = false;  // It says that the slopes are up to date.
   bool precise_ = false;
   double work_ = 0;
   size_t stagnant_steps_ = 0;
