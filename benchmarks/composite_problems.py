@@ -123,7 +123,7 @@ class Composite:
         """That of the objective, or the worst violation relative to the terms of its row."""
         x, value, constraints = self._evaluator
         x.value = point.detach().flatten().cpu().double().numpy()
-        violation = max((c.violation().max() for c in constraints), default=0.0)
+        violation = max((np.max(c.violation()) for c in constraints), default=0.0)
         excess = (value.value - self.optimum) / abs(self.optimum)
         return max(
             abs(excess) if constraints else excess, violation / (np.linalg.norm(x.value) or 1.0)

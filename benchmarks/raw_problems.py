@@ -188,7 +188,7 @@ class Projection:
     def error(self, x: np.ndarray) -> float:
         """That of the objective, or the worst violation relative to the terms of its row."""
         value, constraints = self.model(cp.Constant(x))
-        violation = max((c.violation().max() for c in constraints), default=0.0)
+        violation = max((np.max(c.violation()) for c in constraints), default=0.0)
         excess = value.value - self.optimum
         return max(excess / max(self.optimum, 1e-3), violation / np.linalg.norm(x))
 
