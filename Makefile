@@ -65,9 +65,9 @@ wheel-check: $(VENV)/.dev
 benchmarks: $(VENV)/.benchmarks
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name --data $(DATA); done
 
-# The tests use CUDA wherever it exists.
-gpu: $(VENV)/.test
-	$(BIN)/python -m benchmarks.gpu_report
+# It installs nothing, so that it runs on a machine with no network.
+gpu:
+	$(PYTHON) -m benchmarks.gpu
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)

@@ -6,6 +6,8 @@ import torch
 
 from torch_adapg import _compiled
 
+from . import optional
+
 os.environ["MPLBACKEND"] = "Agg"
 torch.set_num_threads(1)
 
@@ -14,11 +16,39 @@ CUDA = ["cuda"] if torch.cuda.is_available() else []
 
 def pytest_addoption(parser):
     parser.addoption("--torch-path", action="store_true", help="as if there were no kernels")
+    parser.addoption("--only-device", choices=["cpu", "cuda"], help="only the tests that take it")
 
 
 def pytest_configure(config):
     if config.getoption("--torch-path"):
         _compiled.LOAD_ERROR = "turned off by --torch-path"
+
+
+class ModuleOnBareMachine(pytest.Module):
+    def collect(self):
+        try:
+            return super().collect()
+        except self.CollectError as error:
+            if getattr(error.__cause__, "name", None) in optional.LIBRARIES:
+                pytest.skip(str(error.__cause__), allow_module_level=True)
+            raise
+
+
+def pytest_pycollect_makemodule(module_path, parent):
+    if parent.config.getoption("--only-device"):
+        return ModuleOnBareMachine.from_parent(parent, path=module_path)
+    return None
+
+
+def pytest_collection_modifyitems(config, items):
+    if device := config.getoption("--only-device"):
+        items[:] = [item for item in items if runs_on(item, device)]
+
+
+def runs_on(item, device):
+    given = item.callspec.params if hasattr(item, "callspec") else {}
+    named = [given.get("device"), given.get("second_device")]
+    return device in named or given.get("form") == "triton" or item.get_closest_marker("triton")
 
 
 @pytest.fixture(autouse=True)

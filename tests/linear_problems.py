@@ -1,12 +1,12 @@
 """Data for the estimators, and their stated objectives in cvxpy."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 from sklearn.base import clone
 
 from torch_adapg import linear_model
 
+from .optional import cp
 from .problems import solve
 
 

@@ -2,7 +2,6 @@
 
 from functools import cache
 
-import cvxpy as cp
 import numpy as np
 import torch
 from torch import nn
@@ -10,6 +9,7 @@ from torch import nn
 from torch_adapg import AdaAMA, AdaPG, PrimalDual, SparsityScheduler, argmin, prox, weight_groups
 from torch_adapg.operators import Difference
 
+from .optional import cp
 from .problems import closure_of, soft, solve
 
 GENERATOR = torch.Generator().manual_seed(1)

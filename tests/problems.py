@@ -4,11 +4,12 @@ import copy
 import warnings
 from functools import cache
 
-import cvxpy as cp
 import numpy as np
 import torch
 
 from torch_adapg import AdaPGWarning
+
+from .optional import cp
 
 
 def solve(objective, constraints=()):

@@ -7,11 +7,12 @@ import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import cvxpy as cp
 import numpy as np
 import torch
 
 from torch_adapg import prox
+
+from .optional import cp
 
 rng = np.random.default_rng(0)
 W, C = rng.uniform(0, 2, (3, 4)), rng.normal(size=(3, 4))

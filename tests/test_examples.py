@@ -13,7 +13,7 @@ import tokenizers
 import transformers
 from matplotlib import pyplot
 
-from .programs import ROOT, python, torchrun
+from .programs import ROOT, torchrun
 
 # The arguments of each example, a pattern for the figures that it prints, and what they must meet.
 EXAMPLES = {
@@ -189,17 +189,3 @@ def test_bad_libsvm_files_are_explained(content, message, example, tmp_path):
         (tmp_path / "data").write_bytes(content)
     with pytest.raises(SystemExit, match=message):
         example("logistic_regression", tmp_path / "data")
-
-
-@pytest.mark.slow
-def test_the_gpu_report_has_its_three_parts(tmp_path):
-    options = "--device", "cpu", "--shrink", 100, "--tests", "tests/methods/test_momentum.py"
-    python("-m", "benchmarks.gpu_report", "--output", tmp_path / "report.md", *options)
-    lines = (tmp_path / "report.md").read_text().splitlines()
-    assert len(lines) < 50 and any(" passed" in line for line in lines)
-    rows = {
-        cells[1]: cells[2:-1]
-        for line in lines
-        if len(cells := line.replace(" ", "").split("|")) > 2
-    }
-    assert float(rows["mini-batch"][0]) > 0 and float(rows["sparse"][2]) < 1e-4

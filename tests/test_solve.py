@@ -2,7 +2,6 @@
 
 from collections import namedtuple
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import torch
@@ -12,6 +11,7 @@ from benchmarks.composite_problems import standard_problems
 from torch_adapg import AdaPGWarning, operators, prox, solve
 
 from . import problems
+from .optional import cp
 from .problems import Lasso, outcome, soft
 
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

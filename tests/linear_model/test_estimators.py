@@ -2,9 +2,7 @@ import contextlib
 import warnings
 from unittest import SkipTest
 
-import cvxpy as cp
 import numpy as np
-import pandas as pd
 import pytest
 import scipy.sparse
 import torch
@@ -28,6 +26,7 @@ from torch_adapg.linear_model import (
 )
 
 from ..linear_problems import LABELS, MODELS, X, Y, each_model, fitted, make_data, relative_error
+from ..optional import cp, pd
 from ..problems import solve
 
 
@@ -151,7 +150,7 @@ FORMS = [
     ),
     *(
         np.asfortranarray,
-        pd.DataFrame,
+        lambda a: pd.DataFrame(a),
         read_only,
         wide_indices,
         duplicated_entries,

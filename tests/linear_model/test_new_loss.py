@@ -1,6 +1,5 @@
 """A loss from outside the package, which has only the base classes to go by."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import torch
@@ -11,6 +10,7 @@ from torch_adapg.linear_model._losses.base import Loss, LossWithDual
 from torch_adapg.linear_model._losses.regression import Squared
 
 from ..linear_problems import X, Y
+from ..optional import cp
 from ..problems import solve
 
 

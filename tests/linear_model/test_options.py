@@ -2,7 +2,6 @@
 
 from functools import cache
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -34,6 +33,7 @@ from ..linear_problems import (
     optimum,
     relative_error,
 )
+from ..optional import cp
 from ..problems import solve
 
 INF = np.inf

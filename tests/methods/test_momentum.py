@@ -1,6 +1,5 @@
 """`accelerate="momentum"`, against cvxpy and closed forms."""
 
-import cvxpy as cp
 import pytest
 import torch
 from torch.testing import assert_close
@@ -8,6 +7,7 @@ from torch.testing import assert_close
 from torch_adapg import AdaAMA, AdaPG, argmin, minimize, prox
 from torch_adapg.operators import Difference
 
+from ..optional import cp
 from ..problems import assert_identical, closure_of, solve
 
 

@@ -1,6 +1,5 @@
 import math
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.signal
@@ -11,6 +10,7 @@ from torch.testing import assert_close
 from torch_adapg import PRESETS, AdaAMA, AdaPG, AdaPGWarning, argmin, minimize, operators, prox
 from torch_adapg.operators import Difference, Stack
 
+from ..optional import cp
 from ..problems import assert_same, closure_of, run, snapshot, solve, variable
 
 both_modes = pytest.mark.parametrize("accelerate", [False, True])

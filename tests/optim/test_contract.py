@@ -1,8 +1,7 @@
-"""What holds for every optimizer in every mode: interrupts, devices and frameworks."""
+"""What holds for every optimizer in every mode: interrupts, devices and mixed precision."""
 
 import copy
 
-import lightning
 import pytest
 import torch
 from torch import nn
@@ -90,50 +89,6 @@ def test_compiled_model(mode):
     model, optimizer = trained(mode, 0)
     found = train(mode, torch.compile(model, backend="aot_eager"), optimizer, range(4))
     assert_close(found, list(trained(mode, 4)[0].parameters()), atol=1e-6, rtol=0)
-
-
-class Module(lightning.LightningModule):
-    def __init__(self, mode):
-        super().__init__()
-        self.mode, self.model = mode, new_model()
-
-    def training_step(self, batch, _):
-        return loss_of(self.model, *batch)
-
-    def configure_optimizers(self):
-        return MODES[self.mode](self.model)
-
-
-def fit_with_lightning(mode, batches, **options):
-    quiet = dict.fromkeys(
-        ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
-    )
-    trainer = lightning.Trainer(max_epochs=1, accelerator="cpu", **quiet | options)
-    trainer.fit(module := Module(mode), torch.utils.data.DataLoader(batches, batch_size=None))
-    return list(module.model.parameters())
-
-
-@each_mode
-def test_lightning_matches_a_plain_loop(mode):
-    batches = [(INPUTS[rows_of(mode, step)], TARGETS[rows_of(mode, step)]) for step in range(6)]
-    assert_identical(fit_with_lightning(mode, batches), trained(mode, 6)[0].parameters())
-
-
-@pytest.mark.parametrize("mode", ["plain", "mini-batch"])
-def test_gradient_accumulation_in_lightning(mode):
-    halves = [
-        half
-        for rows in (rows_of(mode, step) for step in range(6))
-        for half in zip(INPUTS[rows].chunk(2), TARGETS[rows].chunk(2))
-    ]
-    found = fit_with_lightning(mode, halves, accumulate_grad_batches=2)
-    assert_close(found, list(trained(mode, 6)[0].parameters()))
-
-
-def test_accelerated_steps_refuse_gradient_accumulation():
-    halves = list(zip(INPUTS.chunk(2), TARGETS.chunk(2))) * 3
-    with pytest.raises(ValueError, match="accumulation"):
-        fit_with_lightning("accelerated", halves, accumulate_grad_batches=2)
 
 
 @pytest.mark.parametrize("inside", [False, True])

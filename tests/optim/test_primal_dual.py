@@ -4,7 +4,6 @@ import copy
 import io
 import math
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -20,6 +19,7 @@ from torch_adapg._methods.primal_dual.scaling import Scaling
 from .. import problems
 from ..audit import audited
 from ..models import INPUTS, TARGETS, primal_dual_run
+from ..optional import cp
 from ..problems import assert_identical, assert_same, closure_of, outcome, snapshot, variable
 from ..saving import CHECKPOINTS
 

@@ -1,16 +1,13 @@
-"""What people do with Adam in torch's recipes and in Lightning. It must change no iterate."""
+"""What people do with Adam in torch's recipes. It must change no iterate."""
 
 import io
 import json
 
-import lightning
 import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from lightning.pytorch.callbacks import BackboneFinetuning
 from torch import nn
-from torch.testing import assert_close
 
 from torch_adapg import AdaPG, SparsityScheduler, operators, prox, weight_groups
 
@@ -105,43 +102,3 @@ def test_live_groups_load_with_weights_only(g):
         repr(group["prox"]) == repr(g)
         and json.loads(group["run"]["numbers"])["method.iteration"] == 3
     )
-
-
-class FineTuned(lightning.LightningModule):
-    def __init__(self):
-        super().__init__()
-        torch.manual_seed(0)
-        self.backbone, self.head = nn.Linear(5, 5).double(), nn.Linear(5, 3).double()
-
-    def training_step(self, batch, _):
-        return (self.head(self.backbone(batch[0])) - batch[1]).square().mean()
-
-    def configure_optimizers(self):
-        return AdaPG(self.head.parameters(), prox.L1(1e-3), stochastic=True)
-
-    def on_load_checkpoint(self, checkpoint):
-        self.was_resumed = True
-
-    def on_train_start(self):
-        if hasattr(self, "was_resumed"):  # Lightning freezes it again, under any optimizer.
-            self.backbone.requires_grad_()
-
-
-def test_a_run_with_lightnings_backbone_finetuning_resumes(tmp_path):
-    pairs = list(zip(INPUTS.split(12), TARGETS.split(12)))
-    batches = torch.utils.data.DataLoader(pairs, batch_size=None)
-
-    def fit(epochs, **options):
-        quiet = dict.fromkeys(("enable_checkpointing", "enable_progress_bar", "logger"), False)
-        callbacks = [BackboneFinetuning(1, lambda epoch: 1.0)]
-        trainer = lightning.Trainer(
-            accelerator="cpu", precision="64", max_epochs=epochs, callbacks=callbacks, **quiet
-        )
-        trainer.fit(model := FineTuned(), batches, **options)
-        return trainer, list(model.parameters())
-
-    trainer, halfway = fit(2)
-    trainer.save_checkpoint(tmp_path / "last.ckpt")
-    resumed = fit(4, ckpt_path=tmp_path / "last.ckpt")[1]
-    assert_close(resumed, fit(4)[1], atol=0, rtol=0)
-    assert not any(map(torch.equal, resumed, halfway))

@@ -1,7 +1,6 @@
 import math
 import pickle
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import torch
@@ -11,6 +10,7 @@ from torch.testing import assert_close
 
 from torch_adapg import AdaPG, minimize, prox
 
+from ..optional import cp
 from ..problems import closure_of, run, soft, solve, variable
 from ..prox_table import ALL, CONVEX, NONCONVEX
 

@@ -2,7 +2,6 @@
 
 import math
 
-import cvxpy as cp
 import pytest
 import torch
 from proxtorch import constraints, operators
@@ -10,6 +9,7 @@ from torch.testing import assert_close
 
 from torch_adapg import AdaAMA, AdaPG, argmin, minimize
 
+from ..optional import cp
 from ..problems import closure_of, solve, variable
 
 both_modes = pytest.mark.parametrize("accelerate", [False, True])

@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.linalg
@@ -14,6 +13,7 @@ from torch.testing import assert_close
 
 from torch_adapg import AdaAMA, AdaPG, AdaPGWarning, argmin, minimize, operators, prox
 
+from ..optional import cp
 from ..problems import Lasso, closure_of, outcome, soft, solve, variable
 
 both_modes = pytest.mark.parametrize("accelerate", [False, True])
