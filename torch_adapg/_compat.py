@@ -69,6 +69,14 @@ class foreach:
     clamp_min_, clamp_max_ = map(_in_place, ("clamp_min_", "clamp_max_"))
 
 
+_TRACES_ATTRIBUTES = torch.__version__ >= "2.14"
+
+
+def hides_attributes() -> bool:
+    """Whether this is being traced by a compiler that cannot list the attributes of an object."""
+    return torch.compiler.is_compiling() and not _TRACES_ATTRIBUTES
+
+
 @_private("notice torch.func", tested="2.6 and 2.14")
 def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active()

@@ -2,6 +2,7 @@
 
 import platform
 from importlib import metadata
+from importlib.util import find_spec
 
 import torch
 
@@ -29,7 +30,7 @@ def show_config() -> None:
         "CPU": f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads",
         "GPU": ", ".join(gpus) or "none",
         "CPU kernels": _cpu_kernels(),
-        "GPU kernels": "torch operations, or Triton with fused=True",
+        "GPU kernels": "Triton" if find_spec("triton") else "none, for lack of Triton",
     }
     print("\n".join(f"{name}: {value}" for name, value in rows.items()))
 

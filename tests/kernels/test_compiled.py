@@ -432,6 +432,12 @@ def test_fused_false_calls_no_loop(method):
     assert not calls
 
 
+def test_an_orthogonalized_step_is_not_reported_as_fused():
+    with counted_loops() as calls:
+        run(optimizer := start({"orthogonalize": True}, None, [(3, 21)]), 3)
+    assert not calls and not optimizer.fused
+
+
 def test_fused_true_names_what_has_no_kernel(monkeypatch):
     for tensor, cause in [
         (torch.zeros(3, dtype=torch.complex64), "complex64"),

@@ -3,13 +3,15 @@
 import math
 import os
 from importlib.util import find_spec
+from unittest import mock
 
 import pytest
 import torch
 from torch.testing import assert_close
 
 from torch_adapg import AdaPG, AdaPGWarning, _compiled, prox
-from torch_adapg._kernels.gpu import launcher
+from torch_adapg._kernels import gpu
+from torch_adapg._kernels.gpu import availability, launcher, plain
 from torch_adapg._kernels.half_precision import narrowed, widened
 from torch_adapg._kernels.minibatch import Kernels, compiled_form, torch_form, triton_form
 from torch_adapg._kernels.minibatch.operands import Coefficients, Row, Rule, Sample
@@ -204,13 +206,27 @@ def test_autograd_notices_the_step(where, stochastic):
         stale.backward()
 
 
+@pytest.fixture
+def untried():
+    """The kernels have to pass their trial again, both now and after this test."""
+    availability.find_fault.cache_clear()
+    availability._warn_once.cache_clear()
+    yield
+    availability.find_fault.cache_clear()
+
+
+def stepped_once(device, stochastic, fused):
+    x = torch.ones(9, device=device, requires_grad=True)
+    x.grad = torch.ones_like(x)
+    optimizer = AdaPG([x], prox.L1(0.1), stochastic=stochastic, initial_step=0.1, fused=fused)
+    optimizer.step()
+    return x.tolist(), optimizer.fused
+
+
 @pytest.mark.parametrize("form", ["triton"])
 @pytest.mark.parametrize("stochastic", [False, True])
-def test_kernels_that_differ_from_their_twin_are_refused(where, stochastic, monkeypatch):
-    from torch_adapg._kernels.gpu import plain
-
+def test_kernels_that_differ_from_their_twin_are_refused(where, stochastic, untried, monkeypatch):
     module = triton_form if stochastic else plain
-    module._test_once.cache_clear()
     monkeypatch.setattr(module, "numbers_of", lambda *_: [0.6, 0.2, -1.0, 2.0])
     x = torch.ones(9, device=where, requires_grad=True)
     x.grad = torch.ones_like(x)
@@ -220,7 +236,59 @@ def test_kernels_that_differ_from_their_twin_are_refused(where, stochastic, monk
 
 
 @pytest.mark.parametrize("form", ["triton"])
-def test_one_launch_serves_all_tensors_and_only_on_request(where, monkeypatch):
+@pytest.mark.parametrize("stochastic", [False, True])
+def test_by_default_torch_stands_in_where_triton_fails(where, stochastic, untried, monkeypatch):
+    def no_compiler(_):
+        raise RuntimeError("Failed to find C compiler")
+
+    monkeypatch.setattr(launcher, "on_device_of", no_compiler)
+    for module in (gpu, plain):  # The CPU counts as a GPU here.
+        monkeypatch.setattr(module, "is_in_use", lambda _: _compiled.may_bypass_torch())
+    with pytest.warns(AdaPGWarning, match="C compiler.*torch operations") as caught:
+        found = [stepped_once(where, stochastic, None) for _ in range(2)]
+    assert len(caught) == 1 and found == [stepped_once(where, stochastic, False)] * 2
+
+
+@pytest.mark.parametrize("form", ["triton"])
+@pytest.mark.parametrize("capturable", [False, True])
+def test_the_default_dtype_does_not_reach_the_coefficients(where, capturable):
+    def final(fused):
+        x = torch.linspace(-1, 1, 99, dtype=torch.float32, device=where).requires_grad_()
+        optimizer = AdaPG([x], prox.L1(0.1), stochastic=True, capturable=capturable, fused=fused)
+        for _ in range(3):
+            x.grad = x.detach() - 2
+            optimizer.step()
+        return x
+
+    expected = final(False)
+    torch.set_default_dtype(torch.bfloat16)
+    try:
+        assert_close(final(True), expected, atol=1e-6, rtol=0)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+@pytest.mark.parametrize("form", ["triton"])
+def test_fused_is_true_only_where_the_kernels_take_the_step(where):
+    def reported_and_launched(**options):
+        x = torch.randn(8, 9, device=where, requires_grad=True)
+        x.grad = torch.randn_like(x)
+        optimizer = AdaPG([x], initial_step=0.1, fused=True, **options)
+        reported = optimizer.fused
+        with mock.patch.object(launcher, "on_device_of", wraps=launcher.on_device_of) as launches:
+            optimizer.step()
+        return reported, launches.call_count >= 2  # Those are the sums and the update.
+
+    for stochastic in (False, True):
+        for g in (None, prox.L1(0.1)):
+            assert reported_and_launched(prox=g, stochastic=stochastic) == (True, True)
+        for g in (prox.GroupLasso(0.1), prox.L1(torch.ones(9)), prox.Huber(0.1, 1.0)):
+            assert reported_and_launched(prox=g, stochastic=stochastic) == (False, False)
+    assert reported_and_launched(orthogonalize=True) == (False, False)
+
+
+@pytest.mark.parametrize("form", ["triton"])
+def test_one_launch_serves_all_tensors_and_is_the_default_on_cuda(where, monkeypatch):
     def launches(count, fused):
         params = [torch.ones(9, device=where, requires_grad=True) for _ in range(count)]
         optimizer, calls, table = (
@@ -236,4 +304,5 @@ def test_one_launch_serves_all_tensors_and_only_on_request(where, monkeypatch):
             optimizer.step()
         return len(calls)
 
-    assert [launches(1, True), launches(20, True), launches(20, None)] == [2, 2, 0]
+    assert [launches(1, True), launches(20, True), launches(20, False)] == [2, 2, 0]
+    assert launches(20, None) == (2 if where == "cuda" else 0)

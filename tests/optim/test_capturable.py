@@ -123,7 +123,7 @@ def test_a_recorded_step_can_be_replayed(g):
 
 
 @pytest.mark.parametrize("device", CUDA)
-@pytest.mark.parametrize("fused", [None, True])
+@pytest.mark.parametrize("fused", [None, False])
 def test_a_cuda_graph_gives_the_eager_iterates(device, fused):
     options = {"device": device, "dtype": torch.float32}
     expected = train(start(prox.L1(0.5), **options))
@@ -137,8 +137,8 @@ def test_a_cuda_graph_gives_the_eager_iterates(device, fused):
 
 
 def compiled(optimizer, backend):
-    if torch.__version__ < "2.14":
-        pytest.skip("the step has only been traced by torch 2.14")
+    if torch.__version__ < "2.11":
+        pytest.skip("compiling the whole step needs torch 2.11")
     torch._dynamo.reset()
     counter = CompileCounterWithBackend(backend)
     return torch.compile(lambda: optimizer.step(), fullgraph=True, backend=counter), counter
@@ -186,12 +186,21 @@ def test_a_grad_scaler_hands_over_its_scale_and_its_overflows(unscales_first, dt
             p.grad.copy_(scaler.scale(p.grad))
         if unscales_first:
             scaler.unscale_(optimizer)
-        scaler.step(optimizer)
+        with audited() as audit:
+            scaler.step(optimizer)
+        assert not audit.reads
         scaler.update()
         assert_close([p.grad for p in params], before, equal_nan=True)
 
     assert_close(train(optimizer, step, bad=[0, 5]), expected, atol=1e-5, rtol=0)
     assert scaler.get_scale() == 256
+
+
+def test_only_a_capturable_step_takes_over_from_the_scaler():
+    """Lightning refuses to clip for an optimizer that does."""
+    for capturable in (False, True):
+        optimizer = start(None, capturable=capturable)
+        assert copy.deepcopy(optimizer)._step_supports_amp_scaling is capturable
 
 
 def test_found_inf_alone_skips_a_step():

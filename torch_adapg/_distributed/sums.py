@@ -35,6 +35,12 @@ class GlobalSums:
 
     def extend(self, shares: Sequence[float], rows: Sequence[Terms]) -> None:
         """The same for some new rows, after the others."""
+        if isinstance(rows, Tensor):  # A view of each row would cost more than the kernel.
+            first, width = len(self.table), rows.shape[1]
+            self.table += [[0.0] * width for _ in shares]
+            self.terms.append(rows.view(-1))
+            self.places += [(first + k, share, width) for k, share in enumerate(shares)]
+            return
         for share, terms in zip(shares, rows):
             if share == 1 and type(terms) is list:
                 self.table.append(terms)

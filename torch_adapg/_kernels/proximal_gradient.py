@@ -154,7 +154,7 @@ def store_and_step_(variables: Sequence[Operands], *, step: float, g: Operator) 
 
     A step of zero only stores. If it raises, the points are as they were.
     """
-    fits = step and isinstance(g._form(), Shrinkage) and all(map(triton_form.takes, variables))
+    fits = step and gpu.applies(g) and all(map(triton_form.takes, variables))
     (triton_form if fits else plain_blocks).store_and_step_(variables, step=step, g=g)
 
 

@@ -35,6 +35,7 @@ from .._termination.optimality_check import Optimality, OptimalityCheck, Thresho
 from ..prox._arithmetic import without_reads
 from . import device_numbers
 from .base import ProximalOptimizer
+from .fused import has_kernel_for
 from .monitor import Monitor
 from .options import BATCH_ONLY, DEFAULT_Q, DEFAULT_R, batch_options, check_dtype, checked_defaults
 from .primal import PrimalProblem, decay_terms
@@ -87,9 +88,9 @@ class AdaPG(ProximalOptimizer):
             `hidden_only=True` keeps embeddings and the output layer out of it.
         process_group: The ranks that step together once `torch.distributed` is initialized:
             all by default. `False` keeps this optimizer to its own process.
-        fused: `None` uses the compiled kernels where they apply: for real tensors on the CPU.
-            `False` uses torch operations only. `True` also uses the Triton kernels on CUDA, and
-            raises for a parameter that has no kernel.
+        fused: `None` uses the compiled kernels where they apply: C++ on the CPU, and Triton on
+            CUDA. `False` uses torch operations only. `True` raises for a parameter that has no
+            kernel.
         capturable: Mini-batch steps read nothing back to the host, so that `torch.compile` and
             CUDA graphs can hold them. It implies `stochastic=True`, and makes `lr` a tensor.
 
@@ -156,6 +157,11 @@ class AdaPG(ProximalOptimizer):
     def stochastic(self) -> bool:
         """Whether mini-batch steps are in use, as told or as found out."""
         return bool(self.param_groups[0]["stochastic"]) or self._run.method.stochastic
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """Whether `GradScaler` hands over its scale. Lightning then refuses to clip in float16."""
+        return self._capturable
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step, and return the closure's loss at the point that it started from.
@@ -384,6 +390,11 @@ class AdaPG(ProximalOptimizer):
         if group["prox"] is None:
             state.pop("negative_subgradient", None)
         return state
+
+    def _is_fused(self, group: dict[str, Any], tensor: Tensor) -> bool:
+        if group["orthogonalize"] or not super()._is_fused(group, tensor):
+            return False
+        return has_kernel_for(self._operator(group["prox"]), tensor, self.stochastic)
 
     def _has_triton_kernels(self) -> bool:
         return not (self.param_groups or [self.defaults])[0]["accelerate"]

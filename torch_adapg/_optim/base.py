@@ -23,10 +23,12 @@ from .._rule import Schedule, checked_pair
 from .._run import Run, numbers_of
 from .._termination.optimality_check import Optimality, Thresholds
 from ..prox import Operator
-from ..prox._foreign import as_operator
+from ..prox._foreign import Zero, as_operator
 from .fused import require_fused, why_not_fused
 from .monitor import Monitor
 from .options import SHARED_OPTIONS, check_keys, number
+
+NO_PENALTY = Zero()
 
 
 class ProximalOptimizer(torch.optim.Optimizer):
@@ -85,16 +87,22 @@ class ProximalOptimizer(torch.optim.Optimizer):
     @property
     def fused(self) -> bool:
         """Whether the compiled kernels step every trainable parameter, and not torch operations."""
+        if self._path is False:
+            return False
+        self._migrate()
         with compiled.allowed(self._path):
-            reasons = (
-                why_not_fused(t, self._has_triton_kernels()) for t in self._stepped_tensors()
+            return all(
+                self._is_fused(group, self._stepped_tensor(p, self._state_of(group, p)))
+                for group in self.param_groups
+                for p in filter(self._optimizes, group["params"])
             )
-            return self._path is not False and not any(reasons)
 
     @property
     def _path(self) -> bool | None:
         """`fused` as it applies. The C++ loops read their numbers, which no graph would see."""
-        return bool(self._fused) if self._capturable else self._fused
+        if self._capturable and not any(p.is_cuda for p in self._parameters()):
+            return bool(self._fused)
+        return self._fused
 
     def reset(self) -> None:
         """Forget what was learnt about the objective. Call this after changing it."""
@@ -224,7 +232,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
     def _call(self, work: Callable[..., Any], *arguments: Any) -> Any:
         """Runs a method that passes over tensors: without autograd, and as `fused` asks."""
         with torch.set_grad_enabled(False):
-            if self._path is None or torch.compiler.is_compiling():
+            if torch.compiler.is_compiling() or self._path is None:
                 return work(*arguments)
             if self._fused:  # Parameters may have been moved since they were given.
                 require_fused(self._stepped_tensors(), self._has_triton_kernels())
@@ -350,11 +358,16 @@ class ProximalOptimizer(torch.optim.Optimizer):
         """The operator for a group's `prox`, which the user may replace between steps."""
         if isinstance(prox, Operator):
             return prox
+        if prox is None:
+            return NO_PENALTY
         if id(prox) not in self._operators:
             if len(self._operators) > 2 * len(self.param_groups):
                 self._operators.clear()
             self._operators[id(prox)] = as_operator(prox), prox  # Holding it keeps its id in use.
         return self._operators[id(prox)][0]
+
+    def _is_fused(self, group: dict[str, Any], tensor: Tensor) -> bool:
+        return not why_not_fused(tensor, self._has_triton_kernels())
 
     def _has_triton_kernels(self) -> bool:
         return False

@@ -8,6 +8,10 @@ from torch import Tensor
 from .. import _compiled as compiled
 from .._distributed import local
 from .._kernels import gpu
+from .._kernels.gpu import plain
+from .._kernels.minibatch import triton_form
+from ..prox import Operator
+from ..prox._foreign import Zero
 
 
 def why_not_fused(tensor: Tensor, has_triton_kernels: bool) -> str:
@@ -33,6 +37,19 @@ def why_not_fused(tensor: Tensor, has_triton_kernels: bool) -> str:
         found = f"shape {tuple(part.shape)} with strides {part.stride()}"
         return f"they take tensors with no gaps in memory, got {found}"
     return f"they take plain tensors and cannot be traced, got a {type(part).__name__}"
+
+
+def has_kernel_for(g: Operator, tensor: Tensor, stochastic: bool) -> bool:
+    """The C++ loops call any prox in their midst, but Triton's kernels must apply it themselves."""
+    with torch.no_grad():
+        part = local(tensor)
+    if not gpu.is_in_use(part):
+        return True
+    if not gpu.applies(g):
+        return False
+    if stochastic:
+        return triton_form.takes_point(part, has_prox=type(g) is not Zero)
+    return plain.takes_point(part)
 
 
 def require_fused(tensors: Iterable[Tensor], has_triton_kernels: bool) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from .._distributed import is_sharded, is_under_fsdp1
+from .precision import full_float32_precision
 
 
 def check_runnable(model: nn.Module) -> None:
@@ -24,16 +25,16 @@ def check_runnable(model: nn.Module) -> None:
 def outputs_of(
     model: nn.Module, example_inputs: Any, replaced: dict[str, Tensor] | None = None
 ) -> list[Tensor]:
-    """The result in evaluation mode, by unfused operations and with fixed random numbers."""
+    """The result in evaluation mode, by unfused and exact operations, with fixed random numbers."""
     is_keywords, is_tuple = isinstance(example_inputs, Mapping), isinstance(example_inputs, tuple)
     arguments = () if is_keywords else example_inputs if is_tuple else (example_inputs,)
     keywords = dict(example_inputs) if is_keywords else {}
-    gpus, cudnn = {p.device for p in model.parameters() if p.is_cuda}, torch.backends.cudnn
+    gpus = {p.device for p in model.parameters() if p.is_cuda}
     with ExitStack() as stack:
         stack.enter_context(torch.random.fork_rng(list(gpus)))
         stack.enter_context(torch.compiler.set_stance("force_eager"))
         stack.enter_context(sdpa_kernel(SDPBackend.MATH))
-        stack.enter_context(cudnn.flags(cudnn.enabled, allow_tf32=False))
+        stack.enter_context(full_float32_precision())
         stack.callback(
             torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled()
         )

@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .._compat import hides_attributes
 from .._held_tensors import HoldsTensors
 from .._validation import Scalar
 from ._arithmetic import indicator, negligible, readable
@@ -129,6 +130,8 @@ class Operator(HoldsTensors, ABC):
 
     def _acts_on_pieces(self) -> bool:
         """Whether the prox of a tensor is the prox of any flat pieces of it."""
+        if hides_attributes():  # `False` is always safe, and costs only speed.
+            return self.elementwise and self._form() is not None
         for part in self.__dict__.values():
             if type(part) is float:
                 continue

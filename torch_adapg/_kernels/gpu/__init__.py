@@ -1,3 +1,4 @@
-"""The Triton kernels, and their launch. Triton is imported only once one of them is asked for."""
+"""The Triton kernels, and their launch. Triton is imported only once one of them is needed."""
 
-from .launcher import DTYPES, is_in_use, launch, require_agreement, why_not
+from .availability import applies, is_in_use, passes
+from .launcher import DTYPES, launch, uploaded, why_not

@@ -88,7 +88,7 @@ def _secant_block(line, begin, size, sums, BLOCK: tl.constexpr, WHOLE: tl.conste
     tl.store(sums + 4, tl.sum(s * d))
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["rows"])
 def secant_sums(table, rows, partial, WIDTH: tl.constexpr, BLOCK: tl.constexpr):
     _, line, begin, size, is_whole = _locate(table, rows, WIDTH, BLOCK)
     sums = partial + tl.program_id(0) * 5
@@ -110,7 +110,7 @@ def _plain_block(
     _store(line, 0, index, inside, _shrunk(x - step * g, step, l1, l2, lower, upper), WHOLE)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["rows"])
 def plain_step(
     table, rows, partial, step, l1, l2, lower, upper, WIDTH: tl.constexpr, BLOCK: tl.constexpr
 ):
@@ -207,7 +207,7 @@ def _check_block(
     tl.store(sums + 4, tl.sum((g * x) * (g * x)))
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["rows"])
 def check_batch(
     table, rows, partial, numbers, HALF: tl.constexpr, WIDTH: tl.constexpr, BLOCK: tl.constexpr
 ):
@@ -220,18 +220,45 @@ def check_batch(
 
 
 @triton.jit
-def _add_sample(line, index, inside, sums, x, h, u, restarts):
-    """In memory, its entries come in runs of `inner`, of which a row of `length` has `runs`."""
+def _sampled_before(index, inner, length, first, stride, runs):
+    along = index // inner % length - first
+    passed = index // inner // length * runs + (along + stride - 1) // stride
+    return passed * inner + tl.where((along >= 0) & (along % stride == 0), index % inner, 0)
+
+
+@triton.jit
+def _add_sample(
+    line, begin, size, sums, numbers,
+    HAS_PROX: tl.constexpr, HALF: tl.constexpr, BLOCK: tl.constexpr,
+):  # fmt: skip
+    """In memory, its entries come in runs of `inner`, of which a row of `length` has `runs`.
+
+    It loads them a second time, since finding them among a block's would take five divisions each.
+    """
     inner, length = tl.load(line + 11).to(tl.int32), tl.load(line + 12).to(tl.int32)
     first, stride = tl.load(line + 13).to(tl.int32), tl.load(line + 14).to(tl.int32)
-    runs, along = (length + stride - 1 - first) // stride, index // inner % length - first
-    sampled = inside & (along >= 0) & (along % stride == 0)
-    places = (index // inner // length * runs + along // stride) * inner + index % inner
-    starts = _pointers(line, 7, places, tl.float32, False)
-    start = tl.where(restarts, x, tl.load(starts, mask=sampled, other=0))
-    tl.store(starts, x, mask=sampled & restarts)
-    tl.store(sums + 2, tl.sum(tl.where(sampled, h * (start - x), 0.0)))
-    tl.store(sums + 3, tl.sum(tl.where(sampled, tl.abs(u), 0.0)))
+    runs = (length + stride - 1 - first) // stride
+    scale, restarts = tl.load(numbers + 8), tl.load(numbers + 11).to(tl.int32) != 0
+    place = _sampled_before(begin, inner, length, first, stride, runs)
+    end = _sampled_before(tl.minimum(begin + BLOCK, size), inner, length, first, stride, runs)
+    correlations = tl.zeros((BLOCK // 8,), tl.float32)
+    magnitudes = tl.zeros((BLOCK // 8,), tl.float32)
+    while place < end:
+        places = place + tl.arange(0, BLOCK // 8)
+        inside = places < end
+        run = places // inner
+        index = (run // runs * length + first + run % runs * stride) * inner + places % inner
+        g, _ = _load_gradient(line, index, inside, scale, HALF, False)
+        x = _load_point(line, index, inside, HALF, False)
+        u = _load(line, 4, index, inside, tl.float32, False) if HAS_PROX else tl.zeros_like(x)
+        start = tl.where(restarts, x, _load(line, 7, places, inside, tl.float32, False))
+        _store(line, 7, places, inside & restarts, x, False)
+        correlations += (g - u) * (start - x)
+        magnitudes += tl.abs(u)
+        place += BLOCK // 8
+    tl.store(sums + 2, tl.sum(correlations))
+    tl.store(sums + 3, tl.sum(magnitudes))
+    tl.debug_barrier()  # Other threads are about to overwrite these entries.
 
 
 @triton.jit
@@ -252,7 +279,6 @@ def _minibatch_block(
     v = _load(line, 3, index, inside, tl.float32, WHOLE)
     u = _load(line, 4, index, inside, tl.float32, WHOLE) if HAS_PROX else tl.zeros_like(x)
     h = g - u
-    _add_sample(line, index, inside, sums, x, h, u, tl.load(numbers + 11).to(tl.int32) != 0)
 
     m += newest * (g - m)
     v = v * (1 - newest_square) + newest_square * h * h
@@ -270,13 +296,14 @@ def _minibatch_block(
     tl.store(sums + 1, tl.sum(tl.where(inside, x * x, 0.0)))
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["rows"])
 def minibatch_step(
     table, rows, partial, coefficients, l1, l2, lower, upper,
     HAS_PROX: tl.constexpr, HALF: tl.constexpr, WIDTH: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     row, line, begin, size, is_whole = _locate(table, rows, WIDTH, BLOCK)
     sums, numbers = partial + tl.program_id(0) * 4, coefficients + row * COEFFICIENTS
+    _add_sample(line, begin, size, sums, numbers, HAS_PROX, HALF, BLOCK)
     if is_whole:
         _minibatch_block(
             line, begin, size, sums, numbers, l1, l2, lower, upper, HAS_PROX, HALF, BLOCK, True

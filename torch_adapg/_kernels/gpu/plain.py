@@ -1,7 +1,6 @@
 """The two passes of a plain step as Triton kernels, with the signatures of their torch twins."""
 
 from collections.abc import Sequence
-from functools import cache
 
 import torch
 from torch import Tensor
@@ -11,16 +10,20 @@ from ...prox import Box, ElasticNet, Operator
 from ...prox._arithmetic import representable
 from ...prox._forms import Shrinkage
 from .. import plain_blocks
-from .launcher import is_in_use, launch, require_agreement, why_not
+from .availability import is_in_use, passes
+from .launcher import launch, why_not
 
 Rows = Sequence[Sequence[Tensor]]
 
 
 def takes(row: Sequence[Tensor]) -> bool:
     x = row[0]
-    if not (is_in_use(x) and x.dtype is torch.float32) or why_not(x):
-        return False
-    return compiled.share_a_layout(row) and row[1].dtype is x.dtype
+    return takes_point(x) and compiled.share_a_layout(row) and row[1].dtype is x.dtype
+
+
+def takes_point(x: Tensor) -> bool:
+    fits = is_in_use(x) and x.dtype is torch.float32 and not why_not(x)
+    return fits and passes(_trial, x.device)
 
 
 def secant_sums(variables: Rows) -> Tensor:
@@ -52,21 +55,14 @@ def _by_device(variables: Rows) -> list[Rows]:
     found: dict[torch.device, list[Sequence[Tensor]]] = {}
     for row in variables:
         found.setdefault(row[0].device, []).append(row)
-    for device in found:
-        _test_once(device)
     return list(found.values())
 
 
-@cache
-def _test_once(device: torch.device) -> None:
-    def trial(with_triton: bool) -> list[Tensor]:
-        draws = torch.randn(
-            4, 4101, generator=torch.Generator().manual_seed(0), device="cpu", dtype=torch.float32
-        )
-        row = [each.to(device, copy=True) for each in draws]
-        sums = (_secant_sums if with_triton else plain_blocks.secant_sums)([row])
-        step_ = _store_and_step_ if with_triton else plain_blocks.store_and_step_
-        step_([row], step=0.3, g=ElasticNet(0.5, 0.2) + Box(-1.0, 2.0))
-        return [sums, *row]
-
-    require_agreement(trial, "plain step")
+def _trial(with_triton: bool, device: torch.device) -> list[Tensor]:
+    generator = torch.Generator().manual_seed(0)
+    draws = torch.randn(4, 4101, generator=generator, device="cpu", dtype=torch.float32)
+    row = [each.to(device, copy=True) for each in draws]
+    sums = (_secant_sums if with_triton else plain_blocks.secant_sums)([row])
+    step_ = _store_and_step_ if with_triton else plain_blocks.store_and_step_
+    step_([row], step=0.3, g=ElasticNet(0.5, 0.2) + Box(-1.0, 2.0))
+    return [sums, *row]

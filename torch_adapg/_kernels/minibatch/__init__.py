@@ -5,7 +5,6 @@ from itertools import compress
 from typing import Any
 
 from ... import _compiled as compiled
-from ...prox._forms import Shrinkage
 from .. import gpu
 from ..blocks import Terms
 from . import compiled_form, torch_form, triton_form
@@ -17,7 +16,7 @@ class Kernels:
 
     def __init__(self, rows: Sequence[Row], samples: Sequence[Sample], rule: Rule) -> None:
         self.rows, self.samples, self.rule = rows, samples, rule
-        is_shrinkage = isinstance(rule.g._form(), Shrinkage) and rule.g._acts_on_pieces()
+        is_shrinkage = gpu.applies(rule.g)
         self.fast: Any = compiled_form
         self.fits = [False] * len(rows)
         if rows and not rule.precondition and compiled.may_bypass_torch():

@@ -1,4 +1,4 @@
-"""The mini-batch kernels in torch operations: the reference, and the default on a GPU."""
+"""The mini-batch kernels in torch operations: the reference, and what runs where no kernel does."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -58,7 +58,7 @@ def update(
     def write() -> Sequence[Terms]:
         sampled = [_sampled_row(row, sample) for row, sample in zip(rows, samples)]
         last = by_row([(p, _sampled_sums_(p, numbers)) for p in in_blocks(sampled)], rows)
-        if staged:
+        if staged is not None:
             return unbound(torch.cat([by_row(staged(), rows), last], 1))
         cut = for_callbacks(rows, rule)
         first = by_row([(pieces, _step_(pieces, numbers, rule)) for pieces in cut], rows)

@@ -10,7 +10,7 @@ noise does not undo sparsity. η, the length of a step in one entry, comes from 
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar
 
 import torch
@@ -96,7 +96,7 @@ class MiniBatch(Method):
 
     def _numbers(self) -> list[Any]:
         own = self.iteration, self.least_ramp, self.peak_gradient, self.loss, self.subgradient_norm
-        return [*own, *vars(self.length).values()]
+        return [*own, *[getattr(self.length, each.name) for each in fields(self.length)]]
 
     def _advance(self, batch: Batch, gradient_scale: Number) -> Number:
         """Returns whether the sums of the update are finite."""

@@ -42,10 +42,11 @@ class OnHost:
         self, kind: Any, here: Evaluation, terms: list[Sequence[Terms]], *, with_loss: bool
     ) -> tuple[list[Records], Number]:
         """Each group's records, summed over the ranks that hold its variables; and the loss."""
-        ranks, rows = self.ranks, [row for own in terms for row in own]
+        ranks = self.ranks
         totals = GlobalSums(ranks.holders, 1, len(kind._fields))
         has_loss = with_loss and here.add_loss(totals, 0)
-        totals.extend([1.0 if ranks.is_split else v.share for v in here.variables], rows)
+        for group, rows in zip(here.groups, terms):
+            totals.extend([1.0 if ranks.is_split else v.share for v in group.variables], rows)
         (loss, *_), *table = totals.read()
         found = iter(self.records(kind, table))
         return [list(islice(found, len(own))) for own in terms], loss if has_loss else None
