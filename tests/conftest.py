@@ -82,8 +82,7 @@ def solver_path(request, monkeypatch):
     if request.param == "compiled" and _compiled.LOAD_ERROR:
         pytest.skip(_compiled.LOAD_ERROR)
     if request.param in ("as on a device", "with no Hessian", "by products"):
-        for module in ("_data.design", "_solvers.dual_point", "_solvers.proximal_newton"):
-            monkeypatch.setattr(f"torch_adapg.linear_model.{module}.is_local", lambda tensor: False)
+        monkeypatch.setattr("torch_adapg.linear_model._data.design.is_local", lambda device: False)
     if request.param == "with no Hessian":
         monkeypatch.setattr("torch_adapg.linear_model._solvers.proximal_newton.LARGEST_HESSIAN", 0)
     if request.param == "by products":  # Every solution counts as dense.

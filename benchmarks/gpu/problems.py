@@ -103,5 +103,5 @@ def objective(model: SparseLogisticRegression, X: Tensor, y: Tensor, solution: t
 def as_on_cuda() -> Iterator[None]:
     """Fits on the CPU take the torch operations that they would take on CUDA with no Triton."""
     is_local = "torch_adapg.linear_model._data.design.is_local"
-    with mock.patch(is_local, lambda tensor: False), _compiled.allowed(False):
+    with mock.patch(is_local, lambda device: False), _compiled.allowed(False):
         yield

@@ -53,17 +53,17 @@ def matrix_times_vector(
 
 @triton.jit
 def logistic_pass(
-    matrix, coefficients, targets, weights, scores, slopes, partial, height, runs,
+    matrix, move, targets, weights, scores, slopes, partial, height, runs,
     RUN: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ):  # fmt: skip
     """A tile has whole rows, so it serves the gradient as soon as it has given the scores.
 
-    The intercept follows the coefficients. A program's sums are the gradient of both, and the loss.
+    The move ends with the intercept's. A program's sums are the gradient in both, and the loss.
     """
     width = runs * RUN
     columns = tl.arange(0, COLUMNS)
-    factors = tl.load(coefficients + columns, mask=columns < width, other=0)
-    intercept = tl.load(coefficients + width)
+    factors = tl.load(move + columns, mask=columns < width, other=0)
+    intercept = tl.load(move + width)
     gradient = tl.zeros((COLUMNS,), tl.float64)
     slope_sums = tl.zeros((ROWS,), tl.float64)
     losses = tl.zeros((ROWS,), tl.float64)
@@ -75,8 +75,9 @@ def logistic_pass(
         x = _load_wide(matrix + places, inside[:, None] & (columns < width)[None, :])
         target = tl.load(targets + rows, mask=inside, other=0)
         weight = tl.load(weights + rows, mask=inside, other=0)
+        score = tl.load(scores + rows, mask=inside, other=0)
 
-        score = tl.sum(x * factors[None, :], 1) + intercept
+        score += tl.sum(x * factors[None, :], 1) + intercept
         margin = score * target
         odds = tl.exp(-tl.abs(margin))
         total = 1 + odds

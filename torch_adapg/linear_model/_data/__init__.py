@@ -1,7 +1,7 @@
 """The design matrix and the targets, checked and on their device."""
 
 from .block import Block, DenseBlock, make_block
-from .design import EPS, DenseDesign, Design, SparseDesign, chunk_rows, cut, is_local, read, upload
+from .design import EPS, DenseDesign, Design, SparseDesign, chunk_rows, cut, read, upload
 from .folds import folds
 from .reading import Data, on_host, read_column, read_data, read_design
 from .standardization import Standardization

@@ -96,6 +96,18 @@ class DenseBlock(Block):
             span = slice(start, start + count)
             yield span, self.rows[:, span].index_select(0, columns).to(dtype)
 
+    def gram(self, weights: Tensor, columns: Tensor, dtype: torch.dtype) -> Tensor:
+        """Taking nearly all the columns costs more traffic than it spares arithmetic."""
+        if self.design.is_local or 2 * len(columns) < len(self.rows):
+            return super().gram(weights, columns, dtype)
+        roots = weights.sqrt().T
+        total = roots.new_zeros(len(self.rows), len(self.rows), dtype=dtype)
+        count = chunk_rows(len(self.rows), self.rows.device)
+        for rows, part in zip(cut(self.rows, count, 1), cut(roots, count, 1)):
+            chunk = torch.mul(rows, part, out=torch.empty_like(rows, dtype=dtype))
+            total.addmm_(chunk, chunk.T)
+        return total.index_select(0, columns).index_select(1, columns).double()
+
     def gradient_cost(self) -> float:
         return DENSE_ENTRY_COST * self.rows.numel()
 

@@ -13,11 +13,13 @@ from torch import Tensor
 
 from ... import _compiled as compiled
 from ..._distributed import ALONE, Ranks
+from ..._kernels.gpu import matrix as gpu
+from ..._kernels.half_precision import HALF_DTYPES
 from ...operators._matrix import CompressedRows
 from ...prox._arithmetic import split
 
 EPS = torch.finfo(torch.float64).eps
-CHUNK = 2**20  # A temporary has at most so many entries.
+CHUNK = 2**20  # A temporary has at most so many entries, or 64 times that where launches count.
 
 
 def product(matrix: Tensor | CompressedRows, columns: Tensor) -> Tensor:
@@ -27,9 +29,16 @@ def product(matrix: Tensor | CompressedRows, columns: Tensor) -> Tensor:
     return (columns.T @ matrix.T).T if isinstance(matrix, Tensor) else matrix @ columns
 
 
-def is_local(tensor: Tensor) -> bool:
-    """Whether the host has it at hand: a read costs nothing, and SciPy can work on its memory."""
-    return tensor.is_cpu
+def is_local(device: torch.device) -> bool:
+    """Whether the host has its memory at hand: reads and launches are free, and SciPy can help."""
+    return device.type == "cpu"
+
+
+def stored_dtype(X: Tensor) -> torch.dtype:
+    """One that holds every entry. The host's loops take no half precision."""
+    if X.dtype in HALF_DTYPES:
+        return torch.float32 if is_local(X.device) else X.dtype
+    return X.dtype if X.dtype is torch.float32 else torch.float64
 
 
 def read(*tensors: Tensor) -> list[np.ndarray]:
@@ -44,7 +53,7 @@ def upload(array: np.ndarray, device: torch.device) -> Tensor:
 
 
 def chunk_rows(width: int, device: torch.device) -> int:
-    return max(1, CHUNK * (1 if device.type == "cpu" else 16) // max(width, 1))
+    return max(1, CHUNK * (1 if is_local(device) else 64) // max(width, 1))
 
 
 def cut(x: Tensor, size: int, dim: int = 0) -> list[Tensor]:
@@ -60,7 +69,16 @@ class Rows:
 
     shape: tuple[int, ...]
     stored: int
+    device: torch.device
     ranks = ALONE
+
+    @property
+    def is_local(self) -> bool:
+        return is_local(self.device)
+
+    def prefers_rough(self, outputs: int) -> bool:
+        """Whether an exact product with so many columns costs several rough ones."""
+        return False
 
     def share(self, ranks: Ranks) -> None:
         self.ranks = ranks
@@ -69,61 +87,107 @@ class Rows:
 
 
 class DenseDesign(Rows):
-    """Single-precision data stays as it is, and is widened chunk by chunk."""
-
-    _wide: Tensor | None = None
+    """Data stays in its own dtype. A kernel widens it as it reads, and torch chunk by chunk."""
 
     def __init__(self, matrix: Tensor) -> None:
         self.matrix, self.shape, self.device = matrix, tuple(matrix.shape), matrix.device
         self.stored, self.has_short_indices = matrix.numel(), self.shape[0] < 2**31
+        self.rough_dtype = torch.promote_types(matrix.dtype, torch.float32)
+        self._buffer: Tensor | None = None
         self.share(ALONE)
 
     def arrays(self) -> tuple[np.ndarray, ...]:
         return (self.matrix.numpy(),)
 
     def on_host(self) -> np.ndarray:
-        return self.matrix.cpu().numpy()
+        return self.matrix.cpu().to(self.rough_dtype).numpy()
+
+    def prefers_rough(self, outputs: int) -> bool:
+        is_narrow = self.matrix.dtype is not torch.float64
+        return is_narrow and not self.is_local and not self._has_kernel(outputs)
 
     def times(self, values: np.ndarray) -> Tensor:
         return self.product(upload(values, self.device))
 
     def product(self, coefficients: Tensor, rough: bool = False) -> Tensor:
         """X @ coefficients."""
-        if rough or self.matrix.dtype is torch.float64:
-            return product(self.matrix, coefficients.to(self.matrix.dtype)).double()
-        scores = coefficients.new_empty(coefficients.shape[1], self.shape[0]).T
-        for chunk, part in self._widened(scores):
+        if self._has_kernel(coefficients.shape[1]):
+            return gpu.times_vector(self.matrix, coefficients[:, 0])[:, None]
+        dtype = self.rough_dtype if rough else torch.float64
+        coefficients = coefficients.to(dtype)
+        if dtype is self.matrix.dtype:
+            return product(self.matrix, coefficients).double()
+        scores = coefficients.new_empty(coefficients.shape[1], self.shape[0], dtype=torch.float64).T
+        for chunk, part in self._widened(dtype, scores):
             part.copy_(product(chunk, coefficients))
         return scores
 
     def correlate(self, residuals: Tensor, rough: bool = False) -> Tensor:
         """Xᵀ @ residuals."""
-        if rough or self.matrix.dtype is torch.float64:
-            return self.ranks.sum(product(self.matrix.T, residuals.to(self.matrix.dtype)).double())
+        if self._has_kernel(residuals.shape[1]):
+            return self.ranks.sum(gpu.times_vector(self.matrix.T, residuals[:, 0])[:, None])
+        dtype = self.rough_dtype if rough else torch.float64
+        if dtype is self.matrix.dtype:
+            return self.ranks.sum(product(self.matrix.T, residuals.to(dtype)).double())
         total = residuals.new_zeros(self.shape[1], residuals.shape[1])
-        for chunk, part in self._widened(residuals):
+        for chunk, part in self._widened(dtype, residuals.to(dtype)):
             total += product(chunk.T, part)
         return self.ranks.sum(total)
 
-    def _widened(self, beside: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Chunks of rows in float64, with the same rows of `beside`. Each overwrites the last."""
+    def _has_kernel(self, outputs: int) -> bool:
+        return outputs == 1 and gpu.takes(self.matrix)
+
+    def _widened(self, dtype: torch.dtype, beside: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Chunks of rows in this dtype, with the same rows of `beside`."""
+        for chunk, buffer, part in self._chunks(dtype, beside):
+            yield buffer.copy_(chunk), part
+
+    def _squares(self, centres: Tensor, beside: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """The same with the squared distances from each column's centre, in the centres' dtype."""
+        for chunk, buffer, part in self._chunks(centres.dtype, beside):
+            yield torch.sub(chunk, centres.T, out=buffer).square_(), part
+
+    def _chunks(self, dtype: torch.dtype, beside: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """All share one buffer, since a new one for each would fragment the heap."""
         rows = chunk_rows(self.shape[1], self.device)
-        if self._wide is None:  # A new one for each product would fragment the heap.
-            self._wide = torch.empty_like(self.matrix[:rows], dtype=torch.float64)
+        if self._buffer is None or self._buffer.dtype is not dtype:
+            self._buffer = torch.empty_like(self.matrix[:rows], dtype=dtype)
         for chunk, part in zip(cut(self.matrix, rows), cut(beside, rows)):
-            yield self._wide[: len(chunk)].copy_(chunk), part
+            yield chunk, self._buffer[: len(chunk)], part
 
     def moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Each column's mean and variance. A variance that is only rounding is 0."""
         means = self.correlate(weights)
-        rows, total = max(1, chunk_rows(self.shape[1], self.device) // 8), torch.zeros_like(means)
-        for chunk, part in zip(cut(self.matrix, rows), cut(weights, rows)):
-            total += product((chunk - means.T).square_().T, part)
+        if self._has_kernel(1):
+            total = gpu.times_vector(self.matrix.T, weights[:, 0], row_centres=means)[:, None]
+        else:
+            total = torch.zeros_like(means)
+            for squares, part in self._squares(means, weights):
+                total += product(squares.T, part)
         return means, _beyond_rounding(self.ranks.sum(total), means, self.all_samples)
+
+    def rough_moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.prefers_rough(1):
+            return self.moments(weights)
+        # With no weights it is one pass, and a constant column still has no variance at all.
+        deviations, means = torch.std_mean(self.matrix, 0, correction=0)
+        return means.double()[:, None], deviations.double().square_()[:, None]
+
+    def distances(self, centres: Tensor, factors: Tensor) -> Tensor:
+        """For each row, a rough sum of its squared distances from the centres times the factors."""
+        if self._has_kernel(1):
+            return gpu.times_vector(self.matrix, factors[:, 0], column_centres=centres)
+        distances = centres.new_empty(self.shape[0])
+        if self.prefers_rough(1):
+            centres, factors = centres.float(), factors.float()
+        for squares, part in self._squares(centres, distances):
+            part.copy_(squares @ factors[:, 0])
+        return distances
 
     def rescaled(self, means: Tensor, factors: Tensor) -> tuple[DenseDesign, Tensor]:
         """A copy with each column times its factor, and the means that were taken out before."""
-        matrix, rows = torch.empty_like(self.matrix), chunk_rows(self.shape[1], self.device)
+        matrix = torch.empty_like(self.matrix, dtype=self.rough_dtype)
+        rows = chunk_rows(self.shape[1], self.device)
         for chunk, part in zip(cut(self.matrix, rows), cut(matrix, rows)):
             part.copy_((chunk - means.T).mul_(factors.T))
         return DenseDesign(matrix), means
@@ -137,7 +201,7 @@ class DenseDesign(Rows):
         if self.matrix.stride(0) == 1 and self.matrix.dtype is target.dtype:
             torch.index_select(self.matrix.T, 0, features, out=target)
             return
-        rows = max(16, chunk_rows(len(features), self.device) // 8)
+        rows = max(16, chunk_rows(len(features), self.device) // (8 if self.is_local else 1))
         for chunk, part in zip(cut(self.matrix, rows), cut(target, rows, 1)):
             part.copy_(chunk.gather(1, features.expand(len(chunk), -1)).T)
 
@@ -226,6 +290,8 @@ class SparseDesign(Rows):
         total = stored + (weights.sum() - present).relu_() * has_zeros * means.square()
         return means, _beyond_rounding(self.ranks.sum(total), means, self.all_samples)
 
+    rough_moments = moments
+
     def rescaled(self, means: Tensor, factors: Tensor) -> tuple[SparseDesign, Tensor]:
         """As for dense data, but no mean is taken out."""
         values = factors[:, 0].index_select(0, self.columns.rows()).mul_(self.columns.values)
@@ -237,7 +303,7 @@ class SparseDesign(Rows):
 
     def copy_columns(self, features: np.ndarray, target: Tensor) -> None:
         """Write these columns into the rows of `target`."""
-        if is_local(target):
+        if is_local(target.device):
             _to_scipy(self.columns)[features].toarray(out=target.numpy())
             return
         chosen = self.select(features)
@@ -253,7 +319,7 @@ def _beyond_rounding(variances: Tensor, means: Tensor, samples: int) -> Tensor:
 
 
 def _select(matrix: CompressedRows, starts: np.ndarray, rows: np.ndarray) -> CompressedRows:
-    if is_local(matrix.values):
+    if is_local(matrix.values.device):
         return _from_scipy(_to_scipy(matrix)[rows])
     counts, device = (starts[rows + 1] - starts[rows]).astype(np.int64), matrix.values.device
     new_starts = np.append(0, counts.cumsum())
@@ -266,7 +332,9 @@ def _select(matrix: CompressedRows, starts: np.ndarray, rows: np.ndarray) -> Com
 
 def transposed(matrix: CompressedRows) -> CompressedRows:
     # SciPy counts where torch would sort, on the same memory.
-    return _from_scipy(_to_scipy(matrix).T.tocsr()) if is_local(matrix.values) else matrix.adjoint()
+    if is_local(matrix.values.device):
+        return _from_scipy(_to_scipy(matrix).T.tocsr())
+    return matrix.adjoint()
 
 
 def _to_scipy(matrix: CompressedRows) -> scipy.sparse.csr_array:

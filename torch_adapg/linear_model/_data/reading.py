@@ -14,7 +14,16 @@ from torch import Tensor
 from ..._distributed import ALONE, Ranks, is_distributed
 from ...operators._matrix import CompressedRows, from_numpy
 from ...prox import _arithmetic
-from .design import DenseDesign, Design, SparseDesign, chunk_rows, cut, transposed, upload
+from .design import (
+    DenseDesign,
+    Design,
+    SparseDesign,
+    chunk_rows,
+    cut,
+    stored_dtype,
+    transposed,
+    upload,
+)
 
 
 class Data(NamedTuple):
@@ -116,7 +125,7 @@ def read_design(estimator: Any, X: Any, device: Any, *, reset: bool) -> Design:
     validate_data(estimator, np.broadcast_to(0.0, X.shape), reset=reset, skip_check_array=True)
     X = X.detach().to(_with_float64(device or X.device))
     if X.layout is torch.strided:
-        X = _with_unit_stride(X if X.dtype in (torch.float32, torch.float64) else X.double())
+        X = _with_unit_stride(X.to(stored_dtype(X)))
         _check_finite(X)
         return DenseDesign(X)
     by_columns = X.layout is torch.sparse_csc
@@ -143,7 +152,8 @@ def _with_unit_stride(matrix: Tensor) -> Tensor:
 
 
 def _check_finite(matrix: Tensor) -> None:
-    if matrix.sum().isfinite():
+    # A sum in float16 would overflow.
+    if matrix.sum(dtype=torch.float32 if matrix.dtype is torch.float16 else None).isfinite():
         return
     for chunk in cut(matrix, chunk_rows(matrix.shape[1], matrix.device)):
         if not chunk.isfinite().all():

@@ -78,11 +78,11 @@ class LossWithDual(Loss):
         They are orthonormal under the weights. It may overwrite `curvature`.
         """
         curvature = curvature.clamp(min=1e-300)
-        pulls = self.ranks.sum(basis.T @ (self.weights * slopes))
+        weighted = (self.weights * basis).T
+        pulls = self.ranks.sum(weighted @ slopes)
         if not self.quadratic:
-            hessian = self.ranks.sum(basis.T @ (self.weights * curvature * basis))
-            pulls = solve_with_ridge(hessian, pulls)
-        return slopes - curvature * (basis @ pulls)
+            pulls = solve_with_ridge(self.ranks.sum(weighted @ (curvature * basis)), pulls)
+        return slopes.addcmul(curvature, basis @ pulls, value=-1)
 
     def hessian(
         self, block: Block, curvature: Tensor, entries: Tensor, dtype: torch.dtype

@@ -1,12 +1,13 @@
 """The losses of classification."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from .._data import EPS, Block, chunk_rows, cut
-from .base import LossWithDual, kl_divergence, solve_with_ridge
+from .base import LONGEST_MOVE, LossWithDual, kl_divergence, solve_with_ridge
 
 LEAST_EXPONENT = -200  # The floor keeps products of chances clear of slow, tiny numbers.
 
@@ -14,15 +15,24 @@ LEAST_EXPONENT = -200  # The floor keeps products of chances clear of slow, tiny
 class Logistic(LossWithDual):
     """log(1 + exp(−target·score)), with targets of ±1."""
 
+    @cached_property
+    def _opposites(self) -> Tensor:
+        return -self.targets
+
     def terms(self, scores: Tensor) -> Tensor:
         return torch.nn.functional.logsigmoid(scores * self.targets).neg_()
 
     def derivative(self, scores: Tensor) -> Tensor:
-        return (scores * self.targets).neg_().sigmoid_().mul_(self.targets).neg_()
+        return (scores * self._opposites).sigmoid_().mul_(self._opposites)
 
     def curvature(self, scores: Tensor) -> Tensor:
         smaller = scores.abs().neg_().sigmoid_()
         return smaller.addcmul_(smaller, smaller, value=-1)
+
+    def model_curvature(self, scores: Tensor, slopes: Tensor, majorization: float) -> Tensor:
+        """The same as for any loss, in fewer operations: a slope is the wrong class's chance."""
+        chances = slopes.abs()
+        return (1 - chances).clamp_(min=1 / LONGEST_MOVE).mul_(chances)
 
     def fenchel_young_gap(self, scores: Tensor, change: Tensor) -> Tensor:
         return kl_divergence(scores.sigmoid(), change) + kl_divergence((-scores).sigmoid(), -change)

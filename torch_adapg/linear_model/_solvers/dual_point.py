@@ -1,4 +1,4 @@
-"""A dual point and its gradient in tensor operations, with one read from the device."""
+"""A dual point and its gradient in tensor operations."""
 
 import math
 
@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._data import EPS, DenseBlock, is_local, read, upload
+from .._data import EPS, DenseBlock, read, upload
 from .problem import DualPoint, Point, Problem
 
-# How far the dual point must shrink is known only after the read. The loss's share of the gap is
-# convex in that factor, so the chords through these lie above it.
+# How far the dual point must shrink is known only after the read, and ranks could differ in whether
+# they ask. The loss's share of the gap is convex in that factor, so these chords lie above it.
 KNOTS = 1 - np.array([1, 1e-1, 1e-2, 1e-4, 1e-6, 0])
 MOST_FREE_ENTRIES = 2500
 LARGEST_BASIS = 2**24  # It may have more entries only if the data itself does.
@@ -24,7 +24,7 @@ class DualPointBuilder:
         # Unpenalized features with a bound are free only at times, so their factors are kept.
         self.factors = _Factors(problem, bounded) if bounded is not None and len(bounded) else None
 
-    def build(self, point: Point, free: np.ndarray) -> DualPoint:
+    def build(self, point: Point, free: np.ndarray, rough: bool) -> DualPoint:
         """`free` are the features that neither a penalty nor a bound holds."""
         (design, loss, fit_intercept), scores = self.problem, point.scores
         if self.free is None or not np.array_equal(free, self.free):
@@ -40,8 +40,11 @@ class DualPointBuilder:
             change = loss.derivative(scores).neg_().add_(dual, alpha=shrink)
             return loss.mean(loss.fenchel_young_gap(scores, change)).nan_to_num(math.inf, math.inf)
 
-        parts = [at_point, design.correlate(dual.nan_to_num(0, 0, 0).mul_(loss.weights))]
-        if is_local(scores) and design.ranks.size == 1:
+        parts = [at_point, design.correlate(dual.nan_to_num(0, 0, 0).mul_(loss.weights), rough)]
+        if rough:  # It certifies nothing, so the gap of least squares can stand for the loss's.
+            value, gradient = read(*parts)
+            return DualPoint(float(value), gradient, lambda t: (1 - t) ** 2 * float(value))
+        if design.ranks.size == 1:
             value, gradient = read(*parts)
             return DualPoint(float(value), gradient, lambda t: fenchel_young_gap(t).item())
         gaps = torch.stack([*map(fenchel_young_gap, KNOTS.tolist())])

@@ -1,10 +1,12 @@
-"""Damped proximal Newton steps in tensor operations. Each takes two reads from the device."""
+"""Damped proximal Newton steps in tensor operations. A step reads from the device twice."""
+
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._data import EPS, Block, is_local, make_block, read, upload
+from .._data import EPS, Block, make_block, read, upload
 from .._losses import LossWithDual
 from .._penalties import FoldedConcave, GroupElasticNet, GroupSubset, Penalty
 from .matrix_free import minimize_by_products
@@ -14,11 +16,13 @@ from .quasi_newton import QuasiNewton
 
 FIRST_DAMPING = 1e-2
 LEAST_DAMPING = {torch.float32: 1e-7, torch.float64: 1e-14}
-LENGTHS = 1.0, 0.3, 0.1, 0.01  # All are tried at once, to save reads.
+LENGTHS = 1.0, 0.3, 0.1, 0.01  # If the first fails, the rest are tried at once, to save reads.
 NEAR = 0.8  # The Hessian covers entries within this share of leaving zero.
 LARGEST_HESSIAN = 2500  # This counts its rows.
 PRODUCT_COST = 1e7  # This is the fixed cost of one, in the units of `Block.gradient_cost`.
 TANGENTS = 30  # One model of the loss serves so many tangents of a concave penalty.
+MOST_STEPS = 10  # In one round.
+ROUGH_GAIN = 0.03  # A rough round ends with a step that adds less than this share to its gain.
 PRODUCTS, MOST_PRODUCTS = 20, 400  # A step without a Hessian takes so many.
 
 
@@ -63,37 +67,57 @@ class ProximalNewton:
             self.labels = np.arange(len(counts)).repeat(counts)
 
     def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> None:
-        loss, features = self.problem.loss, self.subset.features
-        (l1, l2, _, _), zeros = self.penalty.strengths(alpha), np.zeros(self.outputs)
-        self.x = np.append(self.point.coefficients[features], zeros)
-        self.alpha, self.whole_terms = (
-            alpha,
-            (terms := Terms(self.labels, l1 * self.weights, self.bounded)),
-        )
-        # A concave penalty gives way to its tangent, which lies above it.
-        self.shares = self.penalty.shares(terms.norms(self.x), alpha)
-        self.terms = terms = terms._replace(thresholds=terms.thresholds * self.shares)
-        self.ridge = l2 * self.weights
-        pulls = terms.norms(np.append(dual.gradient[features], zeros))
+        loss, zeros = self.problem.loss, np.zeros(self.outputs)
+        self._linearize_penalty(alpha)
+        terms = self.terms
+        pulls = terms.norms(np.append(dual.gradient[self.subset.features], zeros))
         near = (terms.norms(self.x) > 0) | (pulls >= NEAR * terms.thresholds) | loss.quadratic
 
         if tolerance.thorough:
             self.products = min(self.products + self.products // 2, MOST_PRODUCTS)
         by_hessian = self._hessian_is_cheaper(int(near.sum()))
-        reads_are_free = is_local(self.point.scores) and loss.ranks.size == 1
+        reads_are_free = self.problem.design.is_local and loss.ranks.size == 1
         is_plain = self.penalty.convex and not self.penalty.joins_outputs
         if reads_are_free and is_plain and not (by_hessian or loss.quadratic):
             self._take_quasi_newton_steps(alpha)
             return
         self.quasi_newton = None
+        self.loss_value = dual.loss
+        if not by_hessian:
+            self._take_step(None)
+            return
+        # On a device, a step on the working set costs far less than a round's pass over all of X.
+        total_gain = 0.0
+        for _ in range(1 if reads_are_free else MOST_STEPS):
+            gain = self._take_step(near.nonzero()[0])
+            total_gain += gain
+            # Newton's method leaves a gap of about the last step's gain.
+            enough = max(tolerance.gap, ROUGH_GAIN * total_gain * tolerance.rough)
+            if loss.ranks.from_first_rank(gain <= enough):
+                return
+            self._linearize_penalty(alpha)
+
+    def _linearize_penalty(self, alpha: float) -> None:
+        """At the point. A concave penalty gives way to its tangent, which lies above it."""
+        l1, l2, _, _ = self.penalty.strengths(alpha)
+        self.alpha = alpha
+        self.x = np.append(self.point.coefficients[self.subset.features], np.zeros(self.outputs))
+        self.whole_terms = whole = Terms(self.labels, l1 * self.weights, self.bounded)
+        self.shares = self.penalty.shares(whole.norms(self.x), alpha)
+        self.terms = whole._replace(thresholds=whole.thresholds * self.shares)
+        self.ridge = l2 * self.weights
+
+    def _take_step(self, entries: np.ndarray | None) -> float:
+        """With a Hessian on these entries, or with none. Returns the fall of the objective."""
+        loss = self.problem.loss
         slopes, curvature = self._derivatives()
-        gradient = self.block.correlate(slopes * loss.weights)
-        if by_hessian:
-            target, slope = self._by_hessian(near.nonzero()[0], curvature, gradient)
+        gradient = self.block.correlate(slopes.mul_(loss.weights))
+        if entries is None:
+            target, slope = self._by_products(self.alpha, curvature, gradient)
         else:
-            target, slope = self._by_products(alpha, curvature, gradient)
+            target, slope = self._by_hessian(entries, curvature, gradient)
         target, self.damping = loss.ranks.from_first_rank((target, self.damping))
-        self._search(target, slope, dual.loss)
+        return self._search(target, slope)
 
     def _take_quasi_newton_steps(self, alpha: float) -> None:
         """Where samples saturate, a Newton model misleads, and quasi-Newton steps gain more."""
@@ -202,28 +226,37 @@ class ProximalNewton:
         slope, target = self._read(gradient, found)
         return target.ravel(), slope
 
-    def _search(self, target: np.ndarray, slope: np.ndarray, loss_before: float) -> None:
-        """Move toward the target as far as the objective falls. If it does not, stay."""
+    def _search(self, target: np.ndarray, slope: np.ndarray) -> float:
+        """Moves toward the target as far as the objective falls, and returns that fall."""
         loss, point, x, move = self.problem.loss, self.point, self.x, target - self.x
-        objective = loss_before + self.terms.change(0 * x, x) + self.ridge @ x**2 / 2
+        objective = self.loss_value + self.terms.change(0 * x, x) + self.ridge @ x**2 / 2
         self.largest = max(self.largest, objective)
         rounding = 8 * (EPS * (objective * self.largest) ** 0.5 + loss.rounding)
         predicted = slope @ move + self._l1_change(move)
         theta_move = (move * self.scales).reshape(-1, self.outputs)
         shift = self.block.times(upload(theta_move, point.scores.device))
-        trials = [loss.value(point.scores.add(shift, alpha=t)) for t in LENGTHS]
-        (values,) = read(torch.stack(trials))
-        length = LENGTHS[-1] / 10  # This stands for no step.
-        for trial, value in zip(LENGTHS[::-1], values[::-1]):
-            step = trial * move
+        gain = 0.0
+        for length, value in self._trials(shift):
+            step = length * move
             penalty_change = self._l1_change(step) + self.ridge @ (step * (x + step / 2))
-            if value - loss_before + penalty_change <= 1e-2 * trial * predicted + rounding:
-                length = trial
-        if (length := loss.ranks.from_first_rank(length)) in LENGTHS:
-            rows = length * move.reshape(-1, self.outputs)
-            point.coefficients[self.subset.features] += rows[:-1]
-            point.intercept += rows[-1] - self.means @ rows[:-1]
-            point.scores.add_(shift, alpha=length)
+            change = value - self.loss_value + penalty_change
+            if loss.ranks.from_first_rank(change <= 1e-2 * length * predicted + rounding):
+                rows = step.reshape(-1, self.outputs)
+                point.coefficients[self.subset.features] += rows[:-1]
+                point.intercept += rows[-1] - self.means @ rows[:-1]
+                point.scores.add_(shift, alpha=length)
+                self.loss_value, gain = value, -change
+                break
+        else:
+            length = LENGTHS[-1] / 10  # This stands for no step.
         self.damping = self.damping / 10 if length == 1 else min(self.damping * 3 / length, 1e9)
         old = self.majorization
         self.majorization = max(old / 4, 1e-9) if length == 1 else min(old / length, 1)
+        return gain
+
+    def _trials(self, shift: Tensor) -> Iterator[tuple[float, float]]:
+        """Each length, with the loss there."""
+        loss, scores = self.problem.loss, self.point.scores
+        for lengths in (LENGTHS[:1], LENGTHS[1:]):
+            (values,) = read(torch.stack([loss.value(scores.add(shift, alpha=t)) for t in lengths]))
+            yield from zip(lengths, values)

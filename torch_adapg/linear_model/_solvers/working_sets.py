@@ -18,6 +18,7 @@ from .proximal_newton import ProximalNewton
 
 INNER_SOLVERS: list[type[InnerSolver]] = [CoordinateDescent, ProximalNewton]
 NEAR = 0.85  # Groups this close to entering come along, which saves rounds.
+NEAR_ON_A_DEVICE = 0.5  # There a round costs more, and a larger working set next to nothing.
 SETTLED = 0.1  # A working set with under this share of entering groups is likely to be the last.
 NARROW = 128  # For least squares, one Hessian of so many features costs less than rounds would.
 NO_ENTRY = 1e100  # No group enters at this alpha.
@@ -34,6 +35,7 @@ class GapTerms(NamedTuple):
     penalty: float  # This is its value at an alpha of 1.
     inner_product: float  # This is ⟨gradient, coefficients⟩.
     feasible: bool  # It says that the dual point respects the bounds of unpenalized features.
+    is_rough: bool  # A gradient in single precision can choose features, but certifies nothing.
 
 
 class WorkingSetSolver:
@@ -43,7 +45,7 @@ class WorkingSetSolver:
         self.problem, self.penalty = problem, penalty
         self.point = point = start or problem.null_point()
         self.may_be_dense = MatrixProducts.supports(problem, penalty)
-        is_dense = self.may_be_dense and MatrixProducts.suits(penalty, point)
+        is_dense = self.may_be_dense and MatrixProducts.suits(problem, penalty, point)
         kinds: list[type[InnerSolver]] = [MatrixProducts] if is_dense else INNER_SOLVERS
         inner = next(each for each in kinds if each.supports(problem, penalty))
         self.inner: InnerSolver = inner(problem, penalty, point)
@@ -57,7 +59,9 @@ class WorkingSetSolver:
         self.subset, self.is_selected = penalty.subset(groups), False
         self.least_entering = _least_entering(problem, penalty)
         self.last_alpha = math.inf
-        self.gap_terms = self._measure_gap_terms(ignore_rounding=False)
+        design = problem.design
+        self.prefers_rough = any(design.ranks.gather(design.prefers_rough(problem.loss.outputs)))
+        self.gap_terms = self._measure_gap_terms(rough=self.prefers_rough)
         self.null_loss: float = problem.null_loss() if start else self.gap_terms.dual.loss
         if not math.isfinite(self.null_loss):
             raise ValueError(f"the loss with no features is {self.null_loss}: scale y down")
@@ -113,16 +117,25 @@ class WorkingSetSolver:
         threshold = alpha * self.penalty.slope_at_zero
         # The strong rule of Tibshirani et al.: dual norms seldom change faster than alpha does.
         expected = threshold * min(max(2 - self.last_alpha / alpha, NEAR), 1)
+        ranks = self.problem.design.ranks
         rounds = stalled_rounds = 0
+        rough, last_objective = self.prefers_rough, math.inf
         while True:
             certificate = self._certificate(alpha, math.inf if rounds == max_rounds else tol)
-            certificate = self.problem.design.ranks.from_first_rank(certificate)
+            certificate = ranks.from_first_rank(certificate)
             if certificate <= tol or rounds == max_rounds:
+                if self.gap_terms.is_rough:
+                    self.gap_terms, rough = self._measure_gap_terms(), False
+                    continue
                 self.last_alpha = alpha
                 return certificate, rounds
             grew, settled = self._update_working_set(threshold if rounds else expected, threshold)
             stalled_rounds = 0 if grew or not rounds else stalled_rounds + 1
-            gap = tol * self.objective(alpha) * 0.5 * 0.1**stalled_rounds
+            objective = self.objective(alpha)
+            # Features that enter and gain nothing may be the work of a rough gradient's rounding.
+            rough = rough and ranks.from_first_rank(grew and objective < (1 - tol) * last_objective)
+            last_objective = objective
+            gap = tol * objective * 0.5 * 0.1**stalled_rounds
             tolerance = InnerTolerance(gap, rough=not settled, thorough=stalled_rounds > 1)
             if len(self.point.intercept) > 1:  # This frees the dual point's large arrays.
                 dual = self.gap_terms.dual._replace(fenchel_young_gap=lambda _: math.inf)
@@ -131,10 +144,13 @@ class WorkingSetSolver:
                 self.inner = INNER_SOLVERS[-1](self.problem, self.penalty, self.point)
                 self.is_selected = self.may_be_dense = False
             rounds += 1
-            self.gap_terms = self._measure_gap_terms(ignore_rounding=stalled_rounds > 0)
+            self.gap_terms = self._measure_gap_terms(
+                rough=rough and not isinstance(self.inner, MatrixProducts),
+                ignore_rounding=stalled_rounds > 0,
+            )
             bar.advance(certificate=certificate)
 
-    def _measure_gap_terms(self, *, ignore_rounding: bool) -> GapTerms:
+    def _measure_gap_terms(self, *, rough: bool = False, ignore_rounding: bool = False) -> GapTerms:
         """`ignore_rounding` rids the gradient of what may be mere rounding, which takes time."""
         penalty, point, subset, free = self.penalty, self.point, self.subset, self.free_features
         held = free[:0]
@@ -142,7 +158,7 @@ class WorkingSetSolver:
             inside = point.coefficients[free, 0] > 0
             free, held = free[inside], free[~inside]
         dual = None if len(free) else self.inner.dual_point()
-        dual = dual or self.dual_points.build(point, free)
+        dual = dual or self.dual_points.build(point, free, rough)
         gradient, features = dual.gradient, subset.features
         if len(free):
             gradient[free] = 0
@@ -154,7 +170,7 @@ class WorkingSetSolver:
         dual_norms, norms = penalty.dual_norms(gradient), penalty.norms(subset, rows)
         feasible = not len(held) or gradient[held].min() >= 0
         top, value = float(dual_norms.max()), penalty.value(subset, norms, 1.0)
-        return GapTerms(dual, dual_norms, top, subset, norms, value, inner_product, feasible)
+        return GapTerms(dual, dual_norms, top, subset, norms, value, inner_product, feasible, rough)
 
     def _certificate(self, alpha: float, tol: float) -> float:
         """The duality gap over the objective. Once that is sure to exceed `tol`, it may be less."""
@@ -208,7 +224,7 @@ class WorkingSetSolver:
         in_use = np.logical_or(gap_terms.norms, subset.weights[:, None] == 0)
         pairs = subset.groups[:, None] * apart + np.arange(apart) if apart > 1 else subset.groups
         used = pairs.ravel()[in_use.ravel()]
-        wanted = dual_norms > NEAR * level
+        wanted = dual_norms > (NEAR if self.problem.design.is_local else NEAR_ON_A_DEVICE) * level
         wanted[used] = False
         candidates, room = wanted.nonzero()[0], max(self.least_entering, len(used))
         # The groups of the strong rule were expected, but others tell of more to come.
@@ -226,7 +242,7 @@ class WorkingSetSolver:
     def _is_dense(self) -> bool:
         """A solution that has become dense goes to matrix products, and stays with them."""
         parts = self.problem, cast(GroupElasticNet, self.penalty), self.point
-        if not isinstance(self.inner, MatrixProducts) and MatrixProducts.suits(*parts[1:]):
+        if not isinstance(self.inner, MatrixProducts) and MatrixProducts.suits(*parts):
             self.inner, self.is_selected = MatrixProducts(*parts), False
         return isinstance(self.inner, MatrixProducts)
 
@@ -245,6 +261,6 @@ def _least_entering(problem: Problem, penalty: SeparablePenalty) -> int:
     samples, width = problem.design.all_samples, problem.design.shape[1]
     if problem.loss.quadratic and width <= min(NARROW, samples / 4):
         return width
-    features = max(40, min(samples // 50, width // 50, 300))
+    features = max(40 if problem.design.is_local else 80, min(samples // 50, width // 50, 300))
     apart = 1 if penalty.joins_outputs else problem.loss.outputs
     return max(10, features * len(penalty.weights) // width) * (apart + 1) // 2

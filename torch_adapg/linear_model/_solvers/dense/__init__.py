@@ -1,4 +1,4 @@
-"""The inner solver for dense solutions of several outputs, made of large matrix products."""
+"""The inner solver for dense solutions, made of large matrix products."""
 
 from .matrix_products import MatrixProducts
 

@@ -1,6 +1,6 @@
 """Preconditioned L-BFGS, kept within an orthant as in Andrew and Gao's OWL-QN.
 
-An iteration is two products with the data, and one read from the device.
+An iteration is two products with the data, or one pass of a kernel, and one read from the device.
 """
 
 from __future__ import annotations
@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._data import EPS, read, upload
-from ..._losses import LossWithDual
+from ...._kernels.gpu import matrix as gpu
+from ..._data import EPS, DenseDesign, read, upload
+from ..._losses import Logistic, LossWithDual
 from ..._penalties import GroupElasticNet, GroupSubset
 from ..problem import DualPoint, InnerTolerance, Point, Problem
 from ..proximal_newton import LARGEST_HESSIAN
@@ -26,6 +27,9 @@ FEWEST_ENTRIES = 300  # Under this, a whole Hessian costs less than the iteratio
 # A solution with an L1 term is dense from so many entries on, if they are this share of all. The
 # share doubles as the ridge term vanishes.
 MANY_ENTRIES, DENSE_SHARE = 2000, 0.25
+# On a device, a working set's copy in float64 is soon more work than passes over data of so many
+# entries. That is from so many nonzero coefficients on, if they are this share of its columns.
+LARGE_DATA, MANY_ON_A_DEVICE, SHARE_ON_A_DEVICE = 2**22, 100, 0.125
 ITERATIONS = 150  # A round has at most so many.
 # Blocks are rebuilt once the slopes' relative change, times their age, is this times their cost.
 STALE = 2
@@ -66,24 +70,33 @@ class MatrixProducts:
         self.alpha, self.largest = math.nan, 0.0
         self.rough = bool((means <= LARGEST_MEAN * deviations)[deviations > 0].all())
         self._restart(torch.float32)
+        has_kernel = isinstance(design, DenseDesign) and gpu.takes_logistic(design.matrix)
+        self.is_fused = has_kernel and type(loss) is Logistic
 
     @staticmethod
     def supports(problem: Problem, penalty: Any) -> bool:
         design, loss, _ = problem
-        if loss.outputs == 1 or design.ranks.size > 1 or type(penalty) is not GroupElasticNet:
+        if design.ranks.size > 1 or type(penalty) is not GroupElasticNet:
+            return False
+        if loss.outputs == 1 and (design.is_local or type(loss) is not Logistic):
             return False
         # The norm of a small group curves so sharply that L-BFGS loses to block descent.
-        if penalty.positive or (penalty.joins_outputs and not _is_smooth(penalty)):
+        has_norms = penalty.labels is not None or (penalty.joins_outputs and loss.outputs > 1)
+        if penalty.positive or (has_norms and not _is_smooth(penalty)):
             return False
         return isinstance(loss, LossWithDual)
 
     @staticmethod
-    def suits(penalty: Any, point: Point) -> bool:
+    def suits(problem: Problem, penalty: Any, point: Point) -> bool:
         """Whether the solution is dense, by the look of this point."""
-        entries = point.coefficients.size
+        design, entries = problem.design, point.coefficients.size
+        is_large = isinstance(design, DenseDesign) and design.stored >= LARGE_DATA
+        favours_passes = is_large and not design.is_local
         if _is_smooth(penalty):
-            return entries >= FEWEST_ENTRIES
+            return entries >= FEWEST_ENTRIES or favours_passes
         least = max(MANY_ENTRIES, DENSE_SHARE * (1 + penalty.l1_ratio) * entries)
+        if favours_passes:
+            least = max(MANY_ON_A_DEVICE, SHARE_ON_A_DEVICE * design.shape[1])
         return entries >= least and int(np.count_nonzero(point.coefficients)) >= least
 
     def dual_point(self) -> None:
@@ -172,11 +185,17 @@ class MatrixProducts:
             stays = (orthant * (here.theta + move) > 0) | (self.thresholds == 0)
             move = move.where(stays, -here.theta)
         difference = self.slopes.neg_()
-        value = self._evaluate(self.point.scores.add_(self._times(move, self.rough)))
-        difference += self.slopes
-        # Its rounding is relative to the change, so single precision is enough.
-        change = self._correlate(difference, self.rough).addcmul_(self.ridge, move)
-        trial = self._iterate(here.theta + move, here.gradient + change, value)
+        theta = here.theta + move
+        if self.is_fused:
+            value, gradient = self._take_fused_pass(move)
+            difference += self.slopes
+            change = gradient.addcmul_(self.ridge, theta).sub_(here.gradient)
+        else:
+            value = self._evaluate(self.point.scores.add_(self._times(move, self.rough)))
+            difference += self.slopes
+            # Its rounding is relative to the change, so single precision is enough.
+            change = self._correlate(difference, self.rough).addcmul_(self.ridge, move)
+        trial = self._iterate(theta, here.gradient + change, value)
         drift = (
             difference.abs_().sum()
             / difference.copy_(self.slopes).abs_().sum()
@@ -185,6 +204,17 @@ class MatrixProducts:
         if here.free is not None and trial.free is not None:
             drift += SUPPORT_DRIFT * (trial.free != here.free).sum() / here.free.sum()
         return trial, move, change, [_dot(here.steepest, move), _dot(move, change), drift]
+
+    def _take_fused_pass(self, move: Tensor) -> tuple[Tensor, Tensor]:
+        """Moves the scores and keeps the slopes. Returns the loss and its gradient."""
+        design, loss, _ = self.problem
+        assert isinstance(design, DenseDesign)
+        uncentred = move.clone()
+        uncentred[-1:].addmm_(self.means.T, move[:-1], alpha=-1)
+        samples = {"scores": self.point.scores, "targets": loss.targets, "weights": loss.weights}
+        value, self.slopes, gradient = gpu.logistic_pass_(design.matrix, uncentred, **samples)
+        gradient[:-1].addcmul_(self.means, gradient[-1], value=-1)
+        return value, gradient
 
     def _evaluate(self, scores: Tensor) -> Tensor:
         """Returns the loss, and keeps its derivatives times the weights."""
@@ -231,7 +261,8 @@ class MatrixProducts:
         del self.slopes
         intercept = theta[-1] - (self.means.T @ theta[:-1])[0]
         point.coefficients[:], point.intercept[:] = read(theta[:-1], intercept)
-        self._write_scores(theta)  # The certificate must not inherit the rounding of the steps.
+        if not self.is_fused:  # The certificate must not inherit the rounding of rough steps.
+            self._write_scores(theta)
 
     def _write_scores(self, theta: Tensor) -> Tensor:
         scores, offsets = self.point.scores, self.problem.loss.offsets

@@ -16,6 +16,8 @@ BUILDING = {torch.float32: 6, torch.float64: 100}
 UNSEEN = 0.3  # So much of the other rows' variance is taken to lie outside the sampled rows' span.
 LARGEST_CONDITION = {torch.float32: 1e6, torch.float64: 1e14}  # This still factorizes.
 SMALL_BLOCKS = 2**23  # So many entries are always allowed.
+# A GPU does about so many multiply-adds in the time that two passes take for one entry.
+SPARE_ARITHMETIC = 64
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
@@ -28,7 +30,7 @@ class Preconditioner:
         self, design: Design, weights: Tensor, allowed: Tensor, fit_intercept: bool
     ) -> None:
         self.design, self.fit_intercept = design, fit_intercept
-        means, self.spreads = design.moments(weights)
+        means, self.spreads = design.rough_moments(weights)
         # With no intercept nothing is centred. A column with no variance does not move.
         self.means = means * fit_intercept
         self.variances = (self.spreads + (means - self.means).square()) * allowed
@@ -46,9 +48,10 @@ class Preconditioner:
             self.scales = self._scales(own.lerp_(self.variances, 0.1) * totals + ridge).to(dtype)
             return
         (samples, width), blocks = design.shape, (shares if free is None else free).shape[1]
-        rows, roots, left_out = _sample(
-            shares.T, self.sizes, _sample_size(samples, width, blocks, dtype)
-        )
+        size = _sample_size(samples, width, blocks, dtype)
+        if not design.is_local and size >= width:
+            size = max(size, min(SPARE_ARITHMETIC * min(samples // width // blocks, width), samples))
+        rows, roots, left_out = _sample(shares.T, self.sizes, size)
         unseen = left_out * (UNSEEN * min(1, width / rows.shape[1]) ** 2)
         diagonal = (self.spreads * unseen).maximum(
             self.variances * (width / LARGEST_CONDITION[dtype])
@@ -65,9 +68,8 @@ class Preconditioner:
         """Each row's mean square, on standardized columns."""
         assert isinstance(self.design, DenseDesign)
         width = len(self.means)
-        inverses = self.variances.reciprocal().where(self.variances > 0, 0.0)[:, 0] / width
-        chunks = cut(self.design.matrix, max(1, chunk_rows(width, self.design.device) // 8))
-        return torch.cat([(each - self.means.T).square_() @ inverses for each in chunks]) + 1e-3
+        inverses = self.variances.reciprocal().where(self.variances > 0, 0.0) / width
+        return self.design.distances(self.means, inverses).add_(1e-3)
 
     def _scales(self, diagonal: Tensor) -> Tensor:
         return diagonal.rsqrt_().where(self.variances > 0, 0.0)
