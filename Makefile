@@ -26,7 +26,7 @@ test-other-rounding: $(VENV)/.test
 
 # Triton's interpreter runs the GPU kernels on the CPU. It has to be chosen before Triton is imported.
 test-triton: $(VENV)/.test
-	TRITON_INTERPRET=1 $(BIN)/python -m pytest -n 2 tests/kernels/test_forms.py -k triton
+	TRITON_INTERPRET=1 $(BIN)/python -m pytest -n 2 tests/kernels -k triton -m "not slow"
 
 test-clang: $(VENV)/.dev
 	.ci/rebuild $(BIN)/python clang
