@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import scipy.sparse
@@ -20,6 +20,7 @@ from ...prox._arithmetic import split
 
 EPS = torch.finfo(torch.float64).eps
 CHUNK = 2**20  # A temporary has at most so many entries, or 64 times that where launches count.
+RUN = 4096  # A sum in float32 over so many rows keeps six digits, in any order.
 
 
 def product(matrix: Tensor | CompressedRows, columns: Tensor) -> Tensor:
@@ -127,12 +128,10 @@ class DenseDesign(Rows):
         if self._has_kernel(residuals.shape[1]):
             return self.ranks.sum(gpu.times_vector(self.matrix.T, residuals[:, 0])[:, None])
         dtype = self.rough_dtype if rough else torch.float64
-        if dtype is self.matrix.dtype:
-            return self.ranks.sum(product(self.matrix.T, residuals.to(dtype)).double())
-        total = residuals.new_zeros(self.shape[1], residuals.shape[1])
-        for chunk, part in self._widened(dtype, residuals.to(dtype)):
-            total += product(chunk.T, part)
-        return self.ranks.sum(total)
+        residuals = residuals.to(dtype)
+        is_stored = dtype is self.matrix.dtype
+        pairs = [(self.matrix, residuals)] if is_stored else self._widened(dtype, residuals)
+        return self.ranks.sum(reduce(Tensor.add_, itertools.starmap(_sum_over_rows, pairs)))
 
     def _has_kernel(self, outputs: int) -> bool:
         return outputs == 1 and gpu.takes(self.matrix)
@@ -201,7 +200,10 @@ class DenseDesign(Rows):
         if self.matrix.stride(0) == 1 and self.matrix.dtype is target.dtype:
             torch.index_select(self.matrix.T, 0, features, out=target)
             return
-        rows = max(16, chunk_rows(len(features), self.device) // (8 if self.is_local else 1))
+        if not self.is_local:
+            target.copy_(self.matrix.index_select(1, features).T)
+            return
+        rows = max(16, chunk_rows(len(features), self.device) // 8)
         for chunk, part in zip(cut(self.matrix, rows), cut(target, rows, 1)):
             part.copy_(chunk.gather(1, features.expand(len(chunk), -1)).T)
 
@@ -312,6 +314,16 @@ class SparseDesign(Rows):
 
 
 Design = DenseDesign | SparseDesign
+
+
+def _sum_over_rows(matrix: Tensor, residuals: Tensor) -> Tensor:
+    """matrixᵀ @ residuals in float64. On a device, float32 adds up only short runs of rows."""
+    runs = len(matrix) // RUN
+    if matrix.dtype is torch.float64 or runs < 2 or is_local(matrix.device):
+        return product(matrix.T, residuals).double()
+    rows, parts = (each[: runs * RUN].unflatten(0, (runs, RUN)) for each in (matrix, residuals))
+    rest = product(matrix[runs * RUN :].T, residuals[runs * RUN :])
+    return (parts.mT @ rows).sum(0, dtype=torch.float64).T.add_(rest)
 
 
 def _beyond_rounding(variances: Tensor, means: Tensor, samples: int) -> Tensor:

@@ -32,7 +32,10 @@ class DualPointBuilder:
             if len(free):
                 self.basis = (self.factors or _Factors(self.problem, free)).basis(free)
         at_point, dual = loss.value(scores), loss.derivative(scores)
-        if self.basis is not None:
+        if self.basis is not None and rough:
+            pulls = design.ranks.sum(self.basis.T @ (loss.weights * dual))
+            dual.addmm_(self.basis, pulls, alpha=-1)
+        elif self.basis is not None:
             dual = loss.project_dual(dual, loss.curvature(scores), self.basis)
 
         def fenchel_young_gap(shrink: float) -> Tensor:

@@ -257,6 +257,6 @@ class ProximalNewton:
     def _trials(self, shift: Tensor) -> Iterator[tuple[float, float]]:
         """Each length, with the loss there."""
         loss, scores = self.problem.loss, self.point.scores
-        for lengths in (LENGTHS[:1], LENGTHS[1:]):
-            (values,) = read(torch.stack([loss.value(scores.add(shift, alpha=t)) for t in lengths]))
-            yield from zip(lengths, values)
+        yield LENGTHS[0], loss.value(scores + shift).item()
+        values = [loss.value(scores.add(shift, alpha=length)) for length in LENGTHS[1:]]
+        yield from zip(LENGTHS[1:], torch.stack(values).tolist())

@@ -18,7 +18,6 @@ from .proximal_newton import ProximalNewton
 
 INNER_SOLVERS: list[type[InnerSolver]] = [CoordinateDescent, ProximalNewton]
 NEAR = 0.85  # Groups this close to entering come along, which saves rounds.
-NEAR_ON_A_DEVICE = 0.5  # There a round costs more, and a larger working set next to nothing.
 SETTLED = 0.1  # A working set with under this share of entering groups is likely to be the last.
 NARROW = 128  # For least squares, one Hessian of so many features costs less than rounds would.
 NO_ENTRY = 1e100  # No group enters at this alpha.
@@ -224,7 +223,7 @@ class WorkingSetSolver:
         in_use = np.logical_or(gap_terms.norms, subset.weights[:, None] == 0)
         pairs = subset.groups[:, None] * apart + np.arange(apart) if apart > 1 else subset.groups
         used = pairs.ravel()[in_use.ravel()]
-        wanted = dual_norms > (NEAR if self.problem.design.is_local else NEAR_ON_A_DEVICE) * level
+        wanted = dual_norms > NEAR * level
         wanted[used] = False
         candidates, room = wanted.nonzero()[0], max(self.least_entering, len(used))
         # The groups of the strong rule were expected, but others tell of more to come.
@@ -261,6 +260,6 @@ def _least_entering(problem: Problem, penalty: SeparablePenalty) -> int:
     samples, width = problem.design.all_samples, problem.design.shape[1]
     if problem.loss.quadratic and width <= min(NARROW, samples / 4):
         return width
-    features = max(40 if problem.design.is_local else 80, min(samples // 50, width // 50, 300))
+    features = max(40, min(samples // 50, width // 50, 300))
     apart = 1 if penalty.joins_outputs else problem.loss.outputs
     return max(10, features * len(penalty.weights) // width) * (apart + 1) // 2
