@@ -23,13 +23,16 @@ class Regressor(RegressorMixin, LinearModel):
     """Least squares, unless a subclass has another `_loss`."""
 
     def predict(self, X: Any) -> Any:
-        """The predictions: a tensor on the device of X if X is a tensor, else an array."""
-        return _like(X, self._scores(X) if self._several_targets else self._scores(X)[:, 0])
+        """The predictions: a tensor with the device and dtype of X if X is one, else an array."""
+        return _like(X, self._predictions(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The coefficient of determination, R²."""
-        y, predictions, weights = map(on_host, (y, self.predict(X), sample_weight))
+        y, predictions, weights = map(on_host, (y, self._predictions(X), sample_weight))
         return r2_score(y, predictions, sample_weight=weights)
+
+    def _predictions(self, X: Any) -> Tensor:
+        return self._scores(X) if self._several_targets else self._scores(X)[:, 0]
 
     def _task(self, data: Data) -> Task:
         with (ranks := data.design.ranks).raising_together():
@@ -93,14 +96,17 @@ class PoissonRegressor(Regressor):
 
     def predict(self, X: Any, offset: Any = None) -> Any:
         """The expected counts, exp(Xw + b + offset). A tensor if X is a tensor."""
+        return _like(X, self._predictions(X, offset))
+
+    def _predictions(self, X: Any, offset: Any = None) -> Tensor:
         scores = self._scores(X)[:, 0]
         if (offset := self._held_out_offset if offset is None else offset) is not None:
             scores += upload(read_column("offset", offset, len(scores)).copy(), scores.device)
-        return _like(X, scores.exp())
+        return scores.exp()
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """D², the share of the Poisson deviance that is explained beyond the exposure."""
-        y, predictions, weights = map(on_host, (y, self.predict(X, offset), sample_weight))
+        y, predictions, weights = map(on_host, (y, self._predictions(X, offset), sample_weight))
         if (offset := self._held_out_offset if offset is None else offset) is not None:
             # A count's deviance is its exposure times that of its rate.
             offsets = read_column("offset", offset, len(predictions))
@@ -177,7 +183,8 @@ class Classifier(ClassifierMixin, LinearModel):
         """The likeliest class. A tensor if X is a tensor and the labels are numbers."""
         best = self._class_scores(X).argmax(1)
         if isinstance(X, Tensor) and self.classes_.dtype.kind in "biuf":
-            return _like(X, upload(self.classes_.copy(), best.device)[best])
+            # Labels do not take the dtype of X, whose rounding could turn one into another.
+            return _moved(upload(self.classes_.copy(), best.device)[best], X.device)
         return self.classes_[best.cpu().numpy()]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -256,8 +263,10 @@ def _weighted_rows(data: Data) -> Data:
 def _like(X: Any, result: Tensor) -> Any:
     if not isinstance(X, Tensor):
         return result.numpy()
-    if result.is_floating_point() and X.is_floating_point():
-        result = result.to(X.dtype)
-    elif result.is_floating_point() and result.device != X.device:
-        result = result.float()  # A device with no float64 has had its work done by the CPU.
-    return result.to(X.device)
+    return _moved(result.to(X.dtype) if X.is_floating_point() else result, X.device)
+
+
+def _moved(result: Tensor, device: torch.device) -> Tensor:
+    """A device with no float64 has had its work done by the CPU."""
+    narrows = result.device != device and result.dtype is torch.float64
+    return (result.float() if narrows else result).to(device)

@@ -120,5 +120,10 @@ class PathSolver:
 def path_solver(
     problem: Problem, penalty: Penalty, standardize: bool, label: str, progress: bool | None
 ) -> Iterator[PathSolver]:
-    with torch.no_grad(), serial_openblas(), Progress(label, None, progress) as bar:
+    with (
+        torch.no_grad(),
+        torch.autocast("cuda" if problem.design.device.type == "cuda" else "cpu", enabled=False),
+        serial_openblas(),
+        Progress(label, None, progress) as bar,
+    ):
         yield PathSolver(problem, penalty, standardize, bar)

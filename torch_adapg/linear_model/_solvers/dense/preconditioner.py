@@ -50,9 +50,8 @@ class Preconditioner:
         (samples, width), blocks = design.shape, (shares if free is None else free).shape[1]
         size = _sample_size(samples, width, blocks, dtype)
         if not design.is_local and size >= width:
-            size = max(
-                size, min(SPARE_ARITHMETIC * min(samples // width // blocks, width), samples)
-            )
+            affordable = SPARE_ARITHMETIC * min(samples // width // blocks, width)
+            size = max(size, min(affordable, samples))
         rows, roots, left_out = _sample(shares.T, self.sizes, size)
         unseen = left_out * (UNSEEN * min(1, width / rows.shape[1]) ** 2)
         diagonal = (self.spreads * unseen).maximum(
