@@ -14,7 +14,7 @@ from torch_adapg import AdaPG, minimize, prox
 from ..models import INPUTS, MODES, TARGETS, train, trained
 from ..problems import Lasso, assert_identical, closure_of, run, variable
 from ..saving import through_dcp, through_flat_dcp, through_torch_save
-from .test_contract import fit_with_lightning
+from .test_lightning import fit_with_lightning
 
 
 def test_weight_decay_on_a_fixed_objective_is_a_term_of_the_loss():
