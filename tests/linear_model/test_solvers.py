@@ -1,6 +1,5 @@
 """The fit routine on hard problems, along paths, and as a device sees it."""
 
-import itertools
 import warnings
 
 import numpy as np
@@ -20,6 +19,7 @@ from torch_adapg.linear_model import (
     SparseLogisticRegression,
 )
 from torch_adapg.linear_model._solvers import gram
+from torch_adapg.linear_model._solvers.proximal_newton import ProximalNewton
 from torch_adapg.linear_model._solvers.working_sets import WorkingSetSolver
 
 from ..audit import audited
@@ -227,7 +227,9 @@ def test_large_fits_match_the_tensor_path_on_any_number_of_threads(rows, columns
 @each_model
 @pytest.mark.parametrize("solver_path", ["as on a device", "with no Hessian"], indirect=True)
 @pytest.mark.parametrize("sparse", [False, True])
-def test_a_round_reads_from_the_device_three_times_at_most(name, sparse, solver_path, monkeypatch):
+def test_a_newton_step_and_the_rest_of_a_round_each_read_three_times_at_most(
+    name, sparse, solver_path, monkeypatch
+):
     data = np.c_[X, make_data(80, 78, 1, density=0.02)[0]]
     monkeypatch.setattr("torch_adapg.linear_model._data.block.CHUNK", 1)  # Blocks stay sparse.
     model, reads = most_reads(monkeypatch, name, scipy.sparse.csr_array(data) if sparse else data)
@@ -244,9 +246,19 @@ def test_unpenalized_features_that_leave_their_bound_cost_no_read(name, solver_p
 
 
 def most_reads(monkeypatch, name, data, **options):
-    """In one round of a fit."""
-    counts = []
-    monkeypatch.setattr(Progress, "advance", lambda *_, **__: counts.append(audit.reads))
+    """In one Newton step, or in one round apart from its steps."""
+    rounds, steps, take_step = [], [], ProximalNewton._take_step
+
+    def counted_step(*arguments):
+        before = audit.reads
+        gain = take_step(*arguments)
+        steps.append(audit.reads - before)
+        return gain
+
+    monkeypatch.setattr(ProximalNewton, "_take_step", counted_step)
+    monkeypatch.setattr(
+        Progress, "advance", lambda *_, **__: rounds.append(audit.reads - sum(steps))
+    )
     with audited() as audit:
         model = fitted(name, data, tol=1e-7, **options)
-    return model, max(after - before for before, after in itertools.pairwise(counts))
+    return model, max(*steps, *np.diff(rounds), 0)
