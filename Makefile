@@ -2,8 +2,9 @@ VENV ?= .venv
 PYTHON ?= python3
 OLDEST_PYTHON ?= python3.10
 BIN = $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
+PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 DATA ?= data
-BENCHMARKS = closure_calls smooth convergence step_cost estimators agreement scaling denoising primal_dual prox_speed paper networks sparsity pruning training training_loops
+BENCHMARKS = closure_calls smooth convergence step_cost estimators agreement scaling fit_traffic denoising primal_dual prox_speed paper networks sparsity pruning training training_loops
 KERNELS = $(wildcard torch_adapg/_compiled/csrc/*.* torch_adapg/_compiled/csrc/*/*)
 
 .PHONY: demo test test-slow test-other-rounding test-triton test-clang test-oldest sanitize lint docs gallery wheel-check benchmarks gpu
@@ -12,21 +13,19 @@ demo: $(VENV)/.examples
 	$(BIN)/python examples/logistic_regression.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 -m slow
+	$(PYTEST) -m slow
 
 # Without vector instructions, sums round differently: as on another processor. The kernels
 # round alike everywhere, so this run is also the one that tests the torch path.
-# Inductor would take vector code from its usual cache, and fail to build it.
 test-other-rounding: $(VENV)/.test
-	TORCHINDUCTOR_CACHE_DIR=$(abspath $(VENV))/inductor-default \
-	ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE $(BIN)/python -m pytest -n 2 --torch-path --ignore tests/test_examples.py
+	ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE $(PYTEST) --second-run
 
 # Triton's interpreter runs the GPU kernels on the CPU. It has to be chosen before Triton is imported.
 test-triton: $(VENV)/.test
-	TRITON_INTERPRET=1 $(BIN)/python -m pytest -n 2 tests/kernels -k triton -m "not slow"
+	TRITON_INTERPRET=1 $(PYTEST) tests/kernels -k triton -m "not slow"
 
 test-clang: $(VENV)/.dev
 	.ci/rebuild $(BIN)/python clang
@@ -74,5 +73,5 @@ $(VENV)/pyvenv.cfg:
 
 # One stamp for each extra of setup.cfg. Installing also builds the kernels.
 $(VENV)/.%: setup.cfg setup.py $(KERNELS) | $(VENV)/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

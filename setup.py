@@ -1,7 +1,10 @@
 """Builds the compiled kernels. If that fails, the package installs without them."""
 
+import os
 import sys
 import sysconfig
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import nanobind
@@ -22,6 +25,12 @@ MSVC_FLAGS = ["/std:c++17", "/permissive-", "/Zc:lambda", "/fp:precise", "/utf-8
 STABLE_ABI = sys.version_info >= (3, 12) and not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 
+def compile_side_by_side(compile, sources: list[str], **options) -> list[str]:
+    """setuptools takes the files of one extension in turn. Each needs up to 1 GB of memory."""
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+        return list(pool.map(lambda source: compile([source], **options)[0], sources))
+
+
 class BuildKernels(build_ext):
     def build_extension(self, extension: Extension) -> None:
         if self.compiler.compiler_type == "msvc":
@@ -29,6 +38,7 @@ class BuildKernels(build_ext):
             extension.extra_compile_args = MSVC_FLAGS
         else:
             extension.extra_compile_args = FLAGS + [f"-isystem{each}" for each in NANOBIND_FOLDERS]
+            self.compiler.compile = partial(compile_side_by_side, self.compiler.compile)
         super().build_extension(extension)
 
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from torch_adapg import _compiled
 
@@ -136,7 +135,13 @@ def _has_unknown_size(op, given, kwargs):
 
 
 def _tensors(tree):
-    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, torch.Tensor)]
+    """torch's `tree_leaves` would take most of an audit's time."""
+    if isinstance(tree, torch.Tensor):
+        return [tree]
+    if isinstance(tree, dict):
+        tree = tuple(tree.values())
+    is_nested = isinstance(tree, (list, tuple))
+    return [tensor for part in tree for tensor in _tensors(part)] if is_nested else []
 
 
 def _has_kernel(op, key):

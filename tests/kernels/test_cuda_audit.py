@@ -70,6 +70,8 @@ def test_float32_parameters_need_no_float64_on_their_device(mode, second_device)
     optimizer = MODES[mode](model)
 
     def closure():
+        if second_device.type == "lazy":  # Or each read would compile all that has gone before.
+            torch._lazy.mark_step()
         model.weight.grad, model.bias.grad = (2 * p.detach() - 1 for p in model.parameters())
         return sum((p * p - p).sum() for p in model.parameters()).item()
 

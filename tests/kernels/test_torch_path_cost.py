@@ -6,7 +6,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import _disable_current_modes
 from torchvision.models import resnet50
 
-from torch_adapg import AdaPG, prox
+from torch_adapg import AdaPG, _compiled, prox
 from torch_adapg._kernels import blocks
 from torch_adapg._optim.pruning import Pruner
 
@@ -45,11 +45,14 @@ def audits(shapes, make, *, is_pruned=False, dtype=torch.float32, steps=6):
             for p, weight in zip(params, weights):
                 p.grad = weight * (p.detach() - 1)
 
-    for _ in range(steps):
+    with _compiled.allowed(False):
+        for _ in range(3):
+            optimizer.step(closure)
+    for _ in range(3, steps):
         with audited() as audit:
             optimizer.step(closure)
         found.append(audit)
-    return found[3:]
+    return found
 
 
 def counts(shapes, g, options, **more):

@@ -246,7 +246,7 @@ def test_unpenalized_features_that_leave_their_bound_cost_no_read(name, solver_p
 
 
 def most_reads(monkeypatch, name, data, **options):
-    """In one Newton step, or in one round apart from its steps."""
+    """In one Newton step, or in one round apart from its steps. The first sets things up."""
     rounds, steps, take_step = [], [], ProximalNewton._take_step
 
     def counted_step(*arguments):
@@ -261,4 +261,4 @@ def most_reads(monkeypatch, name, data, **options):
     )
     with audited() as audit:
         model = fitted(name, data, tol=1e-7, **options)
-    return model, max(*steps, *np.diff(rounds), 0)
+    return model, max(*steps[1:], *np.diff(rounds), 0)
