@@ -19,9 +19,12 @@ test-slow: $(VENV)/.test
 	$(PYTEST) -m slow
 
 # Without vector instructions, sums round differently: as on another processor. The kernels
-# round alike everywhere, so this run is also the one that tests the torch path.
+# round alike everywhere, so this run is also the one that tests the torch path. It leaves out
+# what neither can change: programs, traced models, and the slow tests that count or compile.
 test-other-rounding: $(VENV)/.test
-	ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE $(PYTEST) --second-run
+	ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE $(PYTEST) --torch-path -m "not slow or repeated" \
+		$(addprefix --ignore tests/,test_examples.py test_manual.py sparsity/test_architectures.py) \
+		-k "not dcp and not conformance"
 
 # Triton's interpreter runs the GPU kernels on the CPU. It has to be chosen before Triton is imported.
 test-triton: $(VENV)/.test
@@ -71,7 +74,7 @@ gpu:
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
 
-# One stamp for each extra of setup.cfg. Installing also builds the kernels.
+# One stamp for each extra of setup.cfg, where `dev` includes two others. Installing also builds the kernels.
 $(VENV)/.%: setup.cfg setup.py $(KERNELS) | $(VENV)/pyvenv.cfg
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
-	touch $@
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@ $(if $(filter dev,$*),$(VENV)/.test $(VENV)/.examples)

@@ -67,6 +67,7 @@ def assert_as_in_one_process(mode, g, build=network, **options):
     [*((mode, True) for mode in OPTIONS), *((m, False) for m in OPTIONS if "mini-batch" not in m)],
 )
 @pytest.mark.parametrize("build", [network, zeros])
+@pytest.mark.repeated
 def test_iterates_are_those_of_one_process(mode, original, build):
     assert_as_in_one_process(mode, prox.L1(0.02), build, original=original)
 

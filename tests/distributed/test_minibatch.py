@@ -79,6 +79,7 @@ def test_ranks_with_parts_of_other_sizes_gather_in_one_order(block):
 
 @each_kind
 @pytest.mark.parametrize("orthogonalize", [False, True])
+@pytest.mark.repeated
 def test_iterates_are_those_of_one_process(kind, orthogonalize):
     runs = (built(each, torch.float64, orthogonalize=orthogonalize) for each in (kind, "alone"))
     assert_close(*(trained(*run, range(STEPS)) for run in runs), atol=1e-9, rtol=0)

@@ -49,6 +49,7 @@ def zero(model, kind=AdaPG, **options):
 
 @each_mode
 @pytest.mark.parametrize("lone", [False, True])
+@pytest.mark.repeated
 def test_iterates_are_those_of_one_process(mode, lone):
     g, groups = (
         (prox.L2(0.05), with_a_lone_tensor) if lone else (prox.L1(0.02), nn.Module.parameters)

@@ -35,6 +35,7 @@ def test_income_column(dtype):
 @pytest.mark.slow
 @both_dtypes
 @pytest.mark.parametrize("accelerate", [False, True])
+@pytest.mark.repeated
 def test_sweep_finds_no_false_convergence(accelerate, dtype):
     converged = []
     for seed in range(0, 98, 7):

@@ -14,7 +14,6 @@ WARP_ENTRIES = 1024  # A warp holds so many entries of a tile in its registers.
 MOST_WARPS = 8
 WIDEST = WARP_ENTRIES * MOST_WARPS  # `logistic_pass` needs whole rows in a tile.
 WARPS_IN_ALL = 8192  # So many fill a large GPU. A fixed count keeps the order of the sums fixed.
-TILE_ALONG, TILE_ACROSS = 128, 16  # A tile of a product, along memory and across it.
 LONGEST_RUN = 8  # So many entries of half precision make the widest load.
 
 
@@ -43,9 +42,8 @@ def times_vector(
     height, width = matrix.shape
     by_rows = matrix.is_contiguous()
     lines, length = (height, width) if by_rows else (width, height)
-    rows, columns = (TILE_ACROSS, TILE_ALONG) if by_rows else (TILE_ALONG, TILE_ACROSS)
+    rows, columns, warps = product_tile(by_rows)
     run = math.gcd(length, LONGEST_RUN)
-    warps = 4
     tiles = math.ceil(height / rows)
     splits = min(math.ceil(WARPS_IN_ALL / warps / tiles), math.ceil(width / columns))
     partial = vector.new_empty(splits, height)
@@ -102,8 +100,13 @@ def logistic_pass_(
     return sums[-1], slopes, sums[:-1].view_as(move)
 
 
+def product_tile(by_rows: bool) -> tuple[int, int, int]:
+    """The rows and the columns of a tile, and the warps that hold it. It is long along memory."""
+    return (16, 128, 4) if by_rows else (128, 16, 4)
+
+
 def logistic_tile(width: int) -> tuple[int, int, int]:
-    """The rows and the columns of a tile, and the warps that hold it."""
+    """The same, with whole rows."""
     columns = 1 << (width - 1).bit_length()
     return min(max(WARP_ENTRIES // columns, 1), 32), columns, max(columns // WARP_ENTRIES, 1)
 
