@@ -94,7 +94,7 @@ class DenseDesign(Rows):
         self.matrix, self.shape, self.device = matrix, tuple(matrix.shape), matrix.device
         self.stored, self.has_short_indices = matrix.numel(), self.shape[0] < 2**31
         self.rough_dtype = torch.promote_types(matrix.dtype, torch.float32)
-        self._buffer: Tensor | None = None
+        self._wide: Tensor | None = None
         self.share(ALONE)
 
     def arrays(self) -> tuple[np.ndarray, ...]:
@@ -137,22 +137,19 @@ class DenseDesign(Rows):
         return outputs == 1 and gpu.takes(self.matrix)
 
     def _widened(self, dtype: torch.dtype, beside: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """Chunks of rows in this dtype, with the same rows of `beside`."""
-        for chunk, buffer, part in self._chunks(dtype, beside):
-            yield buffer.copy_(chunk), part
+        """Chunks of rows in a dtype, with the same rows of `beside`. Each overwrites the last."""
+        rows = chunk_rows(self.shape[1], self.device)
+        # A new one for each product would fragment the heap.
+        if self._wide is None or self._wide.dtype is not dtype:
+            self._wide = torch.empty_like(self.matrix[:rows], dtype=dtype)
+        for chunk, part in zip(cut(self.matrix, rows), cut(beside, rows)):
+            yield self._wide[: len(chunk)].copy_(chunk), part
 
     def _squares(self, centres: Tensor, beside: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """The same with the squared distances from each column's centre, in the centres' dtype."""
-        for chunk, buffer, part in self._chunks(centres.dtype, beside):
-            yield torch.sub(chunk, centres.T, out=buffer).square_(), part
-
-    def _chunks(self, dtype: torch.dtype, beside: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        """All share one buffer, since a new one for each would fragment the heap."""
-        rows = chunk_rows(self.shape[1], self.device)
-        if self._buffer is None or self._buffer.dtype is not dtype:
-            self._buffer = torch.empty_like(self.matrix[:rows], dtype=dtype)
+        rows = max(1, chunk_rows(self.shape[1], self.device) // (8 if self.is_local else 1))
         for chunk, part in zip(cut(self.matrix, rows), cut(beside, rows)):
-            yield chunk, self._buffer[: len(chunk)], part
+            yield (chunk - centres.T).square_(), part
 
     def moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Each column's mean and variance. A variance that is only rounding is 0."""
