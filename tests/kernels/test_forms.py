@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 from torch_adapg import AdaPG, AdaPGWarning, _compiled, prox
 from torch_adapg._kernels import gpu
-from torch_adapg._kernels.gpu import availability, launcher, plain
+from torch_adapg._kernels.gpu import launcher, plain
 from torch_adapg._kernels.half_precision import narrowed, widened
 from torch_adapg._kernels.minibatch import Kernels, compiled_form, torch_form, triton_form
 from torch_adapg._kernels.minibatch.operands import Coefficients, Row, Rule, Sample
@@ -204,15 +204,6 @@ def test_autograd_notices_the_step(where, stochastic):
     AdaPG([x], stochastic=stochastic, initial_step=0.1, fused=True).step()
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         stale.backward()
-
-
-@pytest.fixture
-def untried():
-    """The kernels have to pass their trial again, both now and after this test."""
-    availability.find_fault.cache_clear()
-    availability._warn_once.cache_clear()
-    yield
-    availability.find_fault.cache_clear()
 
 
 def stepped_once(device, stochastic, fused):

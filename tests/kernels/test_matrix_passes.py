@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression
 from torch.testing import assert_close
 
-from torch_adapg import _compiled
+from torch_adapg import AdaPGWarning, _compiled
 from torch_adapg._kernels.gpu import matrix as gpu
 from torch_adapg.linear_model import SparseLogisticRegression
 
@@ -94,3 +94,19 @@ def test_a_ridge_fit_by_the_kernels_matches_scikit_learn(dtype, by_columns, monk
     theirs.fit(X.double().cpu().numpy(), scores > 1, weights)
     assert_allclose(ours.coef_, theirs.coef_, atol=1e-5)
     assert passes.called != by_columns
+
+
+@pytest.mark.parametrize("kernel", ["times_vector", "logistic_pass_"])
+def test_a_fit_does_without_a_kernel_that_fails_its_trial(kernel, untried, monkeypatch):
+    monkeypatch.setattr("torch_adapg.linear_model._data.design.is_local", lambda device: False)
+    monkeypatch.setattr("torch_adapg.linear_model._solvers.dense.matrix_products.LARGE_DATA", 0)
+    monkeypatch.setattr(gpu, "FEWEST_ENTRIES", 0)
+    monkeypatch.setattr(gpu, "is_in_use", lambda _: _compiled.may_bypass_torch())
+    sound = getattr(gpu, kernel)
+    monkeypatch.setattr(gpu, kernel, lambda X, v, **more: sound(X, 1.01 * v, **more))
+    data, scores = make_data(120, 20)
+    X, model = torch.tensor(data).to(DEVICE), SparseLogisticRegression(l1_ratio=0, tol=1e-12)
+    with pytest.warns(AdaPGWarning, match="differ from torch"):
+        found = model.fit(X, scores > 1).coef_
+    with _compiled.allowed(False):
+        assert_allclose(found, model.fit(X, scores > 1).coef_, atol=1e-6)

@@ -22,11 +22,13 @@ def takes(matrix: Tensor) -> bool:
     is_worth_it = matrix.numel() >= FEWEST_ENTRIES or compiled.is_required()
     if not (is_worth_it and is_in_use(matrix) and is_installed()):
         return False
-    return passes(_trial, matrix.device, matrix.dtype)
+    return passes(_product_trial, matrix.device, matrix.dtype)
 
 
 def takes_logistic(matrix: Tensor) -> bool:
-    return matrix.is_contiguous() and matrix.shape[1] <= WIDEST and takes(matrix)
+    width = matrix.shape[1]
+    fits = matrix.is_contiguous() and width <= WIDEST and takes(matrix)
+    return fits and passes(_logistic_trial, matrix.device, matrix.dtype, width)
 
 
 def times_vector(
@@ -111,9 +113,33 @@ def logistic_tile(width: int) -> tuple[int, int, int]:
     return min(max(WARP_ENTRIES // columns, 1), 32), columns, max(columns // WARP_ENTRIES, 1)
 
 
-def _trial(with_triton: bool, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+def _product_trial(with_triton: bool, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+    draws = _draws(200, 200, device)
+    matrix, vector = draws.to(dtype), draws[0]
+    if with_triton:
+        return [times_vector(each, vector) for each in (matrix, matrix.T)]
+    return [each.double() @ vector for each in (matrix, matrix.T)]
+
+
+def _logistic_trial(
+    with_triton: bool, device: torch.device, dtype: torch.dtype, width: int
+) -> list[Tensor]:
+    """The width sets the tile, so this tries the very kernel that the data will get."""
+    matrix = _draws(70, width, device).to(dtype)
+    move = _draws(width + 1, 1, device)[:, 0] / width**0.5
+    scores, signs, sizes = _draws(3, 70, device)
+    targets, weights = signs.sign(), sizes.abs()
+    if with_triton:
+        found = logistic_pass_(matrix, move, scores=scores, targets=targets, weights=weights)
+        return [scores, *found]
+    columns = torch.nn.functional.pad(matrix.double(), (0, 1), value=1.0)
+    scores += columns @ move
+    slopes = -weights * targets * torch.sigmoid(-targets * scores)
+    loss = -weights @ torch.nn.functional.logsigmoid(targets * scores)
+    return [scores, loss, slopes, slopes @ columns]
+
+
+def _draws(rows: int, columns: int, device: torch.device) -> Tensor:
     generator = torch.Generator().manual_seed(0)
-    draws = torch.randn(76, 40, generator=generator, device="cpu", dtype=torch.float64).to(device)
-    matrix = draws[1:].to(dtype)
-    vector = draws[0]
-    return [times_vector(matrix, vector) if with_triton else matrix.double() @ vector]
+    draws = torch.randn(rows, columns, generator=generator, device="cpu", dtype=torch.float64)
+    return draws.to(device)

@@ -17,7 +17,7 @@ def _load_wide(pointers, inside):
     return entries.to(tl.float64)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["lines", "runs"])
 def matrix_times_vector(
     matrix, vector, row_centres, column_centres, partial, lines, runs,
     RUN: tl.constexpr, BY_ROWS: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
@@ -51,7 +51,7 @@ def matrix_times_vector(
     tl.store(own + rows, tl.sum(sums, 1), mask=rows < height)
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["height", "runs"])
 def logistic_pass(
     matrix, move, targets, weights, scores, slopes, partial, height, runs,
     RUN: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
