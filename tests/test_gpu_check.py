@@ -15,6 +15,7 @@ def check(tmp_path, monkeypatch):
         f"import sys; sys.modules.update(dict.fromkeys({sorted(optional.LIBRARIES)}))"
     )
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
     monkeypatch.setenv("PYTEST_XDIST_AUTO_NUM_WORKERS", "0")
     options = "--device=cpu", "--no-build", f"--output={tmp_path}"
     return lambda *more, status=0: python("-m", "benchmarks.gpu", *options, *more, status=status)
@@ -29,7 +30,7 @@ def test_tests_of_kernels_run_and_those_that_lack_a_library_are_skipped(check, t
 
 def test_a_failed_part_is_named_and_the_others_still_run(check, tmp_path):
     parts = "--parts", "tests", "step", "fits", "training"
-    output = check(*parts, "--shrink=768", "--tests=missing.py", status=1)
+    output = check(*parts, "--shrink=5000", "--tests=missing.py", status=1)
     assert output.endswith("These parts failed: tests\n")
     for part, row in [("step", "L1, capturable"), ("fits", "ridge, CSR"), ("training", "AdaPG")]:
         assert f"\n| {row} | " in (tmp_path / f"{part}.txt").read_text("utf-8")

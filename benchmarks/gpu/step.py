@@ -116,7 +116,7 @@ def main() -> None:
     is_cuda = part.device != "cpu"
     names = [name for name in PATHS if is_cuda or "graph" not in name]
     for model, (layers, width) in MODELS.items():
-        shapes = gpt2_shapes(layers, width // part.shrink)
+        shapes = gpt2_shapes(layers, max(width // part.shrink, 1))
         entries = sum(torch.Size(shape).numel() for shape in shapes)
         # AdamW, the step and its twin hold 14 tensors for each parameter.
         if is_cuda and 15 * 4 * entries > torch.cuda.mem_get_info()[1]:

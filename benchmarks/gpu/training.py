@@ -78,7 +78,7 @@ def train(part: Part, name: str) -> list[object]:
     context = max(CONTEXT // part.shrink, 16)
     batch = max(BATCH // part.shrink, 8)
     width = max(WIDTH // HEAD_WIDTH // part.shrink, 1) * HEAD_WIDTH
-    steps = min(STEPS, 10 * STEPS // part.shrink)
+    steps = STEPS if part.shrink <= 10 else STEPS // 10
     windows, held_out = read_windows(context, part.device)
     dtype = torch.bfloat16 if "bfloat16" in name else torch.float32
     model = Transformer(max(LAYERS // part.shrink, 1), width, context).to(part.device, dtype)

@@ -43,7 +43,7 @@ def compiled(target, kernel, types, constants, threads, entries):
     signature = {n: "constexpr" if n in constants else types(n) for n in kernel.arg_names}
     pointers = [k for k, kind in enumerate(signature.values()) if kind.startswith("*")]
     aligned = {(k,): [["tt.divisibility", 16]] for k in pointers}
-    options = {"num_warps": max(threads // target.warp_size, 1)}
+    options = {"num_warps": threads // target.warp_size}
     built = triton.compile(ASTSource(kernel, signature, constants, aligned), target, options)
     binary, text = ("cubin", "ptx") if target.backend == "cuda" else ("hsaco", "amdgcn")
     assert built.asm[binary]
@@ -71,8 +71,9 @@ def matrix_kernel(target, kernel, dtype, tile, **constants):
     rows, columns, warps = tile
     types = {"matrix": f"*{dtype}", "height": "i32", "lines": "i32", "runs": "i32"}
     constants |= {"RUN": 8, "ROWS": rows, "COLUMNS": columns}
+    threads = warps * target.warp_size
     return compiled(
-        target, kernel, lambda n: types.get(n, "*fp64"), constants, 32 * warps, rows * columns
+        target, kernel, lambda n: types.get(n, "*fp64"), constants, threads, rows * columns
     )
 
 
