@@ -32,5 +32,5 @@ def test_a_failed_part_is_named_and_the_others_still_run(check, tmp_path):
     parts = "--parts", "tests", "step", "fits", "training"
     output = check(*parts, "--shrink=5000", "--tests=missing.py", status=1)
     assert output.endswith("These parts failed: tests\n")
-    for part, row in [("step", "L1, capturable"), ("fits", "ridge, CSR"), ("training", "AdaPG")]:
+    for part, row in [("step", "L1, torch path"), ("fits", "ridge, CSR"), ("training", "AdaPG")]:
         assert f"\n| {row} | " in (tmp_path / f"{part}.txt").read_text("utf-8")

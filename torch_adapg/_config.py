@@ -30,7 +30,7 @@ def show_config() -> None:
         "CPU": f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads",
         "GPU": ", ".join(gpus) or "none",
         "CPU kernels": _cpu_kernels(),
-        "GPU kernels": "Triton" if find_spec("triton") else "none, for lack of Triton",
+        "GPU kernels": "Triton, for fits and fused=True" if find_spec("triton") else "none",
     }
     print("\n".join(f"{name}: {value}" for name, value in rows.items()))
 

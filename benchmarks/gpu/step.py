@@ -10,23 +10,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_adapg import AdaPG, AdaPGWarning, prox
+from torch_adapg import AdaPG, AdaPGWarning, _compiled, prox
 
 from ..report import print_table, side_by_side
 from .part import Part, require
 
 Step = Callable[[], object]
 MODELS = {"GPT-2": (12, 768), "GPT-2 large": (36, 1280)}  # Layers and width.
-L1 = {"prox": prox.L1(1e-4), "stochastic": True}
-PLAIN = {"prox": prox.L1(1e-4), "stochastic": False, "initial_step": 1e-3}
+# With `fused=True`, a row fails rather than measure the torch path by mistake.
+NO_PROX = {"stochastic": True, "fused": True}
+L1 = NO_PROX | {"prox": prox.L1(1e-4)}
+PLAIN = L1 | {"stochastic": False, "initial_step": 1e-3}
 # The words "bfloat16" and "graph" in a name say how the step is run.
 PATHS: dict[str, dict[str, Any]] = {
-    "no prox": {"stochastic": True},
+    "no prox": NO_PROX,
     "L1": L1,
     "L1, bfloat16": L1,
     "L1, capturable": L1 | {"capturable": True},
-    "no prox, graph": {"capturable": True},
+    "no prox, graph": NO_PROX | {"capturable": True},
     "L1, graph": L1 | {"capturable": True},
+    "no prox, torch path": NO_PROX | {"fused": False},
     "L1, torch path": L1 | {"fused": False},
     "L1, graph, torch path": L1 | {"capturable": True, "fused": False},
     "plain": PLAIN,
@@ -115,6 +118,9 @@ def main() -> None:
     part = Part(__doc__)
     is_cuda = part.device != "cpu"
     names = [name for name in PATHS if is_cuda or "graph" not in name]
+    if not is_cuda and _compiled.LOAD_ERROR:
+        print("With no C++ kernels, only the torch path can be rehearsed.\n")
+        names = [name for name in names if "torch path" in name]
     for model, (layers, width) in MODELS.items():
         shapes = gpt2_shapes(layers, max(width // part.shrink, 1))
         entries = sum(torch.Size(shape).numel() for shape in shapes)

@@ -25,13 +25,23 @@ def adamw(lr: float) -> Callable[[nn.Module], torch.optim.Optimizer]:
     return lambda model: torch.optim.AdamW(model.parameters(), lr, (0.9, 0.99), fused=True)
 
 
+def kernels_for(model: nn.Module) -> dict[str, bool]:
+    """The CPU has its own by default, if they are built."""
+    return {"fused": True} if next(model.parameters()).is_cuda else {}
+
+
 # All compute in bfloat16. The weights are float32 under autocast, unless the name says otherwise.
 OPTIMIZERS: dict[str, Callable[[nn.Module], torch.optim.Optimizer]] = {
     **{f"fused AdamW, lr={lr}": adamw(lr) for lr in (1e-3, 2e-3, 4e-3)},
     "AdaPG": lambda model: AdaPG(model.parameters()),
-    "AdaPG, L1": lambda model: AdaPG(weight_groups(model, prox.L1(1e-6))),
+    "AdaPG, kernels": lambda model: AdaPG(model.parameters(), **kernels_for(model)),
+    "AdaPG, kernels, L1": lambda model: AdaPG(
+        weight_groups(model, prox.L1(1e-6)), **kernels_for(model)
+    ),
     "fused AdamW, lr=0.002, bfloat16 weights": adamw(2e-3),
-    "AdaPG, bfloat16 weights": lambda model: AdaPG(model.parameters()),
+    "AdaPG, kernels, bfloat16 weights": lambda model: AdaPG(
+        model.parameters(), **kernels_for(model)
+    ),
 }
 
 

@@ -10,7 +10,6 @@ import torch
 from torch.testing import assert_close
 
 from torch_adapg import AdaPG, AdaPGWarning, _compiled, prox
-from torch_adapg._kernels import gpu
 from torch_adapg._kernels.gpu import launcher, plain
 from torch_adapg._kernels.half_precision import narrowed, widened
 from torch_adapg._kernels.minibatch import Kernels, compiled_form, torch_form, triton_form
@@ -206,14 +205,6 @@ def test_autograd_notices_the_step(where, stochastic):
         stale.backward()
 
 
-def stepped_once(device, stochastic, fused):
-    x = torch.ones(9, device=device, requires_grad=True)
-    x.grad = torch.ones_like(x)
-    optimizer = AdaPG([x], prox.L1(0.1), stochastic=stochastic, initial_step=0.1, fused=fused)
-    optimizer.step()
-    return x.tolist(), optimizer.fused
-
-
 @pytest.mark.parametrize("form", ["triton"])
 @pytest.mark.parametrize("stochastic", [False, True])
 def test_kernels_that_differ_from_their_twin_are_refused(where, stochastic, untried, monkeypatch):
@@ -224,20 +215,6 @@ def test_kernels_that_differ_from_their_twin_are_refused(where, stochastic, untr
     with pytest.raises(RuntimeError, match=r"differ from torch.*fused=True"):
         AdaPG([x], prox.L1(0.1), stochastic=stochastic, initial_step=0.1, fused=True).step()
     assert x.tolist() == [1.0] * 9
-
-
-@pytest.mark.parametrize("form", ["triton"])
-@pytest.mark.parametrize("stochastic", [False, True])
-def test_by_default_torch_stands_in_where_triton_fails(where, stochastic, untried, monkeypatch):
-    def no_compiler(_):
-        raise RuntimeError("Failed to find C compiler")
-
-    monkeypatch.setattr(launcher, "on_device_of", no_compiler)
-    for module in (gpu, plain):  # The CPU counts as a GPU here.
-        monkeypatch.setattr(module, "is_in_use", lambda _: _compiled.may_bypass_torch())
-    with pytest.warns(AdaPGWarning, match="C compiler.*torch operations") as caught:
-        found = [stepped_once(where, stochastic, None) for _ in range(2)]
-    assert len(caught) == 1 and found == [stepped_once(where, stochastic, False)] * 2
 
 
 @pytest.mark.parametrize("form", ["triton"])
@@ -279,7 +256,7 @@ def test_fused_is_true_only_where_the_kernels_take_the_step(where):
 
 
 @pytest.mark.parametrize("form", ["triton"])
-def test_one_launch_serves_all_tensors_and_is_the_default_on_cuda(where, monkeypatch):
+def test_one_launch_serves_all_tensors_and_only_on_request(where, monkeypatch):
     def launches(count, fused):
         params = [torch.ones(9, device=where, requires_grad=True) for _ in range(count)]
         optimizer, calls, table = (
@@ -295,5 +272,4 @@ def test_one_launch_serves_all_tensors_and_is_the_default_on_cuda(where, monkeyp
             optimizer.step()
         return len(calls)
 
-    assert [launches(1, True), launches(20, True), launches(20, False)] == [2, 2, 0]
-    assert launches(20, None) == (2 if where == "cuda" else 0)
+    assert [launches(1, True), launches(20, True), launches(20, None)] == [2, 2, 0]

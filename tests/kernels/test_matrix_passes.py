@@ -101,7 +101,7 @@ def test_a_fit_does_without_a_kernel_that_fails_its_trial(kernel, untried, monke
     monkeypatch.setattr("torch_adapg.linear_model._data.design.is_local", lambda device: False)
     monkeypatch.setattr("torch_adapg.linear_model._solvers.dense.matrix_products.LARGE_DATA", 0)
     monkeypatch.setattr(gpu, "FEWEST_ENTRIES", 0)
-    monkeypatch.setattr(gpu, "is_in_use", lambda _: _compiled.may_bypass_torch())
+    monkeypatch.setattr(gpu, "can_launch", lambda _: _compiled.may_bypass_torch())
     sound = getattr(gpu, kernel)
     monkeypatch.setattr(gpu, kernel, lambda X, v, **more: sound(X, 1.01 * v, **more))
     data, scores = make_data(120, 20)

@@ -123,7 +123,7 @@ def test_a_recorded_step_can_be_replayed(g):
 
 
 @pytest.mark.parametrize("device", CUDA)
-@pytest.mark.parametrize("fused", [None, False])
+@pytest.mark.parametrize("fused", [False, True])
 def test_a_cuda_graph_gives_the_eager_iterates(device, fused):
     options = {"device": device, "dtype": torch.float32}
     expected = train(start(prox.L1(0.5), **options))

@@ -88,9 +88,9 @@ class AdaPG(ProximalOptimizer):
             `hidden_only=True` keeps embeddings and the output layer out of it.
         process_group: The ranks that step together once `torch.distributed` is initialized:
             all by default. `False` keeps this optimizer to its own process.
-        fused: `None` uses the compiled kernels where they apply: C++ on the CPU, and Triton on
-            CUDA. `False` uses torch operations only. `True` raises for a parameter that has no
-            kernel.
+        fused: `None` uses the compiled kernels where they apply: for real tensors on the CPU.
+            `False` uses torch operations only. `True` also uses the Triton kernels on CUDA, and
+            raises for a parameter that has no kernel.
         capturable: Mini-batch steps read nothing back to the host, so that `torch.compile` and
             CUDA graphs can hold them. It implies `stochastic=True`, and makes `lr` a tensor.
 

@@ -100,9 +100,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
     @property
     def _path(self) -> bool | None:
         """`fused` as it applies. The C++ loops read their numbers, which no graph would see."""
-        if self._capturable and not any(p.is_cuda for p in self._parameters()):
-            return bool(self._fused)
-        return self._fused
+        return bool(self._fused) if self._capturable else self._fused
 
     def reset(self) -> None:
         """Forget what was learnt about the objective. Call this after changing it."""

@@ -18,13 +18,18 @@ from ...prox._forms import Shrinkage
 Trial = Callable[..., Sequence[Tensor]]
 
 
-def is_in_use(x: Tensor) -> bool:
+def can_launch(x: Tensor) -> bool:
     """On the CPU, Triton's interpreter stands in for a GPU if kernels are insisted on."""
     if not compiled.may_bypass_torch():
         return False
     if x.is_cuda:
         return True
     return x.is_cpu and compiled.is_required() and os.environ.get("TRITON_INTERPRET") == "1"
+
+
+def is_in_use(x: Tensor) -> bool:
+    """Until they have passed on a GPU, the kernels of a step have to be asked for."""
+    return compiled.is_required() and can_launch(x)
 
 
 def applies(g: Operator) -> bool:

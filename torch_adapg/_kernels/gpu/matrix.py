@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ... import _compiled as compiled
-from .availability import is_in_use, is_installed, passes
+from .availability import can_launch, is_installed, passes
 from .launcher import on_device_of
 
 FEWEST_ENTRIES = 2**24  # On fewer, compiling a kernel takes longer than all that it would save.
@@ -20,7 +20,7 @@ LONGEST_RUN = 8  # So many entries of half precision make the widest load.
 def takes(matrix: Tensor) -> bool:
     """The matrix must be contiguous, or its transpose must."""
     is_worth_it = matrix.numel() >= FEWEST_ENTRIES or compiled.is_required()
-    if not (is_worth_it and is_in_use(matrix) and is_installed()):
+    if not (is_worth_it and can_launch(matrix) and is_installed()):
         return False
     return passes(_product_trial, matrix.device, matrix.dtype)
 

@@ -1,4 +1,4 @@
-"""The mini-batch kernels in torch operations: the reference, and what runs where no kernel does."""
+"""The mini-batch kernels in torch operations: the reference, and the default on a GPU."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
