@@ -19,8 +19,8 @@ test-slow: $(VENV)/.test
 	$(PYTEST) -m slow
 
 # Without vector instructions, sums round differently: as on another processor. The kernels
-# round alike everywhere, so this run is also the one that tests the torch path. It leaves out
-# what neither can change: programs, traced models, and the slow tests that count or compile.
+# round alike everywhere, so this run is also the one that tests the torch path. It repeats the
+# quick numerical tests, and of the slow ones the sweeps for false verdicts and the ranks' iterates.
 test-other-rounding: $(VENV)/.test
 	ATEN_CPU_CAPABILITY=default MKL_CBWR=COMPATIBLE $(PYTEST) --torch-path -m "not slow or repeated" \
 		$(addprefix --ignore tests/,test_examples.py test_manual.py sparsity/test_architectures.py) \
@@ -74,7 +74,8 @@ gpu:
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
 
-# One stamp for each extra of setup.cfg, where `dev` includes two others. Installing also builds the kernels.
+# One stamp for each extra of setup.cfg, where `dev` includes two others.
+# Installing also builds the kernels.
 $(VENV)/.%: setup.cfg setup.py $(KERNELS) | $(VENV)/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@ $(if $(filter dev,$*),$(VENV)/.test $(VENV)/.examples)

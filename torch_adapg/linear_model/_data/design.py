@@ -163,6 +163,7 @@ class DenseDesign(Rows):
         return means, _beyond_rounding(self.ranks.sum(total), means, self.all_samples)
 
     def rough_moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Moments that are good enough to precondition with."""
         if not self.prefers_rough(1):
             return self.moments(weights)
         # With no weights it is one pass, and a constant column still has no variance at all.

@@ -29,7 +29,9 @@ FEWEST_ENTRIES = 300  # Under this, a whole Hessian costs less than the iteratio
 MANY_ENTRIES, DENSE_SHARE = 2000, 0.25
 # On a device, a working set's copy in float64 is soon more work than passes over data of so many
 # entries. That is from so many nonzero coefficients on, if they are this share of its columns.
-LARGE_DATA, MANY_ON_A_DEVICE, SHARE_ON_A_DEVICE = 2**22, 100, 0.125
+LARGE_DATA = 2**22
+MANY_ON_A_DEVICE = 100
+SHARE_ON_A_DEVICE = 0.125
 ITERATIONS = 150  # A round has at most so many.
 # Blocks are rebuilt once the slopes' relative change, times their age, is this times their cost.
 STALE = 2
