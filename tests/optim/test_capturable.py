@@ -299,9 +299,19 @@ def test_pruning_warns_that_a_graph_has_the_old_masks(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted(ALL.keys() - ITERATIVE))
-def test_each_prox_compiles_whole(name):
-    options = {"g": ALL[name].g, "shapes": [ALL[name].shape], "capturable": True}
-    step, _ = compiled(optimizer := start(**options), "eager")
-    expected = train(start(**options), steps=range(3))
+@pytest.mark.parametrize("part", range(8))
+def test_each_prox_compiles_whole(part):
+    """Several share an optimizer, since half of the time goes to tracing what they share."""
+
+    def build():
+        torch.manual_seed(0)
+        cases = [ALL[name] for name in sorted(ALL.keys() - ITERATIVE)[part::8]]
+        params = [nn.Parameter(torch.randn(case.shape).double()) for case in cases]
+        for p in params:
+            p.grad = torch.zeros_like(p)
+        groups = [{"params": [p], "prox": case.g} for p, case in zip(params, cases)]
+        return AdaPG(groups, capturable=True, weight_decay=0.1)
+
+    step, _ = compiled(optimizer := build(), "eager")
+    expected = train(build(), steps=range(3))
     assert_close(train(optimizer, step, steps=range(3)), expected, atol=1e-7, rtol=0)
