@@ -3,9 +3,11 @@
 import os
 import sys
 import sysconfig
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import nanobind
 from setuptools import Extension, setup
@@ -25,8 +27,8 @@ MSVC_FLAGS = ["/std:c++17", "/permissive-", "/Zc:lambda", "/fp:precise", "/utf-8
 STABLE_ABI = sys.version_info >= (3, 12) and not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 
-def compile_side_by_side(compile, sources: list[str], **options) -> list[str]:
-    """setuptools takes the files of one extension in turn. Each needs up to 1 GB of memory."""
+def compile_side_by_side(compile: Callable, sources: list[str], **options: Any) -> list[str]:
+    """setuptools takes the files of one extension in turn. Four at once bound the memory."""
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
         return list(pool.map(lambda source: compile([source], **options)[0], sources))
 

@@ -1,4 +1,4 @@
-"""Damped proximal Newton steps in tensor operations. A step reads from the device twice."""
+"""Damped proximal Newton steps in tensor operations. Each takes two or three reads."""
 
 from collections.abc import Iterator
 
@@ -113,7 +113,7 @@ class ProximalNewton:
         slopes, curvature = self._derivatives()
         gradient = self.block.correlate(slopes.mul_(loss.weights))
         if entries is None:
-            target, slope = self._by_products(self.alpha, curvature, gradient)
+            target, slope = self._by_products(curvature, gradient)
         else:
             target, slope = self._by_hessian(entries, curvature, gradient)
         target, self.damping = loss.ranks.from_first_rank((target, self.damping))
@@ -206,9 +206,7 @@ class ProximalNewton:
         below = self.penalty.below_tangent(*norms, self.alpha) / whole.sums(np.ones_like(move))
         return float(change - below @ whole.thresholds)
 
-    def _by_products(
-        self, alpha: float, curvature: Tensor, gradient: Tensor
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _by_products(self, curvature: Tensor, gradient: Tensor) -> tuple[np.ndarray, np.ndarray]:
         g = self.penalty.operator(self.subset, gradient.device)
         if not self.penalty.convex:
             g.shares = upload(self.shares.reshape(gradient.shape)[:-1].T, gradient.device)
@@ -216,7 +214,7 @@ class ProximalNewton:
             self.block,
             self.problem.loss,
             g,
-            alpha=alpha,
+            alpha=self.alpha,
             curvature=curvature,
             gradient=gradient,
             start=upload(self.x.reshape(gradient.shape), gradient.device),
