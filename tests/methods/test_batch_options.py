@@ -155,3 +155,21 @@ def test_hidden_only_spares_the_embeddings_and_the_output_layer(is_tied):
     assert (spared["prox"], spared["orthogonalize"]) == (None, False)
     with pytest.raises(ValueError, match="Linear has no hidden layer"):
         weight_groups(nn.Linear(2, 2), hidden_only=True)
+
+
+@pytest.mark.parametrize(
+    ("shape", "is_stack"),
+    [((4, 8, 8), True), ((3, 20, 6), True), ((40, 16, 16), True), ((12, 20, 3), False)],
+)
+def test_a_stack_of_experts_is_orthogonalized_matrix_by_matrix_and_a_kernel_whole(shape, is_stack):
+    gradient = torch.randn(shape, dtype=torch.float64)
+    gradient[0] *= 100
+
+    def step(gradient):
+        x = torch.zeros_like(gradient)
+        x.grad = gradient.clone()
+        AdaPG([x], orthogonalize=True, step_size=0.01).step()
+        return x
+
+    alone = torch.stack([*map(step, gradient)]) if is_stack else step(gradient.flatten(1))
+    torch.testing.assert_close(step(gradient), alone.view(shape))

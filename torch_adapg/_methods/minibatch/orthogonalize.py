@@ -9,21 +9,28 @@ from torch import Tensor
 NEWTON_SCHULZ = 3.4445, -4.7750, 2.0315
 ITERATIONS = 5
 ROOT_MEAN_SQUARE = 0.2  # Adam's direction has about this size, so that one length suits both.
+NARROW = 16  # A kernel has fewer taps or fewer input channels than this, and an expert has not.
 
 
 def orthogonalized(direction: Tensor) -> Tensor:
-    """The first dimension gives the rows, and all others the columns."""
-    is_tall = len(direction) ** 2 > direction.numel()
-    matrix = _normalized(direction.flatten(1).mT if is_tall else direction.flatten(1))
+    """Each matrix of a stack by itself. In a kernel, the first dimension gives the rows."""
+    stack = direction if _is_stack(direction.shape) else direction.flatten(1)[None]
+    rows, columns = stack.shape[1:]
+    stack = _normalized(stack.mT if rows > columns else stack)
     linear, cubic, quintic = NEWTON_SCHULZ
     for _ in range(ITERATIONS):
-        gram = matrix @ matrix.mH
-        polynomial = torch.addmm(gram, gram, gram, beta=cubic, alpha=quintic)
-        matrix = torch.addmm(matrix, polynomial, matrix, beta=linear)
-    matrix = _normalized(matrix).mul_(ROOT_MEAN_SQUARE * math.sqrt(matrix.numel()))
-    return (matrix.mT if is_tall else matrix).reshape(direction.shape)
+        gram = stack @ stack.mH
+        polynomial = torch.baddbmm(gram, gram, gram, beta=cubic, alpha=quintic)
+        stack = torch.baddbmm(stack, polynomial, stack, beta=linear)
+    stack = _normalized(stack).mul_(ROOT_MEAN_SQUARE * math.sqrt(rows * columns))
+    return (stack.mT if rows > columns else stack).reshape(direction.shape)
 
 
-def _normalized(matrix: Tensor) -> Tensor:
-    norm = torch.linalg.vector_norm(matrix)
-    return matrix / norm.clamp(min=torch.finfo(norm.dtype).tiny ** 0.5)
+def _is_stack(shape: torch.Size) -> bool:
+    """Whether it is (experts, rows, columns), and not a `Conv1d`'s (outputs, inputs, taps)."""
+    return len(shape) == 3 and (shape[0] <= shape[2] or min(shape[1:]) >= NARROW)
+
+
+def _normalized(stack: Tensor) -> Tensor:
+    norms = torch.linalg.matrix_norm(stack, keepdim=True)
+    return stack / norms.clamp(min=torch.finfo(norms.dtype).tiny ** 0.5)
