@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -32,8 +33,15 @@ class Neighbourhood:
         self._shares = self.flat([v.share for v in self.variables]) if problem.ranks.size > 1 else 1
         # The same draws on every rank, and none from the user's stream.
         self._generator = torch.Generator().manual_seed(seed)
-        self.own_residual = self.residual(self.point, self.gradient, self.own_scales)
-        self.active = (self.point != 0) | (self.own_residual != 0)  # The rest are held at zero.
+
+    @cached_property
+    def own_residual(self) -> Tensor:
+        return self.residual(self.point, self.gradient, self.own_scales)
+
+    @cached_property
+    def active(self) -> Tensor:
+        """The other entries are held at zero."""
+        return (self.point != 0) | (self.own_residual != 0)
 
     def flat(self, scales: Sequence[Scale]) -> Tensor:
         pairs = zip(scales, self.variables)

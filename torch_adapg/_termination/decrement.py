@@ -97,7 +97,8 @@ def newton_decrement(model: Model, enough: float) -> Decrement:
         if (hidden := _hidden(model, pair, slope, pairs)) > enough:
             return Decrement(hidden, hidden, math.inf, is_flat=True)
         if pair.s_dot_y * ENERGY_RANGE**2 > model.energy:
-            multiple, curvature = -slope / pair.s_dot_y, pair.s_dot_y / squared_length
+            multiple = -slope / pair.s_dot_y
+            curvature = pair.s_dot_y / squared_length or sys.float_info.min  # It may underflow.
             residual, flattest = residual + multiple * pair.y, min(flattest, curvature)
             decrease -= multiple * slope / 2
             pairs.append(pair)

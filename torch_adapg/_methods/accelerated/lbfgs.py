@@ -21,6 +21,7 @@ SMALLEST_COSINE = 1e-8  # An s and a y with a smaller cosine would blow up the i
 @dataclass
 class History:
     slots: tuple[int, ...] = ()  # These hold the pairs in use, oldest first.
+    curvatures: tuple[float, ...] = (0.0,) * MEMORY  # This is ⟨s, y⟩ for each slot, in any metric.
 
     def next_slot(self) -> int:
         """A free slot, or else that of the oldest pair."""
@@ -32,17 +33,27 @@ class History:
         ss, sy, yy = _pair_products(slot, products)
         curved = sy > SMALLEST_COSINE * math.sqrt(ss) * math.sqrt(yy) > 0
         self.slots = (*(j for j in self.slots if j != slot), *([slot] if curved else []))
+        self.curvatures = (*self.curvatures[:slot], sy, *self.curvatures[slot + 1 :])
 
-    def inverse_hessian_times(self, products: Sequence[float]) -> tuple[float, list[float]] | None:
+    def whole_pairs(self) -> dict[int, float]:
+        """The curvature in each slot, but for the next one, whose s has made room for δ."""
+        slots = (j for j in self.slots if j != self.next_slot())
+        return {j: self.curvatures[j] for j in slots if self.curvatures[j] > 0}
+
+    def inverse_hessian_times(
+        self, products: Sequence[float], is_cautious: bool
+    ) -> tuple[float, list[float]] | None:
         """H·r as scale·r + Σ weightsᵢ·rowᵢ, on the free entries. `None` if there is no model."""
+        # After a change of the metric, the products of an old pair may underflow or overflow.
+        self.slots = tuple(
+            j for j in self.slots if all(0 < p < math.inf for p in _pair_products(j, products)[:2])
+        )
         if not self.slots:
             return None
-        ss, _, yy = _pair_products(self.slots[-1], products)
-        if not yy:
+        ss, sy, yy = _pair_products(self.slots[-1], products)
+        if not 0 < (scale := _initial_scale(ss, sy, yy, is_cautious)) < math.inf:
             return None
-        # This lies between the two usual choices: ⟨s, y⟩/‖y‖² sees only the stiffest direction.
-        scale, count = math.sqrt(ss / yy), len(self.slots)
-        rows = [*self.slots, *(MEMORY + j for j in self.slots)]
+        count, rows = len(self.slots), [*self.slots, *(MEMORY + j for j in self.slots)]
         # The system is solved in units in which that scale and each ⟨s, y⟩ are 1.
         sizes = [_pair_products(j, products)[1] ** -0.5 for j in self.slots]
         units = [size * scale**power for power in (-0.5, 0.5) for size in sizes]
@@ -60,6 +71,19 @@ class History:
             return None
         weights = dict(zip(rows, solution))
         return scale, [weights.get(row, 0.0) for row in range(ROWS)]
+
+
+def _initial_scale(ss: float, sy: float, yy: float, is_cautious: bool) -> float:
+    """The step along directions that the pairs do not span, or 0 if the pair gives none.
+
+    The usual ⟨s, y⟩/‖y‖² sees only the stiffest direction. ‖s‖/‖y‖ is longer, which pays where f is
+    flat and only g pulls. On a large problem with no g, it costs a second trial in most steps. The
+    cautious choice for those is the mean of the two.
+    """
+    if not 0 < yy < math.inf:
+        return 0.0
+    longer = math.sqrt(ss / yy)
+    return math.sqrt(longer * min(sy / yy, longer)) if is_cautious else longer
 
 
 def _pair_products(slot: int, products: Sequence[float]) -> tuple[float, float, float]:

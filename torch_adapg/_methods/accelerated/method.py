@@ -3,7 +3,7 @@
 At the base point x, the AdaPG step is e = prox(x − γ∇f) − x, with the residual r = −e/γ. L-BFGS
 on r gives a correction δ to that step, and the trial is prox(x − γ∇f + tδ − (1 − t)e). It is
 kept if a bound on the change of f + g shows enough descent. Else t shrinks, or e is taken.
-When progress is slow, each entry gets a step of its own: see `metric`.
+Each entry gets a step of its own: see `metric`.
 """
 
 import math
@@ -22,11 +22,11 @@ from ..._problem.buffers import Buffer, LastEvaluation
 from ...prox._foreign import Zero
 from ..shared.adaptive_method import AdaptiveMethod
 from ..shared.back_off import BACK_OFFS, back_off
-from ..shared.first_step import FirstStepSearch
+from ..shared.first_step import LOSS_NOISE, FirstStepSearch
 from ..shared.moves import advance, operands, squared_distance_to
 from ..shared.step_sizes import step_ceiling
 from .lbfgs import MEMORY, PRODUCTS, ROWS, History
-from .metric import Metric
+from .metric import LEARNING_PERIOD, Metric
 from .trial import Correction, Trial, make_trial
 
 SUFFICIENT = 1e-4  # A trial must give this share of the decrease that the AdaPG step predicts.
@@ -51,6 +51,7 @@ class Accelerated(AdaptiveMethod):
     Buffers: ClassVar = QuasiNewtonBuffers
     accelerate: ClassVar = True
     line_search: ClassVar = True
+    has_metric: ClassVar = True
 
     history: History = field(default_factory=History)
     metric: Metric = field(default_factory=Metric)
@@ -145,8 +146,11 @@ class Accelerated(AdaptiveMethod):
             trial = self._trial(problem, base, 0.0)
             here, secant = self._evaluate_at(problem, base, trial)
             # For a convex f, ⟨s, d⟩ bounds the excess with no help from a noisy loss.
-            bound = secant.s_dot_d if secant.s_dot_d > 0 else math.inf
-            excess = min(self._excess(secant, trial), bound)
+            excess = self._excess(secant, trial)
+            if 0 < secant.s_dot_d < excess and not excess - secant.s_dot_d > self._most_noise(
+                secant
+            ):
+                excess = secant.s_dot_d
             descends = excess <= -(1 - SUFFICIENT) * trial.predicted_change
             if secant.finite and (descends or secant.s_norm <= 4 * secant.eps * secant.point_norm):
                 return here, secant
@@ -186,8 +190,13 @@ class Accelerated(AdaptiveMethod):
         # This is impossible for a convex f, so the loss has cancelled.
         if not 0 <= excess <= secant.s_dot_d:
             size += abs(self.first_loss)
-        noise = LOSS_ROUNDINGS * secant.eps * size
+        noise = min(LOSS_ROUNDINGS * secant.eps * size, self._most_noise(secant))
         return trapezoid if abs(excess - trapezoid) <= noise else excess
+
+    def _most_noise(self, secant: Secant) -> float:
+        """A larger rise of the loss is real, whatever the gradients at its ends say."""
+        terms = secant.eps**0.25 * secant.gradient_norm * secant.point_norm
+        return LOSS_NOISE * abs(self.loss) + secant.eps**0.5 * (abs(self.first_loss) + terms)
 
     def _accept(
         self, problem: Problem, start: Evaluation, here: Evaluation, secant: Secant
@@ -200,23 +209,27 @@ class Accelerated(AdaptiveMethod):
             sizes.adapt(secant, problem.settings, step_ceiling(secant, sizes.current))
         move = math.sqrt(self.predicted_decrease * sizes.current)
         self.precise = move <= secant.eps**0.5 * secant.point_norm
-        if continues and self.metric.is_due(sizes.iteration, self.predicted_decrease):
-            loss, seed = secant.known_loss, sizes.iteration
-            old_scales = [v.scale for v in here.variables]
-            if step_size := self.metric.update(problem, here, loss, sizes.current, seed):
-                sizes.restart_at(step_size)
-                report.secant, report.rescaled = None, True
+        old_scales, had_scales = [v.scale for v in here.variables], bool(self.metric.scales)
+        step_size, is_measured = (
+            self._new_metric(problem, here, secant) if continues else (None, False)
+        )
+        if step_size:
+            sizes.restart_at(step_size)
+        if step_size and (is_measured or not had_scales):  # Learning changes lengths only a little.
+            report.secant, report.rescaled = None, True
         found = [_residuals(group, sizes.current, self.precise) for group in here.groups]
 
         # No user code runs from here on, so the buffers change as a whole.
-        if report.rescaled:
+        if step_size:
             for v, old in zip(here.variables, old_scales):
                 kernels.rescale_(history=v.buffers.history, ratio=v.scale / old)
             self.metric.store(here)
         if not continues:
             self.history, self.first_loss = History(), secant.loss or 0.0
         products, sums = self._store_base_point(problem, here, found, continues)
-        model = self.history.inverse_hessian_times(products)
+        has_prox = any(type(group.g) is not Zero for group in here.groups)
+        is_cautious = self.metric.has_learnt and not has_prox
+        model = self.history.inverse_hessian_times(products, is_cautious)
         self.has_correction = model is not None
         if model is not None:
             (scale, weights), slot = model, self.history.next_slot()
@@ -235,6 +248,18 @@ class Accelerated(AdaptiveMethod):
         self.loss, self.at_last_point = secant.known_loss, True
         sizes.count_step(here)
         return report
+
+    def _new_metric(
+        self, problem: Problem, here: Evaluation, secant: Secant
+    ) -> tuple[float | None, bool]:
+        """The new γ if `here` has got new scales, and whether probes have measured them."""
+        metric, pairs, sizes = self.metric, self.history.whole_pairs(), self.sizes
+        if metric.is_due(sizes.iteration, self.predicted_decrease):
+            loss, seed = secant.known_loss, sizes.iteration
+            return metric.update(problem, here, pairs, loss, sizes.current, seed), True
+        if sizes.iteration % LEARNING_PERIOD == 0:
+            return metric.learn(problem, here, pairs, sizes.current), False
+        return None, False
 
     def _store_base_point(
         self, problem: Problem, here: Evaluation, found: list[list[Residual]], continues: bool

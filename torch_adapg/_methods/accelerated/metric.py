@@ -1,14 +1,25 @@
-"""The diagonal metric of accelerated steps: entry i steps by γ·dᵢ², as if x were d·θ."""
+"""The diagonal metric of accelerated steps: entry i steps by γ·dᵢ², as if x were d·θ.
+
+Every few steps it learns from the stored pairs. At rarer times probes measure it afresh, which
+bridges the many decades between raw columns at once.
+"""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..._problem import Evaluation, Neighbourhood, Problem, Scale, equilibrate
+from ..._problem import Evaluation, Neighbourhood, Problem, equilibrate
+from .lbfgs import MEMORY
+from .pair_scales import balancing_factors, distortion
 
 FIRST_UPDATE = 20  # An easy problem is nearly solved after so many steps.
+UPDATE_SPACING = 8  # The next update comes at this multiple of the steps so far.
+LEARNING_PERIOD = 5  # This is half of the pairs.
+# Probes that cross kinks, or wake dead units, find scales that fit the real moves this much worse.
+MOST_DISTORTION = 10.0
 FAST = 1e-3  # There is no update if the predicted decrease fell by this much in that many steps.
 BY_ENTRY = 0.0  # In place of a variable's scale, it says that its buffer has one for each entry.
 
@@ -21,6 +32,7 @@ class Metric:
     next_update: int = FIRST_UPDATE
     last_update: int = 0
     decrease_at_update: float = 0.0
+    has_learnt: bool = False  # It says that there are more entries than the pairs can span.
 
     @classmethod
     def starting_at(cls, iteration: int) -> Metric:
@@ -60,15 +72,20 @@ class Metric:
         fast = decrease < FAST**periods * self.decrease_at_update
         asked = not self.next_update
         self.last_update, self.decrease_at_update = iteration, 0.0
-        self.next_update = iteration + (FIRST_UPDATE if fast else max(iteration, FIRST_UPDATE))
+        self.next_update = max(iteration + FIRST_UPDATE, 0 if fast else UPDATE_SPACING * iteration)
         return asked or (decrease > 0 and not fast)
 
     def update(
-        self, problem: Problem, here: Evaluation, loss: float, step_size: float, seed: int
+        self,
+        problem: Problem,
+        here: Evaluation,
+        pairs: dict[int, float],
+        loss: float,
+        step_size: float,
+        seed: int,
     ) -> float | None:
-        """Measure the scales. If they have changed, give them to `here` and return the new γ."""
-        one_step = len(here.variables) == 1 and not here.groups[0].g._takes_entry_steps()
-        if (one_step and not problem.ranks.is_split) or not any(group.lr for group in here.groups):
+        """Measure the scales. If they are better, give them to `here` and return the new γ."""
+        if not _can_be_scaled(problem, here):
             return None
         near = Neighbourhood(problem, here, step_size, seed)
         for v in here.variables:  # Probes may reuse the memory of the gradients.
@@ -76,21 +93,48 @@ class Metric:
         found = equilibrate(near, loss)
         if found.was_uniform:
             return None
-        scales = near.admissible(found.scales)
-        step_size = 1 / near.sums(near.flat(scales).pow(-2))[0]
-        for v, scale in zip(near.variables, scales):
-            v.scale = scale / step_size**0.5
-        here.scaled = True
-        return step_size
+        factors = found.scales / near.flat(near.own_scales)
+        if distortion(near, pairs, factors) > MOST_DISTORTION:
+            return None
+        return _adopt(near, here, found.scales)
+
+    def learn(
+        self, problem: Problem, here: Evaluation, pairs: dict[int, float], step_size: float
+    ) -> float | None:
+        """The same from the pairs."""
+        if len(pairs) < LEARNING_PERIOD or not _can_be_scaled(problem, here):
+            return None
+        near = Neighbourhood(problem, here, step_size, seed=0)
+        # Where the pairs span all directions, they leave the metric nothing to do.
+        if near.entries <= MEMORY or (factors := balancing_factors(near, pairs)) is None:
+            return None
+        self.has_learnt = True
+        scales = near.flat([v.scale * math.sqrt(step_size) for v in near.variables])
+        return _adopt(near, here, scales * factors)
 
     def store(self, here: Evaluation) -> None:
-        stored = [(_stored(v.scale, v.buffers.scale), len(v.tensors)) for v in here.variables]
-        self.scales = tuple(scale for scale, count in stored for _ in range(count))
-        self.decrease_at_update = 0.0
+        scales = []
+        for group in here.groups:
+            for v in group.variables:
+                by_entry = group.g._takes_entry_steps()
+                if by_entry:
+                    v.buffers.scale.copy_(v.scale)
+                scales += [BY_ENTRY if by_entry else float(v.scale)] * len(v.tensors)
+        self.scales = tuple(scales)
 
 
-def _stored(scale: Scale, buffer: Tensor) -> float:
-    if isinstance(scale, Tensor):
-        buffer.copy_(scale)
-        return BY_ENTRY
-    return scale
+def _can_be_scaled(problem: Problem, here: Evaluation) -> bool:
+    one_step = len(here.variables) == 1 and not here.groups[0].g._takes_entry_steps()
+    return (problem.ranks.is_split or not one_step) and any(group.lr for group in here.groups)
+
+
+def _adopt(near: Neighbourhood, here: Evaluation, roots_of_steps: Tensor) -> float | None:
+    """Split the steps into γ and the scales. `None` if the dtype cannot hold them."""
+    roots = near.admissible(roots_of_steps)
+    (curvature,) = near.sums(near.flat(roots).pow(-2))
+    if not 0 < curvature < math.inf:
+        return None
+    for v, root in zip(near.variables, roots):
+        v.scale = root * math.sqrt(curvature)
+    here.scaled = True
+    return 1 / curvature
