@@ -54,7 +54,7 @@ def main() -> None:
     def bare(alpha: float) -> Any:
         return lambda x, step: softshrink(x, alpha * step)
 
-    runs: dict[str, tuple[Any, dict[str, Any]]] = {"plain": (prox.L1, {})}
+    runs: dict[str, tuple[Any, dict[str, Any]]] = {"plain": (prox.L1, {"stochastic": False})}
     if args.presets:
         runs |= {f"plain ({name})": (prox.L1, dict(pair)) for name, pair in PRESETS.items()}
     else:

@@ -36,9 +36,10 @@ def adaama(closed_form=False, **options):
 
 MODES = {
     "plain": adapg(stochastic=False, initial_step=0.01),
-    "plain, found out": adapg(prox.L1(WEIGHTS)),
+    "plain, found out": adapg(prox.L1(WEIGHTS), accelerate=False),
     "momentum": adapg(prox.L1(0.05), accelerate="momentum"),
     "accelerated": adapg(accelerate=True),
+    "accelerated, found out": adapg(prox.L1(0.05)),
     "mini-batch": adapg(prox.L1(0.05), stochastic=True),
     "mini-batch, found out": adapg(),
     "AdaAMA": adaama(closed_form=True),

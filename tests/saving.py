@@ -12,6 +12,10 @@ from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_
 from .models import MODES, new_model
 
 CHECKPOINTS = Path(__file__).parent / "checkpoints"
+ROOM_FOR_MINI_BATCHES = {
+    *("gradient_average", "mean_square", "negative_subgradient", "start_sample", "batches"),
+    *("typical_square", "mean_of_squares", "mean_subgradient", "steps_at_zero"),
+}
 
 
 def through_torch_save(mode, model, optimizer, _):
@@ -82,3 +86,19 @@ def through_full_state_dict(mode, model, optimizer, _):
         model, optimizer, model_state_dict=weights, optim_state_dict=state, options=options
     )
     return model, optimizer
+
+
+def assert_holds_state(found, saved, version):
+    """One parameter's state has all that format 3 or a later one saved of it."""
+    found, saved = ({k: v for k, v in each.items() if "format" not in k} for each in (found, saved))
+    if version == 3:  # Two buffers had two meanings each.
+        is_fixed = "last_point" in found
+        names = ("last_gradient", "last_point") if is_fixed else ("gradient_average", "mean_square")
+        saved |= dict(zip(names, map(saved.pop, ("past_gradient", "last_point_or_mean_square"))))
+        # It had room for a mini-batch state that it never used, as today's may have.
+        unused = (found.keys() ^ saved.keys()) & ROOM_FOR_MINI_BATCHES if is_fixed else ()
+        assert not any(torch.as_tensor((found | saved)[key]).any() for key in unused)
+        found, saved = (
+            {k: v for k, v in each.items() if k not in unused} for each in (found, saved)
+        )
+    torch.testing.assert_close(found, saved, rtol=0, atol=0)

@@ -28,7 +28,7 @@ def test_result_describes_the_run(accelerate, capsys):
 
 def test_stopping_short_warns_and_a_callback_does_not():
     with pytest.warns(AdaPGWarning, match="accelerate=True"):
-        result = minimize(*lasso_run()[:2], max_steps=5)
+        result = minimize(*lasso_run(accelerate=False)[:2], max_steps=5)
     assert (result.converged, result.reason, result.steps) == (False, "max_steps", 5)
     result = minimize(*lasso_run()[:2], callback=lambda so_far: so_far.steps == 3)
     assert (result.converged, result.reason, result.steps) == (False, "callback", 3)

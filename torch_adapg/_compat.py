@@ -201,6 +201,24 @@ def live_instances(kind: type) -> list[Any]:
     return [each for each in gc.get_referrers(kind) if isinstance(each, kind)]
 
 
+@_private("see the gradients before they are clipped", tested="2.11 and 2.14")
+def after_backward(callback: Callable[[], None]) -> None:
+    """From within a backward pass, have this called at its end."""
+    torch.autograd.Variable._execution_engine.queue_callback(callback)
+
+
+def grad_scalers() -> list[Any]:
+    """A `GradScaler` tells the optimizer nothing, unless that takes over the unscaling."""
+    kinds: list[type] = [torch.amp.GradScaler, *torch.amp.GradScaler.__subclasses__()]
+    return [scaler for kind in kinds for scaler in live_instances(kind)]
+
+
+@_private("find the scale of a GradScaler", tested="2.11 and 2.14")
+def is_stepping(scaler: Any) -> bool:
+    """Whether it has unscaled gradients since its last `update`."""
+    return scaler.is_enabled() and bool(scaler._per_optimizer_states)
+
+
 _of_join = _private("follow DistributedDataParallel.join()", tested="2.6 and 2.14")
 
 

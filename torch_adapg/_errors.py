@@ -90,7 +90,7 @@ def is_domain_error(error: Exception) -> bool:
 
 
 def level_of_user() -> int:
-    """The `stacklevel` at which the caller's warning names a line outside this package."""
+    """The `stacklevel` at which the caller's warning names a line outside us and torch."""
     frames = traceback.walk_stack(inspect.currentframe())
-    names = (frame.f_globals.get("__package__") for frame, _ in frames)
-    return next((n for n, name in enumerate(names) if name != __package__), 1)
+    names = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames)
+    return next((n for n, name in enumerate(names) if name not in (__package__, "torch")), 1)

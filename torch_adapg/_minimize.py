@@ -98,6 +98,7 @@ def minimize(
 
     Args:
         optimizer: An `AdaPG`, an `AdaAMA` or a `PrimalDual`. It goes on from its present state.
+            An `AdaPG` whose options select no kind of step takes accelerated ones.
         closure: As for `step`. `AdaAMA` with an `argmin` and `PrimalDual` with no f need none.
         tol: By default 1e-8 (1e-6 for `PrimalDual`), or 1e-5 if any parameter has single precision.
         max_steps: The most steps to take.
@@ -109,7 +110,7 @@ def minimize(
         >>> import torch
         >>> from torch_adapg import AdaPG, minimize, prox
         >>> x = torch.zeros(2, requires_grad=True)
-        >>> optimizer = AdaPG([x], prox.NonNegative(), accelerate=True)
+        >>> optimizer = AdaPG([x], prox.NonNegative())
         >>> def closure():
         ...     optimizer.zero_grad()
         ...     loss = (x - torch.tensor([2.0, -1.0])).square().sum()
@@ -151,7 +152,7 @@ def minimize(
             row = result.objective, status.residual, status.step_size, result.evaluations
             for name, value in zip(columns, row):
                 result.history[name].append(value)
-            bar.advance(objective=result.objective, move=monitor.run().progress.relative_move)
+            bar.advance(objective=result.objective, move=monitor.relative_move)
             ending = verdict == "stalled" or (last and verdict != "converged")
             diverged = monitor.divergence(result.objective, tolerance.eps, ending=ending)
             stop = callback is not None and callback(result)
@@ -204,7 +205,7 @@ def _message(
         )
     remedies = [] if monitor.has_metric else ["pass accelerate=True"]
     remedies.append("center and scale the data")
-    move = monitor.run().progress.relative_move
+    move = monitor.relative_move
     fault = f"a step still moves x by {move:.3g} of its size"
     if optimality and (result.reason == "stalled" or not tolerance.tol < move < math.inf):
         fault = f"the objective may be {optimality.gap:.3g} or more above its least value"

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import json
-from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, is_dataclass
 from functools import reduce
 from typing import Any, TypeVar
 
 from ._diagnostics.changing_closure import ClosureCheck
+from ._diagnostics.clipping import Clipping
+from ._diagnostics.closure_proof import Fingerprint
 from ._diagnostics.misuse import LrCheck
-from ._errors import warn
+from ._errors import level_of_user, warn
 from ._methods import METHODS
 from ._methods.protocol import Method
 from ._problem import Report, Status
@@ -33,69 +34,89 @@ class Subproblem:
 
 @dataclass
 class Run:
-    """All groups hold the same one. It is saved as a table of names and values."""
+    """What every run has. It is saved as a table of names and values."""
 
     method: Method
-    progress: StepProgress = field(default_factory=StepProgress)
-    stopping: StoppingTest = field(default_factory=StoppingTest)
-    closure_check: ClosureCheck = field(default_factory=ClosureCheck)
     lr_check: LrCheck = field(default_factory=LrCheck)
-    subproblem: Subproblem = field(default_factory=Subproblem)
+    clipping: Clipping = field(default_factory=Clipping)
     evaluations: int = 0
-    closure_zeroes_in_place: bool = False  # Once that is shown, it is not tested again.
     is_pruned: bool = False  # It says that the last step had masks.
     warned: tuple[str, ...] = ()
 
-    def observe(self, report: Report, status: Status) -> None:
-        if report.rescaled:
-            self.progress, self.closure_check = StepProgress(), ClosureCheck()
-        self.progress.observe(report, status)
-
     def needs_no_loss(self, closure: object) -> bool:
         """Whether steps go by gradients alone. Under DDP, nothing else differs between ranks."""
-        return closure is None or self.method.stochastic
+        return closure is None
 
     def warn_once(self, topic: str, message: str) -> None:
         if topic not in self.warned:
-            warn(message, stacklevel=3)
+            warn(message, stacklevel=level_of_user())
             self.warned += (topic,)
+
+    def silence(self, *topics: str) -> None:
+        self.warned = tuple(sorted({*self.warned, *topics}))
 
     def numbers(self) -> dict[str, Any]:
         name = next(name for name, kind in METHODS.items() if type(self.method) is kind)
         return {"method": name, **dict(_items(self, ""))}
 
-    @classmethod
-    def loaded(cls, saved: dict[str, Any]) -> Run:
-        """A field that is not given gets its default, so that adding one needs no migration."""
-        numbers = dict(saved)
-        if (name := numbers.pop("method", None)) not in METHODS:
-            raise ValueError(f"the checkpoint has the method {name!r}, not one of {list(METHODS)}")
-        run = cls(METHODS[name]())
-        if unknown := numbers.keys() - dict(_items(run, "")).keys():
-            raise ValueError(f"the checkpoint is damaged: a run has no {sorted(unknown)}")
-        for key, value in numbers.items():
-            *path, last = key.split(".")
-            record, value = reduce(getattr, path, run), _plain(value)
-            # A device keeps its counts as floats.
-            setattr(record, last, int(value) if type(getattr(record, last)) is int else value)
-        return run
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """ZeRO and Lightning save live groups, which `weights_only=True` then has to accept."""
-        return OrderedDict, (saved_run(self.numbers()),)
+@dataclass
+class MiniBatchRun(Run):
+    # What the first step's closure gave at the end of that step, until the second has compared.
+    fingerprint: Fingerprint = field(default_factory=Fingerprint)
+
+    def needs_no_loss(self, closure: object) -> bool:
+        return not self.fingerprint.sketch
 
 
-def saved_run(numbers: dict[str, Any]) -> dict[str, str]:
+@dataclass
+class FixedRun(Run):
+    progress: StepProgress = field(default_factory=StepProgress)
+    stopping: StoppingTest = field(default_factory=StoppingTest)
+    closure_check: ClosureCheck = field(default_factory=ClosureCheck)
+    subproblem: Subproblem = field(default_factory=Subproblem)
+    closure_zeroes_in_place: bool = False  # Once that is shown, it is not tested again.
+    # It says that no option asked for these steps, so that they end if the closure changes.
+    is_provisional: bool = False
+    peak_loss: float = 0.0
+
+    def observe(self, report: Report, status: Status) -> None:
+        if report.rescaled:
+            self.progress, self.closure_check = StepProgress(), ClosureCheck()
+        self.progress.observe(report, status)
+        self.peak_loss = max(self.peak_loss, abs(status.loss))
+
+
+def new_run(kind: type[Method]) -> Any:
+    """A `MiniBatchRun` or a `FixedRun`, whichever this method needs."""
+    return (MiniBatchRun if kind.stochastic else FixedRun)(kind())
+
+
+def run_from(saved: dict[str, Any]) -> Run:
+    """A field that is not given gets its default, so that adding one needs no migration."""
+    numbers = dict(saved)
+    if (name := numbers.pop("method", None)) not in METHODS:
+        raise ValueError(f"the checkpoint has the method {name!r}, not one of {list(METHODS)}")
+    run = new_run(METHODS[name])
+    if unknown := numbers.keys() - dict(_items(run, "")).keys():
+        raise ValueError(f"the checkpoint is damaged: a run has no {sorted(unknown)}")
+    for key, value in numbers.items():
+        *path, last = key.split(".")
+        record, value = reduce(getattr, path, run), _plain(value)
+        # A device keeps its counts as floats.
+        setattr(record, last, int(value) if type(getattr(record, last)) is int else value)
+    return run
+
+
+def saved_run(numbers: dict[str, Any]) -> dict[str, Any]:
     """`torch.distributed.checkpoint` merges containers entry by entry, and loads a string whole."""
     return {"numbers": json.dumps(numbers, default=lambda tensor: tensor.tolist())}
 
 
 def numbers_of(run: Any) -> dict[str, Any]:
-    """Those of a live run, which ZeRO's `state_dict` has, or of a saved one in any format."""
-    if isinstance(run, Run):
-        return run.numbers()
+    """Those of a saved run in any format."""
     entries = dict(run if isinstance(run, dict) else getattr(run, "__dict__", {}))
-    return json.loads(entries["numbers"]) if "numbers" in entries else entries
+    return json.loads(entries["numbers"] or "{}") if "numbers" in entries else entries
 
 
 def _plain(value: Any) -> Any:

@@ -13,34 +13,55 @@ from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.testing import assert_close
 
 from torch_adapg import AdaPG, convert_checkpoint, linear_model, prox, weight_groups
+from torch_adapg._checkpoint.format_1 import MINI_BATCH
 from torch_adapg._checkpoint.migration import FORMAT
 
 from .. import linear_problems
-from ..models import INPUTS, MODES, TARGETS, distance_to_optimum, new_model, train, trained
+from ..models import (
+    INPUTS,
+    MODES,
+    TARGETS,
+    WEIGHTS,
+    distance_to_optimum,
+    loss_of,
+    new_model,
+    train,
+    trained,
+)
 from ..problems import assert_identical
 from ..programs import python
 from ..saving import (
     CHECKPOINTS,
+    assert_holds_state,
     load_folder,
     save_folder,
     through_torch_save,
 )
 
-FIRST_FORMAT = {"momentum": 2}  # Format 1 lacks these modes.
+FIRST_FORMAT = {"momentum": 2, "accelerated, found out": 4}  # Earlier formats lack these modes.
 EACH_FILE = [(m, version) for m in MODES for version in range(FIRST_FORMAT.get(m, 1), FORMAT + 1)]
 # Format 1 had a stopping verdict that could be false, and numbers that follow from saved tensors.
 FOUND_AFRESH = ("error", "first_residual", "first_norm", "gram", "reach")
 # Today's rule for mini-batch steps goes on from the last length, and has no use for these.
 RETIRED = ("correlation", "distance", "travel", "effort", "sum_of_squared_lr")
 RETIRED += ("peak_mean_squares", "fading")
-OLD_KEYS = {
-    "last_point_or_mean_square": "previous",
-    "was_stepped": "known",
-    "past_gradient": "previous_grad",
-    "last_residual": "residual",
-    "scale": "correction",
-    "typical_square": "level",
-    "start_sample": "start",
+# Mini-batch runs never read the records of a fixed objective, and no longer have them.
+OF_FIXED_OBJECTIVES = (
+    "progress",
+    "stopping",
+    "closure_check",
+    "subproblem",
+    "motion",
+    "closure_watch",
+)
+FORMAT_3_KEYS = {
+    "previous": "last_point_or_mean_square",
+    "known": "was_stepped",
+    "previous_grad": "past_gradient",
+    "residual": "last_residual",
+    "correction": "scale",
+    "level": "typical_square",
+    "start": "start_sample",  # These tensors are so small that the sample is all of it.
 }
 NEW_KEYS = "steps_at_zero", "mean_of_squares", "mean_subgradient"
 
@@ -57,35 +78,40 @@ def numbers_in(data):
     return [data] if isinstance(data, (int, float)) and math.isfinite(data) else []
 
 
-def saved_numbers(state_dict):
+def saved_numbers(state_dict, stochastic):
     """Those of the run and of the groups, in any format, but for the format's own."""
-    groups = [{**group, "format": 0} for group in state_dict["param_groups"]]
+    # A q and an r that were left out are now saved as None.
+    groups = [{**group, "format": 0, "q": 0, "r": 0} for group in state_dict["param_groups"]]
     if (version := state_dict["param_groups"][0]["format"]) == 1:
         run = {key: value for key, value in groups[0]["run"].items() if key not in FOUND_AFRESH}
+        run = {key: run[key] for key in MINI_BATCH.values()} if stochastic else run
         # Of each group's descent, a convex run reads only the run's total.
         return numbers_in([{**group, "descent": 0, "run": run} for group in groups])
-    return numbers_in([groups, json.loads(groups[0]["run"]["gram" if version == 2 else "numbers"])])
+    run = json.loads(groups[0]["run"]["gram" if version == 2 else "numbers"])
+    run = run[1] if version == 2 else run
+    kept = {k: v for k, v in run.items() if not (stochastic and k.startswith(OF_FIXED_OBJECTIVES))}
+    return numbers_in([[{**group, "run": 0} for group in groups], kept])
 
 
-def assert_loaded_whole(model, optimizer, saved):
+def assert_loaded_whole(mode, model, optimizer, saved):
     loaded, version = optimizer.state_dict(), saved["optimizer"]["param_groups"][0]["format"]
+    stochastic = "mini-batch" in mode
+    assert getattr(optimizer, "stochastic", False) == stochastic
     for index, state in saved["optimizer"]["state"].items():
         found = loaded["state"][index]
         if version < 3:
-            # These tensors are so small that the sample of their start is all of it.
-            found = {OLD_KEYS.get(k, k): v for k, v in found.items() if not k.startswith("format")}
-            found = {k: v for k, v in found.items() if k not in NEW_KEYS}
-            if "negative_subgradient" in found:
-                found["subgradient"] = -found.pop("negative_subgradient")
             # The step rule derives format 1's sum from the other buffers.
-            state = {k: v for k, v in state.items() if k != "weighted_sum"}
-            if "mean_square" in state:  # It shares a buffer with the last point of other steps.
-                mean_square = state.pop("mean_square")
-                state |= {"previous": mean_square} if optimizer.stochastic else {}
-            if "subgradient" not in found and "subgradient" in state:  # Its group has no prox.
-                assert not state.pop("subgradient").any()
-        assert_close(found, state, rtol=0, atol=0)
-    assert set(saved_numbers(saved["optimizer"])) <= set(saved_numbers(loaded))
+            state = {FORMAT_3_KEYS.get(k, k): v for k, v in state.items() if k != "weighted_sum"}
+            found = {k: v for k, v in found.items() if k not in NEW_KEYS}
+            if "mean_square" in state:  # Mini-batch steps have no more use for the last point.
+                mean_square, subgradient = state.pop("mean_square"), state.pop("subgradient")
+                state |= {"last_point_or_mean_square": mean_square} if stochastic else {}
+                state |= {"negative_subgradient": -subgradient} if subgradient.any() else {}
+                if not subgradient.any():  # Its group has no prox, or it is unused.
+                    assert not found.pop("negative_subgradient", subgradient).any()
+        assert_holds_state(found, state, max(version, 3))
+    before, after = (saved_numbers(each, stochastic) for each in (saved["optimizer"], loaded))
+    assert set(before) <= set(after)
     assert_identical(model.state_dict().values(), saved["model"].values())
 
 
@@ -118,7 +144,7 @@ def writer(mode, version):
 def test_a_checkpoint_of_each_format_loads_whole_and_goes_on(mode, version):
     saved, *run = writer(mode, version)
     model, optimizer = through_torch_save(mode, *run, None)
-    assert_loaded_whole(model, optimizer, saved)
+    assert_loaded_whole(mode, model, optimizer, saved)
     assert_goes_on(mode, model, optimizer)
 
 
@@ -131,7 +157,7 @@ def test_a_folder_of_each_format_loads_whole_once_it_is_converted(mode, version,
         with pytest.raises(dcp.CheckpointException, match="needs convert_checkpoint"):
             load_folder(mode, folder, flat)
     convert_checkpoint(folder, tmp_path / "new")
-    assert_loaded_whole(*load_folder(mode, tmp_path / "new", flat), saved)
+    assert_loaded_whole(mode, *load_folder(mode, tmp_path / "new", flat), saved)
 
 
 @pytest.mark.parametrize(("mode", "version"), EACH_FILE)
@@ -139,10 +165,10 @@ def test_a_full_state_dict_of_each_format_loads_whole_and_directly(mode, version
     saved, model, old = writer(mode, version)
     _, state = get_state_dict(model, old, options=StateDictOptions(full_state_dict=True))
     (optimizer := MODES[mode](model)).load_state_dict(state)
-    assert_loaded_whole(model, optimizer, saved)
+    assert_loaded_whole(mode, model, optimizer, saved)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_partial_load_of_an_old_folder_names_the_conversion(version, tmp_path):
     save_folder(*writer("plain", version)[1:], tmp_path, flat=False)
     with pytest.raises(ValueError, match="needs convert_checkpoint"):
@@ -183,7 +209,7 @@ def test_objects_pickled_in_format_1_load_and_go_on():
 
 def test_objects_pickled_in_format_2_load_and_go_on():
     pickled, saved = load("2_pickled"), load(2)
-    for mode in MODES:
+    for mode in (mode for mode, version in EACH_FILE if version == 2):
         model, optimizer = pickled[mode]
         (twin := MODES[mode](new_model())).load_state_dict(saved[mode]["optimizer"])
         assert optimizer.step_size == pytest.approx(twin.step_size, rel=1e-3)
@@ -197,6 +223,35 @@ def test_objects_pickled_in_format_2_load_and_go_on():
     assert (pickled["result"].reason, pickled["result"].steps) == ("callback", 3)
     path = linear_model.Lasso().path(linear_problems.X, linear_problems.Y, alphas=3)
     assert_close(pickled["path"].coefs, path.coefs, atol=1e-2, rtol=0)
+
+
+@pytest.mark.parametrize("mode", [mode for mode, version in EACH_FILE if version == 3])
+def test_objects_pickled_in_format_3_go_on_in_their_mode(mode):
+    model, optimizer = load("3_pickled")[mode]
+    assert_goes_on(mode, model, optimizer)
+    assert getattr(optimizer, "stochastic", False) == ("mini-batch" in mode)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_the_papers_steps_that_were_found_out_go_on_with_no_closure_and_no_option(version):
+    saved = load(version)["plain, found out"]
+    (model := new_model(1)).load_state_dict(saved["model"])
+    optimizer = AdaPG(weight_groups(model, prox.L1(WEIGHTS)))
+    optimizer.load_state_dict(saved["optimizer"])
+    for _ in range(300):
+        optimizer.zero_grad()
+        loss_of(model, INPUTS, TARGETS).backward()
+        optimizer.step()
+    assert not optimizer.stochastic and distance_to_optimum("plain, found out", model) < 1e-4
+
+
+@pytest.mark.parametrize("steps", [0, 1, 2])
+def test_a_run_that_was_saved_in_the_midst_of_the_guess_goes_on_as_a_new_one(steps):
+    model, optimizer = load("3_pickled")[f"guessing, {steps}"]
+    new = AdaPG(weight_groups(twin := copy.deepcopy(model), prox.L1(0.05)))
+    assert_identical(
+        *(train("mini-batch", *run, range(5)) for run in [(model, optimizer), (twin, new)])
+    )
 
 
 @pytest.mark.slow
@@ -213,7 +268,7 @@ def one_rank():
     dist.destroy_process_group()
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("mode", ["plain", "accelerated", "mini-batch, found out"])
 def test_a_checkpoint_that_zero_wrote_loads_and_goes_on(mode, version, one_rank):
     """ZeRO writes into the state and the groups directly, with no call of `load_state_dict`."""
@@ -222,6 +277,7 @@ def test_a_checkpoint_that_zero_wrote_loads_and_goes_on(mode, version, one_rank)
     zero = ZeroRedundancyOptimizer(weight_groups(model, prox.L1(0.05)), AdaPG)
     zero.load_state_dict(saved["optimizer"])
     assert zero.optim.step_size == saved["step_size"]
+    assert zero.optim.stochastic == ("mini-batch" in mode)
     assert_goes_on(mode, model, zero)
 
 

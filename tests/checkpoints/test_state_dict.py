@@ -57,8 +57,8 @@ def test_saved_keys_say_what_they_hold():
     model, optimizer = trained("plain", 2)
     point, saved = model.weight.detach().clone(), optimizer.state_dict()
     train("plain", model, optimizer, [2])
-    assert_identical([saved["state"][0]["last_point_or_mean_square"]], [point])
-    assert_identical([saved["state"][0]["past_gradient"]], [model.weight.grad])
+    assert_identical([saved["state"][0]["last_point"]], [point])
+    assert_identical([saved["state"][0]["last_gradient"]], [model.weight.grad])
     run = json.loads(optimizer.state_dict()["param_groups"][0]["run"]["numbers"])
     assert (run["method"], run["method.sizes.iteration"], run["evaluations"]) == ("plain", 3, 3)
     assert run["method.sizes.current"] == optimizer.step_size
@@ -96,7 +96,7 @@ def test_foreign_checkpoints_are_refused_and_change_nothing(mode):
     model, optimizer = trained(mode, 3)
     newer, reshaped = (copy.deepcopy(trained(mode, 1)[1].state_dict()) for _ in range(2))
     newer["param_groups"][0]["format"] += 1
-    reshaped["state"][1]["last_point_or_mean_square"] = torch.zeros(7)
+    reshaped["state"][1] |= dict.fromkeys(("last_point", "mean_square"), torch.zeros(7))
     before = snapshot(optimizer)
     for state, message in [
         (torch.optim.Adam(model.parameters()).state_dict(), "another optimizer"),

@@ -32,20 +32,20 @@ class ByHand:
 @pytest.mark.parametrize(
     ("lr", "schedule", "peak"),
     [
-        (1e-3, None, "0.001"),
-        (0.01, lambda o: schedulers.CosineAnnealingLR(o, 60), "0.01"),
-        (5e-5, warm_up, "5e-05"),
+        (0.03, None, "0.03"),
+        (0.02, lambda o: schedulers.CosineAnnealingLR(o, 60), "0.02"),
+        (0.05, warm_up, "0.05"),
         (1.0, lambda o: schedulers.OneCycleLR(o, 1e-2, 61), "0.01"),
         (1.0, lambda o: schedulers.CyclicLR(o, 1e-4, 1e-2, 20), "0.01"),
         (0.1, None, None),
         (1.0, warm_up, None),
         (1.0, ByHand, None),
         (1.0, lambda o: schedulers.ExponentialLR(o, 0.5), None),
-        (1e-3, lambda o: schedulers.OneCycleLR(o, 1.0, 61), None),
+        (0.03, lambda o: schedulers.OneCycleLR(o, 1.0, 61), None),
         (1.0, lambda o: schedulers.CyclicLR(o, 1e-4, 1.0, 20), None),
     ],
 )
-def test_an_lr_meant_for_adam_is_named_once(lr, schedule, peak, stochastic):
+def test_a_low_peak_of_lr_is_named_once(lr, schedule, peak, stochastic):
     x = variable(3, value=1.0)
     optimizer = AdaPG([x], lr=lr, stochastic=stochastic)
     scheduler = schedule and schedule(optimizer)
@@ -62,10 +62,29 @@ def test_an_lr_meant_for_adam_is_named_once(lr, schedule, peak, stochastic):
     assert all(f"at most {peak}," in text and "multiplier" in text for text in said)
 
 
-def test_a_low_lr_for_one_group_is_deliberate():
-    a, b = variable(1, value=1.0), variable(1, value=1.0)
-    run(AdaPG([{"params": [a], "lr": 1e-3}, {"params": [b]}]), lambda: (a * a + b * b).sum(), 5)
-    assert b.abs() < 0.1 < 0.9 < a
+@pytest.mark.parametrize("lr", [0.01, 1e-3, 5e-5, torch.tensor(2.0**-10)])
+@pytest.mark.parametrize("options", [{}, {"stochastic": True}, {"accelerate": True}], ids=str)
+def test_an_lr_that_was_meant_for_adam_is_refused_wherever_it_is_given(lr, options):
+    a, b, message = variable(1), variable(1), f"step_size={float(lr):g}"
+    with pytest.raises(ValueError, match=message):
+        AdaPG([a], lr=lr, **options)
+    with pytest.raises(ValueError, match=message):
+        AdaPG([{"params": [a]}, {"params": [b], "lr": lr}], **options)
+    with pytest.raises(ValueError, match=message):
+        AdaPG([a], **options).add_param_group({"params": [b], "lr": lr})
+    with pytest.raises(TypeError, match=f"step_size={float(lr)}"):
+        AdaPG([a], float(lr), **options)
+
+
+def test_a_step_size_a_scheduler_or_a_checkpoint_may_have_any_lr():
+    a, b = variable(1), variable(1)
+    AdaPG([{"params": [a], "lr": 0.0}, {"params": [b], "lr": 1e-3, "step_size": 1.0}])
+    optimizer = AdaPG([a])
+    schedulers.ConstantLR(optimizer, 1e-3)
+    (twin := AdaPG([a])).load_state_dict(optimizer.state_dict())
+    # Lightning's fine-tuning callbacks add a group with a tenth of the present lr.
+    twin.add_param_group({"params": [b], "lr": 1e-4})
+    assert [group["lr"] for group in twin.param_groups] == [1e-3, 1e-4]
 
 
 def test_a_scheduler_on_adaama_is_named():

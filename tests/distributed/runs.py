@@ -14,6 +14,7 @@ OPTIONS = {
     "plain": {"stochastic": False},
     "momentum": {"accelerate": "momentum"},
     "accelerated": {"accelerate": True},
+    "accelerated, found out": {},
     "mini-batch": {"stochastic": True, "weight_decay": 0.1},
     "mini-batch, found out": {},
     "mini-batch, capturable": {"capturable": True},

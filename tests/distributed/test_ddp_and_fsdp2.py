@@ -144,9 +144,7 @@ def test_all_ranks_notice_batches_that_change_on_one(kind, changes):
     model, optimizer = spread(kind, lambda model: AdaPG(model.parameters()))
     for step in range(4):
         rows = slice(step * changes * dist.get_rank(), None, 4)
-        optimizer.zero_grad()
-        loss_of(model, INPUTS[rows], TARGETS[rows]).backward()
-        optimizer.step()
+        optimizer.step(closure_of(optimizer, lambda: loss_of(model, INPUTS[rows], TARGETS[rows])))
     assert optimizer.stochastic == changes
 
 

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 from torch_adapg import AdaPG, AdaPGWarning, NonFiniteError, minimize, prox, weight_groups
 
 from ..digits import DIGITS, PIXELS, held_out_accuracy
-from ..problems import Lasso, closure_of, run, snapshot, variable
+from ..problems import closure_of, run, snapshot, variable
 
 
 def network(*middle):
@@ -96,38 +96,10 @@ def test_with_no_scheduler_the_step_follows_a_vanishing_gradient_down():
     assert last_move(1e-3) < last_move(1) / 5
 
 
-@pytest.mark.parametrize("written_by_hand", [False, True])
-def test_the_plain_first_step_is_taken_back_unless_the_user_has_moved_on(written_by_hand):
-    start, gradients = torch.randn(40).double(), torch.randn(3, 40).double()
-    x, declared = start.clone().requires_grad_(), start.clone().requires_grad_()
-    declared.grad = gradients[0]
-    AdaPG([declared], prox.L1(0.1), weight_decay=0.5, stochastic=True).step()
-    optimizer = AdaPG([x], prox.L1(0.1), weight_decay=0.5)
-    for step, x.grad in enumerate(gradients):
-        optimizer.step()
-        if written_by_hand and not step:
-            x.data.fill_(7.0)
-    assert optimizer.stochastic
-    if written_by_hand:
-        assert (x - 7).abs().max() < 0.5
-    else:
-        torch.testing.assert_close(x, declared, atol=1e-12, rtol=0)
-
-
 def test_mini_batches_declared_fixed_get_a_warning():
     model = network()
     with pytest.warns(AdaPGWarning, match="collapsed.*stochastic=True"):
         train(model, AdaPG(model.parameters(), stochastic=False), 150, decay=False)
-
-
-def test_fixed_objective_stays_on_the_papers_iteration_for_one_extra_call():
-    problem, ends = Lasso(), {}
-    for stochastic in (False, None):
-        x, calls = variable(20), []
-        optimizer = AdaPG([x], prox.L1(2.0), initial_step=1e-3, stochastic=stochastic)
-        run(optimizer, lambda x=x, calls=calls: calls.append(1) or problem.f(x), 60)
-        ends[stochastic] = x.tolist(), len(calls)
-    assert ends[None] == (ends[False][0], 61)
 
 
 @pytest.mark.parametrize("stochastic", [True, None])
@@ -150,7 +122,7 @@ def test_extra_calls_leave_no_trace(stochastic):
         assert optimizer.step(closure) == loss
         assert torch.equal(torch.get_rng_state(), after_one_call)
         assert_close(([p.grad for p in model.parameters()], list(model.buffers())), expected)
-        assert len(calls) <= (1 if stochastic or step > 1 else 9)
+        assert len(calls) <= (1 if stochastic or step else 2)
     assert optimizer.stochastic
 
 

@@ -88,7 +88,7 @@ def test_large_tensors_are_cut_into_blocks_without_changing_the_step(g):
 def test_step_on_existing_gradients_finds_its_own_step_size():
     # As with torch.optim, it needs no requires_grad.
     problem, x = Lasso(), torch.zeros(20).double()
-    optimizer = AdaPG([x], prox.L1(2e6))
+    optimizer = AdaPG([x], prox.L1(2e6), stochastic=False)
     for _ in range(500):
         x.grad = 1e6 * problem.gradient(x.detach())
         assert optimizer.step() is None
@@ -218,7 +218,7 @@ def test_incurable_nan_raises_and_changes_nothing(options, steps, fault):
         ({"initial_step": 0}, "initial_step.*0"),
         ({"initial_step": math.inf}, "initial_step.*inf"),
         ({"lr": -1}, "lr.*-1"),
-        ({"prox": 0.1}, "prox.*0.1"),
+        ({"prox": 0.1}, "prox.*step_size=0.1"),
         ({"prox": prox.L1}, "class L1"),
         ({"prox": [prox.L1(), prox.L2()]}, "AdaAMA"),
         ({"schedule": 3}, "schedule.*3"),
@@ -264,7 +264,7 @@ def test_prox_of_the_wrong_shape_raises_and_changes_nothing(options):
 @pytest.mark.parametrize("g", [prox.L1(2.0), lambda x, step: soft(x, 2 * step)])
 def test_accelerated_steps_descend_and_need_fewer_calls(g):
     problem, x = Lasso(), variable(20)
-    plain = fit(x, g, lambda: problem.f(x))
+    plain = fit(x, g, lambda: problem.f(x), stochastic=False)
     x = variable(20)
     optimizer = AdaPG([x], g, accelerate=True)
     closure, values = closure_of(optimizer, lambda: problem.f(x)), []

@@ -275,8 +275,8 @@ def test_what_it_cannot_do_is_refused_or_warned_of():
             start(None, capturable=True, **options)
     with pytest.raises(TypeError, match="'yes'"):
         start(None, capturable="yes")
-    with pytest.warns(AdaPGWarning, match="step_size=0.001"):
-        start(None, capturable=True, lr=1e-3)
+    with pytest.warns(AdaPGWarning, match="step_size=0.05"):
+        start(None, capturable=True, lr=0.05)
     optimizer = start(None, capturable=True, stochastic=None)
     with pytest.raises(ValueError, match=r"capturable=True.*stochastic=False"):
         optimizer.load_state_dict(start(None, stochastic=False).state_dict())

@@ -56,7 +56,7 @@ def test_state_follows_model_to(mode, device):
     reference = new_model().to(device, torch.float32)
     found = train(mode, model.to(device, torch.float32), optimizer, range(3))
     assert_identical(found, train(mode, reference, MODES[mode](reference), range(3)))
-    if "mini-batch" in mode or mode == "plain, found out":
+    if "mini-batch" in mode or "found out" in mode:
         assert train(mode, model.bfloat16(), optimizer, [3])[0].isfinite().all()
         assert optimizer.stochastic
     else:

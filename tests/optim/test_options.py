@@ -30,7 +30,7 @@ def test_weight_decay_on_a_fixed_objective_is_a_term_of_the_loss():
 def test_weight_decay_of_a_group_gives_ridge_regression(accelerate):
     problem, a, b = Lasso(), variable(12), variable(8)
     groups = [{"params": [a]}, {"params": [b], "weight_decay": 0.0}]
-    optimizer = AdaPG(groups, weight_decay=5, accelerate=accelerate)
+    optimizer = AdaPG(groups, weight_decay=5, accelerate=accelerate, stochastic=False)
     closure = closure_of(optimizer, lambda: problem.f(torch.cat([a, b])))
     for _ in range(5):
         assert closure().item() == pytest.approx(optimizer.step(closure).item())

@@ -21,7 +21,7 @@ from ..audit import audited
 from ..models import INPUTS, TARGETS, primal_dual_run
 from ..optional import cp
 from ..problems import assert_identical, assert_same, closure_of, outcome, snapshot, variable
-from ..saving import CHECKPOINTS
+from ..saving import CHECKPOINTS, assert_holds_state
 
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 
@@ -195,7 +195,10 @@ def test_the_file_of_each_format_resumes(version):
     model, optimizer, closure = primal_dual_run(0)
     model.load_state_dict(saved[0])
     optimizer.load_state_dict(saved[1])
-    assert_close(optimizer.state_dict()["state"], saved[1]["state"], atol=0, rtol=0)
+    for found, state in zip(
+        *(each["state"].values() for each in (optimizer.state_dict(), saved[1]))
+    ):
+        assert_holds_state(found, state, version)
     assert optimizer._run.method.status.iteration == 12
     weight, bias = cp.Variable((3, 5)), cp.Variable((1, 3))
     misfit = cp.sum_squares(INPUTS.numpy() @ weight.T + bias - TARGETS.numpy()) / TARGETS.numel()

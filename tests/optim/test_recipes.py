@@ -1,7 +1,6 @@
 """What people do with Adam in torch's recipes. It must change no iterate."""
 
 import io
-import json
 
 import numpy as np
 import pytest
@@ -98,7 +97,4 @@ def test_live_groups_load_with_weights_only(g):
     train("mini-batch", model, optimizer, range(3))
     torch.save(optimizer.param_groups, file := io.BytesIO())
     (group,) = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
-    assert (
-        repr(group["prox"]) == repr(g)
-        and json.loads(group["run"]["numbers"])["method.iteration"] == 3
-    )
+    assert repr(group["prox"]) == repr(g)

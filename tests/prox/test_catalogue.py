@@ -340,23 +340,19 @@ class Shrink(prox.Operator):
         return 0.5 * x.abs().sum()
 
 
-class ShrinkByOlderHooks(prox.Operator):
-    _prox, _value = Shrink.compute_prox, Shrink.compute_value
-
-
 class ShrinkDirectly(prox.Operator):
     elementwise, prox, __call__ = True, Shrink.compute_prox, Shrink.compute_value
 
 
 class HalfOfL1(prox.L1):
-    def _prox(self, x, step):
-        return super()._prox(x, step / 2)
+    def compute_prox(self, x, step):
+        return super().compute_prox(x, step / 2)
 
     def compute_value(self, x):
         return super().compute_value(x) / 2
 
 
-@pytest.mark.parametrize("subclass", [Shrink, ShrinkByOlderHooks, ShrinkDirectly, HalfOfL1])
+@pytest.mark.parametrize("subclass", [Shrink, ShrinkDirectly, HalfOfL1])
 def test_a_users_subclass_drives_adapg_and_combines(subclass):
     target, x, g = torch.tensor([3.0, -0.2, 0.7]).double(), variable(3), subclass()
     optimizer = AdaPG([x], g)

@@ -25,7 +25,7 @@ Normal, MultivariateNormal = (
 )
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 OPTIMIZERS = {
-    "plain": AdaPG,
+    "plain": partial(AdaPG, stochastic=False),
     "momentum": lambda *given: AdaPG(*given, accelerate="momentum"),
     "accelerated": lambda *given: AdaPG(*given, accelerate=True),
     "primal-dual": lambda x, g: PrimalDual(x, terms=[(g, None)]),

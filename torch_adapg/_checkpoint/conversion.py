@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 
-from .._problem import PAST_GRADIENT
-from .._run import saved_run
-from .migration import IMPLIED_OPTIONS, rekeyed_group, rekeyed_state
-from .state_dict import saved_state
+from .._run import run_from, saved_run
+from .distributed import fit_to_fresh_optimizer
+from .migration import FORMAT, IMPLIED_OPTIONS, migrated
+from .state_dict import empty_run, saved_state
 
 
 def convert_checkpoint(source: str | os.PathLike[str], destination: str | os.PathLike[str]) -> None:
@@ -74,12 +74,22 @@ def _convert(tree: Any) -> int:
     return count
 
 
-def _convert_optimizer(state: dict[str, Any], groups: list[dict[str, Any]]) -> int:
-    ours = [i for i, group in enumerate(groups) if group.get("optimizer") in IMPLIED_OPTIONS]
-    for index in ours:
-        groups[index] = rekeyed_group(groups[index])
-        groups[index]["run"] = saved_run(groups[index]["run"])
-        for name in state.keys() & map(str, groups[index]["params"]):
-            found = rekeyed_state(state[name])
-            state[name] = saved_state(found, found[PAST_GRADIENT])
+def _convert_optimizer(states: dict[str, Any], groups: list[dict[str, Any]]) -> int:
+    ours = [group for group in groups if group.get("optimizer") in IMPLIED_OPTIONS]
+    if not ours or ours[0]["format"] == FORMAT:
+        return len(ours)
+    names = {key: str(key) for group in ours for key in group["params"] if str(key) in states}
+    found = {key: states[name] for key, name in names.items()}
+    # A folder does not say whether a prox is convex, which only steers one step of format 1.
+    new_groups, found, numbers = migrated(ours, found, convex=[True] * len(ours))
+    method = run_from(numbers).method
+    like = {key: state[method.Buffers.GRADIENT] for key, state in found.items()}
+    found = {key: saved_state(state, like[key]) for key, state in found.items()}
+    for group, new in zip(ours, new_groups):
+        group.clear()
+        # A flat folder has a group for each parameter, and any of them may be the first.
+        group.update(new, format=FORMAT, run=empty_run() | saved_run(numbers))
+        if group["optimizer"] == "AdaPG" and not method.stochastic:
+            fit_to_fresh_optimizer(group, found, like)
+    states.update({names[key]: state for key, state in found.items()})
     return len(ours)

@@ -6,18 +6,18 @@ from torch import Tensor
 
 from .._distributed import local, whole
 from .._methods.minibatch.sample import empty_sample, fill_sample_
-from .._problem import NO_OPTIONS, PAST_GRADIENT, POINT_OR_SQUARE
-from .._run import Run, numbers_of
-from . import format_1, format_2
+from .._problem import NO_OPTIONS
+from .._run import numbers_of
+from . import format_1, format_2, format_3
 
-FORMAT = 3
+FORMAT = 4
 MIGRATED_RUNS = {1: format_1.migrated_run, 2: format_2.migrated_run}
 # Format 1 had other contents under two of these. Its "correction" stays unread until a metric
 # replaces it, and its "level" is of the order of the typical square, which it starts off.
 RENAMED_STATE = {
-    "previous": POINT_OR_SQUARE,
+    "previous": "last_point_or_mean_square",
     "known": "was_stepped",
-    "previous_grad": PAST_GRADIENT,
+    "previous_grad": "past_gradient",
     "residual": "last_residual",
     "correction": "scale",
     "level": "typical_square",
@@ -45,17 +45,42 @@ def check_format(version: Any) -> None:
         )
 
 
-def rekeyed_state(state: dict[str, Any]) -> dict[str, Any]:
+def migrated(
+    groups: list[dict[str, Any]], states: dict[Any, Any], convex: list[bool]
+) -> tuple[list[dict[str, Any]], dict[Any, Any], dict[str, Any]]:
+    """Today's groups, states and numbers. `convex` says for each group whether its prox is."""
+    # A partial load of an older folder leaves what the fresh optimizer had under today's keys.
+    is_partial = isinstance(groups[0].get("run"), dict) and "buffers" in groups[0]["run"]
+    groups = list(map(_rekeyed_group, groups))
+    if groups[0]["format"] == FORMAT:
+        return groups, states, groups[0]["run"]
+    try:
+        if is_partial:
+            raise KeyError("the buffers of that format")
+        old = _run_in_format_3(groups, convex)
+        groups = list(map(format_3.migrated_group, groups))
+        numbers = format_3.migrated_run(old, groups[0])
+    except (TypeError, ValueError, KeyError) as error:
+        raise ValueError(
+            f"the checkpoint is damaged: its run cannot be read ({error!r}). A folder that an "
+            f"older release wrote with torch.distributed.checkpoint needs convert_checkpoint."
+        ) from None
+    methods = old["method"], numbers["method"]
+    states = {k: format_3.migrated_state(_in_format_3(own), *methods) for k, own in states.items()}
+    return groups, states, numbers
+
+
+def _in_format_3(state: dict[str, Any]) -> dict[str, Any]:
     """Mini-batch steps have no more use for the last point, or for format 1's "weighted_sum"."""
     state = {RENAMED_STATE.get(k, k): value for k, value in state.items() if k != "weighted_sum"}
-    if "mean_square" in state:
+    if "subgradient" in state:
         # The live state of a run that may yet switch to mini-batches has `None` for its buffers.
         mean_square, u = state.pop("mean_square"), state.pop("subgradient")
         has_entries = state["batches"] and mean_square.numel()
         mean = whole(local(mean_square), mean_square).real.mean() if has_entries else 0.0
         state["negative_subgradient"] = None if u is None else -u
         state |= {"steps_at_zero": 0, "mean_of_squares": float(mean), "mean_subgradient": 0.0}
-        state |= {POINT_OR_SQUARE: mean_square} if state["batches"] else {}
+        state |= {"last_point_or_mean_square": mean_square} if state["batches"] else {}
     # FullyShardedDataParallel keeps all of the start, and every other run a sample.
     if "start" in state and "batches" in state:
         start = state["start_sample"] = state["start"]
@@ -64,8 +89,8 @@ def rekeyed_state(state: dict[str, Any]) -> dict[str, Any]:
     return state
 
 
-def rekeyed_group(group: dict[str, Any]) -> dict[str, Any]:
-    """It has today's keys, but keeps its version: migrating its run needs all groups."""
+def _rekeyed_group(group: dict[str, Any]) -> dict[str, Any]:
+    """It has today's keys, and its run as a table. It keeps its version."""
     check_format(group.get("format"))
     numbers = numbers_of(group.get("run"))
     numbers |= {f"group.{key}": group[key] for key in RETIRED_GROUP_KEYS if key in group}
@@ -76,16 +101,10 @@ def rekeyed_group(group: dict[str, Any]) -> dict[str, Any]:
     return kept | {"run": numbers}
 
 
-def loaded_run(groups: list[dict[str, Any]], convex: list[bool]) -> Run:
-    """The run in rekeyed groups. `convex` says for each group whether its prox is."""
-    try:
-        migrate = MIGRATED_RUNS.get(groups[0]["format"])
-        numbers = migrate(groups, convex) if migrate else groups[0]["run"]
-        if migrate and numbers["method"] == "mini-batch":
-            numbers["method.least_ramp"] = 1.0  # Its penalty is in force already.
-    except (TypeError, ValueError, KeyError) as error:
-        raise ValueError(
-            f"the checkpoint is damaged: its run cannot be read ({error!r}). A folder that an "
-            f"older release wrote with torch.distributed.checkpoint needs convert_checkpoint."
-        ) from None
-    return Run.loaded(numbers)
+def _run_in_format_3(groups: list[dict[str, Any]], convex: list[bool]) -> dict[str, Any]:
+    if (migrate := MIGRATED_RUNS.get(groups[0]["format"])) is None:
+        return groups[0]["run"]
+    numbers = migrate(groups, convex)
+    if numbers["method"] == "mini-batch":
+        numbers["method.least_ramp"] = 1.0  # Its penalty is in force already.
+    return numbers

@@ -7,8 +7,6 @@ import torch
 from torch import Tensor
 
 from .._distributed import is_sharded, local, part_of, whole
-from .._methods import choose_method
-from .._run import Run, saved_run
 from .migration import FORMAT
 
 CODE_OPTIONS = ("prox", "operator", "argmin")  # Only their names are saved.
@@ -22,20 +20,20 @@ BOOKKEEPING_KEYS = {"optimizer", "format", "run"}
 FORMAT_KEY = f"format {FORMAT}; an older folder needs convert_checkpoint from torch_adapg"
 
 
-def bookkeeping(optimizer_name: str, run: Run) -> dict[str, Any]:
-    """The entries of a live group that are no options."""
-    return {"optimizer": optimizer_name, "format": FORMAT, "run": run}
+def bookkeeping(optimizer_name: str) -> dict[str, Any]:
+    """The entries of a live group that are no options.
+
+    "run" is empty. A flat `torch.distributed.checkpoint` loads only the keys that a live group has.
+    """
+    return {"optimizer": optimizer_name, "format": FORMAT, "run": {}}
 
 
 def saved_state(state: dict[str, Any], like: Tensor, mask: Tensor | None = None) -> dict[str, Any]:
-    """A reserved buffer is saved as zeros, because a fresh optimizer has to offer room for it."""
     if state.get(MASK, False) is None:
         state = state | {MASK: torch.zeros_like(like, dtype=torch.bool)}
         if mask is not None:
             local(state[MASK]).copy_(mask)
-    reserved = [key for key in state if state[key] is None]
-    zeros = choose_method(stochastic=True).Buffers.fresh(like) if reserved else {}
-    return {FORMAT_KEY: FORMAT, **state, **{key: zeros[key] for key in reserved}}
+    return {FORMAT_KEY: FORMAT, **state}
 
 
 def pruning_state(state: dict[str, Any]) -> dict[str, Any]:
@@ -49,11 +47,15 @@ def loaded_mask(saved: dict[str, Any], like: Tensor, label: Any) -> Tensor | Non
 
 
 def saved_group(group: dict[str, Any]) -> dict[str, Any]:
-    """A group that `torch.load(weights_only=True)` accepts."""
+    """A group that `torch.load(weights_only=True)` accepts. Only the first gets numbers."""
     saved = {key: _plain(value) for key, value in group.items()}
     for key in filter(group.__contains__, CODE_OPTIONS):
         saved[key] = "" if group[key] is None else type(group[key]).__name__
-    return {**saved, "run": saved_run(group["run"].numbers())}
+    return {**saved, "run": empty_run()}
+
+
+def empty_run() -> dict[str, Any]:
+    return {"numbers": "", "buffers": ()}
 
 
 def _plain(value: Any) -> Any:
@@ -95,8 +97,8 @@ def filled(template: dict[str, Any], saved: dict[str, Any], label: Any) -> dict[
                 "Build the optimizer as the run that saved it did."
             )
         value = saved[key]
-        if blank is None:
-            continue
+        if isinstance(value, Tensor) and value.shape == (1,) and getattr(blank, "ndim", 1) == 0:
+            value = value[0]  # See `fit_to_fresh_optimizer`.
         if not isinstance(blank, Tensor):
             template[key] = type(blank)(value)
         elif not isinstance(value, Tensor) or value.shape != blank.shape:

@@ -1,1 +1,1 @@
-"""The test for a changing closure, and warnings about misuse."""
+"""What the loop around the optimizer does: its closure, its clipping, and its mistakes."""

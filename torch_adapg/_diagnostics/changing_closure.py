@@ -1,33 +1,46 @@
-"""The test for a closure that changes between steps, as with mini-batches or dropout."""
+"""The tests for a closure that changes between steps, once steps assume that it does not."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from .._problem import Problem, Report, Status
-from .same_point import POINT_ROUNDINGS, Sketch, reevaluate
+from .._distributed import GlobalSums
+from .._kernels.blocks import blocks, dot, flat
+from .._problem import Evaluation, Problem, Report, measure
 
 KINKS = "kinks"  # This is the topic of the warning that a fixed closure does not look smooth.
-EARLY = 10  # A switch to mini-batch steps within so many has cost nothing, and needs no warning.
-CHANGING = "the gradient keeps changing however short the steps become"
+COLLAPSED = "collapse"  # This is the topic of the warning that the step size has collapsed.
 CHANGE_WEIGHT = 0.25  # The newest ‖d‖ has this weight in its running average.
+POINT_ROUNDINGS = 100.0  # A change of ∇f that so many roundings of x would explain is no evidence.
 GRADIENT_ROUNDINGS = 1e3  # A change of ∇f under this many roundings of its peak is no evidence.
 BRAKING = 0.5  # Above this γL, the rule holds the step size back.
 FADED = 0.1  # An average ‖d‖ under this share of its peak shows that short steps did help.
 QUIET_STEPS = 10  # A window ends when its quiet steps outnumber the noisy ones by this many.
 NOISY_STEPS = 15  # A smooth objective never gives so many noisy steps in one descent of γ.
 COLLAPSE = 1e-3  # The step size has collapsed at this share of the window's first one.
-REAL_CHANGE = 1e-3  # Sums in another order, as on a GPU, change ∇f by less than this share.
+REAL_CHANGE = 1e-3  # Sums in another order, as on a GPU, change f and ∇f by less than this share.
 # A new batch changes the gradient by more than this share. Half precision and atomics do not.
 BATCH_CHANGE = 0.03
 BATCH_CHANGE_OF_PEAK = 5e-3  # Near a solution the gradient vanishes, and its noise does not.
-SAME = 1e-5  # A change under this share of the gradient is no reason to check again.
-NEXT_CHECK = 5  # A later check waits at least so many steps, for a batch's part to stand out.
 HALF_PRECISION = 2**-7  # This is the eps of bfloat16.
 
-Warn = Callable[[str, str], None]  # It takes a topic and a message.
-Outcome = Literal["changed", "noisy", "same"]
+
+class ClosureChanged(Exception):
+    """It ends a step on a fixed objective, and leaves the variables where that step began."""
+
+
+class Difference(NamedTuple):
+    """Between the stored gradient, and the one that the closure gives there now."""
+
+    change: float = 0.0
+    gradient_norm: float = 0.0
+    explained: float = 0.0  # Rounding explains this much of the change.
+
+    @property
+    def is_real(self) -> bool:
+        return self.change > REAL_CHANGE * self.gradient_norm + self.explained
 
 
 @dataclass
@@ -38,12 +51,9 @@ class ClosureCheck:
     not, so the rule brakes at every step. It counts such noisy steps in a window.
     """
 
-    needs_check: bool = False
-    collapsed: bool = False  # It says that a collapse of the step size asks for the check.
+    collapsed: bool = False  # It says that a collapse of the step size awaits an explanation.
     # It says that half precision in the closure would explain that collapse.
     is_slight: bool = False
-    steps_to_check: int = 0  # It is 0 if no check is planned.
-    sketch: Sketch = field(default_factory=Sketch)
     peak_step_size: float = 0.0
     peak_gradient: float = 0.0
     average_change: float = 0.0
@@ -54,9 +64,6 @@ class ClosureCheck:
     peak_change: float = 0.0
 
     def observe(self, report: Report) -> None:
-        if self.steps_to_check:
-            self.steps_to_check -= 1
-            self.needs_check |= not self.steps_to_check
         if (secant := report.secant) is None:
             return
         step, change = report.secant_step_size, secant.d_norm
@@ -78,69 +85,78 @@ class ClosureCheck:
         self.peak_change = max(self.peak_change, self.average_change)
         collapsed = step < COLLAPSE * self.first_step_size or secant.s_norm <= rounding
         if self.noisy_steps >= NOISY_STEPS and collapsed:
-            self.needs_check = self.collapsed = True
+            self.collapsed = True
             self.first_step_size, self.noisy_steps = step, 0
             terms = self.peak_gradient + secant.point_norm / self.peak_step_size
             self.is_slight = self.average_change <= HALF_PRECISION * terms
 
-    def check(
-        self, problem: Problem, status: Status, options: dict[str, Any], warn_once: Warn
-    ) -> Outcome | None:
-        """Find out whether the objective is fixed: after the first step, and on a collapse."""
-        collapse = f"{CHANGING}, so the step size has collapsed to {status.step_size:.1e}"
-        if options["stochastic"] is False:
-            advice = "With mini-batches, dropout or a loss with kinks, pass stochastic=True."
-            self.needs_check = self.collapsed = False
-            warn_once("collapse", f"{collapse}. {advice}")
-            return "same"
-        if problem.repeatable:
-            problem.expect_probes()
-        collapsed = self.collapsed
-        outcome = self._compare(problem, status.step_size, status.iteration)
-        if outcome == "changed" and options["accelerate"]:
-            raise ValueError(
-                f"accelerate={options['accelerate']!r} needs a fixed objective, but the closure "
-                f"changes between steps. With mini-batches or dropout, leave it out; after "
-                f"changing the data, call reset()."
-            )
-        if outcome == "changed" and status.iteration > EARLY:
-            warn_once(
-                "switch",
-                f"after {status.iteration} steps, the objective turns out to change between "
-                f"them. Switching to mini-batch steps: pass stochastic=True to use them at once.",
-            )
-        elif outcome == "noisy" and collapsed:
-            cause = "It has no more noise than half precision would give"
-            advice = "if that comes from mini-batches, pass stochastic=True"
-            warn_once(KINKS, f"{collapse}. {cause}; {advice}.")
-        elif outcome == "same" and collapsed and not self.is_slight:
-            warn_once(
-                KINKS,
-                f"{CHANGING}, although the closure is fixed. The loss is probably not smooth "
-                f"(ReLU, abs, max): move that term to a prox, or pass stochastic=True.",
-            )
-        return outcome
-
-    def _compare(self, problem: Problem, step_size: float, iteration: int) -> Outcome | None:
-        """Compare two gradients at one point. `None` asks for a step that leaves x where it is."""
+    def reevaluate(self, problem: Problem, step_size: float) -> Difference:
+        """Evaluate at the stored point again, and compare with the stored gradient."""
+        with _at_stored_point(problem):
+            again = problem.probe()
+            if not again.groups or not (secant := measure(problem, again)).finite:
+                return Difference()
         longest = max(self.peak_step_size, step_size)
-        difference = (
-            reevaluate(problem, longest) if problem.repeatable else self.sketch.compare(problem)
-        )
-        if difference is None:
-            return None
-        collapsed, self.needs_check, self.collapsed = self.collapsed, False, False
+        explained = POINT_ROUNDINGS * secant.eps * secant.point_norm / longest
+        return Difference(secant.d_norm, secant.gradient_norm, explained)
+
+    def is_another_batch(self, difference: Difference) -> bool:
         change, size, explained = difference
-        if math.isnan(change):  # They could not be compared, so a collapse is all the evidence.
-            return "changed" if collapsed else "same"
-        if change > explained + max(BATCH_CHANGE * size, BATCH_CHANGE_OF_PEAK * self.peak_gradient):
-            return "changed"
-        if change <= SAME * size:
-            return "same"
-        self.steps_to_check = max(NEXT_CHECK, iteration)
-        return "noisy"
+        noise = max(BATCH_CHANGE * size, BATCH_CHANGE_OF_PEAK * self.peak_gradient)
+        return change > explained + noise
 
     def closure_changed(self, problem: Problem, step_size: float) -> bool:
         """Whether the closure gives another gradient at the stored point, if only a little."""
-        change, size, explained = reevaluate(problem, max(self.peak_step_size, step_size))
-        return change > REAL_CHANGE * max(size, self.peak_gradient) + explained
+        difference = self.reevaluate(problem, step_size)
+        size = max(difference.gradient_norm, self.peak_gradient)
+        return difference._replace(gradient_norm=size).is_real
+
+
+def loss_has_changed(problem: Problem, here: Evaluation, stored_loss: float, peak: float) -> bool:
+    """Whether f is another at the stored point. `peak` is the largest size that f has had.
+
+    Over a move s, a convex or concave f changes by between ⟨∇f, s⟩ at its start and at its end.
+    Only a loss outside those bounds is worth another call of the closure.
+    """
+    totals = GlobalSums(problem.ranks, 2, 2)
+    if not (here.groups and here.add_loss(totals, 1)):
+        return True
+    for share, slopes in _slopes(here):
+        totals.add(0, share, slopes)
+    slopes, (loss, _) = totals.read()
+    margin = REAL_CHANGE * abs(stored_loss) + POINT_ROUNDINGS * here.precision.eps * peak
+    rise = loss - stored_loss
+    if not math.isfinite(rise) or min(slopes) - margin <= rise <= max(slopes) + margin:
+        return False
+
+    for v in here.variables:  # The closure may reuse the memory of the gradients.
+        v.grad = v.grad.clone()
+    totals = GlobalSums(problem.ranks, 1, 1)
+    with _at_stored_point(problem):
+        problem.probe().add_loss(totals, 0)
+    return not abs(totals.read()[0][0] - stored_loss) <= margin
+
+
+def _slopes(here: Evaluation) -> Iterator[tuple[float, list]]:
+    """⟨∇f, s⟩ at both ends of the move from the stored point, in parts, each with its share."""
+    by_share: dict[float, list] = {}
+    for v in here.variables:
+        if v.buffers.was_stepped:
+            row = v.x, v.buffers.last_point, v.buffers.last_gradient, v.grad
+            by_share.setdefault(v.share, []).append(row)
+    for share, rows in by_share.items():
+        for _, block in blocks(*zip(*rows)):
+            point, last_point, *gradients = map(flat, block)
+            move = point - last_point
+            yield share, [dot(gradient, move) for gradient in gradients]
+
+
+@contextmanager
+def _at_stored_point(problem: Problem) -> Iterator[None]:
+    stored = problem.stored()
+    entry = stored.copy_points()
+    try:
+        stored.restore_last_point()
+        yield
+    finally:
+        stored.assign(entry)

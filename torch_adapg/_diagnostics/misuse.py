@@ -5,12 +5,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
+from torch.nn import Parameter
 
+from .._compat import foreach
 from .._distributed import GlobalSums
 from .._errors import warn
 from .._problem import Problem
+from ..prox._foreign import Zero
 
 LOW_LR = 0.1  # An lr that never reaches this was meant for another optimizer.
+ERASED = "emptied"  # This is the topic of the warning about a weight that is all zeros.
 MISSING_MASKS = (
     "this checkpoint is from a pruned run, but its masks are missing, so the zeros will fill in. "
     "Load the SparsityScheduler's state_dict too, or use attach(), which saves the masks with the "
@@ -50,29 +54,31 @@ class LrCheck:
             )
 
 
-def warn_if_a_limit_erases_a_weight(
-    problem: Problem, warn_once: Callable[[str, str], None]
-) -> None:
-    """A limit on the number of nonzeros may leave none in a matrix or a kernel."""
-    groups = [group for group in problem.stored().groups if group.g._selects_entries()]
-    weights = [v for group in groups for v in group.variables if v.x.ndim > 1 and v.tensor.numel()]
+def erased_weights(problem: Problem) -> list[Tensor]:
+    """Those that a prox has kept at zero over the last move on a fixed objective.
+
+    A plain matrix may well have zero for its solution, so it counts only under a limit on the
+    number of nonzeros.
+    """
+    weights = [
+        v
+        for group in problem.stored().groups
+        if group.lr and type(group.g) is not Zero
+        for v in group.variables
+        if v.x.ndim > 1 and (isinstance(v.tensor, Parameter) or group.g._selects_entries())
+    ]
     totals = GlobalSums(problem.ranks.holders, len(weights), 1)
     for row, v in enumerate(weights):
-        totals.add(row, v.share, [v.x.abs().sum()])
-    if erased := [v.tensor for v, (size,) in zip(weights, totals.read()) if not size]:
-        warn_once(
-            "emptied",
-            f"the prox has left no nonzero entry in a weight of shape {tuple(erased[0].shape)}, "
-            f"which may cut the model in two. To train a sparse network, use "
-            f"SparsityScheduler, which prunes gradually.",
-        )
+        for norm in foreach.norm([v.x, v.buffers.last_point], 1):
+            totals.add(row, v.share, [norm])
+    return [v.tensor for v, (size,) in zip(weights, totals.read()) if not size]
 
 
 def warn_of_erased_weights(erased: Sequence[Tensor], warn_once: Callable[[str, str], None]) -> None:
     """A bias may well be zero, so only matrices and kernels count."""
     if weights := [tensor for tensor in erased if tensor.ndim > 1 and tensor.numel()]:
         warn_once(
-            "emptied",
+            ERASED,
             f"the prox has left no nonzero entry in a weight of shape {tuple(weights[0].shape)}, "
             f"which may cut the model in two. Lower the penalty, or ask SparsityScheduler for a "
             f"share of zeros instead.",

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _compiled as compiled
+from .._errors import NonFiniteError
 from ..prox import Operator
 from .blocks import HAVE_TRUE_VIEWS, Tensors, blocks, mapped
 
@@ -22,6 +23,21 @@ def batched_prox(g: Operator, points: Tensors, steps: Sequence[Any]) -> list[Ten
         results[i] if i in results else g._unchecked_prox(point, step)
         for i, (point, step) in enumerate(zip(points, steps))
     ]
+
+
+def check_finite(g: Operator, inputs: Tensors, results: Tensors) -> None:
+    """Call it before the results of a prox are written to the parameters."""
+    if not (results and g._runs_users_code()) or _are_finite(results) or not _are_finite(inputs):
+        return
+    raise NonFiniteError(
+        f"the prox {getattr(g, 'source', g)!r} returned NaN or infinity for a finite input. "
+        "The parameters are still finite, so the run can go on once the prox is mended."
+    )
+
+
+def _are_finite(tensors: Tensors) -> bool:
+    flags = [tensor.isfinite().all().to(tensors[0].device) for tensor in tensors]
+    return bool(torch.stack(flags).all())
 
 
 def _batches(g: Operator, points: Tensors, steps: Sequence[Any]) -> list[list[int]]:

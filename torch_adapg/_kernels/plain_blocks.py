@@ -9,7 +9,7 @@ from .._compat import foreach
 from ..prox import Operator
 from ..prox._foreign import Zero
 from ..prox._forms import Shrinkage
-from .batched_prox import batched_prox
+from .batched_prox import batched_prox, check_finite
 from .blocks import Tensors, blocks, flat
 from .shrinkage import shrink_
 
@@ -46,7 +46,9 @@ def store_and_step_(variables: Sequence[Tensors], *, step: float, g: Operator) -
                 if isinstance(form, Shrinkage) and not x[0].is_complex():
                     shrink_(x, step, form)
                 elif not isinstance(g, Zero):
-                    foreach.copy_(x, batched_prox(g, x, [step] * len(x)))
+                    results = batched_prox(g, x, [step] * len(x))
+                    check_finite(g, x, results)
+                    foreach.copy_(x, results)
     except BaseException:
         for x, last_x in stored:
             foreach.copy_(x, last_x)

@@ -100,7 +100,7 @@ def _take_step(
             rows = list(map(operands, variables))
             found = kernels.momentum_inputs(rows, step=step * group.lr, momentum=own)
             inputs.update(zip(variables, found))
-        ends = group.prox([inputs[v] for v in group.variables], step * group.lr)
+        ends = group.finite_prox([inputs[v] for v in group.variables], step * group.lr)
         return dict(zip(group.variables, ends))
 
     fused, others = split_fused(here.groups)

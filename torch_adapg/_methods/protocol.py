@@ -17,12 +17,14 @@ class Method(Protocol):
         stochastic: Whether f may change between steps. Such a method has no stopping test, and
             applies weight decay itself.
         line_search: Whether a step compares losses at trial points, which takes a closure.
+        has_metric: Whether it copes with badly scaled data.
     """
 
     Buffers: ClassVar[type[StepBuffers]]
     accelerate: ClassVar[bool | str] = False
     stochastic: ClassVar[bool] = False
     line_search: ClassVar[bool] = False
+    has_metric: ClassVar[bool] = False
 
     @abstractmethod
     def step(self, problem: Problem) -> Report:
@@ -39,10 +41,6 @@ class Method(Protocol):
     def after_failed_check(self) -> None:
         """The run looked converged or stuck, and the optimality check did not pass."""
         return
-
-    def made_last_move(self, problem: Problem, stored: Evaluation) -> bool:
-        """Whether the variables are known to be where the last step put them."""
-        return False
 
     def continue_from(self, previous: Any) -> None:
         """Take over what still holds from the method that this one replaces in mid-run."""

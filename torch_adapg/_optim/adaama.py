@@ -14,7 +14,7 @@ from .._distributed import local
 from .._kernels.blocks import dot
 from .._problem import Closure, Neighbourhood, measure
 from .._rule import Schedule
-from .._run import Run, copy_record
+from .._run import FixedRun, copy_record
 from .._termination.optimality_check import Optimality, Thresholds
 from ..operators import Stack
 from ..operators._linear_map import LinearMap
@@ -35,7 +35,7 @@ from .options import (
 from .subproblem import solve_subproblem
 
 
-class AdaAMA(ProximalOptimizer):
+class AdaAMA(ProximalOptimizer[FixedRun]):
     """Adaptive alternating minimization: minimizes ψ1(x) + ψ2(Ax) with no step size and no ‖A‖.
 
     ψ1 is locally strongly convex, and ψ2 is convex with a cheap prox. It is `AdaPG` on the dual y,
@@ -220,7 +220,9 @@ class AdaAMA(ProximalOptimizer):
             inverse = 1 / step if g._takes_entry_steps() else 1 / step.mean().nan_to_num(1.0).item()
             yield g, image, g._unchecked_prox(y * inverse + image, inverse)
 
-    def _problem(self, closure: Closure | None, run: Run, *, checked: bool = False) -> DualProblem:
+    def _problem(
+        self, closure: Closure | None, run: FixedRun, *, checked: bool = False
+    ) -> DualProblem:
         solver = partial(solve_subproblem, closure, checked=checked)
         if (ranks := self._ranks()).is_split or ranks.whole_sizes:
             raise ValueError(
@@ -292,14 +294,16 @@ class AdaAMA(ProximalOptimizer):
             if p.dtype in DTYPES and not (g := self._psi2(group, self._map(group, p))).convex:
                 raise ValueError(f"AdaAMA works on the dual, so it needs a convex prox: got {g!r}")
 
-    def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
+    def _fresh_state(
+        self, group: dict[str, Any], parameter: Tensor, run: FixedRun
+    ) -> dict[str, Any]:
         check_dtype(parameter, refusal_of_half="AdaAMA")
         bound = self._map(group, parameter)
         dual = torch.zeros(bound.image_shape, dtype=bound.image_dtype, device=parameter.device)
-        return DualBuffers.fresh(dual) | group["run"].method.Buffers.fresh(dual)
+        return DualBuffers.fresh(dual) | run.method.Buffers.fresh(dual)
 
     def _restarted_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
-        state = self._fresh_state(group, parameter)
+        state = self._fresh_state(group, parameter, self._run)
         new, old = (DualBuffers(each).dual for each in (state, self.state[parameter]))
         if new.shape == old.shape:
             new.copy_(old)  # The old dual is a warm start.

@@ -1,60 +1,63 @@
-"""AdaPG as a torch optimizer: it gathers the tensors, and picks the method."""
+"""AdaPG as a torch optimizer: it holds the groups and the state, and picks who steps them."""
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
-from typing import Any, Literal
+from dataclasses import replace
+from numbers import Real
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._compat import mark_as_stepped
-from .._diagnostics.misuse import (
-    MISSING_MASKS,
-    warn_if_a_limit_erases_a_weight,
-    warn_of_erased_weights,
-)
-from .._distributed import (
-    REPLICATED,
-    GlobalSums,
-    check_prox,
-    check_ranks_agree,
-    global_sum,
-    is_flat_shard,
-    local,
-)
+from .._diagnostics.changing_closure import ClosureChanged
+from .._diagnostics.clipping import CLIPPING
+from .._diagnostics.closure_proof import Fingerprint, fingerprint
+from .._diagnostics.gradient_edits import GradientWatch
+from .._diagnostics.misuse import MISSING_MASKS
+from .._distributed import REPLICATED, check_prox, check_ranks_agree, is_flat_shard, local
 from .._kernels.constants import is_capturing
-from .._kernels.half_precision import HALF_DTYPES
 from .._kernels.masking import zero_all_
-from .._methods import choose_method
-from .._problem import NO_OPTIONS, Closure, Neighbourhood, measure
+from .._methods.minibatch.method import MiniBatch
+from .._methods.protocol import Method
+from .._methods.shared.moves import STAGING_LIMIT
+from .._problem import NO_OPTIONS, Closure
 from .._rule import Schedule
-from .._run import Run, copy_record
-from .._termination.optimality_check import Optimality, OptimalityCheck, Thresholds
-from ..prox._arithmetic import without_reads
-from . import device_numbers
+from .._run import FixedRun, MiniBatchRun, Run, copy_record, new_run
+from .._termination.optimality_check import Optimality, Thresholds
+from . import choice, device_numbers
 from .base import ProximalOptimizer
+from .fixed_objective import FixedObjectiveOptimizer
 from .fused import has_kernel_for
+from .minibatch import MiniBatchOptimizer
 from .monitor import Monitor
-from .options import BATCH_ONLY, DEFAULT_Q, DEFAULT_R, batch_options, check_dtype, checked_defaults
-from .primal import PrimalProblem, decay_terms
+from .options import batch_options, check_dtype, check_lr, checked_defaults, is_penalized
+from .primal import PrimalProblem
+
+EARLY = 5  # A switch to mini-batch steps within so many has cost nothing, and needs no warning.
 
 
-class AdaPG(ProximalOptimizer):
-    """Adaptive proximal gradient: minimizes f + g with no learning rate.
+class AdaPG(ProximalOptimizer[Run]):
+    """Minimizes a loss f plus a penalty or constraint g, with no learning rate.
 
-    With s = x^k − x^{k−1} and d = ∇f(x^k) − ∇f(x^{k−1}) over all parameters:
+    Use it as you would Adam or L-BFGS. With no option that says otherwise:
+
+    - `step()` takes mini-batch steps, which are safe on any objective.
+    - `step(closure)` takes accelerated steps, which converge, if the first two steps prove that
+      the closure is fixed. Otherwise, or once it starts to change, it takes mini-batch steps.
+
+    `stochastic=False` takes the paper's steps. With s = x^k − x^{k−1} and
+    d = ∇f(x^k) − ∇f(x^{k−1}) over all parameters:
 
         ℓ = ⟨d, s⟩ / ‖s‖²,    L = ‖d‖ / ‖s‖
         D = [γ_k² L² + 2 γ_k ℓ (r − 1) − (2r − 1)]₊
         γ_{k+1} = γ_k · min{ √(1/q + γ_k/γ_{k−1}), √((1 − r/q) / D) }
         x^{k+1} = prox_{γ_{k+1} g}(x^k − γ_{k+1} ∇f(x^k))
 
-    With `stochastic=False` and an `initial_step`, each `step` is one such iteration and one call
-    of the closure. It departs from the paper only in that γ stops growing at a fixed point, a
-    step that ends at a non-finite loss or gradient is taken again, shorter, and γ stays under 1/L
-    if g is nonconvex.
+    With an `initial_step`, each `step` is one such iteration and one call of the closure. It
+    departs from the paper only in that γ stops growing at a fixed point, a step that ends at a
+    non-finite loss or gradient is taken again, shorter, and γ stays under 1/L if g is nonconvex.
 
     Args:
         params: Parameters, or groups of them. A group may set its own `prox`, `lr`,
@@ -62,21 +65,25 @@ class AdaPG(ProximalOptimizer):
             `betas[0]`. Parameters in bfloat16 or float16 imply `stochastic=True`.
         prox: g, applied to each tensor: `None`, an object with `.prox(x, step)`, or a function
             `(x, step) -> Tensor`. The closure computes f only.
-        q: The paper's q, with q > r. `PRESETS` has the pairs of its Table 1.
-        r: The paper's r, at least 1/2.
+        q: The paper's q, with q > r. `None` is 3/2. `PRESETS` has the pairs of its Table 1. Giving
+            `q`, `r`, `initial_step` or `schedule` selects the paper's steps, unless `accelerate`
+            or `stochastic` selects others.
+        r: The paper's r, at least 1/2. `None` is 3/4.
         initial_step: γ_0. `None` finds it, with a few more calls of the closure in the first step.
-        lr: A multiplier on the adaptive step, for schedulers. 1 is the paper.
-        weight_decay: On a fixed objective it adds weight_decay/2·‖x‖² to f, as in SGD. On
-            mini-batches x shrinks by lr·step size·weight_decay of itself, as in AdamW.
+        lr: A multiplier on the adaptive step, for schedulers. Its normal value is 1. A value of at
+            most 0.01, as for Adam, is refused: see `step_size`.
+        weight_decay: On mini-batches x shrinks by lr·step size·weight_decay of itself, as in AdamW.
+            On a fixed objective it adds weight_decay/2·‖x‖² to f, as in SGD. With a fixed closure,
+            `stochastic` or `accelerate` has to say which is meant.
         schedule: Maps a `ScheduleInput` to (q_{k+1}, r_{k+1}): the paper's general framework.
-        accelerate: For a fixed objective. `True` takes safeguarded quasi-Newton steps, which need
-            a closure, and 24 tensors of state for each parameter instead of 2. `"momentum"` takes
-            restarted momentum steps at the cost of plain ones, for cheap gradients and well-scaled
-            data; it ignores `q`, `r` and `schedule`.
-        stochastic: Whether f changes between steps (mini-batches, dropout). `None` finds out
-            in the first steps, of which one or two move nothing if there is no closure. `True` uses
-            another rule, beyond the paper's theorem, which ignores `q`, `r`, `schedule` and
-            `initial_step`.
+        accelerate: `True` declares a fixed objective, and takes safeguarded quasi-Newton steps.
+            They need a closure, and 24 tensors of state for each parameter. `"momentum"` takes
+            restarted momentum steps with 2 tensors, for cheap gradients and well-scaled data; it
+            ignores `q`, `r` and `schedule`. `False` declares nothing, and puts the paper's steps
+            in the place of accelerated ones.
+        stochastic: Whether f may change between steps (mini-batches, dropout). `True` takes
+            mini-batch steps, beyond the paper's theorem, and ignores `q`, `r`, `schedule` and
+            `initial_step`. With `None` and a closure, the first step calls it twice.
         step_size: Fixes the length of a mini-batch step, as AdamW's `lr` does, while `lr` stays a
             multiplier. `None` finds the length. A number implies `stochastic=True`.
         betas: The decays of the gradient's mean and mean square in mini-batch steps, as in AdamW.
@@ -99,10 +106,13 @@ class AdaPG(ProximalOptimizer):
         >>> from torch_adapg import AdaPG, prox
         >>> x = torch.zeros(2, requires_grad=True)
         >>> optimizer = AdaPG([x], prox=prox.L1(1.0))
-        >>> for _ in range(20):
+        >>> def closure():
         ...     optimizer.zero_grad()
-        ...     (0.5 * (x - torch.tensor([3.0, 0.5])).square().sum()).backward()
-        ...     optimizer.step()
+        ...     loss = 0.5 * (x - torch.tensor([3.0, 0.5])).square().sum()
+        ...     loss.backward()
+        ...     return loss
+        >>> for _ in range(20):
+        ...     loss = optimizer.step(closure)
         >>> [round(value, 4) for value in x.tolist()]
         [2.0, 0.0]
     """
@@ -115,13 +125,13 @@ class AdaPG(ProximalOptimizer):
         params: ParamsT,
         prox: Any = None,
         *,
-        q: float = DEFAULT_Q,
-        r: float = DEFAULT_R,
+        q: float | None = None,
+        r: float | None = None,
         initial_step: float | None = None,
         lr: float = 1.0,
         weight_decay: float = 0.0,
         schedule: Schedule | None = None,
-        accelerate: bool | Literal["momentum"] = False,
+        accelerate: bool | Literal["momentum"] | None = None,
         stochastic: bool | None = None,
         step_size: float | None = None,
         betas: tuple[float, float] | None = None,
@@ -131,6 +141,12 @@ class AdaPG(ProximalOptimizer):
         fused: bool | None = None,
         capturable: bool = False,
     ) -> None:
+        if isinstance(prox, Real):
+            raise TypeError(
+                f"the second argument is the prox, got the number {prox}. AdaPG needs no learning "
+                f"rate; to fix the step size as AdamW's lr does, pass step_size={prox}. For a "
+                f"penalty of that weight, pass prox.L1({prox})."
+            )
         if not isinstance(capturable, bool):
             raise TypeError(f"capturable must be True or False, got {capturable!r}")
         if stochastic is not None and not isinstance(stochastic, bool):
@@ -138,7 +154,7 @@ class AdaPG(ProximalOptimizer):
         if stochastic and accelerate:
             raise ValueError(f"{accelerate=} needs a fixed objective, but got stochastic=True")
         if capturable:
-            _check_capturable({"accelerate": accelerate, "stochastic": stochastic})
+            choice.check_capturable({"accelerate": accelerate, "stochastic": stochastic})
             stochastic = True
         defaults = {"prox": prox, "lr": lr, "q": q, "r": r, "initial_step": initial_step}
         defaults.update(accelerate=accelerate, stochastic=stochastic)
@@ -147,6 +163,7 @@ class AdaPG(ProximalOptimizer):
         if betas is not None:  # Schedulers cycle `momentum` unless they find this key.
             defaults["betas"] = betas
         self._pruned, self._capturable = {}, capturable
+        self._watch = GradientWatch()
         super().__init__(
             params, checked_defaults(defaults, schedule), schedule, process_group, fused
         )
@@ -155,8 +172,8 @@ class AdaPG(ProximalOptimizer):
 
     @property
     def stochastic(self) -> bool:
-        """Whether mini-batch steps are in use, as told or as found out."""
-        return bool(self.param_groups[0]["stochastic"]) or self._run.method.stochastic
+        """Whether mini-batch steps are in use, as they are until an option or a proof ends them."""
+        return self._run.method.stochastic
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
@@ -191,178 +208,192 @@ class AdaPG(ProximalOptimizer):
         if self._capturable:
             device_numbers.read_numbers(saved, self._run.method)
             device_numbers.warn_of_skipped_batches(self._run.method)
+            device_numbers.look_for_erased_weights(self._run, self.state)
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a checkpoint whole, or refuse it and change nothing."""
         super().load_state_dict(state_dict)
-        if self._capturable:
-            self._prepare()
+        self._prepare()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_pruned": {}, **state})
+        super().__setstate__({"_pruned": {}, **state, "_watch": GradientWatch()})
+        self._prepare()
 
     def _step(self, closure: Closure | None) -> Any:
         if self._capturable:
             return self._capturable_step(closure)
-        self._imply_mini_batches()
-        problem = self._problem(closure, copy_record(self._run))
-        if not problem.run.lr_check.is_settled:
-            problem.run.lr_check.warn_if_lr_looks_like_adams(self.param_groups)
-        self._warn_of_missing_masks(problem.run)
-        loss = self._take_step(problem)
-        self._commit(run := problem.run)
-        self._after_step(problem, closure)
-        # This takes a pass over the weights, so it runs only at powers of two.
-        if run.method.status.iteration.bit_count() == 1 and not run.closure_check.needs_check:
-            warn_if_a_limit_erases_a_weight(problem, run.warn_once)
+        self._follow_the_groups()
+        if self._run.method.stochastic:
+            awaits_proof = closure is not None and self._awaits_proof()
+            return (self._step_before_proof if awaits_proof else self._mini_batch_step)(closure)
+        if closure is None and cast("FixedRun", self._run).is_provisional:
+            self._leave_fixed_objective("step() comes with no closure")
+            return self._mini_batch_step(closure)
+        try:
+            return self._fixed_objective_step(closure)
+        except ClosureChanged:
+            self._leave_fixed_objective("the closure changes between steps")
+        return self._mini_batch_step(closure, called=True)
+
+    def _mini_batch_step(self, closure: Closure | None, called: bool = False) -> Any:
+        optimizer = self._on_mini_batches(closure, self._begin_step(), called)
+        optimizer.run.fingerprint = Fingerprint()
+        loss = optimizer.step(self._watch, optimizer.evaluate())
+        self._end_step(optimizer)
+        return loss
+
+    def _fixed_objective_step(self, closure: Closure | None) -> Any:
+        optimizer = self._on_fixed_objective(closure, self._begin_step())
+        loss = optimizer.step(self._watch)
+        self._end_step(optimizer)
+        optimizer.look_for_erased_weights()
+        return loss
+
+    def _step_before_proof(self, closure: Closure | None) -> Any:
+        """The first step ends with one more call, which the second step's closure has to match."""
+        optimizer = self._on_mini_batches(closure, self._begin_step())
+        run, expected = optimizer.run, optimizer.run.fingerprint
+        optimizer.note_random_state()
+        here = optimizer.evaluate()
+        if expected.sketch and expected.matches(fingerprint(here, optimizer.ranks)):
+            self._refuse_ambiguous_decay()
+            self._assume_fixed_objective()
+            self.zero_grad()
+            return self._fixed_objective_step(closure)
+
+        is_small = sum(v.x.numel() for v in here.variables) <= STAGING_LIMIT
+        start = here.copy_points() if is_small else None
+        loss = optimizer.step(self._watch, here)
+        self._end_step(optimizer)
+        run.fingerprint = Fingerprint()
+        if here.groups and loss is not None and not expected.sketch:
+            try:
+                run.fingerprint = optimizer.fingerprint_of_closure(self._watch)
+            except BaseException:
+                if start is not None:  # An interrupt then changes nothing, as in any other step.
+                    here.assign(start)
+                    self.reset()
+                raise
         return loss
 
     def _capturable_step(self, closure: Closure | None) -> Any:
-        """Under `torch.compile`, it must change nothing on the host that it also reads."""
         if is_eager := not torch.compiler.is_compiling():
             list(self._stepped_tensors())  # A parameter that was unfrozen gets its state now.
             self._prepare()
             self._warn_of_missing_masks(self._run)
             self._is_in_graph |= is_capturing()
-        problem = self._problem(closure, self._run)
-        problem.capturable, problem.gradient_scale = True, device_numbers.gradient_scale(self)
-        with without_reads() if is_eager else nullcontext():
-            loss = problem.run.method.step(problem).start.loss
-        device_numbers.unscale_gradients(self, problem.parameters())
+        optimizer = self._on_mini_batches(closure, self._run)
+        optimizer.gradient_scale = device_numbers.gradient_scale(self)
+        loss = optimizer.capturable_step(self._watch)
+        device_numbers.unscale_gradients(self, optimizer.parameters())
         if is_eager:
-            self._after_step(problem, closure)
+            self._end_step(optimizer)
         return loss
 
-    def _prepare(self) -> None:
-        self._imply_mini_batches()
-        if self._capturable:
-            mark_as_stepped(self)  # A compiled step cannot tell the scheduler.
-            device_numbers.move_numbers(self._run.method, self.param_groups, self.state.values())
+    def _begin_step(self) -> Run:
+        """Returns a copy of the run, which `_end_step` commits."""
+        run = copy_record(self._run)
+        if not run.lr_check.is_settled:
+            run.lr_check.warn_if_lr_looks_like_adams(self.param_groups)
+        self._warn_of_missing_masks(run)
+        return run
+
+    def _end_step(self, problem: PrimalProblem) -> None:
+        run, context, ranks = problem.run, self._distributed, problem.ranks
+        run.is_pruned = bool(self._pruned)
+        self._commit(run)
+        # A mini-batch step has seen to the parameters that it moved.
+        if left := [p for p in self._pruned if p.grad is None or not run.method.stochastic]:
+            zero_all_([*map(local, left)], [self._pruned[p].to(p.device) for p in left])
+        if context.is_replicated is None and ranks.size > 1 and run.needs_no_loss(problem.closure):
+            context.is_replicated = check_ranks_agree(ranks, problem.parameters())
 
     def _warn_of_missing_masks(self, run: Run) -> None:
         if run.is_pruned and not self._pruned:
             run.warn_once("no masks", MISSING_MASKS)
 
-    def _after_step(self, problem: PrimalProblem, closure: Closure | None) -> None:
-        run, context, ranks = problem.run, self._distributed, problem.ranks
-        run.is_pruned = bool(self._pruned)
-        # A mini-batch step has seen to the parameters that it moved.
-        if left := [p for p in self._pruned if p.grad is None or not run.method.stochastic]:
-            zero_all_([*map(local, left)], [self._pruned[p].to(p.device) for p in left])
-        if context.is_replicated is None and ranks.size > 1 and run.needs_no_loss(closure):
-            context.is_replicated = check_ranks_agree(ranks, problem.parameters())
+    def _on_mini_batches(
+        self, closure: Closure | None, run: Run, called: bool = False
+    ) -> MiniBatchOptimizer:
+        return MiniBatchOptimizer(*self._lent(closure, run), called=called)  # type: ignore[misc]
 
-    def _problem(self, closure: Closure | None, run: Run, called: bool = False) -> PrimalProblem:
+    def _on_fixed_objective(
+        self, closure: Closure | None, run: Run, called: bool = False
+    ) -> FixedObjectiveOptimizer:
+        optimizer = FixedObjectiveOptimizer(*self._lent(closure, run), called=called)  # type: ignore[misc]
+        optimizer.settings = self._settings()
+        return optimizer
+
+    def _lent(self, closure: Closure | None, run: Run) -> tuple[Any, ...]:
+        """The first fields of a `PrimalProblem`."""
         ranks = REPLICATED if self._steps_alone(closure, run) else self._ranks()
         closure = self._distributed.with_current_parameters(closure)
         access = self._optimizes, self._state_of, self._operator, self._pruned
-        return PrimalProblem(
-            self.param_groups, *access, ranks, self._settings(), run, closure, called
-        )
+        return self.param_groups, *access, ranks, run, closure
 
-    def _take_step(self, problem: PrimalProblem) -> Any:
-        run, options = problem.run, self.param_groups[0]
-        if run.closure_check.needs_check:
-            outcome = run.closure_check.check(problem, run.method.status, options, run.warn_once)
-            if outcome is None:
-                return None
-            if outcome == "changed" and self._must_start_over(problem):
-                return self._start_over_on_mini_batches(problem)
-            if outcome == "changed":
-                problem.run = self._switch_to_mini_batches(problem.run)
-        if problem.run.method.stochastic:
-            report = problem.run.method.step(problem)
-            warn_of_erased_weights(report.erased, problem.run.warn_once)
-            return report.start.loss
-        accelerate = options["accelerate"]
-        if accelerate and (run.method.line_search or run.method.accelerate != accelerate):
-            self._fall_back_without_a_closure(problem, accelerate)
-        return self._step_on_fixed_objective(problem)
+    def _first_method(self, options: dict[str, Any]) -> type[Method]:
+        declared = choice.declared_method(options, self._schedule)
+        return MiniBatch if declared is None or choice.needs_mini_batches(options) else declared
 
-    def _fall_back_without_a_closure(self, problem: PrimalProblem, accelerate: bool | str) -> None:
-        """A method with a line search gives way to the default one until a closure is back."""
-        run, kind = problem.run, choose_method(accelerate)
-        if kind.line_search and not problem.repeatable:
-            run.warn_once("no closure", f"{accelerate=} needs step(closure); taking plain steps")
-            kind = choose_method()
-        if type(run.method) is not kind:
-            previous, run.method = run.method, kind()
-            run.method.continue_from(previous)
-
-    def _step_on_fixed_objective(self, problem: PrimalProblem) -> Any:
-        run = problem.run
-        first = not run.method.status.iteration
-        if first and problem.repeatable and problem.settings.initial_step is None:
-            problem.expect_probes()
-        decay = self._decay_at_last_point(problem)
-        report = run.method.step(problem)
-        status = run.method.status
-        run.observe(report, status)
-        run.closure_check.observe(report)
-        if first and status.iteration:
-            run.closure_check.needs_check = self.param_groups[0]["stochastic"] is None
-        if problem.probed:
-            problem.restore_gradients()
-        loss = report.start.loss
-        return loss - decay if decay and loss is not None and not report.start.decay else loss
-
-    def _decay_at_last_point(self, problem: PrimalProblem) -> float:
-        """A line search reports the loss that it stored, which includes weight decay."""
-        method, groups = problem.run.method, self.param_groups
-        if not (method.line_search and any(group["weight_decay"] for group in groups)):
-            return 0.0
-        return global_sum(problem.ranks, decay_terms(problem.stored()))
-
-    def _must_start_over(self, problem: PrimalProblem) -> bool:
-        """A plain first step can wreck a few pretrained weights, or pick entries by size alone."""
-        method, stored = problem.run.method, problem.stored()
-        if method.status.iteration != 1:
+    def _is_undeclared(self, groups: list[dict[str, Any]]) -> bool:
+        """Whether the options leave the kind of step to the loop."""
+        if choice.declared_method(groups[0], self._schedule):
             return False
-        selects = any(group.g._selects_entries() for group in stored.groups)
-        return selects or method.made_last_move(problem, stored)
+        return not any(map(choice.needs_mini_batches, groups))
 
-    def _start_over_on_mini_batches(self, problem: PrimalProblem) -> Any:
-        """Take the first step again, as a mini-batch step from its stored point and gradient."""
-        loss, stored = problem.evaluate().loss, problem.stored()
-        stored.restore_last_point()
-        problem.run = self._switch_to_mini_batches(problem.run)
-        gradients = {  # Plain steps have added weight decay to them.
-            v.tensor: v.grad.sub(v.x, alpha=group.weight_decay)
-            for group in stored.groups
-            for v in group.variables
-        }
-        problem.replay(gradients)
-        problem.run.method.step(problem)
-        return loss
+    def _awaits_proof(self) -> bool:
+        run = cast("MiniBatchRun", self._run)
+        is_early = run.fingerprint.sketch or not run.method.status.iteration
+        return bool(is_early) and self._is_undeclared(self.param_groups)
 
-    def _switch_to_mini_batches(self, run: Run) -> Run:
-        method = choose_method(stochastic=True)()
-        run = Run(method, lr_check=run.lr_check, evaluations=run.evaluations)
-        self._restart(copy_record(run))
-        return run
+    def _refuse_ambiguous_decay(self) -> None:
+        if decay := max(group["weight_decay"] for group in self.param_groups):
+            raise ValueError(choice.AMBIGUOUS_DECAY.format(decay=decay))
 
-    def _imply_mini_batches(self) -> None:
+    def _assume_fixed_objective(self) -> None:
+        self._start_anew(choice.method_on_proof(self.param_groups[0]))
+        cast("FixedRun", self._run).is_provisional = True
+
+    def _leave_fixed_objective(self, reason: str) -> None:
+        run = cast("FixedRun", self._run)
+        if not run.is_provisional:
+            raise ValueError(
+                f"accelerate={self.param_groups[0]['accelerate']!r} needs a fixed objective, but "
+                f"{reason}. With mini-batches or dropout, leave it out; after changing the data, "
+                f"call reset()."
+            ) from None
+        if run.method.status.iteration > EARLY:
+            run.warn_once(
+                "switch",
+                f"after {run.method.status.iteration} steps on a fixed objective, {reason}. "
+                f"Switching to mini-batch steps: pass stochastic=True to use them from the start, "
+                f"or call reset() after each change of the objective.",
+            )
+        self._start_anew(MiniBatch)
+
+    def _start_anew(self, kind: type[Method]) -> None:
+        old, run = self._run, new_run(kind)
+        run.lr_check, run.evaluations, run.is_pruned = old.lr_check, old.evaluations, old.is_pruned
+        self._restart(run)
+
+    def _follow_the_groups(self) -> None:
         """Groups can be edited and models cast, so this runs before each step too."""
         if self._run.method.stochastic:
             return
-        groups = self.param_groups
-        is_asked_for = self._capturable or groups[0]["stochastic"]
-        if any([self._needs_mini_batches(group) for group in groups]) or is_asked_for:  # noqa: C419
-            self._switch_to_mini_batches(self._run)
+        needs = [choice.needs_mini_batches(group) for group in self.param_groups]
+        if any(needs) or self.param_groups[0]["stochastic"]:
+            self._start_anew(MiniBatch)
 
-    def _needs_mini_batches(self, group: dict[str, Any]) -> bool:
-        """It raises if the other options forbid them."""
-        keys = [key for key in BATCH_ONLY if group[key]]
-        halves = [p for p in group["params"] if p.dtype in HALF_DTYPES and self._optimizes(p)]
-        if (keys or halves) and (conflict := _fixed_objective_option(group)):
-            for parameter in halves:
-                check_dtype(parameter, refusal_of_half=conflict)
-            raise ValueError(
-                f"{keys[0]}={group[keys[0]]} is for mini-batch steps, but got {conflict}: leave "
-                f"one of them out. On a fixed objective, initial_step sets the first step size."
-            )
-        return bool(keys or halves)
+    def _prepare(self) -> None:
+        self._follow_the_groups()
+        run = self._run
+        if is_penalized(self.param_groups) and CLIPPING not in run.warned:
+            self._watch.follow([*filter(self._optimizes, self._parameters())])
+            self._watch.measures = run.clipping.is_edited and not self._capturable
+        if self._capturable:
+            mark_as_stepped(self)  # A compiled step cannot tell the scheduler.
+            device_numbers.move_numbers(run.method, self.param_groups, self.state.values())
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
@@ -371,25 +402,23 @@ class AdaPG(ProximalOptimizer):
                 "orthogonalize=True needs whole matrices, but FullyShardedDataParallel leaves each "
                 "rank a flat piece: use fully_shard"
             )
-        self._needs_mini_batches(group)
+        choice.needs_mini_batches(group)
+        check_lr(group, self.param_groups)
         g = self._operator(group["prox"])
         for parameter in filter(self._optimizes, group["params"]):
             g._check_input(parameter)
         check_prox(g, group["params"])
 
-    def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
-        check_dtype(parameter, refusal_of_half=_fixed_objective_option(group))
+    def _fresh_state(self, group: dict[str, Any], parameter: Tensor, run: Run) -> dict[str, Any]:
+        check_dtype(parameter, refusal_of_half=choice.fixed_objective_option(group))
         if self._capturable:  # A checkpoint brings its own options.
-            _check_capturable(group)
-        stochastic = group["run"].method.stochastic
-        state = choose_method(group["accelerate"], stochastic).Buffers.fresh(parameter)
-        if not (stochastic or _fixed_objective_option(group)):
-            # The run may switch to mini-batch steps. Their buffers are `None` until it does.
-            later = choose_method(stochastic=True).Buffers.fresh(parameter)
-            state = {k: None if isinstance(v, Tensor) else v for k, v in later.items()} | state
-        if group["prox"] is None:
-            state.pop("negative_subgradient", None)
-        return state
+            choice.check_capturable(group)
+        if isinstance(run, FixedRun):
+            return FixedObjectiveOptimizer.fresh_state(group, parameter, run)
+        return MiniBatchOptimizer.fresh_state(group, parameter)
+
+    def _differs_from_a_fresh_one(self, groups: list[dict[str, Any]], run: Run) -> bool:
+        return not run.method.stochastic and self._is_undeclared(groups)
 
     def _is_fused(self, group: dict[str, Any], tensor: Tensor) -> bool:
         if group["orthogonalize"] or not super()._is_fused(group, tensor):
@@ -397,61 +426,36 @@ class AdaPG(ProximalOptimizer):
         return has_kernel_for(self._operator(group["prox"]), tensor, self.stochastic)
 
     def _has_triton_kernels(self) -> bool:
-        return not (self.param_groups or [self.defaults])[0]["accelerate"]
+        accelerate = (self.param_groups or [self.defaults])[0]["accelerate"]
+        return not (accelerate or (self.param_groups and self._run.method.line_search))
 
     def _monitor(self, closure: Closure | None) -> Monitor:
         if closure is None:
             raise ValueError("minimize needs a closure for AdaPG, got None")
         for parameter in filter(self._optimizes, self._parameters()):
             check_dtype(parameter, refusal_of_half="minimize")
-        return super()._monitor(closure)
+        monitor = super()._monitor(closure)
+        if not self._is_undeclared(self.param_groups):
+            return monitor
+        if self.stochastic:
+            self._assume_fixed_objective()
+        return replace(monitor, reset=self._assume_fixed_objective)
 
     def _check_optimality(
         self, closure: Closure | None, objective: float, thresholds: Thresholds
     ) -> Optimality:
-        problem, status = self._problem(closure, self._run, called=True), self._run.method.status
-        try:
-            here = self._run.method.in_metric(problem.probe())
-            if not any(group.lr for group in here.groups):
-                return Optimality(False, math.inf)
-            if not (secant := measure(problem, here, compare=False)).finite:
-                return Optimality(False, math.inf)
-            near = Neighbourhood(problem, here, status.step_size, seed=status.iteration)
-            return OptimalityCheck(near, secant.known_loss, objective).optimality(thresholds)
-        finally:
-            problem.restore_gradients()
+        return self._on_fixed_objective(closure, self._run, True).optimality(objective, thresholds)
 
     def _has_changed(self, closure: Closure | None) -> bool:
-        problem = self._problem(closure, self._run, called=True)
-        return self._run.closure_check.closure_changed(problem, self.step_size)
+        optimizer = self._on_fixed_objective(closure, self._run, called=True)
+        return optimizer.run.closure_check.closure_changed(optimizer, self.step_size)
 
     def _objective(self, closure: Closure | None, final: bool) -> float:
-        problem, status = self._problem(closure, self._run, called=True), self._run.method.status
-        totals = GlobalSums(problem.ranks, 1, 1)
-        evaluate = final and not status.at_stored_point
-        here = problem.probe() if evaluate else problem.stored()
-        if not here.groups or (evaluate and not here.add_loss(totals, 0)):
-            return math.nan
+        build = self._on_mini_batches if self.stochastic else self._on_fixed_objective
+        optimizer = build(closure, self._run, called=True)
+        if final and isinstance(optimizer, FixedObjectiveOptimizer):
+            optimizer.look_for_erased_weights(is_last=True)
         try:
-            for group in here.groups:
-                at_x = evaluate or self.stochastic  # Mini-batch steps keep no last point.
-                points = [v.x if at_x else v.buffers.last_point for v in group.variables]
-                group.add_value(totals, 0, points)
-        except NotImplementedError:
+            return optimizer.objective(final)
+        except NotImplementedError:  # A prox does not give its value.
             return math.nan
-        return totals.read()[0][0] + (0.0 if evaluate else status.loss)
-
-
-def _check_capturable(group: dict[str, Any]) -> None:
-    if conflict := _fixed_objective_option(group):
-        raise ValueError(
-            f"capturable=True is for mini-batch steps, but got {conflict}: steps on a fixed "
-            f"objective branch on numbers that they read"
-        )
-
-
-def _fixed_objective_option(group: dict[str, Any]) -> str:
-    """The option that rules out mini-batch steps, or an empty string."""
-    if group["accelerate"]:
-        return f"accelerate={group['accelerate']!r}"
-    return "stochastic=False" if group["stochastic"] is False else ""

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -12,27 +12,29 @@ from torch.nn.parameter import UninitializedParameter, is_lazy
 from .. import _compiled as compiled
 from .._checkpoint import migration
 from .._checkpoint import state_dict as checkpoints
+from .._checkpoint.distributed import carried_states, fit_to_fresh_optimizer
 from .._compat import has_step_listeners, load_hooks, with_own_step_tracking
 from .._distributed import DistributedContext, JoinGuard, Ranks, copy_state_of_last_rank
 from .._errors import warn
 from .._kernels.half_precision import wide_dtype
 from .._methods import choose_method
 from .._methods.protocol import Method
-from .._problem import PAST_GRADIENT, Closure, Settings
+from .._problem import Closure, Settings
 from .._rule import Schedule, checked_pair
-from .._run import Run, numbers_of
+from .._run import FixedRun, Run, new_run, run_from, saved_run
 from .._termination.optimality_check import Optimality, Thresholds
 from ..prox import Operator
 from ..prox._foreign import Zero, as_operator
 from .fused import require_fused, why_not_fused
 from .monitor import Monitor
-from .options import SHARED_OPTIONS, check_keys, number
+from .options import SHARED_OPTIONS, check_keys, given_pair, number
 
 NO_PENALTY = Zero()
+RunType = TypeVar("RunType", bound=Run)
 
 
-class ProximalOptimizer(torch.optim.Optimizer):
-    """Tensors live in `state`, allocated up front. Numbers live in one `Run` that all groups hold.
+class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
+    """Tensors live in `state`, allocated up front. Numbers live in one `Run`.
 
     A step works on a copy of the `Run`, and commits it at its end. A subclass gives the problem.
     """
@@ -42,6 +44,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
     # These are the masks of the entries that are held at zero, if the optimizer can do that.
     _pruned: dict[Tensor, Tensor] | None = None
     _capturable = False
+    _present_run: RunType
+    _published_run: Any = None  # This is the last saved run that it has put in its own groups.
     _is_in_graph = False  # It says that a CUDA graph has recorded a step with today's masks.
 
     def __init__(
@@ -104,7 +108,9 @@ class ProximalOptimizer(torch.optim.Optimizer):
 
     def reset(self) -> None:
         """Forget what was learnt about the objective. Call this after changing it."""
-        self._restart(Run(self._first_method(self.param_groups[0]), lr_check=self._run.lr_check))
+        run = new_run(self._first_method(self.param_groups[0]))
+        run.lr_check = self._run.lr_check
+        self._restart(run)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, also in mid-run. On a fixed objective, that restarts the step size."""
@@ -118,10 +124,11 @@ class ProximalOptimizer(torch.optim.Optimizer):
         group = param_group | {key: shared[key] for key in SHARED_OPTIONS if key in self.defaults}
         super().add_param_group(group)
         self.param_groups.pop()  # It stays out until it has passed every check.
-        run = self._run if self.param_groups else Run(self._first_method(group))
-        group.update(checkpoints.bookkeeping(self._name, run))
+        run = self._run if self.param_groups else new_run(self._first_method(group))
+        group.update(checkpoints.bookkeeping(self._name))
         self._check_group(group)
-        states = {p: self._fresh_state(group, p) for p in group["params"] if self._optimizes(p)}
+        trained = filter(self._optimizes, group["params"])
+        states = {p: self._fresh_state(group, p, run) for p in trained}
         if self._fused:
             tensors = (self._stepped_tensor(p, state) for p, state in states.items())
             require_fused(tensors, self._has_triton_kernels())
@@ -138,9 +145,13 @@ class ProximalOptimizer(torch.optim.Optimizer):
         list(self._stepped_tensors())  # A parameter that was unfrozen gets its state now.
         saved = super().state_dict()
         saved["param_groups"] = [checkpoints.saved_group(group) for group in saved["param_groups"]]
+        saved["param_groups"][0]["run"] |= saved_run(self._run.numbers())
         like, states = self._parameters(), saved["state"].items()
         masks = [*map((self._pruned or {}).get, like)]
         saved["state"] = {k: checkpoints.saved_state(own, like[k], masks[k]) for k, own in states}
+        if self._differs_from_a_fresh_one(self.param_groups, self._run):
+            for group in saved["param_groups"]:
+                fit_to_fresh_optimizer(group, saved["state"], like)
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -182,6 +193,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
         # A process group cannot be copied, so the copy steps with all ranks.
         own = {"_process_group": self._distributed.process_group and None, "_pruned": self._pruned}
         own["_capturable"] = self._capturable
+        first, *others = self.param_groups
+        own["param_groups"] = [first | {"run": saved_run(self._run.numbers())}, *others]
         return {**super().__getstate__(), "_schedule": self._schedule, "_fused": self._fused, **own}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -195,8 +208,14 @@ class ProximalOptimizer(torch.optim.Optimizer):
     def _step(self, closure: Closure | None) -> Any:
         raise NotImplementedError
 
-    def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
+    def _fresh_state(
+        self, group: dict[str, Any], parameter: Tensor, run: RunType
+    ) -> dict[str, Any]:
         raise NotImplementedError
+
+    def _differs_from_a_fresh_one(self, groups: list[dict[str, Any]], run: Run) -> bool:
+        """Whether this run has other buffers than a new optimizer with these groups."""
+        return False
 
     def _objective(self, closure: Closure | None, final: bool) -> float:
         """The objective at the parameters if `final`, else at the latest evaluated point."""
@@ -212,19 +231,18 @@ class ProximalOptimizer(torch.optim.Optimizer):
         """Whether f is no longer what it was at the stored point."""
         raise NotImplementedError
 
-    def _first_method(self, options: dict[str, Any]) -> Method:
-        return choose_method(options["accelerate"], bool(options.get("stochastic")))()
+    def _first_method(self, options: dict[str, Any]) -> type[Method]:
+        return choose_method(options["accelerate"] or False)
 
     def _monitor(self, closure: Closure | None) -> Monitor:
         self._distributed.look_for_zero()
         return self._monitor_class(
-            run=lambda: self._run,
+            run=lambda: cast("FixedRun", self._run),
             reset=self.reset,
             dtypes=lambda: {p.dtype for p in self._parameters() if self._optimizes(p)},
             objective=partial(self._call, self._objective, closure),
             check_optimality=partial(self._call, self._check_optimality, closure),
             has_changed=partial(self._call, self._has_changed, closure),
-            has_metric=self.param_groups[0].get("accelerate", True) is True,
         )
 
     def _call(self, work: Callable[..., Any], *arguments: Any) -> Any:
@@ -245,6 +263,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
         if context.join_guard:
             context.join_guard.before_step()
         loss = self._call(self._step, closure)
+        if context.zero is not None:  # It saves our live groups, and never asks for ours.
+            self._published_run = self.param_groups[0]["run"] = saved_run(self._run.numbers())
         if context.detected and context.detected.size > 1:
             parameters, alone = self._parameters(), self._steps_alone(closure, self._run)
             context.join_guard = context.join_guard or JoinGuard(parameters, self._after_join)
@@ -255,7 +275,7 @@ class ProximalOptimizer(torch.optim.Optimizer):
         if ranks := self._distributed.detected:
             states = [self.state.get(p, {}) for p in self._parameters()]
             saved = copy_state_of_last_rank(ranks, is_last_joiner, states, self._run.numbers())
-            self._commit(Run.loaded(saved))
+            self._commit(run_from(saved))
 
     def _ranks(self) -> Ranks:
         return self._distributed.ranks(self.param_groups)
@@ -265,47 +285,49 @@ class ProximalOptimizer(torch.optim.Optimizer):
         return bool(self._distributed.is_replicated) and run.needs_no_loss(closure)
 
     @property
-    def _run(self) -> Run:
+    def _run(self) -> RunType:
         self._migrate()
-        return self.param_groups[0]["run"]
+        return self._present_run
 
     def _migrate(self) -> None:
         """Unpickling, ZeRO and Lightning write saved groups and state directly."""
-        if type((first := self.param_groups[0])["run"]) is Run:
+        written = self.param_groups[0]["run"]
+        if not written or written is self._published_run:
             return
         for group, prox in zip(self.param_groups, self._proxes):
             if isinstance(group["prox"], str):  # That is its name, from our `state_dict`.
                 group["prox"] = prox
-        if first["format"] == migration.FORMAT:
-            self._commit(Run.loaded(numbers_of(first["run"])))
-        else:
-            self._load(self.param_groups, {p: state for p, state in self.state.items() if state})
+        self._load(self.param_groups, {p: state for p, state in self.state.items() if state})
 
     def _load(self, saved_groups: list[dict[str, Any]], saved_state: dict[Any, Any]) -> None:
-        saved_groups = list(map(migration.rekeyed_group, saved_groups))
         proxes = (group["prox"] for group in self.param_groups)
         convex = [isinstance(g, (list, tuple)) or self._operator(g).convex for g in proxes]
-        run = migration.loaded_run(saved_groups, convex)
-        bookkeeping = checkpoints.bookkeeping(self._name, run)
+        saved_state = carried_states(saved_groups, saved_state)
+        saved_groups, saved_state, numbers = migration.migrated(saved_groups, saved_state, convex)
+        run: Any = run_from(numbers)
         groups, states, masks = [], {}, {}
         for live, saved in zip(self.param_groups, saved_groups):
             kept = {key: live[key] for key in ("params", *checkpoints.CODE_OPTIONS) if key in live}
-            groups.append(group := live | saved | kept | bookkeeping)
-            for position, (parameter, key) in enumerate(zip(live["params"], saved["params"])):
-                if key in saved_state:
-                    found = migration.rekeyed_state(saved_state[key])
-                    like = found[PAST_GRADIENT] if is_lazy(parameter) else parameter
-                    # The prox that needs a saved subgradient may be set only after loading.
-                    with_prox = {"prox": ""} if "negative_subgradient" in found else {}
-                    fresh = self._fresh_state(group | with_prox, like)
-                    label = position if key is parameter else key
-                    states[parameter] = checkpoints.filled(fresh, found, label)
-                    attached = self.state.get(parameter, {}) | found
-                    states[parameter] |= checkpoints.pruning_state(attached)
-                    if found.get(checkpoints.MASK) is not None:
-                        masks[parameter] = checkpoints.loaded_mask(found, like, label)
-                elif self._optimizes(parameter):  # It was frozen when the checkpoint was taken.
-                    states[parameter] = self._fresh_state(group, parameter)
+            groups.append(live | saved | kept | checkpoints.bookkeeping(self._name))
+        may_lack_buffers = self._differs_from_a_fresh_one(groups, run)
+        gradient_key = run.method.Buffers.GRADIENT
+        for group, saved in zip(groups, saved_groups):
+            for position, (parameter, key) in enumerate(zip(group["params"], saved["params"])):
+                if key not in saved_state:  # It was frozen when the checkpoint was taken.
+                    if self._optimizes(parameter):
+                        states[parameter] = self._fresh_state(group, parameter, run)
+                    continue
+                found, label = saved_state[key], position if key is parameter else key
+                like = found[gradient_key] if is_lazy(parameter) else parameter
+                # The prox that needs a saved subgradient may be set only after loading.
+                with_prox = {"prox": ""} if "negative_subgradient" in found else {}
+                state = self._fresh_state(group | with_prox, like, run)
+                if gradient_key in found or not may_lack_buffers:
+                    state = checkpoints.filled(state, found, label)
+                attached = self.state.get(parameter, {}) | found
+                states[parameter] = state | checkpoints.pruning_state(attached)
+                if found.get(checkpoints.MASK) is not None:
+                    masks[parameter] = checkpoints.loaded_mask(found, like, label)
         for live, group in zip(self.param_groups, groups):
             live.clear()
             live.update({k: v for k, v in group.items() if k not in migration.RETIRED_GROUP_KEYS})
@@ -317,9 +339,8 @@ class ProximalOptimizer(torch.optim.Optimizer):
             self._pruned.clear()
             self._pruned.update({p: mask for p, mask in masks.items() if mask is not None})
 
-    def _commit(self, run: Run) -> None:
-        for group in self.param_groups:
-            group["run"] = run
+    def _commit(self, run: Any) -> None:
+        self._present_run = run
         self._proxes = [group["prox"] for group in self.param_groups]
 
     def _restart(self, run: Run) -> None:
@@ -329,13 +350,12 @@ class ProximalOptimizer(torch.optim.Optimizer):
                 self.state[parameter] = self._restarted_state(group, parameter)
 
     def _restarted_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
-        return self._fresh_state(group, parameter) | checkpoints.pruning_state(
-            self.state[parameter]
-        )
+        fresh = self._fresh_state(group, parameter, self._present_run)
+        return fresh | checkpoints.pruning_state(self.state[parameter])
 
     def _settings(self) -> Settings:
         group = self.param_groups[0]
-        pair = group["q"], group["r"]
+        pair = given_pair(group)
         pair = pair if self._capturable else _checked_pair(*pair)  # Tracing warns of a cache.
         return Settings(pair, self._schedule, group["initial_step"])
 
@@ -382,26 +402,30 @@ class ProximalOptimizer(torch.optim.Optimizer):
 
     def _state_of(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
         """The state of a parameter, which may have been unfrozen, moved or cast since last time."""
-        state = self.state[parameter]
+        state, run, dtype = self.state[parameter], self._present_run, parameter.dtype
         if not state:
-            state.update(self._fresh_state(group, parameter))
-        stored, dtype = state[PAST_GRADIENT], parameter.dtype
-        if stored.dtype is not dtype and group["run"].method.stochastic:
+            state.update(self._fresh_state(group, parameter, run))
+        stored = state[run.method.Buffers.GRADIENT]
+        if stored.dtype is not dtype and run.method.stochastic:
             dtype = wide_dtype(dtype)
         cast = stored.dtype is not dtype and stored.dtype.to_real() != dtype.to_real()
         if cast or stored.device != parameter.device:
-            fresh = self._fresh_state(group, parameter)
+            fresh = self._fresh_state(group, parameter, run)
             state.update(fresh if stored.is_meta else checkpoints.filled(fresh, state, "moved"))
         return state
 
 
 def monitor_of(optimizer: ProximalOptimizer, closure: Closure | None) -> Monitor:
-    """This and the next two are all that the rest of the package gets beyond the public names."""
+    """This and the next three are all that the rest of the package gets beyond the public names."""
     return optimizer._monitor(closure)  # noqa: SLF001
 
 
 def masks_of(optimizer: object) -> dict[Tensor, Tensor] | None:
     return optimizer._pruned if isinstance(optimizer, ProximalOptimizer) else None  # noqa: SLF001
+
+
+def method_of(optimizer: Any) -> Method:
+    return optimizer._run.method  # noqa: SLF001
 
 
 def before_masks_change(optimizer: Any) -> None:

@@ -12,13 +12,13 @@ from ..operators import Stack
 from ..operators._joint_map import JointMap
 from ..prox import Operator
 from ..prox._foreign import as_operator
-from .primal import PrimalProblem
+from .fixed_objective import FixedProblem
 
 PAIRS = "terms must be a list of pairs (h, A), such as [(prox.L1(0.1), operators.Difference())]"
 
 
 @dataclass(eq=False)
-class CompositeProblem(PrimalProblem):
+class CompositeProblem(FixedProblem):
     """All parameters take part in each step, also those on which f does not depend."""
 
     can_flatten = False

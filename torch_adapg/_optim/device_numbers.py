@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 from .._compat import foreach
+from .._diagnostics.misuse import warn_of_erased_weights
 from .._distributed import local
 from .._errors import warn
+from .._methods.minibatch.method import ERASED_STEPS
 from .._methods.protocol import Method
+from .._run import Run
 
 MANY_SKIPS = 10  # A `GradScaler` may skip about so many batches in a row to find its scale.
 
@@ -61,6 +64,11 @@ def warn_of_skipped_batches(method: Method) -> None:
     if (skipped := method.status.skipped) > MANY_SKIPS:
         message = f"the last {skipped} batches were not finite, and each was skipped"
         warn(message, stacklevel=3)
+
+
+def look_for_erased_weights(run: Run, state: dict[Tensor, dict[str, Any]]) -> None:
+    erased = [p for p, own in state.items() if own and own["steps_at_zero"] >= ERASED_STEPS]
+    warn_of_erased_weights(erased, run.warn_once)
 
 
 def gradient_scale(optimizer: torch.optim.Optimizer) -> Tensor | float:

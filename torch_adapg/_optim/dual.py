@@ -18,13 +18,13 @@ from .._kernels.blocks import dot
 from .._kernels.denoising import fused_denoising
 from .._problem import Evaluation, Group, Problem, Settings, Variable
 from .._problem.buffers import Buffer, Buffers, LastEvaluation
-from .._run import Run
+from .._run import FixedRun
 from ..operators._linear_map import LinearMap
 from ..prox import Conjugate, Joint, Operator
 from ..prox._arithmetic import by_entry
 
 Slopes = list[tuple[Tensor, Tensor]]
-SubproblemSolver = Callable[[Slopes, Run, Ranks], float]
+SubproblemSolver = Callable[[Slopes, FixedRun, Ranks], float]
 
 
 class DualBuffers(Buffers):
@@ -71,7 +71,7 @@ class DualProblem(Problem):
 
     terms: list[Term]
     solve_subproblem: SubproblemSolver
-    run: Run
+    run: FixedRun
     ranks: Ranks
     settings: Settings
 

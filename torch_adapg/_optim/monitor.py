@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 import torch
 
 from .._diagnostics.changing_closure import KINKS
+from .._diagnostics.clipping import CLIPPING
 from .._problem import Status
-from .._run import Run
+from .._run import FixedRun
 from .._termination.divergence import DivergenceCheck
 from .._termination.optimality_check import Divergence, Optimality, Thresholds
 from .._termination.stopping import StoppingTest, Tolerance, Verdict
@@ -18,13 +19,12 @@ from .._termination.stopping import StoppingTest, Tolerance, Verdict
 class Monitor:
     """The optimizer gives it these functions. `ProximalOptimizer` says what each one does."""
 
-    run: Callable[[], Run]
+    run: Callable[[], FixedRun]
     reset: Callable[[], None]
     dtypes: Callable[[], set[torch.dtype]]
     objective: Callable[[bool], float]
     check_optimality: Callable[[float, Thresholds], Optimality]
     has_changed: Callable[[], bool]
-    has_metric: bool  # It says that the method copes with badly scaled data.
     # Only a run on the dual has this. It says whether a slow growth of y is there to stay.
     looks_infeasible: Callable[[], bool] | None = None
     growth: DivergenceCheck = field(default_factory=DivergenceCheck)
@@ -42,6 +42,16 @@ class Monitor:
         """How many there have been since this monitor was made."""
         return self.run().evaluations - self._evaluations_before
 
+    @property
+    def has_metric(self) -> bool:
+        return self.run().method.has_metric
+
+    @property
+    def relative_move(self) -> float:
+        """It is infinite on mini-batches, which have no stopping test."""
+        run = self.run()
+        return math.inf if run.method.stochastic else run.progress.relative_move
+
     def tolerance(self, tol: float | None) -> Tolerance:
         """The tolerance for the narrowest dtype among the tensors that move."""
         double = self.dtypes() <= {torch.float64, torch.complex128}
@@ -58,8 +68,8 @@ class Monitor:
             self.run().evaluations = evaluations
         elif under_way and not run.stopping.is_up_to_date(self.status, self.objective(False)):
             run.stopping = StoppingTest()
-        # That warning is a guess, and the optimality check can tell noise and stiffness from kinks.
-        self.run().warned = tuple(sorted({*self.run().warned, KINKS}))
+        # The optimality check says more surely what those warnings guess.
+        self.run().silence(KINKS, CLIPPING)
 
     def after_step(self, objective: float, tolerance: Tolerance, *, last: bool) -> Verdict:
         """Checks optimality if the run looks done or stuck."""

@@ -15,7 +15,9 @@ from .._rule import Schedule, checked_pair
 from .._validation import positive, single
 
 DEFAULT_Q, DEFAULT_R = 3 / 2, 3 / 4
-SHARED_OPTIONS = ("q", "r", "initial_step", "accelerate", "stochastic")
+PAPER_OPTIONS = ("q", "r", "initial_step")
+SHARED_OPTIONS = (*PAPER_OPTIONS, "accelerate", "stochastic")
+ADAM_LR = 0.01  # An lr of at most this can only have been meant for Adam.
 # Keys that torch, its schedulers, Lightning and timm put in groups.
 TOLERATED_KEYS = {
     *("params", "param_names", "name", "initial_lr", "max_lr", "min_lr", "swa_lr"),
@@ -28,16 +30,42 @@ DTYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
 def checked_defaults(defaults: dict[str, Any], schedule: Schedule | None) -> dict[str, Any]:
-    defaults["q"], defaults["r"] = checked_pair(defaults["q"], defaults["r"])
+    for key, value in zip(("q", "r"), checked_pair(*given_pair(defaults))):
+        defaults[key] = None if defaults[key] is None else value
     if defaults["initial_step"] is not None:
         defaults["initial_step"] = single("initial_step", defaults["initial_step"], positive)
     *choices, last = dict.fromkeys(method.accelerate for method in METHODS.values())
-    if not isinstance(kind := defaults["accelerate"], (bool, str)) or kind not in (*choices, last):
+    kind = defaults["accelerate"]
+    if kind is not None and (not isinstance(kind, (bool, str)) or kind not in (*choices, last)):
         listed = ", ".join(map(repr, choices))
         raise TypeError(f"accelerate must be {listed} or {last!r}, got {kind!r}")
     if schedule is not None and not callable(schedule):
         raise TypeError(f"schedule must be callable, got {schedule!r}")
     return defaults
+
+
+def given_pair(options: dict[str, Any]) -> tuple[float, float]:
+    """q and r, with the default for one that was left out."""
+    q, r = options["q"], options["r"]
+    return DEFAULT_Q if q is None else q, DEFAULT_R if r is None else r
+
+
+def check_lr(group: dict[str, Any], earlier: list[dict[str, Any]]) -> None:
+    """Refuses an lr of Adam's in a group that is being added to these."""
+    lr = number(group, "initial_lr" if "initial_lr" in group else "lr")
+    # A group that joins in mid-run may take its lr from one that a scheduler has lowered.
+    scheduled = [each for each in earlier if each.get("initial_lr")]
+    decay = min((number(each, "lr") / number(each, "initial_lr") for each in scheduled), default=1)
+    if 0 < lr <= ADAM_LR * min(decay, 1) and group["step_size"] is None:
+        raise ValueError(
+            f"lr={lr:g} looks like Adam's, and would make each step {1 / lr:.0f} times too short. "
+            f"Here lr multiplies a step size that AdaPG finds itself, and its normal value is 1. "
+            f"Leave it out, or pass step_size={lr:g} to fix the step size as AdamW's lr does."
+        )
+
+
+def is_penalized(groups: list[dict[str, Any]]) -> bool:
+    return any(group["prox"] is not None for group in groups)
 
 
 def check_keys(group: dict[str, Any], defaults: dict[str, Any], shared: dict[str, Any]) -> None:

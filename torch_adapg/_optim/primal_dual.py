@@ -12,7 +12,7 @@ from .._distributed import is_sharded
 from .._methods.primal_dual.method import HalpernSplitting, PrimalBuffers
 from .._methods.protocol import Method
 from .._problem import Closure, CompositeTerm, Prefixed, Settings, TermBuffers
-from .._run import Run, copy_record
+from .._run import FixedRun, copy_record
 from .._termination.optimality_check import Optimality, Thresholds
 from .._termination.primal_dual_check import PrimalDualCheck
 from ..operators._joint_map import JointMap
@@ -29,7 +29,7 @@ CHANGING = (
 )
 
 
-class PrimalDual(ProximalOptimizer):
+class PrimalDual(ProximalOptimizer[FixedRun]):
     """Minimizes f(x) + g(x) + Σ hᵢ(Aᵢx), told no step size, no ‖A‖ and no Lipschitz constant.
 
     f is smooth, and may be absent. g and each h are convex, with a cheap prox. A step takes one
@@ -141,7 +141,7 @@ class PrimalDual(ProximalOptimizer):
             problem.restore_gradients()
         return closure and report.start.loss
 
-    def _problem(self, closure: Closure | None, run: Run) -> CompositeProblem:
+    def _problem(self, closure: Closure | None, run: FixedRun) -> CompositeProblem:
         ranks = self._ranks()
         if ranks.is_split or ranks.whole_sizes:
             raise ValueError(
@@ -150,9 +150,8 @@ class PrimalDual(ProximalOptimizer):
             )
         groups = [group | NEUTRAL for group in self.param_groups]
         access = self._optimizes, self._state_of, self._convex
-        problem = CompositeProblem(
-            groups, *access, {}, ranks, self._settings(), run, closure, called=True
-        )
+        problem = CompositeProblem(groups, *access, {}, ranks, run, closure, called=True)
+        problem.settings = self._settings()
         problem.composite_terms = self._terms()
         return problem
 
@@ -210,8 +209,8 @@ class PrimalDual(ProximalOptimizer):
             return noted.objective
         return self._check(closure).objective()
 
-    def _first_method(self, options: dict[str, Any]) -> Method:
-        return HalpernSplitting()
+    def _first_method(self, options: dict[str, Any]) -> type[Method]:
+        return HalpernSplitting
 
     def _settings(self) -> Settings:
         return Settings((DEFAULT_Q, DEFAULT_R), None, None)
@@ -235,7 +234,9 @@ class PrimalDual(ProximalOptimizer):
                     f"{tuple(p.shape)}: leave it out"
                 )
 
-    def _fresh_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
+    def _fresh_state(
+        self, group: dict[str, Any], parameter: Tensor, run: FixedRun
+    ) -> dict[str, Any]:
         """The first parameter holds the state of the terms too."""
         check_dtype(parameter, refusal_of_half=self._name)
         state = PrimalBuffers.fresh(parameter)
@@ -247,7 +248,7 @@ class PrimalDual(ProximalOptimizer):
 
     def _restarted_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
         """The old duals are a warm start."""
-        state, old = self._fresh_state(group, parameter), self.state[parameter]
+        state, old = self._fresh_state(group, parameter, self._run), self.state[parameter]
         for key in (key for key in old if key.endswith("_dual")):
             state[key].copy_(old[key])
         return state

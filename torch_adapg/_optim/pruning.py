@@ -10,7 +10,7 @@ from .._checkpoint.state_dict import MASK, PRUNING_STEPS, PRUNING_TARGET
 from .._distributed import is_flat_shard, local, part_of, whole
 from .._kernels.masking import zero_
 from .._problem import StepBuffers
-from .base import before_masks_change, masks_of
+from .base import before_masks_change, masks_of, method_of
 
 
 class Pruner:
@@ -84,5 +84,5 @@ class Pruner:
         return list(filter(None, map(self._optimizer.state.get, tensors)))
 
     def _buffers(self, parameter: Tensor) -> StepBuffers:
-        state, run = self._optimizer.state.get(parameter), self._optimizer.param_groups[0]["run"]
-        return run.method.Buffers(state) if state else StepBuffers({})
+        method, state = method_of(self._optimizer), self._optimizer.state.get(parameter)
+        return method.Buffers(state) if state else StepBuffers({})

@@ -2,10 +2,13 @@
 
 import math
 
+from .._diagnostics.changing_closure import COLLAPSED
+from .._diagnostics.clipping import CLIPPING
+from .._diagnostics.misuse import ERASED
 from .._distributed import Ranks, local, whole
 from .._errors import NonFiniteError
 from .._problem import Closure
-from .._run import Run
+from .._run import FixedRun
 from .._termination.divergence import DivergenceCheck
 from ..prox import PlusLinear
 from .adapg import AdaPG
@@ -18,7 +21,7 @@ LOOSEST_TOLERANCE = 1e-3
 
 
 def solve_subproblem(
-    closure: Closure | None, slopes: Slopes, run: Run, ranks: Ranks, *, checked: bool = False
+    closure: Closure | None, slopes: Slopes, run: FixedRun, ranks: Ranks, *, checked: bool = False
 ) -> float:
     """Minimize ψ1(x) + ⟨v, x⟩ for these pairs (x, v), from where x is. Returns ψ1.
 
@@ -34,6 +37,7 @@ def solve_subproblem(
         process_group=ranks,
     )
     monitor, divergence, first_residual = monitor_of(inner, closure), DivergenceCheck(), 0.0
+    monitor.run().silence(CLIPPING, COLLAPSED, ERASED)  # They are about AdaPG's options.
     tolerance = monitor.tolerance(None)
     # A warm start is off by about the last move of x. A reduction relative to that keeps the
     # error of x small beside the differences from which the curvature is estimated.
@@ -43,7 +47,6 @@ def solve_subproblem(
     # Beyond this norm, the start has been rounded away.
     largest_norm = (1 + sum(float(whole(local(x), x).abs().sum()) for x in parameters)) / eps
     for _ in range(MOST_STEPS):
-        monitor.run().closure_check.needs_check = False  # Its warnings are about AdaPG's options.
         try:
             inner.step(closure)
         except NonFiniteError:

@@ -1,8 +1,6 @@
 """A problem f + g, as the methods and the stopping test see it."""
 
 from .buffers import (
-    PAST_GRADIENT,
-    POINT_OR_SQUARE,
     Buffer,
     Buffers,
     LastEvaluation,

@@ -1,6 +1,6 @@
 """What a method keeps for each variable. The values lie in `optimizer.state`, under these names."""
 
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -8,10 +8,6 @@ from torch import Tensor
 from .._distributed import local
 
 T = TypeVar("T")
-# Methods share these keys, so that the checkpoint of a run that may switch between them needs no
-# room for both. The first holds the last gradient, or on mini-batches the average of past ones.
-PAST_GRADIENT = "past_gradient"
-POINT_OR_SQUARE = "last_point_or_mean_square"
 
 
 class Buffers:
@@ -36,15 +32,15 @@ class Buffers:
 class Buffer:
     """A tensor that starts as zeros shaped like the variable. Reading it gives this rank's part."""
 
-    def __init__(self, allocate: Any = torch.zeros_like, key: str = "") -> None:
-        self.allocate, self.key = allocate, key
+    def __init__(self, allocate: Any = torch.zeros_like) -> None:
+        self.allocate = allocate
 
     @torch.inference_mode(False)
     def fresh(self, like: Tensor) -> Tensor | None:
         return self.allocate(like)
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self.key = self.key or name
+        self.key = name
 
     def __get__(self, view: Buffers, owner: type) -> Tensor:
         tensor = view.storage[self.key]
@@ -78,6 +74,7 @@ class Number(Generic[T]):
 class StepBuffers(Buffers):
     """What the buffers of all methods have in common."""
 
+    GRADIENT: ClassVar[str]  # The buffer of this name is shaped like the gradient.
     was_stepped = Number(0)  # It says that the variable did not sit out the last step.
 
     def mean_squares(self) -> Tensor | None:
@@ -97,8 +94,9 @@ class StepBuffers(Buffers):
 class LastEvaluation(StepBuffers):
     """The last point with its gradient, for the methods on a fixed objective."""
 
-    last_point = Buffer(key=POINT_OR_SQUARE)
-    last_gradient = Buffer(key=PAST_GRADIENT)
+    GRADIENT = "last_gradient"
+    last_point = Buffer()
+    last_gradient = Buffer()
 
     def store(self, point: Tensor, gradient: Tensor) -> None:
         self.last_point.copy_(point)

@@ -14,7 +14,7 @@ from torch import Tensor
 from .. import _compiled as compiled
 from .._distributed import GlobalSums, Ranks, is_sharded, part_of, whole
 from .._errors import is_domain_error
-from .._kernels.batched_prox import batched_prox
+from .._kernels.batched_prox import batched_prox, check_finite
 from .._kernels.proximal_gradient import Scale, plus, refined_residual, step_with_residual
 from .._rule import Schedule
 from ..prox import Joint, Operator
@@ -86,6 +86,12 @@ class Group:
         steps = [whole(s, t) if by_entry(s) else s for s, t in zip(steps, tensors)]
         results = self._prox_whole(list(map(whole, points, tensors)), steps)
         return list(map(part_of, results, tensors))
+
+    def finite_prox(self, points: Tensors, step: float | Sequence[Any]) -> list[Tensor]:
+        """`prox`, for results that become the parameters with no evaluation to test them."""
+        results = self.prox(points, step)
+        check_finite(self.g, points, results)
+        return results
 
     def steps(self, step: float) -> list[Scale]:
         """The step of each variable in the metric."""
@@ -227,6 +233,7 @@ class Problem(ABC):
     repeatable = True  # It says that f can be evaluated at more than one point in a step.
     # In a capturable step, ∇f is to be multiplied by this, and 0 says that it has overflowed.
     gradient_scale: Tensor | float = 1.0
+    clip_factor = 1.0  # On average, clipping has multiplied ∇f by this.
 
     def evaluate(self) -> Evaluation:
         """Evaluate f at the values that the variables hold now.

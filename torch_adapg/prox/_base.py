@@ -19,12 +19,6 @@ SHORTCUTS = (
     *("_conjugate_prox", "_takes_entry_steps", "_selects_entries", "_can_batch"),
     *("_form", "_conjugate_form"),
 )
-# Subclasses written for release 0.1 define and call the hooks by these names.
-OLDER_HOOK_NAMES = {
-    "compute_value": "_value",
-    "compute_prox": "_prox",
-    "compute_conjugate_value": "_conjugate_value",
-}
 
 
 class Operator(HoldsTensors, ABC):
@@ -52,16 +46,12 @@ class Operator(HoldsTensors, ABC):
     convex = True
     elementwise = False
     _takes_complex = True
+    _is_users = False
     _homogeneous = False  # If g(cx) = c·g(x) for c > 0, its conjugate is an indicator.
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        for name, older in OLDER_HOOK_NAMES.items():
-            if (hook := getattr(cls, older, None)) is not getattr(cls, name):
-                nearest = next(vars(c) for c in cls.__mro__ if {name, older} & vars(c).keys())
-                hook = nearest.get(name, hook)
-                setattr(cls, name, hook)
-                setattr(cls, older, hook)
+        cls._is_users |= not cls.__module__.startswith("torch_adapg.")
         if {"prox", "compute_prox"} & vars(cls).keys():
             # The parent's shortcuts are those of another function.
             for name in set(SHORTCUTS) - set(vars(cls)):
@@ -96,8 +86,6 @@ class Operator(HoldsTensors, ABC):
         if not self._homogeneous:
             raise NotImplementedError(f"the conjugate of {self!r} has no known value")
         return indicator(negligible(self.compute_prox(y, 1.0), y), y)
-
-    _value, _prox, _conjugate_value = compute_value, compute_prox, compute_conjugate_value
 
     def _unchecked_prox(self, x: Tensor, step: Scalar) -> Tensor:
         """`prox` for a tensor of steps that the package made, and that need not be read."""
@@ -139,6 +127,12 @@ class Operator(HoldsTensors, ABC):
             if is_whole or isinstance(part, Tensor):
                 return False
         return self.elementwise
+
+    def _runs_users_code(self) -> bool:
+        """Whether its prox may give anything at all."""
+        parts = () if hides_attributes() else self.__dict__.values()
+        inner = [part._runs_users_code() for part in parts if isinstance(part, Operator)]
+        return self._is_users or any(inner)
 
     def _check_input(self, x: Tensor) -> None:
         if not isinstance(x, Tensor) or not (x.is_floating_point() or x.is_complex()):

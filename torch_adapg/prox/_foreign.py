@@ -48,6 +48,8 @@ class Zero(Operator):
 class Foreign(Operator):
     """A function `(x, step)`, or an object with `.prox(x, step)` or a projection `.prox(x)`."""
 
+    _is_users = True
+
     def __init__(self, source: Any) -> None:
         if isinstance(source, type):
             raise TypeError(f"prox must be an instance, got the class {source.__name__}: call it")

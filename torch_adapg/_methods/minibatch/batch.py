@@ -11,6 +11,7 @@ from ..._distributed import part_of, whole
 from ..._kernels.minibatch import Kernels
 from ..._kernels.minibatch.operands import Check, Coefficients, Number, Rule, Sums
 from ..._problem import Evaluation, Group, Problem
+from ...prox._arithmetic import readable
 from ...prox._foreign import Zero
 from .arithmetic import larger, total
 from .coefficients import History, Size, Step, coefficients, recorded, takes_one_step
@@ -36,6 +37,7 @@ class Batch:
 
     def __init__(self, problem: Problem, here: Evaluation, place: OnHost, measures: Number) -> None:
         self.here, self.place, self.ranks = here, place, problem.ranks
+        self.clip_factor = problem.clip_factor
         self.kernels, self.histories, self.sizes = [], [], []
         entries: Number = 0
         for group in here.groups:
@@ -136,8 +138,12 @@ def _prox(
     mean_squares: Iterable[Tensor],
 ) -> list[Tensor]:
     group = group.only([group.variables[position] for position in positions])
+    if group.g._runs_users_code() and not readable(inputs[0]):
+        # It cannot raise, so an entry stays where it is. A piece of a tensor goes without its prox.
+        stays = [v.x if v.x.shape == z.shape else z for v, z in zip(group.variables, inputs)]
+        return [p.where(p.isfinite(), x) for p, x in zip(group.prox(inputs, steps), stays)]
     if not group.g._selects_entries():
-        return group.prox(inputs, steps)
+        return group.finite_prox(inputs, steps)
     # Keep the largest z²·D. A floor on D would flatten it when most entries are pruned.
     roots = (v.sqrt() + torch.finfo(v.dtype).tiny ** 0.5 for v in mean_squares)
     kept = group.prox([z * root.sqrt() for z, root in zip(inputs, roots)], 1.0)

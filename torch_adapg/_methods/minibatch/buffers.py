@@ -10,8 +10,6 @@ from ..._kernels.half_precision import HALF_DTYPES, wide_dtype, widened
 from ..._kernels.masking import zero_
 from ..._kernels.minibatch.operands import Row, Sample
 from ..._problem import (
-    PAST_GRADIENT,
-    POINT_OR_SQUARE,
     Buffer,
     Number,
     OptionalBuffer,
@@ -33,8 +31,9 @@ def _remainder(like: Tensor) -> Tensor | None:
 
 
 class MiniBatchBuffers(StepBuffers):
-    gradient_average = Buffer(_wide_zeros, key=PAST_GRADIENT)
-    mean_square = Buffer(_wide_zeros, key=POINT_OR_SQUARE)
+    GRADIENT = "gradient_average"
+    gradient_average = Buffer(_wide_zeros)
+    mean_square = Buffer(_wide_zeros)
     negative_subgradient = OptionalBuffer(_wide_zeros)  # Only a prox needs it.
     remainder = OptionalBuffer(_remainder)
     start_sample = OptionalBuffer(lambda like: None if is_under_fsdp1(like) else empty_sample(like))
@@ -46,6 +45,13 @@ class MiniBatchBuffers(StepBuffers):
     mean_of_squares = Number(0.0)
     mean_subgradient = Number(0.0)
     steps_at_zero = Number(0)
+
+    @classmethod
+    def fresh(cls, like: Tensor, has_prox: bool = True) -> dict[str, Any]:
+        state = super().fresh(like)
+        if not has_prox:
+            del state["negative_subgradient"]
+        return state
 
     def operands(self, v: Variable, has_prox: bool) -> tuple[Row, Sample, float]:
         """Its tensors, its sample, and the number of entries that each sampled one stands for."""
@@ -60,7 +66,7 @@ class MiniBatchBuffers(StepBuffers):
                 self.remainder,
                 storage.get("start_sample"),
             )
-        m, mean_square = storage[PAST_GRADIENT], storage[POINT_OR_SQUARE]
+        m, mean_square = storage["gradient_average"], storage["mean_square"]
         row = Row(v.x, v.grad, m, mean_square, u, remainder, v.mask)
         row = row if v.x is tensor else Row(*map(local, row))
         if start is None:
@@ -76,7 +82,7 @@ class MiniBatchBuffers(StepBuffers):
             elif key not in storage:
                 storage[key] = self.fresh(tensor)[key]
         if "start_sample" not in storage and "start" not in storage:
-            storage.update(self.fresh(tensor) | storage)
+            storage.update(self.fresh(tensor, has_prox) | storage)
             self._start_from(tensor, storage.get("start_sample"))
 
     def share_start(self, tensor: Any) -> None:

@@ -40,6 +40,7 @@ class Step(NamedTuple):
     length: Number
     peak_gradient: Number
     least_ramp: Number
+    clip_factor: float  # Clipping shrinks the gradient by this on average, and so the penalty too.
     gradient_scale: Number  # With 0, the step changes nothing.
 
 
@@ -84,7 +85,7 @@ def _by_age(batches: Number, group: Group, step: Step, share: Number) -> tuple[N
     at_first = step.peak_gradient * larger((batches + 1) ** -3, SMALLEST_FLOOR)
     ramp = smaller(larger((batches + 1) / RAMP_STEPS, step.least_ramp * (batches > 0)), 1.0)
     weights = [share * newest_weight(decay, batches) for decay in group.options.betas]
-    return at_first, ramp**3, *weights
+    return at_first, step.clip_factor * ramp**3, *weights
 
 
 def newest_weight(decay: float, batches: Number) -> Number:

@@ -49,7 +49,9 @@ class MiniBatch(Method):
 
     def step(self, problem: Problem) -> Report:
         """One evaluation; a second one only to recover from a non-finite first."""
-        here = problem.evaluate()
+        return self.step_from(problem, problem.evaluate())
+
+    def step_from(self, problem: Problem, here: Evaluation) -> Report:
         if not here.groups:
             return Report(here)
         if isinstance(self.iteration, Tensor):
@@ -124,9 +126,9 @@ class MiniBatch(Method):
         """A batch that is skipped may have given NaN, which must not reach the kernels."""
         length, counts = self.length.at(self.iteration, batch.density), gradient_scale > 0
         peak = larger(self.peak_gradient, batch.here.precision.tiny**0.5 / SMALLEST_FLOOR)
-        return Step(
-            where(counts, length, 1.0), where(counts, peak, 1.0), self.least_ramp, gradient_scale
-        )
+        length = where(counts, length, 1.0)
+        peak = where(counts, peak, 1.0)
+        return Step(length, peak, self.least_ramp, batch.clip_factor, gradient_scale)
 
     def _recover(self, problem: Problem, here: Evaluation) -> Report:
         """Either this batch is bad, and is skipped, or the last step left the domain of f."""

@@ -54,6 +54,7 @@ class PrimalBuffers(LastEvaluation, ScaledBuffers):
 @dataclass
 class HalpernSplitting(Method):
     Buffers: ClassVar = PrimalBuffers
+    has_metric: ClassVar = True
 
     sizes: StepSizes = field(default_factory=StepSizes)
     epoch: Epoch = field(default_factory=Epoch)

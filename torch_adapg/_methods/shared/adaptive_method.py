@@ -10,7 +10,7 @@ from ..._problem import Evaluation, LastEvaluation, Problem, Report, Secant, Sta
 from ..protocol import Method
 from .back_off import BACK_OFFS, back_off
 from .first_step import FirstStepSearch, first_step
-from .moves import is_at_last_move, retake
+from .moves import retake
 from .step_sizes import StepSizes
 
 
@@ -49,9 +49,6 @@ class SecantMethod(AdaptiveMethod):
 
     search: FirstStepSearch = field(default_factory=FirstStepSearch)
     failures: int = 0  # It counts non-finite gradients in a row, in a run with no closure.
-
-    def made_last_move(self, problem: Problem, stored: Evaluation) -> bool:
-        return is_at_last_move(problem, stored, self.sizes)
 
     @abstractmethod
     def _iterate(self, problem: Problem, here: Evaluation, secant: Secant) -> Report: ...

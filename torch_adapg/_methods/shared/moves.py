@@ -134,4 +134,4 @@ def proximal_point(group: Group, step_size: float) -> list[Tensor]:
     if step == 0:
         return [variable.x.clone() for variable in group.variables]
     points, gradients = [v.x for v in group.variables], [v.grad for v in group.variables]
-    return group.prox(kernels.gradient_steps(points, gradients, step=step), step)
+    return group.finite_prox(kernels.gradient_steps(points, gradients, step=step), step)

@@ -26,7 +26,7 @@ class RandomState:
 
 
 @contextmanager
-def replaying(earlier: RandomState) -> Iterator[None]:
+def leaving_no_trace(earlier: RandomState) -> Iterator[None]:
     """Rewind the generators; afterwards put them, and norm layers' statistics, back as found."""
     now = RandomState(earlier.others)
     saved: dict[nn.Module, list[tuple[Tensor, Tensor]]] = {}

@@ -1,0 +1,64 @@
+"""`torch.distributed.checkpoint` loads just the keys that a fresh optimizer offers.
+
+A fresh AdaPG with no options offers those of mini-batch steps. So once a proof has given it other
+steps, its checkpoint has blanks under those keys, and its real buffers once more in a tuple of each
+group, which is loaded whole. No memory is copied for that tuple, and `torch.save` writes it once.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._distributed import is_flat_shard, is_sharded
+from .._methods.minibatch.buffers import MiniBatchBuffers
+from .state_dict import MASK
+
+
+def fit_to_fresh_optimizer(
+    group: dict[str, Any],
+    states: dict[Any, dict[str, Any]],
+    like: Sequence[Tensor] | Mapping[str, Tensor],
+) -> None:
+    """Change a saved group, and the saved states of its parameters, which are such as `like`."""
+    carried: list[dict[str, Tensor]] = []
+    for key in group["params"]:
+        if not (state := states.get(key)):
+            carried.append({})
+            continue
+        blanks = _blanks(like[key], has_prox=bool(group["prox"]))
+        # `set_state_dict` takes a key that it did not offer only for a tensor with a dimension.
+        own = {name: torch.atleast_1d(state[name]) for name in _own_buffers(state, blanks)}
+        states[key] = state | own | {name: blanks[name] for name in blanks if name not in state}
+        # The tuple would hold the shard of one rank alone.
+        carried.append({} if is_sharded(like[key]) or is_flat_shard(like[key]) else own)
+    group["run"] = group["run"] | {"buffers": tuple(carried)}
+
+
+def carried_states(groups: list[dict[str, Any]], states: dict[Any, Any]) -> dict[Any, Any]:
+    """The states, with the buffers that only the groups' tuples have brought."""
+    states = dict(states)
+    for group in groups:
+        run = group.get("run")
+        for key, carried in zip(
+            group["params"], run.get("buffers", ()) if type(run) is dict else ()
+        ):
+            if key in states:
+                states[key] = (carried or {}) | states[key]
+    return states
+
+
+def _own_buffers(state: dict[str, Any], blanks: dict[str, Any]) -> list[str]:
+    tensors = (name for name, value in state.items() if isinstance(value, Tensor))
+    return [name for name in tensors if name not in blanks and name != MASK]
+
+
+def _blanks(like: Tensor, has_prox: bool) -> dict[str, Any]:
+    """Those of one shape and dtype share their memory."""
+    blanks = MiniBatchBuffers.fresh(like, has_prox)
+    shared: dict[Any, Tensor] = {}
+    for key, value in blanks.items():
+        if isinstance(value, Tensor):
+            blanks[key] = shared.setdefault((value.shape, value.dtype), value)
+    return blanks

@@ -1,0 +1,99 @@
+"""Notices what is done to the gradients between the backward pass and the step."""
+
+import weakref
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._compat import after_backward, grad_scalers, is_stepping, version_counter
+from .._distributed import local
+from .._kernels.half_precision import wide_dtype
+
+
+class Note(NamedTuple):
+    """A gradient as the last backward pass left it."""
+
+    gradient: Tensor
+    version: int
+    norm: Tensor | None
+
+
+class Edit(NamedTuple):
+    """What has happened to the gradient of one parameter since then."""
+
+    parameter: Tensor
+    gradient: Tensor
+    writes: int
+    norm_before: Tensor | None
+
+
+class GradientWatch:
+    """A clip multiplies all gradients alike, so it watches only the first and the last parameter.
+
+    Attributes:
+        measures: Whether to note norms too. Otherwise it runs no operation on a tensor.
+    """
+
+    def __init__(self) -> None:
+        self.measures = False
+        self._handles: dict[Tensor, Any] = {}
+        self._notes: dict[Tensor, Note] = {}
+        self._scalers: list[weakref.ref] | None = None
+        weakref.finalize(self, _remove_hooks, self._handles)
+
+    def follow(self, parameters: Sequence[Tensor]) -> None:
+        """Watch the ends of this list from now on."""
+        ends = {p: None for p in (*parameters[:1], *parameters[-1:]) if p.requires_grad}
+        if ends.keys() == self._handles.keys():
+            return
+        _remove_hooks(self._handles)
+        hook = torch.compiler.disable(partial(_note_later, weakref.ref(self)))
+        for parameter in ends:
+            self._handles[parameter] = parameter.register_post_accumulate_grad_hook(hook)
+
+    def take_edits(self) -> list[Edit]:
+        """One for each watched parameter that a backward pass has reached since the last call."""
+        notes = self._notes
+        self._notes = {}
+        edits = []
+        for parameter, note in notes.items():
+            if (gradient := parameter.grad) is None:
+                continue
+            writes = version_counter(gradient)
+            writes += -note.version if gradient is note.gradient else 1
+            edits.append(Edit(parameter, gradient, writes, note.norm))
+        return edits
+
+    def loss_scale(self) -> float:
+        """That of a `GradScaler` in the midst of its step. Its unscaling counts as no write."""
+        if self._scalers is None:
+            self._scalers = [*map(weakref.ref, grad_scalers())]
+        scalers = (reference() for reference in self._scalers)
+        return next((each.get_scale() for each in scalers if each and is_stepping(each)), 1.0)
+
+    @torch.no_grad()
+    def note(self) -> None:
+        for parameter in self._handles:
+            gradient = parameter.grad
+            if gradient is not None and gradient.layout is torch.strided:
+                norm = norm_of(gradient) if self.measures else None
+                self._notes[parameter] = Note(gradient, version_counter(gradient), norm)
+
+
+def norm_of(gradient: Tensor) -> Tensor:
+    """That of this rank's part."""
+    return torch.linalg.vector_norm(local(gradient), dtype=wide_dtype(gradient.dtype))
+
+
+def _note_later(watch: weakref.ref, _: Tensor) -> None:
+    if (alive := watch()) is not None:
+        # DDP and FSDP finish the gradients in callbacks of their own, so this one queues again.
+        after_backward(partial(after_backward, alive.note))
+
+
+def _remove_hooks(handles: dict[Tensor, Any]) -> None:
+    while handles:
+        handles.popitem()[1].remove()

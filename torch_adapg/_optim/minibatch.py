@@ -1,0 +1,111 @@
+"""AdaPG on mini-batches: its state, its options and its step."""
+
+import math
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from .._diagnostics.clipping import CLIPPING, UNKNOWN_CLIP
+from .._diagnostics.closure_proof import Fingerprint, fingerprint
+from .._diagnostics.gradient_edits import GradientWatch
+from .._diagnostics.misuse import warn_of_erased_weights
+from .._distributed import GlobalSums, global_sum, local
+from .._methods.minibatch.buffers import MiniBatchBuffers
+from .._methods.minibatch.method import MiniBatch
+from .._problem import Evaluation, Group, Variable
+from .._run import MiniBatchRun
+from ..prox import Operator
+from ..prox._arithmetic import without_reads
+from .options import batch_options, is_penalized, number
+from .primal import PrimalProblem
+
+CAPTURABLE_CLIP = (
+    "the gradients are clipped or rescaled before each step, by a factor that a capturable step "
+    "cannot read. That factor misses the prox, so the penalty weighs more than you asked for. Pass "
+    "stochastic=True in place of capturable=True, or do not clip."
+)
+
+
+@dataclass(eq=False)
+class MiniBatchOptimizer(PrimalProblem):
+    """It is built for one call, from AdaPG's groups, state and run."""
+
+    run: MiniBatchRun
+    capturable: bool = False
+
+    @staticmethod
+    def fresh_state(group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
+        return MiniBatchBuffers.fresh(parameter, has_prox=group["prox"] is not None)
+
+    def step(self, watch: GradientWatch, here: Evaluation) -> Any:
+        """Take a step from this evaluation, and return its loss."""
+        run = self.run
+        if is_penalized(self.param_groups):
+            run.clipping.observe(watch, here, self.ranks)
+            self.clip_factor = run.clipping.mean_factor
+            if run.clipping.is_unknown:
+                run.warn_once(CLIPPING, UNKNOWN_CLIP)
+        else:
+            watch.follow([])
+        report = cast("MiniBatch", run.method).step_from(self, here)
+        warn_of_erased_weights(report.erased, run.warn_once)
+        return report.start.loss
+
+    def capturable_step(self, watch: GradientWatch) -> Any:
+        """Under `torch.compile`, it must change nothing on the host that it also reads."""
+        self.capturable, is_eager = True, not torch.compiler.is_compiling()
+        with without_reads() if is_eager else nullcontext():
+            here = self.evaluate()
+            if is_eager and is_penalized(self.param_groups):
+                if any(edit.writes for edit in watch.take_edits()):
+                    self.run.warn_once(CLIPPING, CAPTURABLE_CLIP)
+                watch.follow([v.tensor for v in here.variables])
+            return cast("MiniBatch", self.run.method).step_from(self, here).start.loss
+
+    def fingerprint_of_closure(self, watch: GradientWatch) -> Fingerprint:
+        """From one more call, where the step has ended. It is empty if it can prove nothing."""
+        parameters = self.parameters()
+        gradients = [p.grad for p in parameters]
+        watch.follow([p for p in parameters if p.grad is not None])
+        try:
+            there = self.probe()
+            # A gradient that was clipped or edited is not that of the loss.
+            writes = [(1.0, [float(edit.writes)]) for edit in watch.take_edits()]
+        except Exception:  # It may have no second batch, or have freed its graph.
+            return Fingerprint()
+        finally:
+            for parameter, gradient in zip(parameters, gradients):
+                parameter.grad = gradient
+        return Fingerprint() if global_sum(self.ranks, writes) else fingerprint(there, self.ranks)
+
+    def objective(self, final: bool) -> float:
+        """The loss of one more call if `final`, else that of the last batch, plus g."""
+        totals = GlobalSums(self.ranks, 1, 1)
+        here = self.probe() if final else self.stored()
+        if not here.groups or (final and not here.add_loss(totals, 0)):
+            return math.nan
+        for group in here.groups:
+            group.add_value(totals, 0, [v.x for v in group.variables])
+        return totals.read()[0][0] + (0.0 if final else self.run.method.status.loss)
+
+    def stored(self) -> Evaluation:
+        """These steps keep no gradient, so it is a NaN that tensors of a kind share."""
+        nans: dict[Any, Tensor] = {}
+
+        def gradient(parameter: Tensor, buffers: MiniBatchBuffers) -> Tensor | None:
+            point = local(parameter).detach()
+            if (kind := (point.dtype, point.device)) not in nans:
+                nans[kind] = point.new_full((), torch.nan)
+            return nans[kind].expand_as(point) if buffers.was_stepped else None
+
+        return Evaluation(None, self._groups(gradient))
+
+    def _group(self, index: int, g: Operator, variables: list[Variable]) -> Group:
+        options = self.param_groups[index]
+        is_on_device = self.capturable and isinstance(options["lr"], Tensor)
+        lr = options["lr"] if is_on_device else number(options, "lr")
+        weight_decay = number(options, "weight_decay")
+        return Group(index, g, lr, variables, weight_decay, batch_options(options))
