@@ -5,8 +5,10 @@ from functools import partial
 import pytest
 import torch
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import FullyShardedDataParallel, fully_shard
 from torch.nn.parallel import DistributedDataParallel
+
+from torch_adapg import AdaPGWarning
 
 from ..clipped_lasso import assert_is_the_lasso, fit
 from .runs import my_rows
@@ -27,6 +29,13 @@ def test_the_penalty_keeps_its_weight(kind):
 
     micro_batches = 2 if kind == "DDP" else 1
     assert_is_the_lasso(fit(clip, micro_batches, rows=my_rows(), wrap=WRAPPERS[kind]))
+
+
+def test_fsdp1_runs_no_hook_so_its_clip_is_named():
+    options = {"device_id": torch.device("cpu"), "use_orig_params": True}
+    wrap = partial(FullyShardedDataParallel, **options)
+    with pytest.warns(AdaPGWarning, match="cannot be known"):
+        fit(lambda model: model.clip_grad_norm_(1.0), steps=15, rows=my_rows(), wrap=wrap)
 
 
 def test_the_average_over_ranks_is_no_clip():

@@ -145,7 +145,8 @@ def test_stays_put_past_convergence(case, dtype, accelerate):
         function, expected = (lambda x: 0 * x.sum()), torch.zeros_like(expected)
     elif case == "linear":
         g, function, expected = prox.L2Ball(20**0.5), torch.sum, -torch.ones_like(expected)
-    optimizer = AdaPG([x], g, accelerate=accelerate)
+    # Without it, the first step would be a mini-batch one, which leaves an optimum.
+    optimizer = AdaPG([x], g, accelerate=accelerate, stochastic=False)
     closure = closure_of(optimizer, lambda: function(x))
     steps = 10_000 if dtype is torch.float32 and not accelerate else 200
     for step in range((settled := 100 if accelerate else 600) + steps):

@@ -32,6 +32,15 @@ def test_a_plain_loop(max_norm, micro_batches):
     assert_is_the_lasso(fit(lambda model: clip(model, max_norm), micro_batches))
 
 
+def test_a_clip_by_hand_through_data():
+    def edit(model):
+        norm = torch.cat([p.grad.flatten() for p in model.parameters()]).norm()
+        for p in model.parameters():
+            p.grad.data.mul_((1 / norm).clamp(max=1))
+
+    assert_is_the_lasso(fit(edit))
+
+
 def test_gradients_in_bfloat16():
     assert_is_the_lasso(fit(clip, dtype=torch.bfloat16))
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import torch
 
-from .._compat import foreach, version_counter
+from .._compat import foreach, version_counter, view_base
 from .._distributed import GlobalSums, Ranks
 from .._kernels.half_precision import wide_dtype
 from .._problem import Evaluation
@@ -25,6 +25,7 @@ UNKNOWN_CLIP = (
 )
 NEWEST_WEIGHT = 0.03  # The running means span some dozens of steps.
 MOST_UNEXPLAINED = 0.2  # Beyond this share of the steps, the factor counts as unknown.
+PERIOD = 16  # A write through `.data`, or to a DTensor, shows only in norms, taken this rarely.
 FIRST_STEPS = 30  # Only in these are gradients from no backward pass searched for a clip.
 TOLERANCE = 1e-4  # Norms and factors within this share of each other count as the same.
 CLEAR = 3.0  # They count as different once they are this many times further apart.
@@ -60,25 +61,30 @@ class Clipping:
     def is_unknown(self) -> bool:
         return self.unexplained > MOST_UNEXPLAINED
 
+    @property
+    def needs_norms(self) -> bool:
+        """Whether the next step compares the gradients with what the backward pass left."""
+        return self._measures(self.steps + 1)
+
     def observe(
         self, watch: GradientWatch, here: Evaluation, ranks: Ranks, *, needs_backward: bool = False
     ) -> float:
         """The factor on this gradient, or 1 if none is known.
 
-        Where nothing writes to the gradients, it reads no tensor.
+        Where nothing writes to the gradients, most calls read no tensor.
         """
         self.steps += 1
         edits = watch.take_edits()
         is_blind = not (edits or needs_backward) and self.steps <= FIRST_STEPS
         is_blind = is_blind and any(version_counter(v.grad) for v in here.variables[:1])
+        is_due = self._measures(self.steps)
         if ranks.size > 1:  # Every rank must take part in a collective, whatever it has seen.
-            is_due = self.is_edited or self.steps.bit_count() == 1
             is_due |= bool(ranks.whole_sizes) and self.steps <= FIRST_STEPS  # FSDP1 runs no hook.
         else:
-            is_due = is_blind or any(edit.writes for edit in edits)
+            is_due = (is_due and bool(edits)) or is_blind or any(edit.writes for edit in edits)
         reading = self._read(watch, edits, is_blind, here, ranks) if is_due else None
         factor = self._factor(reading) if reading else 1.0
-        watch.measures = self.is_edited
+        watch.measures = self.needs_norms
         watch.follow([v.tensor for v in here.variables])
 
         self.unexplained += NEWEST_WEIGHT * (math.isnan(factor) - self.unexplained)
@@ -87,6 +93,9 @@ class Clipping:
         weight = max(2 / (self.steps + 1), NEWEST_WEIGHT)  # The first factors were not known.
         self.mean_factor += weight * (factor - self.mean_factor)
         return factor
+
+    def _measures(self, step: int) -> bool:
+        return self.is_edited or step % PERIOD == 2
 
     def _read(
         self,
@@ -99,7 +108,7 @@ class Clipping:
         """It is `None` if no rank has a sign of a write, or if the gradient is not finite."""
         # The rows hold counts, ‖∇f‖², each end's squares, and each rank's largest entry.
         totals = GlobalSums(ranks, 4 + ranks.size, 3)
-        writes = max((edit.writes for edit in edits), default=0)
+        writes = max((_own_writes(edit, here) for edit in edits), default=0)
         signs = writes > 0, writes > 1, is_blind
         totals.add(0, 1.0, [*map(float, signs)])
         variables = [v for v in here.variables if v.grad.numel()]
@@ -118,14 +127,18 @@ class Clipping:
             totals.add(4 + ranks.rank, 1.0, largest.amax(0, keepdim=True))
 
         (is_written, is_rewritten, is_unseen), (squares, *_), *rows = totals.read()
-        self.is_edited |= is_written > 0
-        if not ((is_written or is_unseen) and 0 < squares < math.inf):
+        if not 0 < squares < math.inf:
             return None
         ratios = [math.sqrt(after / before) for before, after, _ in rows[:2] if before]
+        if any(ratio != 1 for ratio in ratios):
+            ratios = [ratio * watch.loss_scale() for ratio in ratios]
+        self.is_edited |= is_written > 0 or any(_change(ratio, 1.0) > TOLERANCE for ratio in ratios)
+        if not (self.is_edited or is_unseen):
+            return None
         # A clip rounds its factor to the dtype of the gradients.
         tolerance = max([TOLERANCE, *(2 * torch.finfo(v.grad.dtype).eps for v in variables)])
         is_uneven = bool(ratios) and not math.isclose(ratios[0], ratios[-1], rel_tol=tolerance)
-        ratio = ratios[0] * watch.loss_scale() if ratios and not is_uneven else math.nan
+        ratio = ratios[0] if ratios and not is_uneven else math.nan
         largest_entry = max(row[0] for row in rows[2:])
         norm_before = math.sqrt(rows[0][0] + rows[1][0])
         return Reading(squares**0.5, largest_entry, norm_before, ratio, not is_rewritten, tolerance)
@@ -158,6 +171,13 @@ class Clipping:
             return ratio / (1.0 if is_alone else self.rescaling)
         # The first steps may be too short to change the gradient.
         return math.nan if is_new or self.steps > FIRST_STEPS else 1.0
+
+
+def _own_writes(edit: Edit, here: Evaluation) -> float:
+    """Views of one of DDP's buckets count each other's writes."""
+    if edit.writes < 2 or (bucket := view_base(edit.gradient)) is None:
+        return edit.writes
+    return edit.writes / max(sum(view_base(v.grad) is bucket for v in here.variables), 1)
 
 
 def _change(value: float, earlier: float) -> float:

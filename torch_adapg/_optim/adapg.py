@@ -390,7 +390,7 @@ class AdaPG(ProximalOptimizer[Run]):
         run = self._run
         if is_penalized(self.param_groups) and CLIPPING not in run.warned:
             self._watch.follow([*filter(self._optimizes, self._parameters())])
-            self._watch.measures = run.clipping.is_edited and not self._capturable
+            self._watch.measures = run.clipping.needs_norms and not self._capturable
         if self._capturable:
             mark_as_stepped(self)  # A compiled step cannot tell the scheduler.
             device_numbers.move_numbers(run.method, self.param_groups, self.state.values())

@@ -188,7 +188,8 @@ class FixedObjectiveOptimizer(FixedProblem):
 
         self.expect_probes()
         difference = check.reevaluate(self, status.step_size)
-        if check.is_another_batch(difference):
+        # The first gradients were stored before a clip on them could be known and undone.
+        if check.is_another_batch(difference) and (has_collapsed or not run.clipping.is_edited):
             raise ClosureChanged
         if has_collapsed and difference.is_real:
             cause = "It has no more noise than half precision would give"
