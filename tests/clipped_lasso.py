@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.testing import assert_close
 
-from torch_adapg import AdaPG, prox, weight_groups
+from torch_adapg import AdaPG, prox
 
 GENERATOR = torch.Generator().manual_seed(0)
 X = torch.randn(1024, 20, generator=GENERATOR)
@@ -18,12 +18,11 @@ WEIGHT, STEPS = 0.8, 320
 def new_run(dtype=torch.float32, wrap=None, **options):
     torch.manual_seed(0)
     model = nn.Linear(20, 1, dtype=dtype)
-    groups = weight_groups(model, prox.L1(WEIGHT))
-    if wrap:
-        model = wrap(model)
-        groups = [{"params": [next(model.parameters())], "prox": prox.L1(WEIGHT)}]
-        groups.append({"params": list(model.parameters())[1:]})
-    optimizer = AdaPG(groups, **options)
+    model = wrap(model) if wrap else model
+    weight, bias = model.parameters()
+    optimizer = AdaPG(
+        [{"params": [weight], "prox": prox.L1(WEIGHT)}, {"params": [bias]}], **options
+    )
     return model, optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: 1 - k / STEPS)
 
 

@@ -63,6 +63,17 @@ def images(folder: Path, tested: int, size: int = 28, channels: int = 1) -> Spli
     return padded("train", None), padded("t10k", tested)
 
 
+def few_images(folder: Path, count: int) -> Split:
+    rows, test = images(folder, tested=10_000)
+    return tuple(each[:count] for each in rows), test
+
+
+def small_images(folder: Path) -> Split:
+    """Their pixels alone, at half the width."""
+    train, test = (nn.functional.avg_pool2d(rows[0], 2).flatten(1) for rows in images(folder, 5000))
+    return (train,), (test,)
+
+
 def interactions(folder: Path) -> Split:
     """Pairs of a document of news20 and a word in it, and as many pairs that were shuffled."""
     counts = load_svmlight_file(str(fetch(folder, "news20.bz2", URLS["news20.bz2"])))[0]

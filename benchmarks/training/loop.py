@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch_adapg import AdaPG, prox, weight_groups
 
 from ..network_training import batches, begin
+from . import gan
 from .data import Rows, Split
 from .tasks import TASKS, Task
 
@@ -42,6 +43,12 @@ def muon(model: nn.Module, run: Run) -> list[torch.optim.Optimizer]:
     return [first, torch.optim.AdamW(others, run.rate, fused=True)]
 
 
+def adamw(model: nn.Module, run: Run) -> list[torch.optim.Optimizer]:
+    """A GAN gets the low momentum that is usual for one."""
+    betas = 0.5 if TASKS[run.task].metric == "distance" else 0.9, 0.999
+    return [torch.optim.AdamW(model.parameters(), run.rate, betas, fused=True)]
+
+
 def adapg(model: nn.Module, run: Run) -> list[torch.optim.Optimizer]:
     return [AdaPG(model.parameters(), prox=prox.L1(run.l1) if run.l1 else None)]
 
@@ -51,7 +58,7 @@ def orthogonalized(model: nn.Module, run: Run) -> list[torch.optim.Optimizer]:
 
 
 METHODS: dict[str, Callable[[nn.Module, Run], list[torch.optim.Optimizer]]] = {
-    "AdamW": lambda model, run: [torch.optim.AdamW(model.parameters(), run.rate, fused=True)],
+    "AdamW": adamw,
     "Muon": muon,
     "Prodigy": lambda model, run: [
         Prodigy(model.parameters(), safeguard_warmup=TASKS[run.task].warm_up, slice_p=11)
@@ -83,6 +90,8 @@ def train(run: Run, folder: Path, device: str) -> Outcome:
     task, (rows, test) = TASKS[run.task], rows_of(run.task, folder)
     begin(run.seed)
     model = task.model().to(device)
+    if task.metric == "distance":
+        return Outcome(_train_gan(run, model, rows[0].to(device), test[0].to(device)), 0.0, 0.0)
     optimizers = METHODS[run.method](model, run)
     parameters = [p for p in model.parameters() if p.requires_grad]
 
@@ -96,6 +105,17 @@ def train(run: Run, folder: Path, device: str) -> Outcome:
     loss, accuracy = evaluate(model, test)
     penalty = run.l1 * sum(p.detach().abs().sum(dtype=torch.float64).item() for p in parameters)
     return Outcome(loss + penalty, accuracy, percent_of_zeros(parameters))
+
+
+def _train_gan(run: Run, model: nn.ModuleList, images: Tensor, test: Tensor) -> float:
+    task = TASKS[run.task]
+    optimizers = [METHODS[run.method](network, run)[0] for network in model]
+    for chosen in batches(len(images), task.batch, task.steps):
+        for optimizer, loss in zip(optimizers, gan.losses(model, _logits, images[chosen])):
+            optimizer.zero_grad()
+            loss().backward()
+            optimizer.step()
+    return gan.distance(model, _logits, test)
 
 
 def fit(

@@ -38,6 +38,11 @@ def resnet() -> nn.Module:
     return ResNet(BasicBlock, (1, 1, 1, 1), 10, 1, channels=(16, 32, 64, 64))
 
 
+def perceptron() -> nn.Module:
+    hidden = nn.Linear(784, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU()
+    return nn.Sequential(nn.Flatten(), *hidden, nn.Linear(64, 10))
+
+
 class LSTM(nn.Module):
     def __init__(self) -> None:
         super().__init__()

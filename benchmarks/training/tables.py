@@ -10,7 +10,7 @@ from functools import partial
 from multiprocessing import get_context
 
 from ..report import arguments, print_machine, print_table
-from .loop import PEERS, TUNED, Outcome, Run, train
+from .loop import METHODS, PEERS, TUNED, Outcome, Run, train
 from .peers import Train, best_rate, cached
 from .tasks import TASKS
 
@@ -47,7 +47,9 @@ def rows_of(table: str, names: list[str]) -> Iterator[tuple[str, float]]:
 
 
 def label(run: Run) -> str:
-    measure = f"L1({run.l1:g})" if run.l1 else "%" if run.goes_by_accuracy else "loss"
+    measure = (
+        f"L1({run.l1:g})" if run.l1 else "%" if run.goes_by_accuracy else TASKS[run.task].metric
+    )
     return f"{run.task}, {measure}" + (", held out" if TASKS[run.task].held_out else "")
 
 
@@ -55,13 +57,15 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--workers", type=int, default=2, help="runs at once, one thread each")
     args = parser.parse_args()
     print_machine(args.device)
     work = partial(outcomes, partial(train, folder=args.data, device=args.device))
     with ProcessPoolExecutor(args.workers, get_context("spawn")) as pool:
         for table in args.tables:
-            methods, rows = TABLES[table], list(rows_of(table, args.tasks))
+            methods = [method for method in TABLES[table] if method in args.methods]
+            rows = list(rows_of(table, args.tasks))
             done = pool.map(work, [Run(name, each, l1) for name, l1 in rows for each in methods])
             print_table(
                 ["task", *methods],

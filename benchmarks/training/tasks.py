@@ -8,7 +8,7 @@ from pathlib import Path
 
 from torch import nn
 
-from . import data, models
+from . import data, gan, models
 
 MINILM, DINO = "sentence-transformers/all-MiniLM-L6-v2", "facebook/dinov2-small"
 SMOLLM, DISTILGPT = "HuggingFaceTB/SmolLM2-135M", "distilbert/distilgpt2"
@@ -26,7 +26,7 @@ class Task:
     steps: int
     batch: int
     decay: str
-    metric: str  # It is "loss" or "accuracy", on the test rows.
+    metric: str  # It is "loss", "accuracy" or a GAN's "distance", on the test rows.
     guess: float  # The search for AdamW's rate starts here.
     warm_up: bool = False  # The tuned peers have one in any case.
     l1_weights: tuple[float, ...] = ()
@@ -93,6 +93,19 @@ TASKS = {
         partial(models.image_transformer, DINO),
         partial(data.images, tested=3000, channels=3),
         *(100, 32, "cosine", "accuracy", 1e-4, True),
+        held_out=True,
+    ),
+    "gan": Task(gan.networks, data.small_images, 2000, 64, "none", "distance", 1e-3, held_out=True),
+    "full-batch": Task(
+        models.perceptron,
+        partial(data.few_images, count=2000),
+        *(200, 2000, "none", "accuracy", 3e-3),
+        held_out=True,
+    ),
+    "no-scheduler": Task(
+        models.resnet,
+        partial(data.images, tested=10_000),
+        *(600, 64, "none", "accuracy", 3e-3),
         held_out=True,
     ),
 }

@@ -116,6 +116,7 @@ def test_a_capturable_step_says_that_it_cannot_read_the_factor():
 def test_a_mask_on_the_gradient_is_no_clip():
     def edit(model):
         model.weight.grad[:, -1] = 0
+        model.bias.grad = None  # With one tensor left, its norm alone would pass for a factor.
 
     assert fit(edit, steps=60).weight.isfinite().all()  # A warning would be an error.
 

@@ -18,7 +18,7 @@ class Note(NamedTuple):
 
     gradient: Tensor
     version: int
-    norm: Tensor | None
+    norms: Tensor | None
 
 
 class Edit(NamedTuple):
@@ -27,7 +27,7 @@ class Edit(NamedTuple):
     parameter: Tensor
     gradient: Tensor
     writes: int
-    norm_before: Tensor | None
+    norms_before: Tensor | None
 
 
 class GradientWatch:
@@ -64,7 +64,7 @@ class GradientWatch:
                 continue
             writes = version_counter(gradient)
             writes += -note.version if gradient is note.gradient else 1
-            edits.append(Edit(parameter, gradient, writes, note.norm))
+            edits.append(Edit(parameter, gradient, writes, note.norms))
         return edits
 
     def loss_scale(self) -> float:
@@ -79,13 +79,14 @@ class GradientWatch:
         for parameter in self._handles:
             gradient = parameter.grad
             if gradient is not None and gradient.layout is torch.strided:
-                norm = norm_of(gradient) if self.measures else None
-                self._notes[parameter] = Note(gradient, version_counter(gradient), norm)
+                norms = norms_of(gradient) if self.measures else None
+                self._notes[parameter] = Note(gradient, version_counter(gradient), norms)
 
 
-def norm_of(gradient: Tensor) -> Tensor:
-    """That of this rank's part."""
-    return torch.linalg.vector_norm(local(gradient), dtype=wide_dtype(gradient.dtype))
+def norms_of(gradient: Tensor) -> Tensor:
+    """‖·‖₂ and ‖·‖₁ of this rank's part. Only a common factor changes both alike."""
+    part, dtype = local(gradient), wide_dtype(gradient.dtype)
+    return torch.stack([torch.linalg.vector_norm(part, order, dtype=dtype) for order in (2, 1)])
 
 
 def _note_later(watch: weakref.ref, _: Tensor) -> None:

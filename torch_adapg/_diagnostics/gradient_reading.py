@@ -1,0 +1,82 @@
+"""The sizes of a step's gradients over all ranks, beside those that the backward pass left."""
+
+import math
+from typing import NamedTuple
+
+import torch
+
+from .._compat import foreach, view_base
+from .._distributed import GlobalSums, Ranks
+from .._kernels.half_precision import wide_dtype
+from .._problem import Evaluation
+from .gradient_edits import Edit, GradientWatch, norms_of
+
+TOLERANCE = 1e-4  # Norms and factors within this share of each other count as the same.
+# These are the rows of the table of sums. Each watched gradient has one, and then each rank.
+SIGNS, SQUARES, WATCHED, LARGEST = 0, 1, 2, 4
+
+
+class Reading(NamedTuple):
+    norm: float
+    largest_entry: float
+    norm_before: float  # That of the watched gradients, as the backward pass left them, or 0.
+    ratio: float  # They were multiplied by this since then. It is NaN if no one factor is known.
+    is_edited: bool
+    is_written_twice: bool
+    is_blind: bool  # It says that they were written, and no backward pass was seen.
+    tolerance: float
+
+
+def read_gradients(
+    watch: GradientWatch, edits: list[Edit], is_blind: bool, here: Evaluation, ranks: Ranks
+) -> Reading:
+    totals = GlobalSums(ranks, LARGEST + ranks.size, 4)
+    writes = max((_own_writes(edit, here) for edit in edits), default=0)
+    totals.add(SIGNS, 1.0, [float(writes > 0), float(writes > 1), float(is_blind)])
+    variables = [v for v in here.variables if v.grad.numel()]
+    for dtype in dict.fromkeys(v.grad.dtype for v in variables):
+        alike = [v for v in variables if v.grad.dtype is dtype]
+        norms = foreach.norm([v.grad for v in alike], 2, dtype=wide_dtype(dtype))
+        for v, square in zip(alike, foreach.pow(norms, 2)):
+            totals.add(SQUARES, v.share, square.reshape(1))
+    for row, edit in enumerate(edits, WATCHED):
+        if edit.norms_before is not None:
+            norms = torch.cat([edit.norms_before, norms_of(edit.gradient)])
+            totals.add(row, ranks.share(edit.parameter), norms.square())
+    if variables:
+        largest = foreach.norm([v.grad for v in variables], math.inf)
+        largest = torch.stack([each.to(largest[0].device) for each in largest])
+        totals.add(LARGEST + ranks.rank, 1.0, largest.amax(0, keepdim=True))
+    table = totals.read()
+
+    watched = table[WATCHED:LARGEST]
+    ratios = [math.sqrt(row[k + 2] / row[k]) for row in watched for k in (0, 1) if row[k]]
+    if any(ratio != 1 for ratio in ratios):
+        loss_scale = watch.loss_scale()
+        ratios = [ratio * loss_scale for ratio in ratios]
+    # A clip rounds its factor to the dtype of the gradients.
+    tolerance = max([TOLERANCE, *(2 * torch.finfo(v.grad.dtype).eps for v in variables)])
+    is_even = ratios and change(min(ratios), max(ratios)) <= tolerance
+    is_written, is_written_twice, is_unseen, _ = table[SIGNS]
+    return Reading(
+        norm=math.sqrt(table[SQUARES][0]),
+        largest_entry=max(row[0] for row in table[LARGEST:]),
+        norm_before=math.sqrt(sum(row[0] for row in watched)),
+        ratio=ratios[0] if is_even else math.nan,
+        is_edited=is_written > 0 or any(change(ratio, 1.0) > TOLERANCE for ratio in ratios),
+        is_written_twice=is_written_twice > 0,
+        is_blind=is_unseen > 0,
+        tolerance=tolerance,
+    )
+
+
+def change(value: float, earlier: float) -> float:
+    """It is relative, and NaN if either is."""
+    return abs(value - earlier) / max(value, earlier, math.ulp(0.0))
+
+
+def _own_writes(edit: Edit, here: Evaluation) -> float:
+    """Views of one of DDP's buckets count each other's writes."""
+    if edit.writes < 2 or (bucket := view_base(edit.gradient)) is None:
+        return edit.writes
+    return edit.writes / max(sum(view_base(v.grad) is bucket for v in here.variables), 1)
