@@ -152,7 +152,10 @@ class Accelerated(AdaptiveMethod):
             ):
                 excess = secant.s_dot_d
             descends = excess <= -(1 - SUFFICIENT) * trial.predicted_change
-            if secant.finite and (descends or secant.s_norm <= 4 * secant.eps * secant.point_norm):
+            # A move that is lost in the rounding of ‖x‖ may still be long in a flat entry.
+            is_lost = secant.s_norm <= 4 * secant.eps * secant.point_norm
+            is_lost &= not (secant.s_norm and excess > self._most_noise(secant))
+            if secant.finite and (descends or is_lost):
                 return here, secant
             shorter = self.sizes.current / 2 ** (1 if secant.finite else attempt)
             if secant.finite and secant.lipschitz:
@@ -195,8 +198,7 @@ class Accelerated(AdaptiveMethod):
 
     def _most_noise(self, secant: Secant) -> float:
         """A larger rise of the loss is real, whatever the gradients at its ends say."""
-        terms = secant.eps**0.25 * secant.gradient_norm * secant.point_norm
-        return LOSS_NOISE * abs(self.loss) + secant.eps**0.5 * (abs(self.first_loss) + terms)
+        return LOSS_NOISE * abs(self.loss) + secant.eps**0.5 * abs(self.first_loss)
 
     def _accept(
         self, problem: Problem, start: Evaluation, here: Evaluation, secant: Secant

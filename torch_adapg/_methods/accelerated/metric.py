@@ -91,7 +91,7 @@ class Metric:
         for v in here.variables:  # Probes may reuse the memory of the gradients.
             v.grad = v.grad.clone()
         found = equilibrate(near, loss)
-        if found.was_uniform:
+        if found.was_uniform or (self.has_learnt and not found.is_reliable):
             return None
         factors = found.scales / near.flat(near.own_scales)
         if distortion(near, pairs, factors) > MOST_DISTORTION:

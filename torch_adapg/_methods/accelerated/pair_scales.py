@@ -9,6 +9,7 @@ from ..._problem import Neighbourhood
 from ..._problem.variables import concatenated
 from .lbfgs import MEMORY
 
+IDLE = 0.25  # This much of the mean is added to each share.
 GAIN = 0.25  # With 1/2, one update would even out all that the last few pairs happen to show.
 
 
@@ -16,8 +17,8 @@ def balancing_factors(near: Neighbourhood, pairs: dict[int, float]) -> Tensor | 
     """Factors for the scales, from the curvature of each pair by its slot.
 
     In the ideal metric, each y is a multiple of its s. So an entry whose share of the moves exceeds
-    its share of the gradient's changes gets a longer step. Each share has its mean added, so that
-    an entry which plays little part in either keeps its scale.
+    its share of the gradient's changes gets a longer step. An entry that plays little part in
+    either keeps its scale.
     """
     moves = changes = torch.zeros_like(near.point.real)
     for slot, curvature in pairs.items():
@@ -27,7 +28,7 @@ def balancing_factors(near: Neighbourhood, pairs: dict[int, float]) -> Tensor | 
     count, *totals = near.sums(moves > 0, moves, changes)
     if not all(0 < total < math.inf for total in totals):
         return None
-    return ((moves / totals[0] * count + 1) / (changes / totals[1] * count + 1)) ** GAIN
+    return ((moves / totals[0] * count + IDLE) / (changes / totals[1] * count + IDLE)) ** GAIN
 
 
 def distortion(near: Neighbourhood, pairs: dict[int, float], factors: Tensor) -> float:
