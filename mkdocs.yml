@@ -53,6 +53,7 @@ nav:
       - guides/upgrading.md
   - Gallery: gallery/index.md
   - Explanations:
+      - explanations/choice.md
       - explanations/algorithms.md
       - explanations/minibatch.md
       - explanations/primal-dual.md

@@ -66,7 +66,7 @@ class MiniBatchRun(Run):
     fingerprint: Fingerprint = field(default_factory=Fingerprint)
 
     def needs_no_loss(self, closure: object) -> bool:
-        return not self.fingerprint.sketch
+        return True
 
 
 @dataclass

@@ -142,10 +142,14 @@ def test_pruning_is_that_of_one_process(kind, rows, pruned_alone):
 @pytest.mark.parametrize("changes", [False, True])
 def test_all_ranks_notice_batches_that_change_on_one(kind, changes):
     model, optimizer = spread(kind, lambda model: AdaPG(model.parameters()))
-    for step in range(4):
-        rows = slice(step * changes * dist.get_rank(), None, 4)
-        optimizer.step(closure_of(optimizer, lambda: loss_of(model, INPUTS[rows], TARGETS[rows])))
-    assert optimizer.stochastic == changes
+    for _ in range(2):
+        for step in range(4):
+            rows = slice((1 + step * changes) * dist.get_rank(), None, 4)
+            optimizer.step(
+                closure_of(optimizer, lambda: loss_of(model, INPUTS[rows], TARGETS[rows]))
+            )
+        assert optimizer.stochastic == changes
+        optimizer.reset()
 
 
 @each_kind

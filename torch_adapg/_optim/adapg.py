@@ -259,7 +259,7 @@ class AdaPG(ProximalOptimizer[Run]):
         if expected.sketch and expected.matches(fingerprint(here, optimizer.ranks)):
             self._refuse_ambiguous_decay()
             self._assume_fixed_objective()
-            self.zero_grad()
+            self.zero_grad()  # The closure may leave that to the loop.
             return self._fixed_objective_step(closure)
 
         is_small = sum(v.x.numel() for v in here.variables) <= STAGING_LIMIT
@@ -316,21 +316,21 @@ class AdaPG(ProximalOptimizer[Run]):
     def _on_mini_batches(
         self, closure: Closure | None, run: Run, called: bool = False
     ) -> MiniBatchOptimizer:
-        return MiniBatchOptimizer(*self._lent(closure, run), called=called)  # type: ignore[misc]
+        return MiniBatchOptimizer(*self._lent(closure, run, called))
 
     def _on_fixed_objective(
         self, closure: Closure | None, run: Run, called: bool = False
     ) -> FixedObjectiveOptimizer:
-        optimizer = FixedObjectiveOptimizer(*self._lent(closure, run), called=called)  # type: ignore[misc]
+        optimizer = FixedObjectiveOptimizer(*self._lent(closure, run, called))
         optimizer.settings = self._settings()
         return optimizer
 
-    def _lent(self, closure: Closure | None, run: Run) -> tuple[Any, ...]:
+    def _lent(self, closure: Closure | None, run: Run, called: bool) -> tuple[Any, ...]:
         """The first fields of a `PrimalProblem`."""
         ranks = REPLICATED if self._steps_alone(closure, run) else self._ranks()
         closure = self._distributed.with_current_parameters(closure)
         access = self._optimizes, self._state_of, self._operator, self._pruned
-        return self.param_groups, *access, ranks, run, closure
+        return self.param_groups, *access, ranks, run, closure, called
 
     def _first_method(self, options: dict[str, Any]) -> type[Method]:
         declared = choice.declared_method(options, self._schedule)
@@ -343,9 +343,15 @@ class AdaPG(ProximalOptimizer[Run]):
         return not any(map(choice.needs_mini_batches, groups))
 
     def _awaits_proof(self) -> bool:
-        run = cast("MiniBatchRun", self._run)
+        run = self._run
+        if not isinstance(run, MiniBatchRun) or self.param_groups[0]["stochastic"]:
+            return False
         is_early = run.fingerprint.sketch or not run.method.status.iteration
         return bool(is_early) and self._is_undeclared(self.param_groups)
+
+    def _steps_alone(self, closure: Closure | None, run: Run) -> bool:
+        """A proof needs the loss of all ranks."""
+        return super()._steps_alone(closure, run) and not (closure and self._awaits_proof())
 
     def _refuse_ambiguous_decay(self) -> None:
         if decay := max(group["weight_decay"] for group in self.param_groups):
@@ -423,11 +429,10 @@ class AdaPG(ProximalOptimizer[Run]):
     def _is_fused(self, group: dict[str, Any], tensor: Tensor) -> bool:
         if group["orthogonalize"] or not super()._is_fused(group, tensor):
             return False
-        return has_kernel_for(self._operator(group["prox"]), tensor, self.stochastic)
+        return has_kernel_for(self._operator(group["prox"]), tensor, self._run.method)
 
     def _has_triton_kernels(self) -> bool:
-        accelerate = (self.param_groups or [self.defaults])[0]["accelerate"]
-        return not (accelerate or (self.param_groups and self._run.method.line_search))
+        return not (self.param_groups or [self.defaults])[0]["accelerate"]
 
     def _monitor(self, closure: Closure | None) -> Monitor:
         if closure is None:

@@ -10,6 +10,7 @@ from .._distributed import local
 from .._kernels import gpu
 from .._kernels.gpu import plain
 from .._kernels.minibatch import triton_form
+from .._methods.protocol import Method
 from ..prox import Operator
 from ..prox._foreign import Zero
 
@@ -39,15 +40,15 @@ def why_not_fused(tensor: Tensor, has_triton_kernels: bool) -> str:
     return f"they take plain tensors and cannot be traced, got a {type(part).__name__}"
 
 
-def has_kernel_for(g: Operator, tensor: Tensor, stochastic: bool) -> bool:
+def has_kernel_for(g: Operator, tensor: Tensor, method: Method) -> bool:
     """The C++ loops call any prox in their midst, but Triton's kernels must apply it themselves."""
     with torch.no_grad():
         part = local(tensor)
     if not gpu.is_in_use(part):
         return True
-    if not gpu.applies(g):
+    if method.accelerate or not gpu.applies(g):
         return False
-    if stochastic:
+    if method.stochastic:
         return triton_form.takes_point(part, has_prox=type(g) is not Zero)
     return plain.takes_point(part)
 
