@@ -24,7 +24,7 @@ def test_logistic_regression_on_raw_tables_is_within_a_percent_in_300_calls(tabl
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("task", ["poisson_equation", "surface"])
+@pytest.mark.parametrize("task", ["poisson_equation", "autoencoder"])
 def test_networks_are_not_behind_lbfgs(task):
     task = getattr(full_batch_tasks, task)
     ours, theirs = (full_batch.final_loss(task, name, 0) for name in ("AdaPG", "LBFGS"))

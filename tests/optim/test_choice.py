@@ -183,6 +183,19 @@ def test_several_steps_on_each_batch_end_at_the_second_batch(repeats):
         assert optimizer.stochastic == (batch > 0)
 
 
+def test_one_edit_by_hand_is_a_new_start_and_a_clamp_after_each_step_is_a_habit():
+    problem, x = Lasso(), variable(20)
+    run(optimizer := AdaPG([x], prox.L1(2.0)), lambda: problem.f(x), 10)
+    x.data.fill_(3.0)
+    run(optimizer, lambda: problem.f(x), 100)
+    assert_close(x.detach(), problem.solution)
+    with pytest.warns(AdaPGWarning, match="weights keep being edited"):
+        for _ in range(9):
+            x.data.clamp_(-0.1, 0.1)
+            run(optimizer, lambda: problem.f(x), 1)
+    assert optimizer.stochastic
+
+
 def test_a_step_with_no_closure_ends_them_too_and_reset_asks_again():
     problem, x = Lasso(), variable(20)
     run(optimizer := AdaPG([x]), lambda: problem.f(x), 3)
@@ -239,3 +252,9 @@ def test_groups_are_plain_data_and_a_checkpoint_is_linear_in_them(options):
         torch.save(optimizer.state_dict(), file := io.BytesIO())
         sizes.append(len(file.getvalue()))
     assert sizes[1] < 10.5 * sizes[0]
+
+
+def test_a_loss_with_kinks_that_stops_the_steps_is_named():
+    problem, x = Lasso(), variable(20)
+    with pytest.warns(AdaPGWarning, match="probably not smooth.*stochastic=True"):
+        run(AdaPG([x]), lambda: (problem.matrix @ x - problem.target).abs().sum(), 400)

@@ -18,6 +18,7 @@ GRADIENT_ROUNDINGS = 1e3  # A change of ∇f under this many roundings of its pe
 BRAKING = 0.5  # Above this γL, the rule holds the step size back.
 FADED = 0.1  # An average ‖d‖ under this share of its peak shows that short steps did help.
 QUIET_STEPS = 10  # A window ends when its quiet steps outnumber the noisy ones by this many.
+LONGEST_WINDOW = 100  # Over more steps, a network grows sharper and a metric drifts by as much.
 NOISY_STEPS = 15  # A smooth objective never gives so many noisy steps in one descent of γ.
 COLLAPSE = 1e-3  # The step size has collapsed at this share of the window's first one.
 REAL_CHANGE = 1e-3  # Sums in another order, as on a GPU, change f and ∇f by less than this share.
@@ -28,7 +29,7 @@ HALF_PRECISION = 2**-7  # This is the eps of bfloat16.
 
 
 class ClosureChanged(Exception):
-    """It ends a step on a fixed objective, and leaves the variables where that step began."""
+    """It ends a step on a fixed objective where that step began. Its message is the reason."""
 
 
 class Difference(NamedTuple):
@@ -74,7 +75,8 @@ class ClosureCheck:
 
         recovered = step >= self.first_step_size and secant.s_norm > rounding
         faded = self.average_change < FADED * self.peak_change
-        if recovered or faded or self.steps - self.noisy_steps > self.noisy_steps + QUIET_STEPS:
+        is_quiet = self.steps - self.noisy_steps > self.noisy_steps + QUIET_STEPS
+        if recovered or faded or is_quiet or self.steps >= LONGEST_WINDOW:
             self.first_step_size, self.steps, self.noisy_steps, self.peak_change = step, 0, 0, 0.0
 
         beyond_rounding = change > GRADIENT_ROUNDINGS * secant.eps * self.peak_gradient and (

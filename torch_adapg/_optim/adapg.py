@@ -232,8 +232,8 @@ class AdaPG(ProximalOptimizer[Run]):
             return self._mini_batch_step(closure)
         try:
             return self._fixed_objective_step(closure)
-        except ClosureChanged:
-            self._leave_fixed_objective("the closure changes between steps")
+        except ClosureChanged as change:
+            self._leave_fixed_objective(str(change))
         return self._mini_batch_step(closure, called=True)
 
     def _mini_batch_step(self, closure: Closure | None, called: bool = False) -> Any:

@@ -24,11 +24,15 @@ from .options import is_penalized
 from .primal import PrimalProblem
 
 ERASURE_PERIOD = 16  # The search for erased weights takes a pass over them, once in so many steps.
+MOST_HAND_EDITS = (
+    2  # Each one costs accelerated steps their history. More make a habit of the loop.
+)
 ACCUMULATION = (
     "accelerate=True needs a closure that computes the whole gradient, but this one adds to "
     "gradients from outside it. Zero them in the closure; with gradient accumulation (Lightning's "
     "accumulate_grad_batches), loop over the batches inside it, or leave accelerate out."
 )
+CHANGES = "the closure changes between steps"
 CHANGING = "the gradient keeps changing however short the steps become"
 
 
@@ -103,6 +107,8 @@ class FixedObjectiveOptimizer(FixedProblem):
             self.watch = watch
         else:
             watch.follow([])
+        if run.is_provisional and run.hand_edits > MOST_HAND_EDITS:
+            raise ClosureChanged("the weights keep being edited between steps")
         self._check_closure()
         if accelerate := self.param_groups[0]["accelerate"]:
             self._fall_back_without_a_closure(accelerate)
@@ -112,7 +118,9 @@ class FixedObjectiveOptimizer(FixedProblem):
         decay = self._decay_at_last_point()
 
         self.is_unchecked = run.is_provisional and not is_first
+        was_at_stored_point = run.method.status.at_stored_point
         report = run.method.step(self)
+        run.hand_edits += was_at_stored_point and report.end is None and not self.pruned
         status = run.method.status
         run.observe(report, status)
         run.closure_check.observe(report)
@@ -156,7 +164,7 @@ class FixedObjectiveOptimizer(FixedProblem):
         here, run, status = super().evaluate(), self.run, self.run.method.status
         is_due, self.is_unchecked = self.is_unchecked, False
         if is_due and loss_has_changed(self, here, status.loss, run.peak_loss):
-            raise ClosureChanged
+            raise ClosureChanged(CHANGES)
         return here
 
     def _gradients_of_loss(self) -> Evaluation:
@@ -190,7 +198,7 @@ class FixedObjectiveOptimizer(FixedProblem):
         difference = check.reevaluate(self, status.step_size)
         # The first gradients were stored before a clip on them could be known and undone.
         if check.is_another_batch(difference) and (has_collapsed or not run.clipping.is_edited):
-            raise ClosureChanged
+            raise ClosureChanged(CHANGES)
         if has_collapsed and difference.is_real:
             cause = "It has no more noise than half precision would give"
             advice = "if that comes from mini-batches, pass stochastic=True"
