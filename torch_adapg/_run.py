@@ -79,7 +79,7 @@ class FixedRun(Run):
     # It says that no option asked for these steps, so that they end if the closure changes.
     is_provisional: bool = False
     peak_loss: float = 0.0
-    hand_edits: int = 0  # So many steps have found other weights than the last one left.
+    hand_edits: tuple[int, ...] = ()  # These recent steps found other weights than they had left.
 
     def observe(self, report: Report, status: Status) -> None:
         if report.rescaled:

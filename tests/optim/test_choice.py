@@ -183,11 +183,12 @@ def test_several_steps_on_each_batch_end_at_the_second_batch(repeats):
         assert optimizer.stochastic == (batch > 0)
 
 
-def test_one_edit_by_hand_is_a_new_start_and_a_clamp_after_each_step_is_a_habit():
+def test_a_rare_edit_by_hand_is_a_new_start_and_a_clamp_after_each_step_is_a_habit():
     problem, x = Lasso(), variable(20)
     run(optimizer := AdaPG([x], prox.L1(2.0)), lambda: problem.f(x), 10)
-    x.data.fill_(3.0)
-    run(optimizer, lambda: problem.f(x), 100)
+    for start in (3.0, -1.0, 0.5):
+        x.data.fill_(start)
+        run(optimizer, lambda: problem.f(x), 100)
     assert_close(x.detach(), problem.solution)
     with pytest.warns(AdaPGWarning, match="weights keep being edited"):
         for _ in range(9):

@@ -24,9 +24,9 @@ from .options import is_penalized
 from .primal import PrimalProblem
 
 ERASURE_PERIOD = 16  # The search for erased weights takes a pass over them, once in so many steps.
-MOST_HAND_EDITS = (
-    2  # Each one costs accelerated steps their history. More make a habit of the loop.
-)
+# An edit of the weights costs accelerated steps their history. So many of them within so many
+# steps are no new starts, but a habit of the loop.
+HABITUAL_EDITS, RECENT_STEPS = 3, 20
 ACCUMULATION = (
     "accelerate=True needs a closure that computes the whole gradient, but this one adds to "
     "gradients from outside it. Zero them in the closure; with gradient accumulation (Lightning's "
@@ -107,7 +107,7 @@ class FixedObjectiveOptimizer(FixedProblem):
             self.watch = watch
         else:
             watch.follow([])
-        if run.is_provisional and run.hand_edits > MOST_HAND_EDITS:
+        if run.is_provisional and len(run.hand_edits) >= HABITUAL_EDITS:
             raise ClosureChanged("the weights keep being edited between steps")
         self._check_closure()
         if accelerate := self.param_groups[0]["accelerate"]:
@@ -120,8 +120,10 @@ class FixedObjectiveOptimizer(FixedProblem):
         self.is_unchecked = run.is_provisional and not is_first
         was_at_stored_point = run.method.status.at_stored_point
         report = run.method.step(self)
-        run.hand_edits += was_at_stored_point and report.end is None and not self.pruned
         status = run.method.status
+        if was_at_stored_point and report.end is None and not self.pruned:
+            recent = (step for step in run.hand_edits if status.iteration - step < RECENT_STEPS)
+            run.hand_edits = (*recent, status.iteration)
         run.observe(report, status)
         run.closure_check.observe(report)
         if self.probed:
