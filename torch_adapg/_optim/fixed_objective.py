@@ -17,7 +17,7 @@ from .._diagnostics.misuse import ERASED, erased_weights, warn_of_erased_weights
 from .._distributed import GlobalSums, global_sum, local
 from .._kernels.masking import masked
 from .._methods import choose_method
-from .._problem import Closure, Evaluation, LastEvaluation, Neighbourhood, measure
+from .._problem import Closure, Evaluation, LastEvaluation, Neighbourhood, Status, measure
 from .._run import FixedRun
 from .._termination.optimality_check import Optimality, OptimalityCheck, Thresholds
 from .options import is_penalized
@@ -109,19 +109,19 @@ class FixedObjectiveOptimizer(FixedProblem):
             watch.follow([])
         if run.is_provisional and len(run.hand_edits) >= HABITUAL_EDITS:
             raise ClosureChanged("the weights keep being edited between steps")
-        self._check_closure()
+        before = run.method.status
+        self._check_closure(before)
         if accelerate := self.param_groups[0]["accelerate"]:
             self._fall_back_without_a_closure(accelerate)
-        is_first = not run.method.status.iteration
+        is_first = not before.iteration
         if is_first and self.repeatable and self.settings.initial_step is None:
             self.expect_probes()
         decay = self._decay_at_last_point()
 
         self.is_unchecked = run.is_provisional and not is_first
-        was_at_stored_point = run.method.status.at_stored_point
         report = run.method.step(self)
         status = run.method.status
-        if was_at_stored_point and report.end is None and not self.pruned:
+        if before.at_stored_point and report.end is None and not self.pruned:
             recent = (step for step in run.hand_edits if status.iteration - step < RECENT_STEPS)
             run.hand_edits = (*recent, status.iteration)
         run.observe(report, status)
@@ -163,9 +163,9 @@ class FixedObjectiveOptimizer(FixedProblem):
 
     def evaluate(self) -> Evaluation:
         """The first one of a step looks whether a closure that was proved fixed still is."""
-        here, run, status = super().evaluate(), self.run, self.run.method.status
+        here, run = super().evaluate(), self.run
         is_due, self.is_unchecked = self.is_unchecked, False
-        if is_due and loss_has_changed(self, here, status.loss, run.peak_loss):
+        if is_due and loss_has_changed(self, here, run.method.status.loss, run.peak_loss):
             raise ClosureChanged(CHANGES)
         return here
 
@@ -181,10 +181,10 @@ class FixedObjectiveOptimizer(FixedProblem):
             v.grad = v.grad / factor
         return here
 
-    def _check_closure(self) -> None:
+    def _check_closure(self, status: Status) -> None:
         """After a collapse of the step size, and once at the start if `accelerate` was given."""
         run, options = self.run, self.param_groups[0]
-        check, status = run.closure_check, run.method.status
+        check = run.closure_check
         has_collapsed, check.collapsed = check.collapsed, False
         is_in_doubt = options["accelerate"] and options["stochastic"] is None
         if not (has_collapsed or (is_in_doubt and status.iteration == 1)):
