@@ -39,7 +39,7 @@ class Method(Protocol):
         return evaluation
 
     def after_failed_check(self) -> None:
-        """The run looked converged or stuck, and the optimality check did not pass."""
+        """The run looked converged or stuck, and the optimality check did not confirm that."""
         return
 
     def continue_from(self, previous: Any) -> None:

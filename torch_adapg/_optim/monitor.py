@@ -96,9 +96,10 @@ class Monitor:
 
     def verdict(self, objective: float, tolerance: Tolerance) -> Verdict:
         run, optimality = self.run(), self._check(objective, tolerance)
-        if not optimality.passed:
+        verdict = run.stopping.conclude(optimality, max(tolerance.tol, tolerance.usual))
+        if verdict != "converged":
             run.method.after_failed_check()
-        return run.stopping.conclude(optimality)
+        return verdict
 
     def _check(self, objective: float, tolerance: Tolerance) -> Optimality:
         thresholds = self.run().stopping.thresholds(tolerance)

@@ -37,6 +37,7 @@ class StoppingTest:
     quiet_steps: int = 0  # They count from the last progress.
     next_check: int = 0
     doubts: int = 0  # So many checks in a row must pass before the one that counts.
+    checked_objective: float = math.nan  # This was the objective at the last check.
     last_gap: float = math.inf  # The last check of a stuck run found this.
     # These held at the last progress.
     best_objective: float = math.inf
@@ -83,11 +84,16 @@ class StoppingTest:
         objective = max(tol, LAST_RESORT * tolerance.usual)
         return Thresholds(objective, tol, (LAST_RESORT * tol) ** 0.5, zero)
 
-    def conclude(self, optimality: Optimality) -> Verdict:
+    def conclude(self, optimality: Optimality, tol: float) -> Verdict:
         """A stuck run gets one more chance, and another for as long as the gap falls."""
-        if optimality.passed:
-            self.doubts, is_confirmed = max(self.doubts - 1, 0), not self.doubts
-            return "converged" if is_confirmed else "running"
+        has_fallen = self.checked_objective - self.objective > tol * abs(self.objective)
+        self.checked_objective = self.objective
+        if optimality.passed and not self.doubts:
+            return "converged"
+        if optimality.passed:  # It counts only if the steps in between found nothing either.
+            self.doubts = CONFIRMATIONS if has_fallen else self.doubts - 1
+            self.next_check = self.steps + PAUSE
+            return "running"
         if optimality.is_flat or self.doubts:
             self.doubts = CONFIRMATIONS
         if optimality.wrong_gradient:
