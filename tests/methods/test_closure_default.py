@@ -12,6 +12,18 @@ from torch_adapg._methods.accelerated.lbfgs import MEMORY, PRODUCTS, ROWS, Histo
 
 from ..problems import closure_of, run
 
+each_mode = pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"stochastic": False},
+        {"accelerate": "momentum"},
+        {"stochastic": True},
+        {"capturable": True},
+    ],
+    ids=str,
+)
+
 
 @pytest.mark.parametrize("table", ["breast_cancer", "wine", "digits"])
 def test_logistic_regression_on_raw_tables_is_within_a_percent_in_300_calls(table):
@@ -48,17 +60,7 @@ def test_a_pair_whose_products_left_the_range_of_the_dtype_gives_no_model(produc
     assert History(slots=(0,)).inverse_hessian_times(table, is_cautious=True) is None
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"stochastic": False},
-        {"accelerate": "momentum"},
-        {"stochastic": True},
-        {"capturable": True},
-    ],
-    ids=str,
-)
+@each_mode
 def test_an_erased_layer_is_reported_in_every_mode(options):
     model, inputs = nn.Linear(6, 2), torch.randn(20, 6)
     optimizer = AdaPG(model.parameters(), prox.L1(9.0), **options)
@@ -76,17 +78,7 @@ class Flaky(prox.Operator):
 
 @pytest.mark.parametrize("form", ["function", "subclass", "joint"])
 @pytest.mark.parametrize("fused", [None, False])
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"stochastic": False},
-        {"accelerate": "momentum"},
-        {"stochastic": True},
-        {"capturable": True},
-    ],
-    ids=str,
-)
+@each_mode
 def test_a_prox_that_returns_nan_loses_no_weights(options, fused, form):
     model, inputs, flaky = nn.Linear(6, 2), torch.randn(20, 6), Flaky()
     g = {"function": flaky.compute_prox, "subclass": flaky, "joint": prox.Joint(flaky)}[form]
