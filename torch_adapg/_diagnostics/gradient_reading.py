@@ -34,19 +34,21 @@ def read_gradients(
     writes = max((_own_writes(edit, here) for edit in edits), default=0)
     totals.add(SIGNS, 1.0, [float(writes > 0), float(writes > 1), float(is_blind)])
     variables = [v for v in here.variables if v.grad.numel()]
-    for dtype in dict.fromkeys(v.grad.dtype for v in variables):
-        alike = [v for v in variables if v.grad.dtype is dtype]
-        norms = foreach.norm([v.grad for v in alike], 2, dtype=wide_dtype(dtype))
+    largest = []
+    for dtype, device in dict.fromkeys((v.grad.dtype, v.grad.device) for v in variables):
+        alike = [v for v in variables if (v.grad.dtype, v.grad.device) == (dtype, device)]
+        gradients = [v.grad for v in alike]
+        largest.append(torch.stack(foreach.norm(gradients, math.inf)).amax())
+        norms = foreach.norm(gradients, 2, dtype=wide_dtype(dtype))
         for v, square in zip(alike, foreach.pow(norms, 2)):
             totals.add(SQUARES, v.share, square.reshape(1))
     for row, edit in enumerate(edits, WATCHED):
         if edit.norms_before is not None:
             norms = torch.cat([edit.norms_before, norms_of(edit.gradient)])
             totals.add(row, ranks.share(edit.parameter), norms.square())
-    if variables:
-        largest = foreach.norm([v.grad for v in variables], math.inf)
-        largest = torch.stack([each.to(largest[0].device) for each in largest])
-        totals.add(LARGEST + ranks.rank, 1.0, largest.amax(0, keepdim=True))
+    if largest:
+        together = torch.stack([each.to(largest[0].device) for each in largest])
+        totals.add(LARGEST + ranks.rank, 1.0, together.amax(0, keepdim=True))
     table = totals.read()
 
     watched = table[WATCHED:LARGEST]
