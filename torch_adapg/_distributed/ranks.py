@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import atexit
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary, WeakSet
 
@@ -16,6 +19,7 @@ from .sharding import is_sharded
 T = TypeVar("T")
 DISTRIBUTED = dist.is_available()
 _HOST_GROUPS: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+EXIT_PAUSE_SECONDS = 0.2
 
 
 def is_distributed(process_group: Any) -> bool:
@@ -111,6 +115,7 @@ class Ranks:
 
     def _channel(self, device: torch.device) -> tuple[Any, torch.device]:
         """A group of these ranks and a device that it serves: this one, if possible."""
+        _pause_at_exit()
         kinds = [part.split(":")[0] for part in dist.get_backend_config(self.group).split(",")]
         if device.type in kinds:
             return self.group, device
@@ -125,6 +130,16 @@ class Ranks:
                 members, backend="gloo", use_local_synchronization=True
             )
         return _HOST_GROUPS[group], torch.device("cpu")
+
+
+@cache
+def _pause_at_exit() -> None:
+    """Gloo's threads free a collective's tensors just after it has returned.
+
+    That takes the GIL, and aborts a program whose interpreter has begun to shut down. They cannot
+    be joined, and often outlive `destroy_process_group`, so the main thread gives way to them.
+    """
+    atexit.register(time.sleep, EXIT_PAUSE_SECONDS)
 
 
 ALONE = Ranks(False)
