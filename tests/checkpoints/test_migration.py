@@ -13,7 +13,6 @@ from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.testing import assert_close
 
 from torch_adapg import AdaPG, convert_checkpoint, linear_model, prox, weight_groups
-from torch_adapg._checkpoint.format_1 import MINI_BATCH
 from torch_adapg._checkpoint.migration import FORMAT
 
 from .. import linear_problems
@@ -45,6 +44,7 @@ FOUND_AFRESH = ("error", "first_residual", "first_norm", "gram", "reach")
 # Today's rule for mini-batch steps goes on from the last length, and has no use for these.
 RETIRED = ("correlation", "distance", "travel", "effort", "sum_of_squared_lr")
 RETIRED += ("peak_mean_squares", "fading")
+OF_MINI_BATCHES = "iteration", "peak_gradient", "failures", "step_size", "residual"
 # Mini-batch runs never read the records of a fixed objective, and no longer have them.
 OF_FIXED_OBJECTIVES = (
     "progress",
@@ -84,7 +84,7 @@ def saved_numbers(state_dict, stochastic):
     groups = [{**group, "format": 0, "q": 0, "r": 0} for group in state_dict["param_groups"]]
     if (version := state_dict["param_groups"][0]["format"]) == 1:
         run = {key: value for key, value in groups[0]["run"].items() if key not in FOUND_AFRESH}
-        run = {key: run[key] for key in MINI_BATCH.values()} if stochastic else run
+        run = {key: run[key] for key in OF_MINI_BATCHES} if stochastic else run
         # Of each group's descent, a convex run reads only the run's total.
         return numbers_in([{**group, "descent": 0, "run": run} for group in groups])
     run = json.loads(groups[0]["run"]["gram" if version == 2 else "numbers"])
