@@ -22,7 +22,7 @@ from .._kernels.masking import zero_all_
 from .._methods.minibatch.method import MiniBatch
 from .._methods.protocol import Method
 from .._methods.shared.moves import STAGING_LIMIT
-from .._problem import NO_OPTIONS, Closure
+from .._problem import NO_OPTIONS, Closure, Evaluation
 from .._rule import Schedule
 from .._run import FixedRun, MiniBatchRun, Run, copy_record, new_run
 from .._termination.optimality_check import Optimality, Thresholds
@@ -238,8 +238,11 @@ class AdaPG(ProximalOptimizer[Run]):
 
     def _mini_batch_step(self, closure: Closure | None, called: bool = False) -> Any:
         optimizer = self._on_mini_batches(closure, self._begin_step(), called)
+        return self._finish_mini_batch_step(optimizer, optimizer.evaluate())
+
+    def _finish_mini_batch_step(self, optimizer: MiniBatchOptimizer, here: Evaluation) -> Any:
         optimizer.run.fingerprint = Fingerprint()
-        loss = optimizer.step(self._watch, optimizer.evaluate())
+        loss = optimizer.step(self._watch, here)
         self._end_step(optimizer)
         return loss
 
@@ -261,20 +264,19 @@ class AdaPG(ProximalOptimizer[Run]):
             self._assume_fixed_objective()
             self.zero_grad()  # The closure may leave that to the loop.
             return self._fixed_objective_step(closure)
+        if expected.sketch or not here.groups or here.loss is None:
+            return self._finish_mini_batch_step(optimizer, here)
 
         is_small = sum(v.x.numel() for v in here.variables) <= STAGING_LIMIT
         start = here.copy_points() if is_small else None
-        loss = optimizer.step(self._watch, here)
-        self._end_step(optimizer)
-        run.fingerprint = Fingerprint()
-        if here.groups and loss is not None and not expected.sketch:
-            try:
-                run.fingerprint = optimizer.fingerprint_of_closure(self._watch)
-            except BaseException:
-                if start is not None:  # An interrupt then changes nothing, as in any other step.
-                    here.assign(start)
-                    self.reset()
-                raise
+        loss = self._finish_mini_batch_step(optimizer, here)
+        try:
+            run.fingerprint = optimizer.fingerprint_of_closure(self._watch)
+        except BaseException:
+            if start is not None:  # An interrupt then changes nothing, as in any other step.
+                here.assign(start)
+                self.reset()
+            raise
         return loss
 
     def _capturable_step(self, closure: Closure | None) -> Any:

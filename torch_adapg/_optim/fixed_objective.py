@@ -11,7 +11,7 @@ from torch import Tensor
 from .._compat import foreach
 from .._diagnostics.accumulation import EarlierGradients
 from .._diagnostics.changing_closure import COLLAPSED, KINKS, ClosureChanged, loss_has_changed
-from .._diagnostics.clipping import CLIPPING, UNKNOWN_CLIP
+from .._diagnostics.clipping import CLIPPING
 from .._diagnostics.gradient_edits import GradientWatch
 from .._diagnostics.misuse import ERASED, erased_weights, warn_of_erased_weights
 from .._distributed import GlobalSums, global_sum, local
@@ -171,12 +171,10 @@ class FixedObjectiveOptimizer(FixedProblem):
 
     def _gradients_of_loss(self) -> Evaluation:
         """These steps need no clipping, which would multiply the penalty. So they undo it."""
-        here, run = super()._gradients_of_loss(), self.run
+        here = super()._gradients_of_loss()
         if self.watch is None:
             return here
-        factor = run.clipping.observe(self.watch, here, self.ranks, needs_backward=True)
-        if run.clipping.is_unknown:
-            run.warn_once(CLIPPING, UNKNOWN_CLIP)
+        factor = self.observe_clipping(self.watch, here, needs_backward=True)
         for v in here.variables if factor < 1 else ():
             v.grad = v.grad / factor
         return here

@@ -8,7 +8,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from .._diagnostics.clipping import CLIPPING, UNKNOWN_CLIP
+from .._diagnostics.clipping import CLIPPING
 from .._diagnostics.closure_proof import Fingerprint, fingerprint
 from .._diagnostics.gradient_edits import GradientWatch
 from .._diagnostics.misuse import warn_of_erased_weights
@@ -44,10 +44,8 @@ class MiniBatchOptimizer(PrimalProblem):
         """Take a step from this evaluation, and return its loss."""
         run = self.run
         if is_penalized(self.param_groups):
-            run.clipping.observe(watch, here, self.ranks)
+            self.observe_clipping(watch, here)
             self.clip_factor = run.clipping.mean_factor
-            if run.clipping.is_unknown:
-                run.warn_once(CLIPPING, UNKNOWN_CLIP)
         else:
             watch.follow([])
         report = cast("MiniBatch", run.method).step_from(self, here)

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._diagnostics.clipping import CLIPPING, UNKNOWN_CLIP
+from .._diagnostics.gradient_edits import GradientWatch
 from .._distributed import Ranks, check_prox, is_flat_shard, is_sharded, local
 from .._problem import Closure, Evaluation, Group, Problem, Variable
 from .._problem.buffers import StepBuffers
@@ -54,6 +56,16 @@ class PrimalProblem(Problem):
         random_state = self.random_state or RandomState(p.device for p in self.parameters())
         with leaving_no_trace(random_state):
             return self.evaluate()
+
+    def observe_clipping(
+        self, watch: GradientWatch, here: Evaluation, *, needs_backward: bool = False
+    ) -> float:
+        """The factor of a clip on these gradients. It warns if there is one that it cannot know."""
+        clipping = self.run.clipping
+        factor = clipping.observe(watch, here, self.ranks, needs_backward=needs_backward)
+        if clipping.is_unknown:
+            self.run.warn_once(CLIPPING, UNKNOWN_CLIP)
+        return factor
 
     def _evaluate(self) -> Evaluation:
         loss = None
