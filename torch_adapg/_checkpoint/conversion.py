@@ -10,7 +10,7 @@ import torch
 from .._run import run_from, saved_run
 from .distributed import fit_to_fresh_optimizer
 from .migration import FORMAT, IMPLIED_OPTIONS, migrated
-from .state_dict import empty_run, saved_state
+from .state_dict import empty_run, even_out_subgradients, saved_state
 
 
 def convert_checkpoint(source: str | os.PathLike[str], destination: str | os.PathLike[str]) -> None:
@@ -90,6 +90,7 @@ def _convert_optimizer(states: dict[str, Any], groups: list[dict[str, Any]]) -> 
         # A flat folder has a group for each parameter, and any of them may be the first.
         group.update(new, format=FORMAT, run=empty_run() | saved_run(numbers))
         if group["optimizer"] == "AdaPG" and not method.stochastic:
-            fit_to_fresh_optimizer(group, found, like)
+            fit_to_fresh_optimizer(group, found, like, may_be_sharded=True)
+    even_out_subgradients(found.values())
     states.update({names[key]: state for key, state in found.items()})
     return len(ours)

@@ -3,6 +3,9 @@
 A fresh AdaPG with no options offers those of mini-batch steps. So once a proof has given it other
 steps, its checkpoint has blanks under those keys, and its real buffers once more in a tuple of each
 group, which is loaded whole. No memory is copied for that tuple, and `torch.save` writes it once.
+
+A tuple would hold the shards of one rank alone. So shards of the last point and gradient travel in
+the place of two blanks, and a method that has more buffers than those starts them anew.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,11 +18,15 @@ from .._distributed import is_flat_shard, is_sharded
 from .._methods.minibatch.buffers import MiniBatchBuffers
 from .state_dict import MASK
 
+STAND_INS = {"last_gradient": "gradient_average", "last_point": "mean_square"}
+
 
 def fit_to_fresh_optimizer(
     group: dict[str, Any],
     states: dict[Any, dict[str, Any]],
     like: Sequence[Tensor] | Mapping[str, Tensor],
+    *,
+    may_be_sharded: bool = False,
 ) -> None:
     """Change a saved group, and the saved states of its parameters, which are such as `like`."""
     carried: list[dict[str, Tensor]] = []
@@ -30,9 +37,11 @@ def fit_to_fresh_optimizer(
         blanks = _blanks(like[key], has_prox=bool(group["prox"]))
         # `set_state_dict` takes a key that it did not offer only for a tensor with a dimension.
         own = {name: torch.atleast_1d(state[name]) for name in _own_buffers(state, blanks)}
-        states[key] = state | own | {name: blanks[name] for name in blanks if name not in state}
-        # The tuple would hold the shard of one rank alone.
-        carried.append({} if is_sharded(like[key]) or is_flat_shard(like[key]) else own)
+        has_shards = is_sharded(like[key]) or is_flat_shard(like[key])
+        standing_in = STAND_INS if has_shards or may_be_sharded else {}
+        states[key] = blanks | state | own | {to: state[name] for name, to in standing_in.items()}
+        others = {name: tensor for name, tensor in own.items() if name not in standing_in}
+        carried.append({} if has_shards else others)
     group["run"] = group["run"] | {"buffers": tuple(carried)}
 
 
@@ -41,11 +50,11 @@ def carried_states(groups: list[dict[str, Any]], states: dict[Any, Any]) -> dict
     states = dict(states)
     for group in groups:
         run = group.get("run")
-        for key, carried in zip(
-            group["params"], run.get("buffers", ()) if type(run) is dict else ()
-        ):
-            if key in states:
-                states[key] = (carried or {}) | states[key]
+        buffers = run.get("buffers", ()) if type(run) is dict else ()
+        for key, carried in zip(group["params"], buffers):
+            if state := states.get(key):
+                lent = {name: state[to] for name, to in STAND_INS.items() if to in state}
+                states[key] = lent | (carried or {}) | state
     return states
 
 

@@ -1,12 +1,13 @@
 """Turns an optimizer's groups and state into plain data, and such data back."""
 
+from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._distributed import is_sharded, local, part_of, whole
+from .._distributed import is_flat_shard, is_sharded, local, part_of, whole
 from .migration import FORMAT
 
 CODE_OPTIONS = ("prox", "operator", "argmin")  # Only their names are saved.
@@ -14,6 +15,7 @@ CODE_OPTIONS = ("prox", "operator", "argmin")  # Only their names are saved.
 OPTIONAL_KEYS = ("negative_subgradient", "remainder", "start", "start_sample")
 # An attached scheduler adds these. The mask is `None` in the live state, since it lies elsewhere.
 PRUNING_KEYS = MASK, PRUNING_STEPS, PRUNING_TARGET = "pruned", "pruning_steps", "pruning_target"
+HISTORY = "history"
 BOOKKEEPING_KEYS = {"optimizer", "format", "run"}
 # `torch.distributed.checkpoint` refuses an older folder with the first key that it lacks, before
 # any code of ours runs. So that key has to carry the message.
@@ -33,7 +35,25 @@ def saved_state(state: dict[str, Any], like: Tensor, mask: Tensor | None = None)
         state = state | {MASK: torch.zeros_like(like, dtype=torch.bool)}
         if mask is not None:
             local(state[MASK]).copy_(mask)
+    if HISTORY in state and is_flat_shard(like):  # FSDP1 saves only its parameters' shapes.
+        rows = {f"{HISTORY} {index}": row for index, row in enumerate(state[HISTORY])}
+        state = {key: value for key, value in state.items() if key != HISTORY} | rows
     return {FORMAT_KEY: FORMAT, **state}
+
+
+def even_out_subgradients(states: Collection[dict[str, Any]]) -> None:
+    """FSDP1 saves a buffer only if every parameter in a flat one has it, with a prox or not."""
+    if any("negative_subgradient" in state for state in states):
+        for state in states:
+            if "negative_subgradient" not in state and "gradient_average" in state:
+                state["negative_subgradient"] = torch.zeros_like(state["gradient_average"])
+
+
+def with_stacked_history(saved: dict[str, Any]) -> dict[str, Any]:
+    """One parameter's saved state, with the rows that FSDP1 has kept apart in one tensor again."""
+    count = sum(key.startswith(f"{HISTORY} ") for key in saved)
+    rows = [saved[f"{HISTORY} {index}"] for index in range(count)]
+    return saved | {HISTORY: torch.stack(rows)} if rows else saved
 
 
 def pruning_state(state: dict[str, Any]) -> dict[str, Any]:

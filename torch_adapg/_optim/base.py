@@ -14,7 +14,13 @@ from .._checkpoint import migration
 from .._checkpoint import state_dict as checkpoints
 from .._checkpoint.distributed import carried_states, fit_to_fresh_optimizer
 from .._compat import has_step_listeners, load_hooks, with_own_step_tracking
-from .._distributed import DistributedContext, JoinGuard, Ranks, copy_state_of_last_rank
+from .._distributed import (
+    DistributedContext,
+    JoinGuard,
+    Ranks,
+    copy_state_of_last_rank,
+    is_flat_shard,
+)
 from .._errors import warn
 from .._kernels.half_precision import wide_dtype
 from .._methods import choose_method
@@ -152,6 +158,8 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
         if self._differs_from_a_fresh_one(self.param_groups, self._run):
             for group in saved["param_groups"]:
                 fit_to_fresh_optimizer(group, saved["state"], like)
+        if any(map(is_flat_shard, like)):
+            checkpoints.even_out_subgradients(saved["state"].values())
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -317,17 +325,23 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
                     if self._optimizes(parameter):
                         states[parameter] = self._fresh_state(group, parameter, run)
                     continue
-                found, label = saved_state[key], position if key is parameter else key
+                found = checkpoints.with_stacked_history(saved_state[key])
+                label = position if key is parameter else key
                 like = found[gradient_key] if is_lazy(parameter) else parameter
                 # The prox that needs a saved subgradient may be set only after loading.
                 with_prox = {"prox": ""} if "negative_subgradient" in found else {}
                 state = self._fresh_state(group | with_prox, like, run)
-                if gradient_key in found or not may_lack_buffers:
+                if state.keys() <= found.keys() or not may_lack_buffers:
                     state = checkpoints.filled(state, found, label)
                 attached = self.state.get(parameter, {}) | found
                 states[parameter] = state | checkpoints.pruning_state(attached)
                 if found.get(checkpoints.MASK) is not None:
                     masks[parameter] = checkpoints.loaded_mask(found, like, label)
+        # FSDP1 restores nothing of an empty shard, and yet the ranks must agree whether to restart.
+        restarts = not run.method.status.iteration or (may_lack_buffers and run.method.accelerate)
+        for parameter in filter(is_flat_shard, states):
+            if restarts or not parameter.numel():
+                states[parameter]["was_stepped"] = int(not restarts)
         for live, group in zip(self.param_groups, groups):
             live.clear()
             live.update({k: v for k, v in group.items() if k not in migration.RETIRED_GROUP_KEYS})
