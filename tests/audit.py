@@ -119,6 +119,8 @@ def audited():
 
 def _traffic(op, args, kwargs, result):
     """The bytes of each argument that is read, and of each that is written, and of new results."""
+    if op is aten.index_select.default:  # As with a strided view, only the chosen entries count.
+        return args[2].nbytes + 2 * result.nbytes
     names = [argument.name for argument in op._schema.arguments]
     given, moved = dict(zip(names, args)) | kwargs, [] if op._schema.is_mutable else [result]
     for argument in op._schema.arguments:

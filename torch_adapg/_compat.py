@@ -93,6 +93,11 @@ def is_intercepted() -> bool:
     )
 
 
+@_private("notice make_fx", tested="2.11 and 2.14")
+def is_traced_by_proxies() -> bool:
+    return torch._C._get_dispatch_mode(torch._C._TorchDispatchModeKey.PROXY) is not None
+
+
 @_private("notice tensors that have no memory", tested="2.6 and 2.14")
 def _is_zero_tensor(x: Tensor) -> bool:
     return x._is_zerotensor()

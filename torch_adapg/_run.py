@@ -56,6 +56,7 @@ class Run:
         self.warned = tuple(sorted({*self.warned, *topics}))
 
     def numbers(self) -> dict[str, Any]:
+        self.method.settle()
         name = next(name for name, kind in METHODS.items() if type(self.method) is kind)
         return {"method": name, **dict(_items(self, ""))}
 
@@ -131,7 +132,7 @@ def _items(record: Any, prefix: str) -> Iterator[tuple[str, Any]]:
     for name, value in vars(record).items():
         if is_dataclass(value):
             yield from _items(value, f"{prefix}{name}.")
-        else:
+        elif not name.startswith("_"):
             yield prefix + name, _plain(value)
 
 

@@ -51,7 +51,7 @@ def parameters(shapes: list[tuple[int, ...]], device: str, dtype: torch.dtype) -
     params = [torch.randn(shape, device=device, dtype=dtype).mul_(0.02) for shape in shapes]
     for p in params:
         p.requires_grad_()
-        p.grad = torch.randn_like(p).mul_(1e-3)
+        p.grad = 1e-3 * torch.randn_like(p)
     return params
 
 

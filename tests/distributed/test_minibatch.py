@@ -73,7 +73,7 @@ def test_ranks_with_parts_of_other_sizes_gather_in_one_order(block):
     runs = [built(each, torch.float64, orthogonalize=True) for each in ("FSDP2", "alone")]
     for _, optimizer in runs:
         optimizer.param_groups[0]["prox"] = prox.GroupLasso(0.1)
-    with mock.patch.multiple(blocks, CPU_LIST_BLOCK=block, DEVICE_BLOCK=block):
+    with mock.patch.multiple(blocks, CPU_LIST_BLOCK=block, DEVICE_LIST_BLOCK=block):
         assert_close(*(trained(*run, range(5)) for run in runs), atol=1e-9, rtol=0)
 
 

@@ -12,8 +12,9 @@ from torch.testing import assert_close
 from torch_adapg import AdaPG, AdaPGWarning, _compiled, prox
 from torch_adapg._kernels.gpu import launcher, plain
 from torch_adapg._kernels.half_precision import narrowed, widened
-from torch_adapg._kernels.minibatch import Kernels, compiled_form, torch_form, triton_form
-from torch_adapg._kernels.minibatch.operands import Coefficients, Row, Rule, Sample
+from torch_adapg._kernels.minibatch import compiled_form, fastest_form, torch_form, triton_form
+from torch_adapg._kernels.minibatch.layout import Layout
+from torch_adapg._kernels.minibatch.operands import Callbacks, Coefficients, Operands, Sample
 from torch_adapg._optim.pruning import Pruner
 
 from ..problems import assert_identical
@@ -49,8 +50,8 @@ def where(form, monkeypatch):
         return
     if not (IS_INTERPRETED or (torch.cuda.is_available() and find_spec("triton"))):
         pytest.skip("it needs CUDA, or `make test-triton`")
-    launches, table = [], launcher._table
-    monkeypatch.setattr(launcher, "_table", lambda *args: launches.append(1) or table(*args))
+    launches, enter = [], launcher.on_device_of
+    monkeypatch.setattr(launcher, "on_device_of", lambda x: launches.append(1) or enter(x))
     monkeypatch.setattr(_compiled, "LOAD_ERROR", "turned off for Triton")
     yield "cpu" if IS_INTERPRETED else "cuda"
     assert launches
@@ -134,12 +135,25 @@ def test_plain_steps_match_the_torch_form(where, g, is_pruned):
     assert_close(*runs, atol=1e-4, rtol=1e-4)
 
 
-def kernels_of(form, row, sample, g):
-    rule = Rule(g, False, False, lambda _, zs, steps, __: list(map(g.prox, zs, steps)), None)
-    with _compiled.allowed(form != "torch"):
-        kernels = Kernels([row], [sample], rule)
-    assert (kernels.fast if kernels.fits[0] else torch_form) is FORMS[form]
-    return kernels
+class Kernels:
+    """Those of one form, on one variable's tensors in the order of `Operands`."""
+
+    def __init__(self, form, tensors, sample, g):
+        self.group = Callbacks(
+            g, False, lambda _, zs, steps, __: list(map(g.prox, zs, steps)), None
+        )
+        operands = Operands(*[[tensor] for tensor in tensors])
+        self.layout = Layout(operands, [sample], cuts=False, joins=False)
+        with _compiled.allowed(form != "torch"):
+            self.form, self.operands = fastest_form(self.layout, operands, self.group)
+        assert self.form is FORMS[form]
+
+    def check(self):
+        return self.form.check(self.layout, self.operands, True, 1.0)[0]
+
+    def update(self, *numbers, restarts):
+        coefficients = Coefficients(*numbers, 1.0, True, True, restarts)
+        return self.form.update(self.layout, self.operands, coefficients, self.group)()[0]
 
 
 def vector(terms):
@@ -156,14 +170,13 @@ def test_one_update_and_its_sums_follow_the_formulas(
     def laid_out(tensor):
         return tensor.mT.contiguous().mT if is_transposed else tensor.contiguous()
 
-    x, gradient, m, v, u, start, chance = map(laid_out, torch.randn(7, 9, 45, 23).to(where))
+    x, gradient, m, v, u, start, chance = map(laid_out, torch.randn(7, 19, 48, 23).to(where))
     v, mask, chosen = v.abs(), chance > 1, torch.arange(x.shape[dim], device=where)[first::stride]
-    row = Row(x.clone(), gradient, m.clone(), v.clone(), -u, None, mask)
-    sample = Sample(laid_out(start.index_select(dim, chosen)), dim, first, stride)
-    kernels = kernels_of(form, row, sample, prox.L1(0.8))
-    checked = vector(kernels.check(True, 1.0)[0])
-    own = Coefficients(0.99, 0.1, 0.01, 0.02, 0.6, 1e-3, 0.5, 0.5, 1.0, 1.0, 1.0, 0.0)
-    sums = vector(kernels.update([own])()[0])
+    row = [x.clone(), gradient, m.clone(), v.clone(), -u, None, mask]
+    sampled_start = laid_out(start.index_select(dim, chosen))
+    kernels = Kernels(form, [*row, sampled_start], Sample(dim, first, stride), prox.L1(0.8))
+    checked = vector(kernels.check())
+    sums = vector(kernels.update(0.99, 0.1, 0.01, 0.02, 0.6, 1e-3, 0.5, 0.5, restarts=False))
 
     g = gradient * ~mask
     terms = g.abs(), mask, g * g, x * x, (g * x).square()
@@ -173,7 +186,7 @@ def test_one_update_and_its_sums_follow_the_formulas(
     z = 0.99 * x + 0.6 / root * u - 0.02 / root * (0.9 * m + 0.1 * g + u)
     p = z.sign() * (z.abs() - 0.6 / root * 0.5 * 0.8).relu()
     assert_close([row[0], *row[2:5]], [p * ~mask, m, v, (p - z) * root / 0.6], atol=1e-5, rtol=0)
-    assert (row.point == 0).sum() >= (p == 0).sum() - 1 > 1000
+    assert (row[0] == 0).sum() >= (p == 0).sum() - 1 > 1000
     sampled = (t.index_select(dim, chosen) for t in ((g + u) * (start - x), u.abs()))
     for found, terms in zip(sums, [(g + u).square(), (p * ~mask).square(), *sampled], strict=True):
         assert abs(found - terms.sum().item()) <= 1e-5 * terms.abs().sum()
@@ -188,11 +201,30 @@ def test_every_half_precision_number_is_read_and_written_as_torch_does(form, whe
     remainders = torch.randint(-(2**15), 2**15, weights.shape, dtype=torch.int16)
     x, zeros = widened(weights, remainders), torch.zeros(4, len(weights), device=where)
     gradient = zeros[0].to(dtype)
-    row = Row(weights.to(where), gradient, zeros[1], zeros[2], None, remainders.to(where), None)
-    kernels = kernels_of(form, row, Sample(zeros[3], 0, 0, 1), prox.L1(0.0))
-    kernels.update([Coefficients(1.25, 0.1, 0.1, 0.0, 1.0, 0.0, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0)])()
+    point, remainder = weights.to(where), remainders.to(where)
+    tensors = point, gradient, zeros[1], zeros[2], None, remainder, None, zeros[3]
+    kernels = Kernels(form, tensors, Sample(0, 0, 1), prox.L1(0.0))
+    kernels.update(1.25, 0.1, 0.1, 0.0, 1.0, 0.0, 1.0, 1.0, restarts=True)
     assert_identical([zeros[3].cpu()], [x])
-    assert_identical([row.point.cpu(), row.remainder.cpu()], narrowed(1.25 * x, dtype, torch.int16))
+    assert_identical([point.cpu(), remainder.cpu()], narrowed(1.25 * x, dtype, torch.int16))
+
+
+@each_fast_form
+@pytest.mark.parametrize("dtype", DTYPES[1:], ids=str)
+def test_ties_and_powers_of_two_are_rounded_as_torch_does(form, where, dtype):
+    """Every float32 near ±1 and ±4 is stored, as a step from zero."""
+    bits = torch.tensor([1.0, -1.0, 4.0, -4.0]).view(torch.int32)[:, None]
+    x = (bits + torch.arange(-(2**17), 2**17, dtype=torch.int32)).view(torch.float32).flatten()
+    x = x if form == "compiled" else x[::64].clone()  # The interpreter is slow.
+    point, zeros = (
+        torch.zeros_like(x, dtype=dtype, device=where),
+        torch.zeros(2, len(x), device=where),
+    )
+    remainder = torch.zeros_like(point, dtype=torch.int16)
+    tensors = point, point.clone(), -x.to(where), zeros[0], None, remainder, None, zeros[1]
+    kernels = Kernels(form, tensors, Sample(0, 0, 1), prox.L1(0.0))
+    kernels.update(1.0, 0.0, 0.0, 1.0, 1.0, 0.0, 1.0, 1.0, restarts=False)
+    assert_identical([point.cpu(), remainder.cpu()], narrowed(x, dtype, torch.int16))
 
 
 @each_fast_form
@@ -256,20 +288,15 @@ def test_fused_is_true_only_where_the_kernels_take_the_step(where):
 
 
 @pytest.mark.parametrize("form", ["triton"])
-def test_one_launch_serves_all_tensors_and_only_on_request(where, monkeypatch):
+def test_one_launch_serves_all_tensors_and_only_on_request(where):
     def launches(count, fused):
         params = [torch.ones(9, device=where, requires_grad=True) for _ in range(count)]
-        optimizer, calls, table = (
-            AdaPG(params, stochastic=True, fused=fused),
-            [],
-            launcher._table,
-        )
+        optimizer = AdaPG(params, stochastic=True, fused=fused)
         for p in params:
             p.grad = torch.ones_like(p)
         optimizer.step()
-        with monkeypatch.context() as patch:
-            patch.setattr(launcher, "_table", lambda *args: calls.append(1) or table(*args))
+        with mock.patch.object(launcher, "on_device_of", wraps=launcher.on_device_of) as calls:
             optimizer.step()
-        return len(calls)
+        return calls.call_count
 
     assert [launches(1, True), launches(20, True), launches(20, None)] == [2, 2, 0]

@@ -33,7 +33,7 @@ KERNELS = {
     "no prox": ("minibatch_step", {"HAS_PROX": False, "HALF": 0, "WIDTH": 15}),
 }
 for half, dtype in enumerate(("float32", "bfloat16", "float16")):
-    KERNELS[f"check, {dtype}"] = "check_batch", {"HALF": half, "WIDTH": 10}
+    KERNELS[f"check, {dtype}"] = "check_batch", {"HALF": half, "WIDTH": 7}
     KERNELS[f"prox, {dtype}"] = "minibatch_step", {"HAS_PROX": True, "HALF": half, "WIDTH": 15}
 VECTOR_LOADS = r"ld\.global[.\w:]*\.v4\.[bf]32|(?:global|buffer|flat)_load_dwordx4"
 

@@ -166,6 +166,19 @@ def test_it_compiles_whole_and_once(g, backend, dtype, device):
     assert counter.frame_count == 1
 
 
+@pytest.mark.slow
+def test_it_compiles_after_eager_steps_have_made_the_state_flat():
+    def final(compiles):
+        optimizer = start(prox.L1(0.5), capturable=True)
+        step = compiled(optimizer, "aot_eager")[0] if compiles else optimizer.step
+        for k in range(6):
+            fill_gradients(optimizer, k)
+            (step if k % 3 else optimizer.step)()
+        return tensors_of(optimizer)
+
+    assert_close(final(True), final(False), atol=1e-10, rtol=0)
+
+
 @pytest.mark.parametrize("name", ALL)
 def test_each_prox_takes_its_step_as_a_tensor(name):
     g, shapes = ALL[name].g, [ALL[name].shape]

@@ -63,6 +63,13 @@ def share_a_layout(row: Sequence[Any]) -> bool:
     return is_dense(x) and all(tensor.stride() == x.stride() for tensor in tensors)
 
 
+def are_memory(tensors: Sequence[Any]) -> bool:
+    """Whether these strided tensors, with autograd off, are all no more than their memory."""
+    return set(map(type, tensors)) == {Tensor} and not (
+        any(map(Tensor.is_neg, tensors)) or any(map(is_zero_tensor, tensors))
+    )
+
+
 def reads(x: Tensor) -> bool:
     """Whether a loop could take x, or a contiguous copy of it."""
     return not LOAD_ERROR and may_bypass_torch() and _is_on_cpu(x) and x.dtype in _DTYPES

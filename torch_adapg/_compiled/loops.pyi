@@ -11,8 +11,8 @@ _Operands: TypeAlias = tuple[Tensor, Tensor, Tensor, Tensor]
 _PlainStep: TypeAlias = tuple[
     Tensor, Tensor, Tensor, Tensor, float, _Numbers
 ]  # It adds γ and the prox to those.
-_Row: TypeAlias = Sequence[Tensor | None]
-_Sample: TypeAlias = tuple[Tensor, int, int, int]
+_Row: TypeAlias = Sequence[Tensor | Memory | None]
+_Sample: TypeAlias = Sequence[int | None]
 
 compiler: str
 instructions: str
@@ -60,6 +60,10 @@ def store_and_move_(
     result: Tensor,
     momentum: float,
 ) -> list[float]: ...
+
+class Memory:
+    def __init__(self, tensor: Tensor) -> None: ...
+
 def check_batch(rows: Sequence[_Row], measures: bool, scale: float) -> list[list[float]]: ...
 def minibatch_step_(
     rows: Sequence[_Row], samples: Sequence[_Sample], table: Sequence[_Numbers], prox: _Numbers

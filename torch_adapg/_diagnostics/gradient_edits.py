@@ -39,7 +39,8 @@ class GradientWatch:
 
     def __init__(self) -> None:
         self.measures = False
-        self._handles: dict[Tensor, Any] = {}
+        self._watched: dict[Tensor, None] = {}
+        self._handles: list[Any] = []  # The finalizer keeps these alive, so they hold no parameter.
         self._notes: dict[Tensor, Note] = {}
         self._scalers: list[weakref.ref] | None = None
         weakref.finalize(self, _remove_hooks, self._handles)
@@ -47,12 +48,12 @@ class GradientWatch:
     def follow(self, parameters: Sequence[Tensor]) -> None:
         """Watch the ends of this list from now on."""
         ends = {p: None for p in (*parameters[:1], *parameters[-1:]) if p.requires_grad}
-        if ends.keys() == self._handles.keys():
+        if ends.keys() == self._watched.keys():
             return
         _remove_hooks(self._handles)
         hook = torch.compiler.disable(partial(_note_later, weakref.ref(self)))
-        for parameter in ends:
-            self._handles[parameter] = parameter.register_post_accumulate_grad_hook(hook)
+        self._watched = ends
+        self._handles += [parameter.register_post_accumulate_grad_hook(hook) for parameter in ends]
 
     def take_edits(self) -> list[Edit]:
         """One for each watched parameter that a backward pass has reached since the last call."""
@@ -76,7 +77,7 @@ class GradientWatch:
 
     @torch.no_grad()
     def note(self) -> None:
-        for parameter in self._handles:
+        for parameter in self._watched:
             gradient = parameter.grad
             if gradient is not None and gradient.layout is torch.strided:
                 norms = norms_of(gradient) if self.measures else None
@@ -95,6 +96,6 @@ def _note_later(watch: weakref.ref, _: Tensor) -> None:
         after_backward(partial(after_backward, alive.note))
 
 
-def _remove_hooks(handles: dict[Tensor, Any]) -> None:
+def _remove_hooks(handles: list[Any]) -> None:
     while handles:
-        handles.popitem()[1].remove()
+        handles.pop().remove()

@@ -33,21 +33,6 @@ class GlobalSums:
         self.terms.append(vector.real if vector.is_complex() else vector)
         self.places.append((row, share, vector.shape[0]))
 
-    def extend(self, shares: Sequence[float], rows: Sequence[Terms]) -> None:
-        """The same for some new rows, after the others."""
-        if isinstance(rows, Tensor):  # A view of each row would cost more than the kernel.
-            first, width = len(self.table), rows.shape[1]
-            self.table += [[0.0] * width for _ in shares]
-            self.terms.append(rows.view(-1))
-            self.places += [(first + k, share, width) for k, share in enumerate(shares)]
-            return
-        for share, terms in zip(shares, rows):
-            if share == 1 and type(terms) is list:
-                self.table.append(terms)
-            else:
-                self.table.append([0.0] * len(self.table[0]))
-                self.add(len(self.table) - 1, share, terms)
-
     def read(self) -> list[list[float]]:
         """The host adds them up, so that the device needs no float64."""
         if len(terms := self.terms) > 1:

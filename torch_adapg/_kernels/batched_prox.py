@@ -54,10 +54,12 @@ def _batches(g: Operator, points: Tensors, steps: Sequence[Any]) -> list[list[in
             alike.setdefault(None if by_entry else step, []).append(i)
         elif g._can_batch(point) and not (by_entry and point.ndim):
             alike.setdefault(point.shape, []).append(i)
+    # An elementwise prox takes many temporaries, so its blocks are the small ones.
+    joins = g._acts_on_pieces()
     batches = (
         [members[source] for source in sources]
         for members in alike.values()
-        for sources, _ in blocks([points[i] for i in members], joins=False, cuts=False)
+        for sources, _ in blocks([points[i] for i in members], joins=joins, cuts=False)
     )
     return [members for members in batches if len(members) > 1]
 

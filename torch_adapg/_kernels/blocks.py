@@ -13,6 +13,7 @@ CPU_BLOCK = 2**18  # A block of so many entries stays in cache with its temporar
 CPU_JOIN = 2**14  # Beyond this, joining tensors costs more than the calls that it saves.
 CPU_LIST_BLOCK = 2**20  # This is for passes that join nothing, and take dozens of calls.
 DEVICE_BLOCK = 2**23
+DEVICE_LIST_BLOCK = 2**27  # Dozens of launches for each block have to stay few in all.
 HAVE_TRUE_VIEWS = ("cpu", "cuda", "mps", "xpu")
 
 Tensors = Sequence[Tensor]
@@ -28,6 +29,13 @@ def is_cached(tensor: Tensor) -> bool:
 def block_length(vector: Tensor, rows: int) -> int:
     """The length of a block in a pass over so many rows, each as long as the vector."""
     return (CPU_BLOCK if is_cached(vector) else 4 * DEVICE_BLOCK) // rows
+
+
+def list_block(tensor: Tensor) -> float:
+    """The entries of a block in a pass of dozens of operations."""
+    if torch.compiler.is_compiling():  # The compiler fuses the temporaries away.
+        return math.inf
+    return CPU_LIST_BLOCK if is_cached(tensor) else DEVICE_LIST_BLOCK
 
 
 def blocks(
@@ -61,11 +69,9 @@ def blocks(
 
 def _limits(tensor: Tensor, joins: bool) -> tuple[float, float]:
     """The size of a block, and that of the largest tensor that shares one."""
-    if torch.compiler.is_compiling():  # The compiler fuses the temporaries away.
-        return math.inf, math.inf
-    if not is_cached(tensor):
-        return DEVICE_BLOCK, DEVICE_BLOCK
-    return (CPU_BLOCK, CPU_JOIN) if joins else (CPU_LIST_BLOCK, CPU_LIST_BLOCK)
+    if not joins or torch.compiler.is_compiling():
+        return list_block(tensor), list_block(tensor)
+    return (CPU_BLOCK, CPU_JOIN) if is_cached(tensor) else (DEVICE_BLOCK, DEVICE_BLOCK)
 
 
 def _cut(row: Tensors, count: int) -> list[Tensors]:

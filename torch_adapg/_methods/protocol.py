@@ -9,7 +9,8 @@ from .._problem import Evaluation, Problem, Report, Status, StepBuffers
 class Method(Protocol):
     """A dataclass whose fields are its numbers. They are saved by name, and each has a default.
 
-    A field is a number, a string, a tuple of those, or another such dataclass.
+    A field is a number, a string, a tuple of those, or another such dataclass. One whose name
+    begins with an underscore is not saved, so `settle` has to make it needless.
 
     Attributes:
         Buffers: What it keeps for each variable. On a fixed objective, a `LastEvaluation`.
@@ -33,6 +34,10 @@ class Method(Protocol):
     @property
     @abstractmethod
     def status(self) -> Status: ...
+
+    def settle(self) -> None:
+        """Bring its numbers, and those of the variables, up to date with the last step."""
+        return
 
     def in_metric(self, evaluation: Evaluation) -> Evaluation:
         """Give each variable the scale in which this method steps it."""

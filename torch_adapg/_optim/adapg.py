@@ -20,6 +20,7 @@ from .._distributed import REPLICATED, check_prox, check_ranks_agree, is_flat_sh
 from .._kernels.constants import is_capturing
 from .._kernels.masking import zero_all_
 from .._methods.minibatch.method import MiniBatch
+from .._methods.minibatch.plan import Plan
 from .._methods.protocol import Method
 from .._methods.shared.moves import STAGING_LIMIT
 from .._problem import NO_OPTIONS, Closure, Evaluation
@@ -164,6 +165,7 @@ class AdaPG(ProximalOptimizer[Run]):
             defaults["betas"] = betas
         self._pruned, self._capturable = {}, capturable
         self._watch = GradientWatch()
+        self._plans: dict[int, Plan] = {}
         super().__init__(
             params, checked_defaults(defaults, schedule), schedule, process_group, fused
         )
@@ -217,7 +219,7 @@ class AdaPG(ProximalOptimizer[Run]):
         self._prepare()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_pruned": {}, **state, "_watch": GradientWatch()})
+        super().__setstate__({"_pruned": {}, **state, "_watch": GradientWatch(), "_plans": {}})
         self._prepare()
 
     def _step(self, closure: Closure | None) -> Any:
@@ -318,7 +320,9 @@ class AdaPG(ProximalOptimizer[Run]):
     def _on_mini_batches(
         self, closure: Closure | None, run: Run, called: bool = False
     ) -> MiniBatchOptimizer:
-        return MiniBatchOptimizer(*self._lent(closure, run, called))
+        optimizer = MiniBatchOptimizer(*self._lent(closure, run, called))
+        optimizer.state, optimizer.plans = self.state, self._plans
+        return optimizer
 
     def _on_fixed_objective(
         self, closure: Closure | None, run: Run, called: bool = False
@@ -348,7 +352,7 @@ class AdaPG(ProximalOptimizer[Run]):
         run = self._run
         if not isinstance(run, MiniBatchRun) or self.param_groups[0]["stochastic"]:
             return False
-        is_early = run.fingerprint.sketch or not run.method.status.iteration
+        is_early = run.fingerprint.sketch or not cast("MiniBatch", run.method).iteration
         return bool(is_early) and self._is_undeclared(self.param_groups)
 
     def _steps_alone(self, closure: Closure | None, run: Run) -> bool:
@@ -384,6 +388,7 @@ class AdaPG(ProximalOptimizer[Run]):
         old, run = self._run, new_run(kind)
         run.lr_check, run.evaluations, run.is_pruned = old.lr_check, old.evaluations, old.is_pruned
         self._restart(run)
+        self._plans.clear()
 
     def _follow_the_groups(self) -> None:
         """Groups can be edited and models cast, so this runs before each step too."""

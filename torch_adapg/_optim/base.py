@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Iterator
 from functools import partial
+from operator import attrgetter
 from typing import Any, ClassVar, Generic, TypeVar, cast
 
 import torch
@@ -52,6 +53,7 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
     _capturable = False
     _present_run: RunType
     _published_run: Any = None  # This is the last saved run that it has put in its own groups.
+    _fused_signature: Any = None
     _is_in_graph = False  # It says that a CUDA graph has recorded a step with today's masks.
 
     def __init__(
@@ -259,9 +261,19 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
             if torch.compiler.is_compiling() or self._path is None:
                 return work(*arguments)
             if self._fused:  # Parameters may have been moved since they were given.
-                require_fused(self._stepped_tensors(), self._has_triton_kernels())
+                self._require_fused()
             with compiled.allowed(self._path):
                 return work(*arguments)
+
+    def _require_fused(self) -> None:
+        """The verdict stands while the parameters stay alike."""
+        params = self._parameters()
+        kinds = list(map(attrgetter("requires_grad", "dtype", "device"), params))
+        strides = [() if type(p) is UninitializedParameter else p.stride() for p in params]
+        signature = compiled.may_bypass_torch(), kinds, strides
+        if signature != self._fused_signature:
+            require_fused(self._stepped_tensors(), self._has_triton_kernels())
+            self._fused_signature = signature
 
     def _step_with_all_ranks(self, closure: Closure | None) -> Any:
         """The first step under a `join()` has all ranks in it, and sets up the guard."""

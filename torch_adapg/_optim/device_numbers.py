@@ -40,7 +40,7 @@ def move_numbers(
                     holder[key] = torch.full((), float(value), dtype=dtype, device=device)
 
     if device.type != "meta":
-        move(vars(method), vars(method))
+        move(vars(method), [key for key in vars(method) if not key.startswith("_")])
         keys = method.Buffers.numbers()
         for state in filter(None, states):
             move(state, keys)

@@ -2,7 +2,9 @@
 
 import math
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import repeat
 from typing import Any, cast
 
 import torch
@@ -15,12 +17,13 @@ from .._diagnostics.misuse import warn_of_erased_weights
 from .._distributed import GlobalSums, global_sum, local
 from .._methods.minibatch.buffers import MiniBatchBuffers
 from .._methods.minibatch.method import MiniBatch
+from .._methods.minibatch.plan import Plan, PlannedGroup
 from .._problem import Evaluation, Group, Variable
 from .._run import MiniBatchRun
 from ..prox import Operator
 from ..prox._arithmetic import without_reads
 from .options import batch_options, is_penalized, number
-from .primal import PrimalProblem
+from .primal import Gradient, PrimalProblem, present_gradient
 
 CAPTURABLE_CLIP = (
     "the gradients are clipped or rescaled before each step, by a factor that a capturable step "
@@ -35,6 +38,8 @@ class MiniBatchOptimizer(PrimalProblem):
 
     run: MiniBatchRun
     capturable: bool = False
+    state: dict[Tensor, dict[str, Any]] = field(default_factory=dict)
+    plans: dict[int, Plan] = field(default_factory=dict)
 
     @staticmethod
     def fresh_state(group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
@@ -101,9 +106,42 @@ class MiniBatchOptimizer(PrimalProblem):
 
         return Evaluation(None, self._groups(gradient))
 
-    def _group(self, index: int, g: Operator, variables: list[Variable]) -> Group:
+    def _members(self, options: dict[str, Any], gradient: Gradient) -> list[Variable]:
+        """A parameter that is frozen later stays among them, and so keeps its place in the plan."""
+        params = options["params"]
+        if gradient is present_gradient and (members := self._usual_members(params)):
+            return members
+        members = []
+        for p in params:
+            if (is_trained := self.optimizes(p)) or self.state.get(p):
+                buffers = MiniBatchBuffers(self.state_of(options, p))
+                members.append(
+                    self._variable(p, buffers, gradient(p, buffers) if is_trained else None)
+                )
+        return members
+
+    def _usual_members(self, params: list[Tensor]) -> list[Variable]:
+        """The same with no call for each parameter, or nothing if any needs a closer look."""
+        if torch.compiler.is_compiling() or self.ranks.size > 1:
+            return []
+        grads: list[Any] = [p.grad if p.requires_grad else None for p in params]
+        if set(map(type, grads)) != {Tensor} or {g.layout for g in grads} != {torch.strided}:
+            return []
+        states: list[Any] = list(map(self.state.get, params))
+        if not all(states):
+            return []
+        buffers = map(MiniBatchBuffers, states)
+        if self.pruned:
+            return list(map(self._variable, params, buffers, grads))
+        return list(map(Variable, params, buffers, repeat(1.0), params, grads))
+
+    def _group(
+        self, index: int, g: Operator, variables: list[Variable], members: list[Variable]
+    ) -> Group:
         options = self.param_groups[index]
         is_on_device = self.capturable and isinstance(options["lr"], Tensor)
         lr = options["lr"] if is_on_device else number(options, "lr")
         weight_decay = number(options, "weight_decay")
-        return Group(index, g, lr, variables, weight_decay, batch_options(options))
+        own = batch_options(options)
+        refit = partial(self.state_of, options)
+        return PlannedGroup(index, g, lr, variables, weight_decay, own, members, self.plans, refit)

@@ -73,7 +73,7 @@ class PrimalProblem(Problem):
             if self.called:
                 self._reset_gradients()
             loss = self._call_closure(self.closure)
-        return Evaluation(loss, self._groups(_present_gradient))
+        return Evaluation(loss, self._groups(present_gradient))
 
     def _call_closure(self, closure: Closure) -> Any:
         self.called = True
@@ -84,25 +84,34 @@ class PrimalProblem(Problem):
 
     def _groups(self, gradient: Gradient) -> list[Group]:
         """The trainable parameters for which `gradient` gives one."""
-        view, groups = self.run.method.Buffers, []
+        groups = []
         for index, options in enumerate(self.param_groups):
-            variables = []
-            for p in options["params"]:
-                if (type(p) is torch.nn.Parameter and p.requires_grad) or self.optimizes(p):
-                    buffers = view(self.state_of(options, p))
-                    if (grad := gradient(p, buffers)) is not None:
-                        v = Variable(p, buffers, self.ranks.share(p), local(p), grad)
-                        if self.pruned and (mask := self.pruned.get(p)) is not None:
-                            v.mask = mask.to(p.device)
-                        variables.append(v)
+            members = self._members(options, gradient)
+            variables = [v for v in members if v.grad is not None]
             if variables or self.ranks.is_split:  # All ranks must add up the same table.
                 g = self.operator_of(options["prox"])
                 if self.ranks.size > 1:
                     check_prox(g, options["params"], self.ranks)
-                groups.append(self._group(index, g, variables))
+                groups.append(self._group(index, g, variables, members))
         return groups
 
-    def _group(self, index: int, g: Operator, variables: list[Variable]) -> Group:
+    def _members(self, options: dict[str, Any], gradient: Gradient) -> list[Variable]:
+        """A group's trainable parameters, some perhaps with `None` for a gradient."""
+        view, members = self.run.method.Buffers, []
+        for p in options["params"]:
+            if (type(p) is torch.nn.Parameter and p.requires_grad) or self.optimizes(p):
+                buffers = view(self.state_of(options, p))
+                members.append(self._variable(p, buffers, gradient(p, buffers)))
+        return members
+
+    def _variable(self, p: Tensor, buffers: Any, grad: Any) -> Variable:
+        mask = self.pruned.get(p) if self.pruned else None
+        mask = None if mask is None else mask.to(p.device)
+        return Variable(p, buffers, self.ranks.share(p), local(p), grad, mask=mask)
+
+    def _group(
+        self, index: int, g: Operator, variables: list[Variable], members: list[Variable]
+    ) -> Group:
         options = self.param_groups[index]
         return Group(index, g, number(options, "lr"), variables, number(options, "weight_decay"))
 
@@ -112,7 +121,7 @@ class PrimalProblem(Problem):
             p.grad = grad if grad is None else grad.clone()
 
 
-def _present_gradient(parameter: Any, buffers: StepBuffers) -> Tensor | None:
+def present_gradient(parameter: Any, buffers: StepBuffers) -> Tensor | None:
     grad = parameter.grad
     if grad is None:
         if not parameter.numel() and is_flat_shard(parameter):  # The rest is on other ranks.

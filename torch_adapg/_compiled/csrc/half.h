@@ -19,12 +19,21 @@ inline float power_of_two(float x) { return bits_as<float>(bits_as<uint32_t>(x) 
 struct BFloat16 {
   static constexpr float LARGEST = 0x1.FEp127f;
 
-  static float decoded(uint16_t half) { return bits_as<float>(uint32_t(half) << 16); }
+  static float decoded(uint32_t half) { return bits_as<float>(half << 16); }
 
-  // It rounds to the nearest, and to even in a tie.
-  static uint16_t encoded(float x) {
-    const uint32_t bits = bits_as<uint32_t>(x);
-    return uint16_t(x != x ? 0x7FC0 : (bits + 0x7FFF + (bits >> 16 & 1)) >> 16);
+  // From the two halves of a float32, in arithmetic that takes twice as many entries at once. It
+  // rounds to the nearest, and to even in a tie. Arithmetic leaves the lower half of a NaN zero.
+  static void narrow(uint16_t upper, uint16_t lower, uint16_t& weight, int16_t& remainder) {
+    const bool is_up = lower > uint16_t(0x8000 - (upper & 1));
+    const uint16_t rounded = upper + is_up;
+    // Rounding up to a power of two doubles the unit.
+    const uint16_t halved = int16_t(lower + (lower >> 1 & 1)) >> 1;
+    const bool is_doubled = is_up & !uint16_t(rounded & 0x7F);
+    const uint16_t outward = is_doubled ? halved : lower;
+    const bool is_negative = int16_t(upper) < 0;
+    const uint16_t units = is_negative ? uint16_t(-outward) : outward;
+    // A tie that lies above the weight is one unit too far for 16 bits.
+    weight = rounded, remainder = int16_t(units - ((units == 0x8000) & (is_up == is_negative)));
   }
 
   static float unit(float rounded) { return power_of_two(rounded) * 0x1p-23f; }
@@ -34,7 +43,7 @@ struct Float16 {
   static constexpr float LARGEST = 65504.0f, TINY = 0x1p-14f;
   static constexpr uint32_t BIAS = (127 - 15) << 23;  // The exponents differ by this.
 
-  static float decoded(uint16_t half) {
+  static float decoded(uint32_t half) {
     const uint32_t size = half & 0x7FFF, sign = uint32_t(half & 0x8000) << 16;
     const uint32_t normal = (size << 13) + (size >= 0x7C00 ? 2 * BIAS : BIAS);
     const uint32_t subnormal = bits_as<uint32_t>(float(int32_t(size)) * 0x1p-24f);
@@ -42,13 +51,13 @@ struct Float16 {
   }
 
   // The magnitude is at most LARGEST, or NaN.
-  static uint16_t encoded(float x) {
+  static uint32_t encoded(float x) {
     const uint32_t bits = bits_as<uint32_t>(x), size = bits & 0x7FFFFFFF;
     const uint32_t normal = (size - BIAS + 0xFFF + (size >> 13 & 1)) >> 13;
     // Adding a half leaves the subnormal's digits, rounded, in the last places.
     const uint32_t subnormal = bits_as<uint32_t>(std::abs(x) + 0.5f) - bits_as<uint32_t>(0.5f);
     const uint32_t finite = std::abs(x) < TINY ? subnormal : normal;
-    return uint16_t((x != x ? 0x7E00 : finite) | (bits >> 16 & 0x8000));
+    return (x != x ? 0x7E00 : finite) | (bits >> 16 & 0x8000);
   }
 
   static float unit(float rounded) { return at_least(power_of_two(rounded), TINY) * 0x1p-26f; }
@@ -60,12 +69,17 @@ float widened(uint16_t weight, int16_t remainder) {
   return rounded + Half::unit(rounded) * float(remainder);
 }
 
-template <class Half>
-void narrow(float wide, uint16_t& weight, int16_t& remainder) {
-  constexpr float ROUNDER = 0x1.8p23f;  // Adding it rounds to a whole number.
-  wide = clamped(wide, -Half::LARGEST, Half::LARGEST);
-  const uint16_t half = Half::encoded(wide);
-  const float rounded = Half::decoded(half), units = (wide - rounded) / Half::unit(rounded);
-  const float whole = clamped(units != units ? 0 : units, -32768.0f, 32767.0f) + ROUNDER - ROUNDER;
-  weight = half, remainder = int16_t(int32_t(whole));
+// As variables, these cost a clamp two instructions. As constants, they make GCC branch.
+struct Limits {
+  float largest, least_units = -32768.0f, most_units = 32767.0f;
+};
+
+// The weight in the upper half, and the remainder in the lower.
+inline uint32_t narrow_to_float16(float wide, Limits limits) {
+  constexpr float ROUNDER = 0x1.8p23f;  // Adding it leaves a whole number in the last bits.
+  wide = clamped(wide, -limits.largest, limits.largest);
+  const uint32_t half = Float16::encoded(wide);
+  const float rounded = Float16::decoded(half), units = (wide - rounded) / Float16::unit(rounded);
+  const float whole = clamped(units, limits.least_units, limits.most_units) + ROUNDER;
+  return half << 16 | (bits_as<uint32_t>(whole) & 0xFFFF);
 }

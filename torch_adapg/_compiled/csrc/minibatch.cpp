@@ -1,112 +1,52 @@
-// The passes of a mini-batch step, in the notation of _methods/minibatch/method.py. Here `u` is the
+// The passes of a mini-batch step, in the notation of _methods/minibatch/rule.py. Here `u` is the
 // negative subgradient.
-#include <utility>
-
 #include "minibatch_row.h"
+#include "minibatch_sample.h"
 
 namespace {
 
 // All are ordered as in _kernels/minibatch/operands.py.
 using CoefficientNumbers = std::array<double, 12>;
-using SampleHandles = std::tuple<nb::handle, size_t, size_t, size_t>;
 using Sums = std::array<double, 4>;
 
 template <class T>
 struct Rule {
-  T kept, gradient_weight, square_weight, move, reach, eps, floor, share, inverse_reach, history;
+  T kept, gradient_weight, nesterov_weight, square_weight, move, reach, eps, floor, share,
+      inverse_reach, kept_by_reach;
   double penalty, gradient_scale;
-  bool moves, restarts;
+  bool moves, has_history, restarts;
 
   explicit Rule(const CoefficientNumbers& n)
       : kept(T(n[0])),
         gradient_weight(T(n[1])),
+        nesterov_weight(T(n[1] * (2 - n[1]))),
         square_weight(T(n[2])),
         move(T(n[3])),
         reach(narrowed<T>(n[4])),
         eps(T(n[5])),
         floor(T(n[6])),
         share(T(n[3] / n[4])),
-        inverse_reach(narrowed<T>(n[10] / n[4])),
-        history(T(n[10])),
+        inverse_reach(narrowed<T>(1 / n[4])),
+        kept_by_reach(narrowed<T>(n[0] / n[4])),
         penalty(n[7]),
         gradient_scale(n[8]),
         moves(n[9]),
+        has_history(n[10]),
         restarts(n[11]) {}
 
-  void take_in(T g, T h, T& m, T& v) const {
-    m += gradient_weight * (g - m);
-    v = v * (1 - square_weight) + square_weight * h * h;
+  // It returns Nesterov's average, which has the newest term twice.
+  T take_in(T g, T square, T& m, T& v) const {
+    const T change = g - m, direction = m + nesterov_weight * change;
+    m += gradient_weight * change;
+    v = v * (1 - square_weight) + square_weight * square;
+    return direction;
   }
-
-  T nesterov(T g, T m) const { return m + gradient_weight * (g - m); }
 
   T root(T v) const { return at_least(std::sqrt(v) + eps, floor); }
 
-  T input(T x, T g, T m, T u, T prox_step) const {
-    return kept * x - prox_step * (u + share * (nesterov(g, m) - u));
+  T input(T x, T direction, T u, T prox_step) const {
+    return kept * x - prox_step * (u + share * (direction - u));
   }
-};
-
-// The sampled entries of a tensor. In memory they come in runs of `inner`, `runs` of them to a row.
-template <class T>
-class Sample {
- public:
-  Sample(const Tensor& like, const SampleHandles& handles, bool restarts) : restarts_(restarts) {
-    const auto [start, dim, first, stride] = handles;
-    require(first < stride && (stride == 1 || dim < like.ndim()), "the sample does not fit");
-    first_ = first, stride_ = stride;
-    if (stride == 1) inner_ = std::max<size_t>(like.size(), 1);
-    if (stride > 1 && like.size())
-      length_ = like.shape(dim), inner_ = length_ > 1 ? like.stride(dim) : 1;
-    runs_ = (length_ + stride - 1 - first) / stride;
-    const Tensor starts(start);
-    require(starts.size() == like.size() / length_ * runs_, "the sample does not fit");
-    starts_ = restarts ? starts.write<T>() : const_cast<T*>(starts.read<T>());
-    // If the stride divides the rows, they are as good as one.
-    if (length_ % stride == 0 && like.size())
-      length_ = like.size() / inner_, runs_ = length_ / stride;
-  }
-
-  // Adds the terms of the entries from `at` on, of which x, g and u point to the first.
-  void add(size_t at, size_t width, const T* x, const T* g, const T* u, Sums& sums) const {
-    T correlation = 0, pull = 0;
-    for_each_line(at, at + width, [&](size_t index, size_t place, size_t count, size_t gap) {
-      T* start = starts_ + index;
-      prefetch<LANES>(start);
-      for (size_t k = 0, i = place - at; restarts_ && k < count; ++k, i += gap) start[k] = x[i];
-      for (size_t k = 0, i = place - at; k < count; ++k, i += gap) {
-        const T own = u ? u[i] : 0;
-        correlation += (g[i] - own) * (start[k] - x[i]), pull += std::abs(own);
-      }
-    });
-    sums[2] += correlation, sums[3] += pull;
-  }
-
- private:
-  // Calls visit(index in the sample, index in the tensor, count, gap) for evenly spaced entries.
-  template <class Visit>
-  void for_each_line(size_t begin, size_t end, Visit visit) const {
-    size_t row = begin / inner_ / length_;
-    const size_t along = begin / inner_ - row * length_;
-    size_t run = along > first_ ? (along - first_ + stride_ - 1) / stride_ : 0;
-    while (runs_) {
-      if (run >= runs_) run = 0, ++row;
-      const size_t place = (row * length_ + first_ + run * stride_) * inner_;
-      const size_t index = (row * runs_ + run) * inner_;
-      if (place >= end) return;
-      if (inner_ == 1) {
-        const size_t count = std::min(runs_ - run, (end - place + stride_ - 1) / stride_);
-        visit(index, place, count, stride_), run += count;
-      } else {
-        const size_t from = std::max(place, begin);
-        visit(index + from - place, from, std::min(place + inner_, end) - from, 1), ++run;
-      }
-    }
-  }
-
-  size_t inner_ = 1, length_ = 1, first_, stride_, runs_;
-  bool restarts_;
-  T* starts_;
 };
 
 // Calls `work` with a zero of the type in which the tensor is stepped.
@@ -115,30 +55,54 @@ void with_wide_dtype(const Tensor& tensor, Work work) {
   tensor.holds<double>() ? work(0.0) : work(0.0f);
 }
 
+// A processor reads several distant streams faster than one, so a check takes large blocks in
+// parts.
+constexpr size_t STREAMS = 4, CHECK_BLOCK = 16 * BLOCK;
+
+template <class T>
+std::array<double, 5> check_block(const Row<T>& row, bool measures, size_t begin, size_t count) {
+  Accumulator<T> magnitudes;
+  Lanes<T, 3> others;
+  if (!measures && row.keeps_gradient()) {
+    row.with_gradient([&](const auto* g, auto decoded) {
+      const auto add = [=](T& sum, auto entry) { sum += std::abs(decoded(entry)); };
+      const size_t part = count / (STREAMS * STRETCH) * STRETCH;
+      for (size_t at = begin; at < begin + part; at += STRETCH)
+        for (size_t stream = 0; stream < STREAMS; ++stream)
+          over_stretch(Whole(), add, magnitudes.terms, g + at + stream * part);
+      for (size_t at = STREAMS * part; at < count; at += STRETCH)
+        over_stretch(std::min(STRETCH, count - at), add, magnitudes.terms, g + begin + at);
+    });
+  } else {
+    row.template for_each_stretch<false>(begin, count, [&](size_t, auto n, T* x, const T* g) {
+      over_stretch(n, [](T& sum, T g) { sum += std::abs(g); }, magnitudes.terms, g);
+      const auto more = [](T x, T g) { return std::array{g * g, x * x, (g * x) * (g * x)}; };
+      if (measures) others.add(n, more, x, g);
+    });
+  }
+  const auto [squares, points, products] = others.sums();
+  return {magnitudes.sum(), double(row.count_masked(begin, count)), squares, points, products};
+}
+
 auto check_batch(const std::vector<RowHandles>& rows, bool measures, double scale) {
-  Sweep<5> sweep;
+  Sweep<5> sweep(CHECK_BLOCK);
   for (const auto& handles : rows) {
-    const Tensor like(handles[0]);
+    if (handles[1].is_none()) {
+      sweep.skip();
+      continue;
+    }
+    const Tensor like(handles[1]);
     with_wide_dtype(like, [&](auto zero) {
-      using T = decltype(zero);
-      sweep.add(like.size(), [measures, row = Row<T>(like, handles, measures, scale)](
-                                 size_t begin, size_t count) {
-        const auto size = [](T g) { return std::array{std::abs(g)}; };
-        const auto more = [](T x, T g) { return std::array{g * g, x * x, (g * x) * (g * x)}; };
-        Lanes<T, 1> magnitudes;
-        Lanes<T, 3> others;
-        row.template for_each_stretch<false>(begin, count, [&](size_t, size_t n, T* x, const T* g) {
-          magnitudes.add(n, size, g);
-          if (measures) others.add(n, more, x, g);
-        });
-        const auto [squares, points, products] = others.sums();
-        const double masked = double(row.count_masked(begin, count));
-        return std::array{magnitudes.sums()[0], masked, squares, points, products};
+      const Row<decltype(zero)> row(like, handles, measures, scale);
+      sweep.add(like.size(), [=](size_t begin, size_t count) {
+        return check_block(row, measures, begin, count);
       });
     });
   }
   return sweep.run();
 }
+
+constexpr size_t UPDATE_BLOCK = 4 * BLOCK;  // Each has to find its place in the sample.
 
 // A row that is about to be updated.
 template <class T>
@@ -148,39 +112,56 @@ struct Update {
   Sample<T> sample;
   T *m, *v, *u;
 
-  Update(const Tensor& like, const RowHandles& handles, const SampleHandles& sampled,
+  Update(const Tensor& like, const RowHandles& handles, const Pattern& pattern,
          const CoefficientNumbers& numbers)
       : rule(numbers),
         row(like, handles, true, rule.gradient_scale),
-        sample(like, sampled, rule.restarts),
+        sample(like, handles[7], pattern, rule.restarts),
         m(row.buffer(handles[2])),
         v(row.buffer(handles[3])),
-        u(handles[4].is_none() ? nullptr : row.buffer(handles[4])) {
-    // Autograd must learn of the change, or it would use a stale saved parameter in silence.
-    from_torch.increment_version(handles[0]);
-  }
+        u(handles[4].is_none() ? nullptr : row.buffer(handles[4])) {}
 
-  // The work on a block. formula(g, x, m, v, more...) updates an entry, and returns its h.
-  template <class Formula, class... Columns>
-  auto on_block(Formula formula, Columns... more) const {
+  // The work on a block. Once the averages have taken in the batch, move(x, Nesterov's average, D,
+  // more...) changes an entry. As one loop, the two would wait on a long chain of operations.
+  template <class Move, class... Columns>
+  auto on_block(Move move, Columns... more) const {
     return [=, *this](size_t begin, size_t count) {
-      const auto terms = [formula](T g, T& x, T& m, T& v, auto&... others) {
-        const auto [h, moved] = formula(g, x, m, v, others...);
-        return std::array{h * h, moved * moved};
+      auto sampled = sample.from(begin);
+      Accumulator<T> h_squares, x_squares, unused;
+      alignas(CACHE_LINE) T directions[STRETCH], roots[STRETCH];
+      // All loads come first: one that follows a store at the same page offset stalls.
+      const auto average = [rule = rule](T& sum, T& direction, T& root, T g, T& stored_m,
+                                         T& stored_v, auto... u) {
+        const T h = (g - ... - u), total = sum + h * h;
+        T m = stored_m, v = stored_v;
+        direction = rule.take_in(g, h * h, m, v);
+        stored_m = m, stored_v = v, sum = total, root = rule.root(v);
       };
-      Sums sums{};
-      Lanes<T, 2> squares;
-      Lanes<T, 1> masked;
-      row.template for_each_stretch<true>(begin, count, [&](size_t at, size_t n, T* x, const T* g) {
-        sample.add(at, n, x, g, u ? u + at : nullptr, sums);
-        squares.add(n, terms, g, x, m + at, v + at, more.from(at)...);
-        if (!row.has_mask()) return;
+      const auto summed_move = [move](T& sum, T& stored_x, auto&... others) {
+        T x = stored_x;
+        move(x, others...);
+        stored_x = x, sum += x * x;
+      };
+      row.template for_each_stretch<true>(begin, count, [&](size_t at, auto n, T* x, const T* g) {
+        const auto take_in = [&](const auto*... us) {
+          prefetch<STRETCH>(m + at);  // Prefetches are spread out, since a burst of them stalls.
+          sampled.add(at, n, x, g, us...);
+          prefetch<STRETCH>(v + at);
+          over_stretch(n, average, h_squares.terms, directions, roots, g, m + at, v + at, us...);
+          (prefetch<STRETCH>(us), ...);
+        };
+        u ? take_in(u + at) : take_in();
+        // Where a mask or a standstill has the last word, x is summed afterwards.
+        const bool is_final = rule.moves && !row.has_mask();
+        T* squares = is_final ? x_squares.terms : unused.terms;
+        if (rule.moves)
+          over_stretch(n, summed_move, squares, x, directions, roots, more.from(at)...);
+        if (u && !rule.has_history) std::fill_n(u + at, size_t(n), T(0));
+        if (is_final) return;
         if (rule.moves) row.apply_mask(at, n, x, x);
-        masked.add(n, [](T left) { return std::array{left * left}; }, x);
+        over_stretch(n, [](T& sum, T x) { sum += x * x; }, x_squares.terms, x);
       });
-      const auto [h_squares, x_squares] = squares.sums();
-      sums[0] = h_squares, sums[1] = row.has_mask() ? masked.sums()[0] : x_squares;
-      return sums;
+      return Sums{h_squares.sum(), x_squares.sum(), sampled.correlation, sampled.pull};
     };
   }
 };
@@ -189,40 +170,38 @@ template <class T>
 void add_step(Sweep<4>& sweep, size_t size, const Update<T>& update, const ShrinkageNumbers& form) {
   const Rule<T> rule = update.rule;
   const Column<T> us{update.u};
-  // All loads come first: one that follows a store at the same page offset stalls.
-  const auto without_prox = [=](T g, T& stored_x, T& stored_m, T& stored_v) {
-    T x = stored_x, m = stored_m, v = stored_v;
-    rule.take_in(g, g, m, v);
-    x = rule.kept * x - rule.move * rule.nesterov(g, m) / rule.root(v);
-    stored_x = x, stored_m = m, stored_v = v;
-    return std::pair{g, x};
+  const auto without_prox = [=](T& x, T direction, T root) {
+    x = rule.kept * x - rule.move * direction / root;
   };
-  const auto averages_only = [=](T g, T x, T& m, T& v, T u) {
-    rule.take_in(g, g - u, m, v);
-    return std::pair{g - u, x};
+  // As in the torch form, L1 works on -z/τ.
+  const T limit = narrowed<T>(rule.penalty * form[0]);
+  const auto with_l1 = [=](T& x, T direction, T root, T& u) {
+    const T scaled = u + rule.share * (direction - u) - rule.kept_by_reach * x * root;
+    const T within = clamped(scaled, -limit, limit);
+    x = (within - scaled) * (rule.reach / root), u = within;
   };
   if (!update.u) return sweep.add(size, update.on_block(without_prox));
-  if (!rule.moves) return sweep.add(size, update.on_block(averages_only, us));
+  if (!form[1] && std::isinf(form[2]) && std::isinf(form[3]))
+    return sweep.add(size, update.on_block(with_l1, us));
   with_shrinkage<T>(form, rule.penalty, [&](auto prox) {
-    const auto formula = [=](T g, T& stored_x, T& stored_m, T& stored_v, T& stored_u) {
-      T x = stored_x, m = stored_m, v = stored_v, u = stored_u;
-      rule.take_in(g, g - u, m, v);
-      const T root = rule.root(v), step = rule.reach / root, z = rule.input(x, g, m, u, step);
-      const T p = prox(z, step);
-      stored_x = p, stored_m = m, stored_v = v;
-      stored_u = (p - z) * rule.inverse_reach * root;
-      return std::pair{g - u, p};
+    const auto with_prox = [=](T& x, T direction, T root, T& u) {
+      const T step = rule.reach / root, z = rule.input(x, direction, u, step), p = prox(z, step);
+      x = p, u = (p - z) * rule.inverse_reach * root;
     };
-    sweep.add(size, update.on_block(formula, us));
+    sweep.add(size, update.on_block(with_prox, us));
   });
 }
 
-auto minibatch_step_(const std::vector<RowHandles>& rows, const std::vector<SampleHandles>& samples,
+auto minibatch_step_(const std::vector<RowHandles>& rows, const std::vector<Pattern>& samples,
                      const std::vector<CoefficientNumbers>& table, ShrinkageNumbers form) {
   require(samples.size() == rows.size() && table.size() == rows.size(), "the lists differ");
-  Sweep<4> sweep;
+  Sweep<4> sweep(UPDATE_BLOCK);
   for (size_t k = 0; k < rows.size(); ++k) {
-    const Tensor like(rows[k][0]);
+    if (rows[k][1].is_none()) {
+      sweep.skip();
+      continue;
+    }
+    const Tensor like(rows[k][1]);
     with_wide_dtype(like, [&](auto zero) {
       using T = decltype(zero);
       add_step(sweep, like.size(), Update<T>(like, rows[k], samples[k], table[k]), form);
@@ -234,7 +213,7 @@ auto minibatch_step_(const std::vector<RowHandles>& rows, const std::vector<Samp
 // With no tensor for the steps, the prox takes a single one.
 void minibatch_input(nb::handle out, nb::handle out_steps, const RowHandles& handles,
                      CoefficientNumbers coefficients) {
-  const Tensor like(handles[0]);
+  const Tensor like(handles[1]);
   with_wide_dtype(like, [&](auto zero) {
     using T = decltype(zero);
     const Rule<T> rule(coefficients);
@@ -243,41 +222,34 @@ void minibatch_input(nb::handle out, nb::handle out_steps, const RowHandles& han
     const T* us = row.buffer(handles[4]);
     T *zs = row.buffer(out), *steps = out_steps.is_none() ? nullptr : row.buffer(out_steps);
     const auto by_entry = [rule](T& z, T g, T x, T m, T v, T u, T& step) {
-      rule.take_in(g, g - u, m, v);
+      const T direction = rule.take_in(g, (g - u) * (g - u), m, v);
       step = rule.reach / rule.root(v);
-      z = rule.input(x, g, m, u, step);
+      z = rule.input(x, direction, u, step);
     };
     const auto with_one_step = [rule](T& z, T g, T x, T m, T v, T u) {
-      rule.take_in(g, g - u, m, v);
-      z = rule.kept * x - rule.move * (rule.nesterov(g, m) - u) / rule.root(v) - rule.reach * u;
+      const T direction = rule.take_in(g, (g - u) * (g - u), m, v);
+      z = rule.kept * x - rule.move * (direction - u) / rule.root(v) - rule.reach * u;
     };
     for_each_block(like.size(), [&](size_t begin, size_t count) {
-      row.template for_each_stretch<false>(
-          begin, count, [&](size_t at, size_t n, T* x, const T* g) {
-            steps ? over_block<T, 0>(n, by_entry, zs + at, g, x, ms + at, vs + at, us + at,
-                                     steps + at)
-                  : over_block<T, 0>(n, with_one_step, zs + at, g, x, ms + at, vs + at, us + at);
-          });
+      row.template for_each_stretch<false>(begin, count, [&](size_t at, auto n, T* x, const T* g) {
+        steps ? over_block<T, 0>(n, by_entry, zs + at, g, x, ms + at, vs + at, us + at, steps + at)
+              : over_block<T, 0>(n, with_one_step, zs + at, g, x, ms + at, vs + at, us + at);
+      });
     });
   });
 }
 
-Sums take_minibatch_result_(const RowHandles& handles, const SampleHandles& sample,
+Sums take_minibatch_result_(const RowHandles& handles, const Pattern& sample,
                             CoefficientNumbers coefficients, nb::handle input, nb::handle result,
                             nb::handle prox_step) {
-  const Tensor like(handles[0]);
+  const Tensor like(handles[1]);
   Sweep<4> sweep;
   Sums sums;
   with_wide_dtype(like, [&](auto zero) {
     using T = decltype(zero);
     const Update<T> update(like, handles, sample, coefficients);
     require(!handles[4].is_none(), "a prox needs a subgradient");
-    const auto formula = [rule = update.rule](T g, T& x, T& m, T& v, T& u, T z, T p, T step) {
-      const T h = g - u;
-      rule.take_in(g, h, m, v);
-      x = p, u = rule.history * (p - z) / step;
-      return std::pair{h, p};
-    };
+    const auto formula = [](T& x, T, T, T& u, T z, T p, T step) { x = p, u = (p - z) / step; };
     Pass<T> pass(like);
     sweep.add(like.size(), update.on_block(formula, Column<T>{update.u}, pass.read(input),
                                            pass.read(result), pass.read_or_repeat(prox_step)));
@@ -290,6 +262,7 @@ Sums take_minibatch_result_(const RowHandles& handles, const SampleHandles& samp
 
 void bind_minibatch(nb::module_& module) {
   const auto row = "row"_a, numbers = "coefficients"_a;
+  nb::class_<Memory>(module, "Memory").def(nb::init<nb::handle>(), "tensor"_a);
   module.def("check_batch", check_batch, "rows"_a, "measures"_a, "scale"_a);
   module.def("minibatch_step_", minibatch_step_, "rows"_a, "samples"_a, "table"_a, "prox"_a);
   module.def("minibatch_input", minibatch_input, "out"_a, "out_steps"_a.none(), row, numbers);

@@ -17,16 +17,21 @@ class Sweep {
  public:
   using Sums = std::array<double, Count>;
 
+  explicit Sweep(size_t block = BLOCK) : block_(block) {}
+
   // A tensor of `size` entries, on each block of which block_sums(begin, count) is to run.
   template <class BlockSums>
   void add(size_t size, BlockSums block_sums) {
-    for (size_t begin = 0; begin < size; begin += BLOCK)
-      blocks_.push_back({works_.size(), begin, std::min(BLOCK, size - begin), {}});
+    for (size_t begin = 0; begin < size; begin += block_)
+      blocks_.push_back({works_.size(), begin, std::min(block_, size - begin), {}});
     entries_ += size;
     works_.push_back([block_sums](Block& block) {
       vectorized([&] { block.sums = block_sums(block.begin, block.count); });
     });
   }
+
+  // A tensor that takes no part. Its sums are zero.
+  void skip() { works_.emplace_back(); }
 
   // The sums of each tensor.
   std::vector<Sums> run() {
@@ -47,5 +52,5 @@ class Sweep {
   };
   std::vector<Block> blocks_;
   std::vector<std::function<void(Block&)>> works_;
-  size_t entries_ = 0;
+  size_t block_, entries_ = 0;
 };

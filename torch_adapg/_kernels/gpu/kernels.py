@@ -121,8 +121,9 @@ def plain_step(
         _plain_block(line, begin, size, step, l1, l2, lower, upper, BLOCK, False)
 
 
-# The mini-batch step. A row is a `Row` and the start of its sample. HALF is 0 for float32, 1 for
-# bfloat16 and 2 for float16. Halves are moved as integers, so that every target rounds alike.
+# The mini-batch step. HALF is 0 for float32, 1 for bfloat16 and 2 for float16. Halves are moved as
+# integers, so that every target rounds alike. A row has these tensors, and a check the first four.
+POINT, GRADIENT, REMAINDER, MASK, AVERAGE, SQUARE, SUBGRADIENT, START = map(tl.constexpr, range(8))
 
 
 @triton.jit
@@ -161,16 +162,16 @@ def _load_float(line, place, index, inside, HALF: tl.constexpr, WHOLE: tl.conste
 
 @triton.jit
 def _load_point(line, index, inside, HALF: tl.constexpr, WHOLE: tl.constexpr):
-    x = _load_float(line, 0, index, inside, HALF, WHOLE)
+    x = _load_float(line, POINT, index, inside, HALF, WHOLE)
     if HALF != 0:
-        x += _unit(x, HALF) * _load(line, 5, index, inside, tl.int16, WHOLE).to(tl.float32)
+        x += _unit(x, HALF) * _load(line, REMAINDER, index, inside, tl.int16, WHOLE).to(tl.float32)
     return x
 
 
 @triton.jit
 def _store_point(line, index, inside, x, HALF: tl.constexpr, WHOLE: tl.constexpr):
     if HALF == 0:
-        _store(line, 0, index, inside, x, WHOLE)
+        _store(line, POINT, index, inside, x, WHOLE)
     else:
         largest: tl.constexpr = 3.3895313892515355e38 if HALF == 1 else 65504.0
         x = tl.where(x > largest, largest, tl.where(x < -largest, -largest, x))
@@ -179,16 +180,18 @@ def _store_point(line, index, inside, x, HALF: tl.constexpr, WHOLE: tl.constexpr
         unit = _unit(rounded, HALF)
         units = tl.where((unit > 0) & (x == x), (x - rounded) / tl.where(unit > 0, unit, 1.0), 0.0)
         units = tl.minimum(tl.maximum(units, -32768.0), 32767.0)
-        _store(line, 0, index, inside, bits, WHOLE)
+        _store(line, POINT, index, inside, bits, WHOLE)
         # Adding this number rounds to a whole one.
-        _store(line, 5, index, inside, ((units + 12582912.0) - 12582912.0).to(tl.int16), WHOLE)
+        _store(
+            line, REMAINDER, index, inside, ((units + 12582912.0) - 12582912.0).to(tl.int16), WHOLE
+        )
 
 
 @triton.jit
 def _load_gradient(line, index, inside, scale, HALF: tl.constexpr, WHOLE: tl.constexpr):
-    has_mask = tl.load(line + ADDRESSES + 6) != 0
-    masked = _load(line, 6, index, inside & has_mask, tl.int8, WHOLE) != 0
-    g = tl.where(masked, 0.0, _load_float(line, 1, index, inside, HALF, WHOLE))
+    has_mask = tl.load(line + ADDRESSES + MASK) != 0
+    masked = _load(line, MASK, index, inside & has_mask, tl.int8, WHOLE) != 0
+    g = tl.where(masked, 0.0, _load_float(line, GRADIENT, index, inside, HALF, WHOLE))
     return tl.where(scale > 0, g, 0.0) * scale, masked
 
 
@@ -250,9 +253,13 @@ def _add_sample(
         index = (run // runs * length + first + run % runs * stride) * inner + places % inner
         g, _ = _load_gradient(line, index, inside, scale, HALF, False)
         x = _load_point(line, index, inside, HALF, False)
-        u = _load(line, 4, index, inside, tl.float32, False) if HAS_PROX else tl.zeros_like(x)
-        start = tl.where(restarts, x, _load(line, 7, places, inside, tl.float32, False))
-        _store(line, 7, places, inside & restarts, x, False)
+        u = (
+            _load(line, SUBGRADIENT, index, inside, tl.float32, False)
+            if HAS_PROX
+            else tl.zeros_like(x)
+        )
+        start = tl.where(restarts, x, _load(line, START, places, inside, tl.float32, False))
+        _store(line, START, places, inside & restarts, x, False)
         correlations += (g - u) * (start - x)
         magnitudes += tl.abs(u)
         place += BLOCK // 8
@@ -263,10 +270,10 @@ def _add_sample(
 
 @triton.jit
 def _minibatch_block(
-    line, begin, size, sums, numbers, l1, l2, lower, upper,
+    line, begin, size, numbers, l1, l2, lower, upper,
     HAS_PROX: tl.constexpr, HALF: tl.constexpr, BLOCK: tl.constexpr, WHOLE: tl.constexpr,
 ):  # fmt: skip
-    """`u` is the negative subgradient, and `numbers` are the `Coefficients`."""
+    """Returns ‖h‖² and ‖x‖². `u` is the negative subgradient, and `numbers` the `Coefficients`."""
     kept, newest, newest_square = tl.load(numbers), tl.load(numbers + 1), tl.load(numbers + 2)
     move, reach, eps = tl.load(numbers + 3), tl.load(numbers + 4), tl.load(numbers + 5)
     floor, penalty, scale = tl.load(numbers + 6), tl.load(numbers + 7), tl.load(numbers + 8)
@@ -275,25 +282,24 @@ def _minibatch_block(
     index, inside = _entries(begin, size, BLOCK, WHOLE)
     g, masked = _load_gradient(line, index, inside, scale, HALF, WHOLE)
     x = _load_point(line, index, inside, HALF, WHOLE)
-    m = _load(line, 2, index, inside, tl.float32, WHOLE)
-    v = _load(line, 3, index, inside, tl.float32, WHOLE)
-    u = _load(line, 4, index, inside, tl.float32, WHOLE) if HAS_PROX else tl.zeros_like(x)
+    m = _load(line, AVERAGE, index, inside, tl.float32, WHOLE)
+    v = _load(line, SQUARE, index, inside, tl.float32, WHOLE)
+    u = _load(line, SUBGRADIENT, index, inside, tl.float32, WHOLE) if HAS_PROX else tl.zeros_like(x)
     h = g - u
 
     m += newest * (g - m)
     v = v * (1 - newest_square) + newest_square * h * h
-    _store(line, 2, index, inside, m, WHOLE)
-    _store(line, 3, index, inside, v, WHOLE)
+    _store(line, AVERAGE, index, inside, m, WHOLE)
+    _store(line, SQUARE, index, inside, v, WHOLE)
     root = tl.maximum(tl.sqrt(v) + eps, floor)
     moved = kept * x - (move * (m + newest * (g - m) - u) + reach * u) / root
     if HAS_PROX:
         z, step = moved, reach / root
         moved = _shrunk(z, step * penalty, l1, l2, lower, upper)
-        _store(line, 4, index, inside & moves, history * (moved - z) / step, WHOLE)
+        _store(line, SUBGRADIENT, index, inside & moves, history * (moved - z) / step, WHOLE)
     x = tl.where(moves, tl.where(masked, 0.0, moved), x)
     _store_point(line, index, inside & moves, x, HALF, WHOLE)
-    tl.store(sums, tl.sum(h * h))
-    tl.store(sums + 1, tl.sum(tl.where(inside, x * x, 0.0)))
+    return tl.sum(h * h), tl.sum(tl.where(inside, x * x, 0.0))
 
 
 @triton.jit(do_not_specialize=["rows"])
@@ -305,10 +311,17 @@ def minibatch_step(
     sums, numbers = partial + tl.program_id(0) * 4, coefficients + row * COEFFICIENTS
     _add_sample(line, begin, size, sums, numbers, HAS_PROX, HALF, BLOCK)
     if is_whole:
-        _minibatch_block(
-            line, begin, size, sums, numbers, l1, l2, lower, upper, HAS_PROX, HALF, BLOCK, True
+        squares, point_squares = _minibatch_block(
+            line, begin, size, numbers, l1, l2, lower, upper, HAS_PROX, HALF, BLOCK, True
         )
-    else:
-        _minibatch_block(
-            line, begin, size, sums, numbers, l1, l2, lower, upper, HAS_PROX, HALF, BLOCK, False
-        )
+    else:  # Each masked entry takes registers for its own addresses, so few go at once.
+        squares, point_squares = 0.0, 0.0
+        for part in range(4):
+            at = begin + part * (BLOCK // 4)
+            more_squares, more_point_squares = _minibatch_block(
+                line, at, size, numbers, l1, l2, lower, upper, HAS_PROX, HALF, BLOCK // 4, False
+            )
+            squares += more_squares
+            point_squares += more_point_squares
+    tl.store(sums, squares)
+    tl.store(sums + 1, point_squares)

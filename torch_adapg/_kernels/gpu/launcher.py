@@ -1,20 +1,25 @@
 """One launch over many tensors, from a table of their addresses."""
 
+from array import array
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import lru_cache
+from functools import lru_cache, reduce
+from itertools import accumulate
+from operator import or_
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..constants import constants, is_capturing
+from ..constants import is_capturing, uploaded
 from .availability import is_installed
 
 DTYPES = torch.float32, torch.bfloat16, torch.float16
 BLOCK, THREADS = 2048, 256  # One program takes so many entries, with so many threads.
 MOST_ENTRIES = 2**31 - 2 * BLOCK  # Indices have 32 bits, since wider ones divide slowly.
 ALIGNMENT = 16  # A vector load needs an address that is a multiple of this.
+
+Column = tuple[int, ...]
 
 
 def why_not(x: Tensor) -> str:
@@ -32,29 +37,28 @@ def on_device_of(x: Tensor) -> AbstractContextManager[Any]:
 
 def launch(
     name: str,
-    rows: Sequence[Sequence[Any]],
+    columns: Sequence[Sequence[Any]],
     *arguments: Any,
     sums: int = 0,
-    integers: Sequence[Sequence[int]] | None = None,
+    integers: tuple[Column, ...] = (),
     **options: Any,
 ) -> Tensor:
-    """Runs a kernel on the rows, of one device and dtype, and returns each row's sums.
+    """Runs a kernel on variables of one device and dtype, and returns a row of sums for each.
 
-    A row's line in the table has its first block, its size, whether it is aligned, its addresses,
-    and its integers.
+    The first two columns are x and ∇f, and a variable with no gradient is left out. Its line in
+    the table has its first block, its size, whether it is aligned, its addresses and its integers.
     """
     from . import kernels
 
-    like, count = rows[0][0], 0
-    lines: list[int] = []
-    for k, row in enumerate(rows):
-        size, addresses = row[0].numel(), [0 if t is None else t.data_ptr() for t in row]
-        is_aligned = not any(address % ALIGNMENT for address in addresses)
-        lines += count, size, int(is_aligned), *addresses, *(integers[k] if integers else ())
-        count += -(-size // BLOCK)
-    table, width = _table(tuple(lines), like), len(lines) // len(rows)
+    like, rows = columns[0][0], len(columns[0])
+    entries = tuple([0 if gradient is None else gradient.numel() for gradient in columns[1]])
+    addresses = [tuple([0 if t is None else t.data_ptr() for t in column]) for column in columns]
+    # A graph has to own its table, which is filled only when the graph is replayed.
+    build = _table.__wrapped__ if is_capturing() else _table
+    table, count = build(entries, tuple(addresses), integers, like.device)
+    width = table.shape[1]
     partial = like.new_empty(count, sums, dtype=torch.float32)
-    totals = like.new_empty(len(rows), sums, dtype=torch.float32)
+    totals = like.new_empty(rows, sums, dtype=torch.float32)
     sizes = {
         "WIDTH": width,
         "BLOCK": BLOCK,
@@ -63,23 +67,55 @@ def launch(
     with on_device_of(like):
         if count:
             kernel = getattr(kernels, name)[(count,)]
-            kernel(table, len(rows), partial, *arguments, **sizes, **options)
+            kernel(table, rows, partial, *arguments, **sizes, **options)
         # Atomic additions would round differently from run to run, and so from rank to rank.
         if sums:
-            kernels.add_up[(len(rows), sums)](table, partial, totals, SUMS=sums, **sizes)
+            kernels.add_up[(rows, sums)](table, partial, totals, SUMS=sums, **sizes)
     return totals
 
 
-def uploaded(numbers: Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """A vector of numbers, with no wait for the device."""
+def matrix_of(columns: Sequence[Any], rows: int, device: torch.device) -> Tensor:
+    """A matrix of float32 on the device. A column is a list, or one number for all rows."""
+    return _uploaded(_by_rows("f", columns, rows), torch.float32, device).view(rows, -1)
+
+
+@lru_cache(maxsize=64)
+def _table(
+    entries: Column,
+    addresses: tuple[Column, ...],
+    integers: tuple[Column, ...],
+    device: torch.device,
+) -> tuple[Tensor, int]:
+    """Returns it, and the number of blocks."""
+    x, gradients, *others = addresses
+    kept, bits, count = _lines_but_for_gradients(entries, x, tuple(others), integers)
+    lines, width = kept[:], len(kept) // len(x)
+    lines[2::width] = array("q", [not each % ALIGNMENT for each in map(or_, bits, gradients)])
+    lines[4::width] = array("q", gradients)
+    return _uploaded(lines, torch.int64, device).view(-1, width), count
+
+
+@lru_cache(maxsize=64)
+def _lines_but_for_gradients(
+    entries: Column, x: Column, others: tuple[Column, ...], integers: tuple[Column, ...]
+) -> tuple[Any, list[int], int]:
+    """Only gradients tend to move. It also returns the bits that each line's addresses have set."""
+    *firsts, count = accumulate([-(-size // BLOCK) for size in entries], initial=0)
+    lines = _by_rows("q", [firsts, entries, 0, x, 0, *others, *integers], len(x))
+    return lines, [reduce(or_, own) for own in zip(x, *others)], count
+
+
+def _by_rows(code: str, columns: Sequence[Any], rows: int) -> Any:
+    is_shared = [not isinstance(column, (list, tuple)) for column in columns]
+    numbers = array(code, [c if shared else 0 for c, shared in zip(columns, is_shared)]) * rows
+    for index, column in enumerate(columns):
+        if not is_shared[index]:
+            numbers[index :: len(columns)] = array(code, column)
+    return numbers
+
+
+def _uploaded(numbers: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """From an `array`. `torch.tensor` would take longer over it than the rest of the launch."""
     if is_capturing():
-        return constants(numbers, torch.empty(0, dtype=dtype, device=device))
-    return torch.tensor(numbers, dtype=dtype, device="cpu").to(device, non_blocking=True)
-
-
-def _table(lines: tuple[int, ...], like: Tensor) -> Tensor:
-    """A graph has to own its table, which is filled only when the graph is replayed."""
-    return (uploaded if is_capturing() else _kept_table)(lines, torch.int64, like.device)
-
-
-_kept_table = lru_cache(maxsize=64)(uploaded)
+        return uploaded(numbers, dtype, device)
+    return torch.frombuffer(numbers, dtype=dtype).to(device, non_blocking=True)

@@ -43,11 +43,11 @@ def numbers_of(g: Operator, like: Tensor) -> list[float]:
 
 
 def _secant_sums(rows: Rows) -> Tensor:
-    return launch("secant_sums", rows, sums=5).sum(0)
+    return launch("secant_sums", list(zip(*rows)), sums=5).sum(0)
 
 
 def _store_and_step_(rows: Rows, *, step: float, g: Operator) -> None:
-    launch("plain_step", rows, float(step), *numbers_of(g, rows[0][0]))
+    launch("plain_step", list(zip(*rows)), float(step), *numbers_of(g, rows[0][0]))
     torch.autograd.graph.increment_version([row[0] for row in rows])
 
 

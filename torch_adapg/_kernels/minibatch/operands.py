@@ -1,45 +1,60 @@
 """The arguments and the results of every form of the mini-batch kernels.
 
-In the notation of the method, u is a subgradient of g, h = ∇f + u, and D is the root of h's mean
+In the notation of the rule, u is a subgradient of g, h = ∇f + u, and D is the root of h's mean
 square v, plus eps, but at least a floor. Under a mask, ∇f counts as zero, and x ends at zero.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import repeat
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ...prox import Operator
-from ..blocks import Terms
 
-# This is a float. In a capturable step it is a tensor, which may have an entry for each row.
+# This is one number for a whole group, or a list with one for each of its variables. In a
+# capturable step it is a tensor, with no dimension or with one.
 Number = Any
-Write = Callable[[], Sequence[Terms]]  # It finishes a step, and gives the `Sums` of each row.
+Table = Sequence[Sequence[float]] | Tensor  # It has a row of sums for each variable.
+Write = Callable[[], Table]  # It finishes a step, and gives the `Sums`.
 
 
-class Row(NamedTuple):
-    """The tensors of one variable. The last three may be `None`."""
+class Operands(NamedTuple):
+    """The tensors of a group. Each list has an entry for each variable, which may be `None`.
 
-    point: Any
-    gradient: Any
-    gradient_average: Any
-    mean_square: Any
-    negative_subgradient: Any
-    remainder: Any
-    mask: Any
+    A variable with no gradient sits the step out, and its sums mean nothing.
+    """
+
+    points: Sequence[Any]
+    gradients: Sequence[Any]
+    gradient_averages: Sequence[Any]
+    mean_squares: Sequence[Any]
+    negative_subgradients: Sequence[Any]
+    remainders: Sequence[Any]
+    masks: Sequence[Any]
+    starts: Sequence[Any]
 
 
 class Sample(NamedTuple):
-    """The start of the entries `first::stride` along one dimension of x."""
+    """The entries `first::stride` along one dimension of x, whose start is kept."""
 
-    start: Tensor
     dim: int
     first: int
     stride: int
+    skipped: int | None = None  # If the start covers other ranks too, so many slices come first.
 
     def of(self, tensor: Tensor) -> Tensor:
         index = (slice(None),) * self.dim + (slice(self.first, None, self.stride),)
         return tensor if self.stride == 1 else tensor[index]
+
+    def slices(self, length: int) -> int:
+        return len(range(self.first, length, self.stride))
+
+    def own(self, start: Tensor, x: Tensor) -> Tensor:
+        """The part of the start that belongs to this rank's x."""
+        if self.skipped is None:
+            return start
+        return start.narrow(self.dim, self.skipped, self.slices(x.shape[self.dim]))
 
 
 class Check(NamedTuple):
@@ -62,7 +77,7 @@ class Sums(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """The numbers of one row. In a capturable step, they come as one vector on the device."""
+    """The numbers of a group's update."""
 
     kept: Number  # Weight decay leaves this share of x.
     gradient_weight: Number
@@ -73,17 +88,20 @@ class Coefficients(NamedTuple):
     floor: Number
     penalty: Number  # The step of the prox is multiplied by this.
     gradient_scale: Number  # With 0, ∇f counts as zero even if it is not finite.
-    moves: Number  # With 0, only the averages change.
-    has_history: Number  # With 0, u ends at zero.
-    restarts: Number  # With 1, the start is taken from x before the step.
+    moves: Number  # If it is false, only the averages change.
+    has_history: Number  # If it is false, u ends at zero.
+    restarts: Number  # If it is true, the start is taken from x before the step.
+
+    def rows(self, count: int) -> list[tuple[float, ...]]:
+        """Those of each variable, from numbers on the host."""
+        return list(zip(*[n if isinstance(n, list) else repeat(n, count) for n in self]))
 
 
-class Rule(NamedTuple):
-    """What is the same for all the rows of a group. The callbacks get the rows' positions first."""
+class Callbacks(NamedTuple):
+    """What a group does beyond arithmetic. Each gets the positions of the variables first."""
 
     g: Operator
     takes_one_step: bool
-    communicates: bool  # It says that the callbacks take collectives.
     # From the inputs, the steps and the mean squares, this gives the prox.
     prox: Callable[[Sequence[int], Sequence[Tensor], Sequence[Any], Iterable[Tensor]], list[Tensor]]
     # If it is given, it takes the place of dividing a direction by D, unless it returns `None`.

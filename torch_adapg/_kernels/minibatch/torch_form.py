@@ -1,245 +1,277 @@
-"""The mini-batch kernels in torch operations: the reference, and the default on a GPU."""
+"""The mini-batch kernels in torch operations: the reference, and the default on a GPU.
 
-from collections.abc import Sequence
+`_methods/minibatch/rule.py` has the formulas and their coefficients. Here `u` is the negative
+subgradient. Each block of the group is treated as one tensor, so launches do not grow with the
+number of tensors, and temporaries do not grow with the model.
+"""
+
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
+from torch.nn.functional import mse_loss, softshrink
 
 from ..._compat import foreach
+from ...prox._arithmetic import representable, without_reads
 from ...prox._forms import Shrinkage
-from ..blocks import Tensors, Terms, mapped, unbound
-from ..shrinkage import split_at_threshold_
-from .operands import Coefficients, Number, Row, Rule, Sample, Write
-from .pieces import Pieces, by_row, for_callbacks, in_blocks
+from ..blocks import unbound
+from ..half_precision import narrowed, wide_dtype, widened
+from ..masking import zero_
+from .blocks import Block, by_variable
+from .layout import Layout, takes_parts
+from .operands import Callbacks, Check, Coefficients, Number, Operands, Sums, Table, Write
 
 
-class Begun(NamedTuple):
+class Averaged(NamedTuple):
     """A block whose averages have taken in the batch."""
 
-    pieces: Pieces
+    block: Block
     own: Coefficients
-    points: Tensors
-    gradients: Tensors
-    roots: Tensors  # These are D.
-    norms: Tensors  # These are ‖h‖.
+    x: Tensor
+    u: Any
+    mask: Tensor | None
+    m: Tensor
+    v: Tensor
+    direction: Tensor  # This is Nesterov's average of ∇f.
+    roots: Tensor  # These are D.
+    squares: Tensor  # These are the block's sums of h².
+    sampled: list[Tensor]  # These are x, ∇f and any u at the entries whose start is kept.
 
 
-def check(rows: Sequence[Row], measures: Number, scale: Number) -> Sequence[Terms]:
-    """It cannot branch on a tensor, so with one it always measures."""
-    parts = [(pieces, _check(pieces, measures is not False, scale)) for pieces in in_blocks(rows)]
-    return unbound(by_row(parts, rows))
+def check(layout: Layout, operands: Operands, measures: Number, scale: Number) -> Table:
+    """Each variable's `Check` of ∇f times the scale. With a tensor for `measures`, it measures."""
+    tables = []
+    for block in _blocks_with_gradients(layout, operands):
+        mask = block.gather(operands.masks)
+        gradient = _gradient(block, operands, mask, scale)
+        magnitudes = vector_norm(gradient, 1, block.dim)
+        sums = [magnitudes, *[torch.zeros_like(magnitudes)] * 4]
+        if mask is not None:
+            sums[1] = mask.sum(block.dim, dtype=magnitudes.dtype)
+        if measures is not False:
+            x = _point(block, operands)
+            norms = [vector_norm(each, 2, block.dim) for each in (gradient, x, gradient * x)]
+            sums[2:] = foreach.pow(norms, 2)
+        tables.append((block, block.totals(sums)))
+    return by_variable(tables, operands, len(Check._fields))
 
 
-def _check(pieces: Pieces, measures: bool, scale: Number) -> Tensor:
-    gradients, masks = pieces.gradients(scale), pieces.tensors.mask
-    magnitudes = torch.stack(foreach.norm(gradients, 1))
-    sums = [magnitudes, *[torch.zeros_like(magnitudes)] * 4]
-    if masks:
-        ones = mapped(lambda mask: [mask.to(magnitudes.dtype)], masks)[0]
-        sums[1] = torch.stack(foreach.norm(ones, 1))
-    if measures:
-        points = pieces.points()
-        columns = gradients, points, foreach.mul(gradients, points)
-        sums[2:] = [torch.stack(foreach.norm(column)).square() for column in columns]
-    return torch.stack(sums)
+def update(layout: Layout, operands: Operands, numbers: Coefficients, group: Callbacks) -> Write:
+    """Runs a prox that may raise or needs all the variables. The rest is left to `Write`."""
+    blocks, g = _blocks_with_gradients(layout, operands), group.g
+    if takes_parts(g) or all([g._can_batch(x) for x in operands.points]):  # noqa: C419
+
+        def tables() -> list[tuple[Block, Tensor]]:
+            with nullcontext() if torch.compiler.is_compiling() else without_reads():
+                return [_step([block], operands, numbers, group, False)()[0] for block in blocks]
+    else:
+        tables = _step(blocks, operands, numbers, group, True)
+    return lambda: by_variable(tables(), operands, len(Sums._fields))
 
 
-def update(
-    rows: Sequence[Row], samples: Sequence[Sample], table: Sequence[Any], rule: Rule
-) -> Write:
-    """It goes block by block, in place, unless the prox may raise or needs all the rows."""
-    is_on_device = isinstance(table[0], Tensor)
-    numbers = Coefficients(*(torch.stack(list(table), 1).unbind() if is_on_device else zip(*table)))
-    acts_on_pieces, staged = rule.g._acts_on_pieces(), None
-    if not (acts_on_pieces or all([rule.g._can_batch(row.point) for row in rows])):  # noqa: C419
-        staged = _staged(rows, numbers, rule)
+def _step(
+    blocks: list[Block], operands: Operands, numbers: Coefficients, group: Callbacks, copies: bool
+) -> Callable[[], list[tuple[Block, Tensor]]]:
+    """With `copies`, nothing changes until its result is called."""
+    stages = [_averaged(block, operands, numbers, copies) for block in blocks]
+    if stages[0].u is None or numbers.moves is False:
+        ends = [(_descended(stage, group), stage.u) for stage in stages]
+    elif (weight := _weight_of_l1(stages[0], group)) is not None and not copies:
+        ends = [_soft_thresholded(stage, weight) for stage in stages]
+    else:
+        ends = _through_prox(stages, operands, numbers, group)
 
-    def write() -> Sequence[Terms]:
-        sampled = [_sampled_row(row, sample) for row, sample in zip(rows, samples)]
-        last = by_row([(p, _sampled_sums_(p, numbers)) for p in in_blocks(sampled)], rows)
-        if staged is not None:
-            return unbound(torch.cat([by_row(staged(), rows), last], 1))
-        cut = for_callbacks(rows, rule)
-        first = by_row([(pieces, _step_(pieces, numbers, rule)) for pieces in cut], rows)
-        return unbound(torch.cat([first, last], 1))
+    def write() -> list[tuple[Block, Tensor]]:
+        for stage in stages if copies else ():
+            stage.block.buffer(operands.gradient_averages).copy_(stage.m)
+            stage.block.buffer(operands.mean_squares).copy_(stage.v)
+        for stage, (x, u) in zip(stages, ends):
+            _store(stage, x, u, operands)
+        return [(stage.block, _sums(stage, operands)) for stage in stages]
 
     return write
 
 
-def _sampled_row(row: Row, sample: Sample) -> Row:
-    """The start takes the place of the average."""
-    parts = row._replace(gradient_average=None, mean_square=None)
-    parts = Row(*[None if tensor is None else sample.of(tensor) for tensor in parts])
-    return parts._replace(gradient_average=sample.start)
+def _averaged(block: Block, operands: Operands, numbers: Coefficients, copies: bool) -> Averaged:
+    x, mask = _point(block, operands), block.gather(operands.masks)
+    own = Coefficients(*[block.spread(number, x) for number in numbers._replace(restarts=False)])
+    own = own._replace(restarts=numbers.restarts)  # It is for the sample, which has other rows.
+    gradient = _gradient(block, operands, mask, own.gradient_scale)
+    if isinstance(own.gradient_scale, Tensor):  # Only a batch that is skipped has such entries.
+        gradient.nan_to_num_(0.0, 0.0, 0.0)
+    m, v = block.buffer(operands.gradient_averages), block.buffer(operands.mean_squares)
+    u = block.buffer(operands.negative_subgradients)
+    if copies:
+        m, v = m.clone(), v.clone()
+
+    weight = own.gradient_weight
+    weight = weight.to(m.dtype) if isinstance(weight, Tensor) else weight  # It may be complex.
+    direction = m.lerp_(gradient, weight).lerp(gradient, weight)
+    sampled = [block.sample(each) for each in (x, gradient, u) if each is not None]
+    squares = _squares_of_h(gradient, u)
+    del gradient
+    v.real.lerp_(squares, own.square_weight)
+    squares = squares.sum(block.dim)
+    roots = v.real.sqrt()
+    if own.eps:
+        roots.add_(own.eps)
+    roots.clamp_min_(own.floor)
+    return Averaged(block, own, x, u, mask, m, v, direction, roots, squares, sampled)
 
 
-def _sampled_sums_(pieces: Pieces, numbers: Coefficients) -> Tensor:
-    own, points = pieces.own(numbers), pieces.points()
-    starts, subgradients = pieces.tensors.gradient_average, pieces.tensors.negative_subgradient
-    _assign_where_(own.restarts, starts, points)
-    h, products = pieces.gradients(own.gradient_scale[0]), foreach.sub(starts, points)
-    h = foreach.sub(h, subgradients) if subgradients else h
-    if h[0].is_complex():
-        products = mapped(lambda a, b: [(a * b.conj()).real], products, h)[0]
-    else:
-        foreach.mul_(products, h)
-    # Norms are the only sums that one call takes over many tensors.
-    both = torch.stack(foreach.norm(products, 1))
-    foreach.clamp_min_(products, 0.0)
-    correlation = 2 * torch.stack(foreach.norm(products, 1)) - both
-    pull = torch.stack(foreach.norm(subgradients, 1)) if subgradients else torch.zeros_like(both)
-    return torch.stack([correlation, pull])
+def _descended(stage: Averaged, group: Callbacks) -> Tensor:
+    """x − (lr·η / D)·(m + u), after weight decay. It overwrites x."""
+    x = stage.x if _is(stage.own.kept, 1) else stage.x.mul_(stage.own.kept)
+    return x.sub_(_move(stage, group))
 
 
-def _step_(pieces: Pieces, numbers: Coefficients, rule: Rule) -> Tensor:
-    block = _begin_(pieces, numbers)
-    if not _may_move(block):
-        return _finish_(block)
-    if not pieces.tensors.negative_subgradient:
-        moves = _moves(block, rule)
-        if not _is(block.own.kept[0], 1):
-            foreach.mul_(block.points, block.own.kept)
-        foreach.sub_(block.points, moves)
-    elif (threshold := _common_threshold(block, rule)) is not None:
-        _soft_threshold_(block, threshold)
-    else:
-        inputs, steps, scaled = _prox_input(block, rule)
-        squares = (v.real for v in pieces.tensors.mean_square)
-        _take_result_(block, inputs, rule.prox(pieces.sources, inputs, scaled, squares), steps)
-    return _finish_(block)
+def _move(stage: Averaged, group: Callbacks) -> Tensor:
+    """(lr·η / D)·(m + u). It overwrites the direction."""
+    block, direction = stage.block, stage.direction
+    if stage.u is not None:
+        direction.sub_(stage.u)
+    others = []
+    if group.precondition:
+        others = list(map(group.precondition, block.positions, block.views(direction)))
+    direction.div_(stage.roots)
+    for view, other in zip(block.views(direction) if others else (), others):
+        if other is not None:
+            view.copy_(other)
+    return direction.mul_(stage.own.move)
 
 
-def _staged(rows: Sequence[Row], numbers: Coefficients, rule: Rule) -> Any:
-    """Runs the prox of all rows on copies of the averages. What it returns does the writing."""
-    averages = [tensor for row in rows for tensor in (row.gradient_average, row.mean_square)]
-    copies = [tensor.clone() for tensor in averages]
-    pairs = zip(rows, copies[::2], copies[1::2])
-    rows = [row._replace(gradient_average=m, mean_square=v) for row, m, v in pairs]
-    begun = [_begin_(pieces, numbers) for pieces in for_callbacks(rows, rule)]
-    found = [_prox_input(block, rule) for block in begun if _may_move(block)]
-    places = {
-        source: (k, at) for k, b in enumerate(begun) for at, source in enumerate(b.pieces.sources)
-    }
-    if found:
-        order = [places[source] for source in range(len(rows))]
-        inputs, scaled = ([found[k][field][at] for k, at in order] for field in (0, 2))
-        results = rule.prox(range(len(rows)), inputs, scaled, (v.real for v in copies[1::2]))
+def _through_prox(
+    stages: list[Averaged], operands: Operands, numbers: Coefficients, group: Callbacks
+) -> list[tuple[Tensor, Tensor]]:
+    """The new x and u of each block, from one call of the prox for all their variables."""
+    inputs, steps = [], []
+    arguments: dict[int, Any] = {}
+    for stage in stages:
+        block, own, move = stage.block, stage.own, _move(stage, group)
+        step = own.reach if group.takes_one_step else stage.roots.reciprocal_().mul_(own.reach)
+        z = move.add_(stage.u * step).neg_().add_(stage.x * own.kept)
+        inputs.append(z)
+        steps.append(step)
+        if group.takes_one_step:
+            scaled = _each(numbers.reach * numbers.penalty, block.positions, operands, z)
+        else:
+            scaled = block.views(step * own.penalty)
+        arguments.update(zip(block.positions, zip(block.views(z), scaled, block.views(stage.v))))
 
-    def write() -> list[tuple[Pieces, Tensor]]:
-        for average, copy in zip(averages, copies):
-            average.copy_(copy)
-        for block, (own_inputs, steps, _) in zip(begun, found):
-            _take_result_(block, own_inputs, [results[i] for i in block.pieces.sources], steps)
-        return [(block.pieces, _finish_(block)) for block in begun]
-
-    return write
-
-
-def _begin_(pieces: Pieces, numbers: Coefficients) -> Begun:
-    own, tensors = pieces.own(numbers), pieces.tensors
-    gradients, squares = pieces.gradients(own.gradient_scale[0]), tensors.mean_square
-    subgradients = tensors.negative_subgradient
-    h = foreach.sub(gradients, subgradients) if subgradients else gradients
-    if h[0].is_complex():
-        h, squares = foreach.abs(h), [v.real for v in squares]
-    norms = foreach.norm(h)
-    foreach.lerp_(tensors.gradient_average, gradients, own.gradient_weight)
-    foreach.lerp_(squares, foreach.pow(h, 2), own.square_weight)
-    roots = foreach.sqrt(squares)
-    if not _is(own.eps[0], 0):
-        foreach.add_(roots, own.eps)
-    foreach.clamp_min_(roots, own.floor)
-    return Begun(pieces, own, pieces.points(), gradients, roots, norms)
+    present = [k for k, own in enumerate(operands.gradients) if own is not None and k in arguments]
+    points, prox_steps, squares = zip(*[arguments[k] for k in present])
+    results = dict(zip(present, group.prox(present, points, prox_steps, (v.real for v in squares))))
+    ends = [stage.block.joined(results) for stage in stages]
+    return [(end, (end - z).div_(step)) for end, z, step in zip(ends, inputs, steps)]
 
 
-def _moves(block: Begun, rule: Rule) -> list[Tensor]:
-    """(lr·η / D)·(m + u), with Nesterov's m."""
-    tensors, weights = block.pieces.tensors, block.own.gradient_weight
-    moves = list(foreach.lerp(tensors.gradient_average, block.gradients, weights))
-    if tensors.negative_subgradient:
-        foreach.sub_(moves, tensors.negative_subgradient)
-    others = [*map(rule.precondition, block.pieces.sources, moves)] if rule.precondition else []
-    foreach.div_(moves, block.roots)
-    for at, other in enumerate(others):
-        moves[at] = moves[at] if other is None else other
-    foreach.mul_(moves, block.own.move)
-    return moves
+def _weight_of_l1(stage: Averaged, group: Callbacks) -> float | None:
+    """`None` unless `_soft_thresholded` can take the step."""
+    form = group.g._form()
+    is_l1 = isinstance(form, Shrinkage) and form[1:] == (0, -torch.inf, torch.inf)
+    return form[0] if form and is_l1 and not (group.precondition or stage.x.is_complex()) else None
 
 
-def _prox_input(block: Begun, rule: Rule) -> tuple[Tensors, Sequence[Any], Sequence[Any]]:
-    """Returns z, τ, and τ times the share of g that is in force. τ overwrites D."""
-    own, moves = block.own, _moves(block, rule)
-    steps: Sequence[Any] = own.reach
-    if not rule.takes_one_step:
-        foreach.reciprocal_(steps := block.roots)
-        foreach.mul_(steps, own.reach)
-    foreach.add_(moves, foreach.mul(block.pieces.tensors.negative_subgradient, steps))
-    foreach.sub_(inputs := foreach.mul(block.points, own.kept), moves)
-    if isinstance(steps[0], Tensor):
-        return inputs, steps, foreach.mul(steps, own.penalty)
-    return inputs, steps, [step * penalty for step, penalty in zip(steps, own.penalty)]
+def _soft_thresholded(stage: Averaged, weight: float) -> tuple[Tensor, Tensor]:
+    """`_through_prox` for L1, with half of the passes.
 
-
-def _take_result_(block: Begun, inputs: Tensors, results: Tensors, steps: Sequence[Any]) -> None:
-    foreach.div_(subgradients := foreach.sub(results, inputs), steps)
-    _assign_where_(block.own.moves, block.pieces.tensors.negative_subgradient, subgradients)
-    _assign_where_(block.own.moves, block.points, results)
-
-
-def _common_threshold(block: Begun, rule: Rule) -> float | None:
-    """The weight of an L1 norm, if `_soft_threshold_` can take the step."""
-    own, form = block.own, rule.g._form()
-    if isinstance(own.move[0], Tensor) or rule.precondition or block.points[0].is_complex():
-        return None
-    if not isinstance(form, Shrinkage) or form[1:] != (0, -torch.inf, torch.inf):
-        return None
-    # FullyShardedDataParallel does not restore the numbers of an empty shard.
-    shares = {penalty for penalty, x in zip(own.penalty, block.points) if x.numel()}
-    return shares.pop() * form.l1 if len(shares) == 1 and own.move[0] <= own.reach[0] / 2 else None
-
-
-def _soft_threshold_(block: Begun, threshold: float) -> None:
-    """The step of L1, with a third less traffic. It works on −z/τ, whose threshold is one number.
-
-    Then the clamped part is the new −u, and the rest is −x/τ. Two averages give the terms in u, m
-    and ∇f, and that is why the state holds −u.
+    It works on −z/τ, whose threshold is the same for all entries. The part within the threshold is
+    the new u, and the rest is −x/τ.
     """
-    own, tensors = block.own, block.pieces.tensors
-    reach, scaled = own.reach[0], tensors.negative_subgradient
-    share = own.move[0] / reach
-    newest = [share * weight for weight in own.gradient_weight]
-    foreach.lerp_(scaled, tensors.gradient_average, [(share - w) / (1 - w) for w in newest])
-    foreach.lerp_(scaled, block.gradients, newest)
-    foreach.addcmul_(scaled, block.points, block.roots, value=-own.kept[0] / reach)
-    excess = split_at_threshold_(scaled, threshold)
-    foreach.zero_(block.points)
-    foreach.addcdiv_(block.points, excess, block.roots, value=-reach)
+    own, x, u, roots = stage.own, stage.x, stage.u, stage.roots
+    scaled = u.lerp(stage.direction, own.move / own.reach)
+    threshold = own.penalty * weight
+    threshold = threshold if isinstance(threshold, Tensor) else representable(threshold, x)
+    if own.moves is True and not isinstance(threshold, Tensor):
+        scaled.addcmul_(x, roots, value=representable(-own.kept / own.reach, x))
+        torch.clamp(scaled, -threshold, threshold, out=u)
+        excess = softshrink(scaled, threshold)
+        return torch.addcdiv(x.new_zeros(()), excess, roots, value=-own.reach, out=x), u
+    # The same with coefficients that are tensors, and with the old x and u left as they are.
+    rates = roots.div_(-own.reach)
+    scaled.addcmul_(x if _is(own.kept, 1) else x * own.kept, rates)
+    u = scaled.clamp(-threshold, threshold)
+    return scaled.sub_(u).div_(rates), u
 
 
-def _finish_(block: Begun) -> Tensor:
-    """Returns ‖h‖² and ‖x‖²."""
-    if subgradients := block.pieces.tensors.negative_subgradient:
-        if isinstance((flags := block.own.has_history)[0], Tensor):
-            foreach.mul_(subgradients, flags)
-        elif new := [u for u, flag in zip(subgradients, flags) if not flag]:
-            foreach.zero_(new)
-    if _may_move(block):
-        block.pieces.store_(block.points)
-    return torch.stack([*block.norms, *foreach.norm(block.points)]).view(2, -1).square()
+def _store(stage: Averaged, x: Tensor, u: Any, operands: Operands) -> None:
+    block, own = stage.block, stage.own
+    if stage.u is not None:
+        _assign_(stage.x, x, own.moves)
+        _assign_(stage.u, u, own.moves)
+        if own.has_history is not True:
+            stage.u.mul_(own.has_history)
+    if own.moves is False:
+        return
+    x = stage.x if stage.mask is None else zero_(stage.x, stage.mask)
+    if (remainder := block.buffer(operands.remainders)) is not None:
+        x, rest = narrowed(x, operands.points[block.positions[0]].dtype, remainder.dtype)
+        remainder.copy_(rest)
+    if remainder is not None or block.gathers_copies:
+        pairs = zip(operands.points, operands.gradients)
+        block.scatter([None if gradient is None else point for point, gradient in pairs], x)
 
 
-def _may_move(block: Begun) -> bool:
-    return not _is(block.own.moves[0], 0)
+def _sums(stage: Averaged, operands: Operands) -> Tensor:
+    """The `Sums` of the block's variables, once their new x is stored."""
+    block, (x, gradient, *u) = stage.block, stage.sampled
+    h = gradient.sub_(u[0]) if u else gradient
+    way = block.start(operands, x, stage.own.restarts) - x
+    correlation = way.mul_(h.conj()).real.sum(block.dim)
+    pull = vector_norm(u[0], 1, block.dim) if u else torch.zeros_like(correlation)
+    whole = block.totals([stage.squares, vector_norm(stage.x, 2, block.dim).square()])
+    return torch.cat([whole, block.totals([correlation, pull], of_sample=True)], 1)
 
 
-def _is(number: Any, value: float) -> bool:
+def _blocks_with_gradients(layout: Layout, operands: Operands) -> list[Block]:
+    return [
+        block
+        for block in layout.blocks(operands)
+        if any([operands.gradients[k] is not None for k in block.positions])  # noqa: C419
+    ]
+
+
+def _gradient(block: Block, operands: Operands, mask: Tensor | None, scale: Number) -> Tensor:
+    """∇f in full precision, scaled and masked."""
+    dtype = wide_dtype(operands.points[block.positions[0]].dtype)
+    gradient = block.gather(operands.gradients).to(dtype)
+    if isinstance(scale, Tensor):
+        gradient = gradient * block.spread(scale, gradient)
+    return gradient if mask is None else zero_(gradient.clone(), mask)
+
+
+def _squares_of_h(gradient: Tensor, u: Tensor | None) -> Tensor:
+    if gradient.is_complex():
+        return (gradient if u is None else gradient - u).abs().square_()
+    # This takes one pass, where a difference and its square would take two.
+    return gradient.square() if u is None else mse_loss(gradient, u, reduction="none")
+
+
+def _point(block: Block, operands: Operands) -> Tensor:
+    """x in full precision."""
+    x, remainder = block.gather(operands.points), block.buffer(operands.remainders)
+    return x if remainder is None else widened(x, remainder)
+
+
+def _each(number: Number, positions: list[int], operands: Operands, like: Tensor) -> list[Any]:
+    """The number of each of these variables."""
+    if isinstance(number, Tensor):
+        number = list(unbound(number.to(like.device).expand(len(operands.points))))
+    return [number[k] if isinstance(number, list) else number for k in positions]
+
+
+def _assign_(tensor: Tensor, values: Tensor, moves: Number) -> None:
+    if isinstance(moves, Tensor) and torch.compiler.is_compiling():
+        tensor.copy_(values.where(moves, tensor))
+    elif isinstance(moves, Tensor):
+        torch.where(moves, values, tensor, out=tensor)
+    elif moves and values is not tensor:
+        tensor.copy_(values)
+
+
+def _is(number: Number, value: float) -> bool:
     """Whether the host knows that it has this value."""
     return not isinstance(number, Tensor) and number == value
-
-
-def _assign_where_(flags: Sequence[Any], tensors: Tensors, values: Tensors) -> None:
-    if isinstance(flags[0], Tensor):
-        foreach.lerp_(tensors, values, flags)  # With a weight of 0 or 1, this is exact.
-    elif chosen := [at for at, flag in enumerate(flags) if flag]:
-        foreach.copy_([tensors[at] for at in chosen], [values[at] for at in chosen])

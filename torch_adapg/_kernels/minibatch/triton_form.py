@@ -1,7 +1,6 @@
-"""The mini-batch kernels in Triton: one launch for all the rows of a device and a dtype."""
+"""The mini-batch kernels in Triton: one launch for all the variables of a device and a dtype."""
 
 from collections.abc import Callable, Sequence
-from itertools import chain
 from typing import Any
 
 import torch
@@ -10,17 +9,21 @@ from torch import Tensor
 from ...prox import Box, ElasticNet
 from ...prox._foreign import Zero
 from .. import gpu
-from ..blocks import Terms
+from ..constants import uploaded
 from ..gpu.plain import numbers_of
 from ..half_precision import narrowed, widened
 from . import torch_form
-from .compiled_form import is_plain_memory
-from .operands import Check, Coefficients, Number, Row, Rule, Sample, Sums, Write
+from .layout import Layout
+from .operands import Callbacks, Check, Coefficients, Number, Operands, Sample, Sums, Table, Write
+
+# From some variables' positions, their tensors and the code of their dtype, it gives their sums.
+Launch = Callable[[list[int], Operands, int], Tensor]
 
 
-def takes(row: Row, sample: Sample) -> bool:
-    has_prox = row.negative_subgradient is not None
-    return takes_point(row.point, has_prox) and is_plain_memory(row, sample)
+def takes(layout: Layout, operands: Operands) -> bool:
+    has_prox = operands.negative_subgradients[0] is not None
+    largest = (max(own, key=layout.sizes.__getitem__) for own in layout.kinds.values())
+    return all(takes_point(operands.points[position], has_prox) for position in largest)
 
 
 def takes_point(x: Tensor, has_prox: bool) -> bool:
@@ -28,83 +31,76 @@ def takes_point(x: Tensor, has_prox: bool) -> bool:
     return fits and gpu.passes(_trial, x.device, x.dtype, has_prox)
 
 
-def check(rows: Sequence[Row], measures: Number, scale: Number) -> Sequence[Terms]:
-    def launch(members: list[int], like: Tensor, half: int) -> Tensor:
-        numbers = torch.cat([_as_vector(number, like) for number in (measures, scale)])
-        own = [rows[k] for k in members]
-        return gpu.launch("check_batch", own, numbers, sums=len(Check._fields), HALF=half)
+def check(layout: Layout, operands: Operands, measures: Number, scale: Number) -> Table:
+    def launch(positions: list[int], own: Operands, half: int) -> Tensor:
+        numbers = _table([measures, scale], 1, own.points[0])
+        columns = own.points, own.gradients, own.remainders, own.masks
+        return gpu.launch("check_batch", columns, numbers, sums=len(Check._fields), HALF=half)
 
-    return _by_kind(rows, launch)
+    return _by_kind(layout, operands, launch)
 
 
-def update(
-    rows: Sequence[Row], samples: Sequence[Sample], table: Sequence[Any], rule: Rule
-) -> Write:
-    def launch(members: list[int], like: Tensor, half: int) -> Tensor:
-        own = [table[k] for k in members]
-        if isinstance(own[0], Tensor):
-            numbers = torch.stack(own).to(like.device, torch.float32)
-        else:
-            numbers = gpu.uploaded([*chain.from_iterable(own)], torch.float32, like.device)
-        sums = gpu.launch(
+def update(layout: Layout, operands: Operands, numbers: Coefficients, group: Callbacks) -> Write:
+    def launch(positions: list[int], own: Operands, half: int) -> Tensor:
+        table = _table(numbers, len(layout.sizes), own.points[0])
+        if len(positions) < len(table):
+            table = table[uploaded(positions, torch.int64, table.device)]
+        x, gradient, m, v, u, remainder, mask, start = own
+        return gpu.launch(
             "minibatch_step",
-            [(*rows[k], samples[k].start) for k in members],
-            numbers,
-            *numbers_of(rule.g, rows[members[0]].mean_square),
+            (x, gradient, remainder, mask, m, v, u, start),
+            table,
+            *numbers_of(group.g, v[0]),
             sums=len(Sums._fields),
-            integers=[_layout(rows[k].point, samples[k]) for k in members],
-            HAS_PROX=rows[0].negative_subgradient is not None,
+            integers=tuple(zip(*[layout.runs[position] for position in positions])),
+            HAS_PROX=u[0] is not None,
             HALF=half,
         )
-        torch.autograd.graph.increment_version([rows[k].point for k in members])
-        return sums
 
-    return lambda: _by_kind(rows, launch)
+    def write() -> Table:
+        layout.note_write(operands)
+        return _by_kind(layout, operands, launch)
 
-
-def _as_vector(number: Number, like: Tensor) -> Tensor:
-    if isinstance(number, Tensor):
-        return number.to(like.device, torch.float32).reshape(1)
-    return like.new_full((1,), number, dtype=torch.float32)
+    return write
 
 
-def _layout(x: Tensor, sample: Sample) -> tuple[int, int, int, int]:
-    """The stride and the length of the sampled dimension, and the sample's first and stride."""
-    if sample.stride == 1 or not x.numel():
-        return 1, 1, 0, 1
-    length = x.shape[sample.dim]
-    return x.stride(sample.dim) if length > 1 else 1, length, sample.first, sample.stride
+def _table(numbers: Sequence[Number], rows: int, like: Tensor) -> Tensor:
+    """It has a column for each number."""
+    if not any(isinstance(number, Tensor) for number in numbers):
+        return gpu.matrix_of(numbers, rows, like.device)
+    table = like.new_empty(rows, len(numbers), dtype=torch.float32)
+    for index, number in enumerate(numbers):
+        table[:, index] = number
+    return table
 
 
-def _by_kind(rows: Sequence[Row], launch: Callable[[list[int], Tensor, int], Tensor]) -> Any:
-    """The sums of each row. Those of a single launch stay one table."""
-    kinds: dict[Any, list[int]] = {}
-    for position, row in enumerate(rows):
-        kinds.setdefault((row.point.device, row.point.dtype), []).append(position)
-    sums: dict[int, Tensor] = {}
-    for (_, dtype), members in kinds.items():
-        table = launch(members, rows[members[0]].point, gpu.DTYPES.index(dtype))
-        if len(kinds) == 1:
-            return table
-        sums.update(zip(members, table.unbind()))
-    return [sums[position] for position in range(len(rows))]
+def _by_kind(layout: Layout, operands: Operands, launch: Launch) -> Tensor:
+    rows: dict[int, Tensor] = {}
+    for (_, dtype), positions in layout.kinds.items():
+        if len(layout.kinds) == 1:
+            return launch(positions, operands, gpu.DTYPES.index(dtype))
+        own = Operands(*[[column[position] for position in positions] for column in operands])
+        table = launch(positions, own, gpu.DTYPES.index(dtype))
+        rows.update(zip(positions, table.to(operands.points[0].device)))
+    return torch.stack([rows[position] for position in range(len(rows))])
 
 
 def _trial(
     with_triton: bool, device: torch.device, dtype: torch.dtype, has_prox: bool
 ) -> list[Tensor]:
     g = ElasticNet(0.5, 0.2) + Box(-1.0, 2.0) if has_prox else Zero()
-    rule = Rule(
-        g, False, False, lambda _, zs, steps, __: list(map(g._unchecked_prox, zs, steps)), None
-    )
-    table = [Coefficients(0.99, 0.1, 0.01, 0.02, 0.6, 1e-3, 0.3, 0.5, 1.0, 1.0, 1.0, 0.0)]
+    group = Callbacks(g, False, lambda _, z, steps, __: [g._unchecked_prox(z[0], steps[0])], None)
+    numbers = Coefficients(0.99, 0.1, 0.01, 0.02, 0.6, 1e-3, 0.3, 0.5, 1.0, True, True, False)
     generator = torch.Generator().manual_seed(0)
     draws = torch.randn(7, 59, 70, generator=generator, device="cpu", dtype=torch.float32)
     x, gradient, m, v, u, start, chance = (each.to(device, copy=True) for each in draws)
     x, remainder = (x, None) if dtype is torch.float32 else narrowed(x, dtype, torch.int16)
-    row = Row(x, gradient.to(dtype), m, v.abs(), u if has_prox else None, remainder, chance > 1)
-    checked = (check if with_triton else torch_form.check)([row], True, 1.0)[0]
-    sample = Sample(start[:, ::11].contiguous(), 1, 0, 11)
-    sums = (update if with_triton else torch_form.update)([row], [sample], table, rule)()[0]
+    sample = Sample(1, 0, 11)
+    tensors: tuple[Any, ...] = x, gradient.to(dtype), m, v.abs_(), u if has_prox else None
+    tensors += remainder, chance > 1, sample.of(start).contiguous()
+    operands = Operands(*[[tensor] for tensor in tensors])
+    layout = Layout(operands, [sample], cuts=False, joins=False)
+    checked = (check if with_triton else torch_form.check)(layout, operands, True, 1.0)[0]
+    sums = (update if with_triton else torch_form.update)(layout, operands, numbers, group)()[0]
     point = x if remainder is None else widened(x, remainder)
-    return [*checked, *sums, point, m, row.mean_square, u]  # type: ignore[list-item]
+    return [*checked, *sums, point, m, v, u]  # type: ignore[list-item]

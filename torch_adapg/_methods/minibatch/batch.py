@@ -1,147 +1,212 @@
-"""One batch: its check, and the update from it."""
+"""One batch: its check, the update from it, and the record of that update."""
 
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
-from ..._distributed import part_of, whole
-from ..._kernels.minibatch import Kernels
-from ..._kernels.minibatch.operands import Check, Coefficients, Number, Rule, Sums
-from ..._problem import Evaluation, Group, Problem
+from ..._distributed import Ranks, part_of, whole
+from ..._kernels.minibatch import fastest_form, torch_form
+from ..._kernels.minibatch.operands import Callbacks, Check, Number, Operands, Sums, Table
+from ..._problem import Evaluation, Problem
 from ...prox._arithmetic import readable
 from ...prox._foreign import Zero
-from .arithmetic import larger, total
-from .coefficients import History, Size, Step, coefficients, recorded, takes_one_step
+from .arithmetic import added, both, larger, largest, total, where
 from .orthogonalize import orthogonalized
-from .placement import OnHost
+from .placement import Columns, OnHost, Shares, States, loss_table
+from .plan import Plan, PlannedGroup, planned
+from .rule import History, Sizes, Step, Totals, coefficients, recorded, takes_one_step
 
 
-class Totals(NamedTuple):
-    """The `Sums` of an update over all variables and ranks."""
+class Part(NamedTuple):
+    """One group's share of a batch."""
 
-    squares: Number
-    point_squares: Number
-    correlation: Number  # Each sample is scaled up to its variable, and by its group's lr.
+    group: PlannedGroup
+    plan: Plan
+    operands: Operands
+    callbacks: Callbacks
+    form: Any  # This is the module with its kernels, and `plain` are the operands for those.
+    plain: Operands
+    states: States
+    has_gradient: Number
+
+
+class Record(NamedTuple):
+    """What it takes to learn from one group's update, once its sums have been read."""
+
+    states: States
+    history: History
+    sizes: Sizes
+    check: Check
+    square_weight: Number
+    has_gradient: Number
+    is_counted: Number  # It says that the history is to take in this batch.
+    is_held: Number
+    lr: Number  # It is `None` for a group with a step size of its own.
+
+
+class Update(NamedTuple):
+    """One that has been launched. It holds no gradient, since it may wait for the next step."""
+
+    place: OnHost
+    tables: list[Table]
+    shares: list[Shares]
+    records: list[Record]
+    entries: Number
+    lr: Number
+
+    def recorded(self, found: list[Columns] | None = None) -> Totals:
+        """Store each variable's history, from the sums that have been `found`, or are read now."""
+        if found is None:
+            found = self.place.summed(self.tables, self.shares)
+        squares, point_squares, correlations = [], [], []
+        for own, columns in zip(self.records, found):
+            sums = Sums(*[where(own.has_gradient, column, 0.0) for column in columns])
+            new = recorded(own.history, own.sizes, own.check, sums, own.square_weight, own.is_held)
+            is_chosen = both(own.is_counted, sums.squares < torch.inf)
+            self.place.store(own.states, own.history, new, is_chosen)
+            squares.append(total(sums.squares))
+            point_squares.append(total(sums.point_squares))
+            if own.lr is not None:
+                correlations.append(own.lr * total(own.sizes.entries_per_sample * sums.correlation))
+        totals = _over_ranks(self.place, list(map(added, (squares, point_squares, correlations))))
+        return Totals(*map(self.place.number, totals))
 
 
 class Batch:
-    """Making it changes no parameter and no average.
+    """Making it changes no parameter and no average. It reads the device once, at most.
 
     Attributes:
         total: The sums of its check over all variables and ranks.
         is_finite: Whether the loss and the gradient are finite, and the gradient can be squared.
+        earlier_sums: Those of the `earlier` update, which came with the same read.
     """
 
-    def __init__(self, problem: Problem, here: Evaluation, place: OnHost, measures: Number) -> None:
-        self.here, self.place, self.ranks = here, place, problem.ranks
-        self.clip_factor = problem.clip_factor
-        self.kernels, self.histories, self.sizes = [], [], []
-        entries: Number = 0
-        for group in here.groups:
-            has_prox, variables = type(group.g) is not Zero, group.variables
-            operands = [v.buffers.operands(v, has_prox) for v in variables]
-            rows, samples, weights = zip(*operands) if operands else ((), (), ())
-            counts = [self.ranks.entries(v.tensor) for v in variables]
-            histories = [[v.buffers.storage[key] for key in History._fields] for v in variables]
-            self.kernels.append(Kernels(rows, samples, _rule(group)))
-            self.sizes.append(place.records(Size, [(n or 1, w) for n, w in zip(counts, weights)]))
-            self.histories.append(place.records(History, histories))
-            entries += sum(counts)
+    def __init__(
+        self,
+        problem: Problem,
+        here: Evaluation,
+        place: OnHost,
+        measures: Number,
+        earlier: Update | None = None,
+    ) -> None:
+        self.here, self.place, self.clip_factor = here, place, problem.clip_factor
+        ranks, scale = problem.ranks, problem.gradient_scale
+        groups = cast("list[PlannedGroup]", here.groups)
+        self.parts = [_part(group, ranks, place) for group in groups if group.variables]
+        self.lr = largest([group.lr for group in groups])
 
-        scale = problem.gradient_scale
-        terms = [kernels.check(measures, scale) for kernels in self.kernels]
-        checks, loss = place.summed(Check, here, terms, with_loss=True)
-        sums = [total(column) for column in zip(*[each for own in checks for each in own])]
-        share = 0.0 if loss is None else loss * self.ranks.copies / self.ranks.size
-        *sums, entries, summed_loss = self._over_ranks([*(sums or [0.0] * 5), entries, share])
-        self.checks, self.total, self.entries = checks, Check(*sums), larger(entries, 1)
-        self.loss = summed_loss if self.ranks.is_split and loss is not None else loss
+        tables = [p.form.check(p.plan.layout, p.plain, measures, scale) for p in self.parts]
+        shares: list[Shares] = [part.plan.shares for part in self.parts]
+        if (loss := loss_table(here.loss)) is not None:
+            tables, shares = [*tables, loss], [*shares, [1 / ranks.holders.size]]
+        count = len(tables)
+        if earlier is not None:
+            tables, shares = tables + earlier.tables, shares + earlier.shares
+        found = place.summed(tables, shares)
+        self.earlier_sums = found[count:]
+        loss = None if loss is None else total(found[count - 1][0])
+
+        self.checks, entries = [], 0
+        for part, columns in zip(self.parts, found):
+            self.checks.append(Check(*[where(part.has_gradient, c, 0.0) for c in columns]))
+            pairs = zip(part.plan.entries, part.operands.gradients)
+            entries += sum([count for count, gradient in pairs if gradient is not None])
+        sums = place.column_totals(self.checks, len(Check._fields))
+        share = 0.0 if loss is None else loss * ranks.copies / ranks.size
+        *sums, entries, summed_loss = _over_ranks(place, [*sums, entries, share])
+        self.total, self.entries = Check(*sums), larger(entries, 1)
+        self.loss = summed_loss if ranks.is_split and loss is not None else loss
         self.density = larger(self.entries - self.total.pruned, 1) / self.entries
         # A rank that steps with no collective must not act on what the others cannot see.
-        known = sum(sums) + (0.0 if self.ranks.is_replicated else abs(summed_loss))
-        can_be_squared = self.total.magnitudes < here.precision.max**0.5 / 2
-        self.is_finite = can_be_squared & (known < torch.inf) & (scale > 0)
+        known = added(sums[2:])
+        if not ranks.is_replicated and (loss is not None or ranks.is_split):
+            known = known + abs(summed_loss)
+        self.precision = here.precision
+        can_be_squared = self.total.magnitudes < self.precision.max**0.5 / 2
+        self.is_finite = both(can_be_squared & (known < torch.inf), scale > 0)
 
-    def update(self, step: Step) -> Totals:
-        """Move the variables, and record the step."""
-        groups, place, counts = self.here.groups, self.place, step.gradient_scale > 0
-        tables = [coefficients(group, own, step) for group, own in zip(groups, self.histories)]
-        found, _ = place.summed(Sums, self.here, self._write(self.kernels, tables), with_loss=False)
-        is_idle, correlations = self.total.magnitudes == 0, []
-        for k, group in enumerate(groups):
-            is_held = (group.lr > 0) & (type(group.g) is not Zero)
-            old, sizes, checks, sums = self.histories[k], self.sizes[k], self.checks[k], found[k]
-            weights = [own.square_weight for own in tables[k]]
-            new = [recorded(*row, is_held) for row in zip(old, sizes, checks, sums, weights)]
-            chosen = [
-                counts
-                & ((before.batches > 0) | (check.magnitudes > 0) | is_idle)
-                & (own.squares < torch.inf)
-                for before, check, own in zip(old, checks, sums)
-            ]
-            if self.ranks.size > 1:
-                for v in group.variables:
-                    v.buffers.share_start(v.tensor)
-            place.store(group, old, new, chosen)
-            if not group.options.step_size:
-                terms = [s.entries_per_sample * own.correlation for s, own in zip(sizes, sums)]
-                correlations.append(group.lr * total(terms))
-        everyone = [own for sums in found for own in sums]
-        squares = total([own.squares for own in everyone])
-        point_squares = total([own.point_squares for own in everyone])
-        sums = self._over_ranks([squares, point_squares, sum(correlations, 0 * squares)])
-        return Totals(*sums)
+    def update(self, step: Step) -> Update:
+        """Move the variables. Every prox that may raise runs first, so an error changes nothing."""
+        place, writes, records = self.place, [], []
+        for part, check in zip(self.parts, self.checks):
+            group, plan, history = part.group, part.plan, place.history(part.states)
+            numbers = coefficients(group, history, step, part.has_gradient)
+            writes.append(part.form.update(plan.layout, part.plain, numbers, part.callbacks))
+            has_begun = numbers.has_history
+            if has_begun is not True:
+                has_begun = has_begun | (check.magnitudes > 0) | (self.total.magnitudes == 0)
+            record = Record(
+                part.states,
+                history,
+                plan.sizes(place),
+                check,
+                numbers.square_weight,
+                part.has_gradient,
+                is_counted=both(both(step.counts, part.has_gradient), has_begun),
+                is_held=both(type(group.g) is not Zero, numbers.moves),
+                lr=None if group.options.step_size else group.lr,
+            )
+            records.append(record)
+        tables = [write() for write in writes]
+        for part in self.parts if place.ranks.size > 1 else ():
+            for v in part.group.variables:
+                v.buffers.share_start(v.tensor)
+        shares: list[Shares] = [part.plan.shares for part in self.parts]
+        return Update(place, tables, shares, records, self.entries, self.lr)
 
     def step_back(self, step: Step) -> None:
-        """Go up the averaged gradient."""
-        backward = []
-        for own in self.kernels:
-            rows = [row._replace(gradient=row.gradient_average) for row in own.rows]
-            backward.append(Kernels(rows, own.samples, own.rule))
-        pairs = zip(self.here.groups, self.histories)
-        self._write(backward, [coefficients(group, own, step, back=True) for group, own in pairs])
-
-    def _write(self, kernels: list[Kernels], tables: list[list[Coefficients]]) -> list[Any]:
-        """Every prox that may raise runs before the first write, so an error changes nothing."""
-        pairs = zip(kernels, tables)
-        writes = [own.update(self.place.rows(table, len(own.rows))) for own, table in pairs]
-        return [write() for write in writes]
-
-    def _over_ranks(self, numbers: list[Number]) -> list[Number]:
-        if not self.ranks.is_split:
-            return numbers
-        return self.place.over_split_ranks([number / self.ranks.copies for number in numbers])
+        """Go up the averaged gradient, whose dtype only the torch form takes in half precision."""
+        writes = []
+        for part in self.parts:
+            pairs = zip(part.operands.gradient_averages, part.operands.gradients)
+            averages = [None if gradient is None else m for m, gradient in pairs]
+            operands = part.operands._replace(gradients=averages)
+            history = self.place.history(part.states)
+            numbers = coefficients(part.group, history, step, part.has_gradient, back=True)
+            writes.append(torch_form.update(part.plan.layout, operands, numbers, part.callbacks))
+        for write in writes:
+            write()
 
 
-def _rule(group: Group) -> Rule:
+def _part(group: PlannedGroup, ranks: Ranks, place: OnHost) -> Part:
+    plan, operands = planned(group, ranks)
     precondition = partial(_orthogonalized, group) if group.options.orthogonalize else None
-    needs_whole = group.options.orthogonalize or not group.g._acts_on_pieces()
-    communicates = needs_whole and any([v.x is not v.tensor for v in group.variables])  # noqa: C419
-    return Rule(group.g, takes_one_step(group), communicates, partial(_prox, group), precondition)
+    callbacks = Callbacks(group.g, takes_one_step(group), partial(_prox, group), precondition)
+    form, plain = fastest_form(plan.layout, operands, callbacks)
+    states = [v.buffers.storage for v in group.members]
+    has_gradient = len(group.variables) == len(group.members) or place.numbers(
+        [gradient is not None for gradient in operands.gradients]
+    )
+    return Part(group, plan, operands, callbacks, form, plain, states, has_gradient)
 
 
-def _orthogonalized(group: Group, position: int, direction: Tensor) -> Tensor | None:
-    tensor = group.variables[position].tensor
-    if tensor.ndim < 2 or not tensor.numel():
+def _over_ranks(place: OnHost, numbers: list[Number]) -> list[Number]:
+    if not place.ranks.is_split:
+        return numbers
+    return place.over_split_ranks([number / place.ranks.copies for number in numbers])
+
+
+def _orthogonalized(group: PlannedGroup, position: int, direction: Tensor) -> Tensor | None:
+    variable = group.members[position]
+    if variable.grad is None or variable.tensor.ndim < 2 or not variable.tensor.numel():
         return None
-    return part_of(orthogonalized(whole(direction, tensor)), tensor)
+    return part_of(orthogonalized(whole(direction, variable.tensor)), variable.tensor)
 
 
 def _prox(
-    group: Group,
+    planned_group: PlannedGroup,
     positions: Sequence[int],
     inputs: Sequence[Tensor],
     steps: Sequence[Any],
     mean_squares: Iterable[Tensor],
 ) -> list[Tensor]:
-    group = group.only([group.variables[position] for position in positions])
+    group = planned_group.only([planned_group.members[position] for position in positions])
     if group.g._runs_users_code() and not readable(inputs[0]):
-        # It cannot raise, so an entry stays where it is. A piece of a tensor goes without its prox.
-        stays = [v.x if v.x.shape == z.shape else z for v, z in zip(group.variables, inputs)]
-        return [p.where(p.isfinite(), x) for p, x in zip(group.prox(inputs, steps), stays)]
+        results = group.prox(inputs, steps)  # It cannot raise, so an entry stays where it is.
+        return [p.where(p.isfinite(), v.x) for p, v in zip(results, group.variables)]
     if not group.g._selects_entries():
         return group.finite_prox(inputs, steps)
     # Keep the largest z²·D. A floor on D would flatten it when most entries are pruned.

@@ -8,16 +8,14 @@ from torch import Tensor
 from ..._distributed import is_sharded, is_under_fsdp1, local
 from ..._kernels.half_precision import HALF_DTYPES, wide_dtype, widened
 from ..._kernels.masking import zero_
-from ..._kernels.minibatch.operands import Row, Sample
 from ..._problem import (
     Buffer,
     Number,
     OptionalBuffer,
     StepBuffers,
-    Variable,
 )
 from .arithmetic import where
-from .sample import empty_sample, fill_sample_, own_sample
+from .sample import empty_sample, fill_sample_
 
 
 def _wide_zeros(like: Tensor) -> Tensor:
@@ -53,29 +51,9 @@ class MiniBatchBuffers(StepBuffers):
             del state["negative_subgradient"]
         return state
 
-    def operands(self, v: Variable, has_prox: bool) -> tuple[Row, Sample, float]:
-        """Its tensors, its sample, and the number of entries that each sampled one stands for."""
-        storage, tensor = self.storage, v.tensor
-        u, remainder = storage.get("negative_subgradient"), storage.get("remainder")
-        start = storage.get("start_sample")
-        is_half = tensor.dtype in HALF_DTYPES
-        if (u is None) == has_prox or (remainder is None) == is_half or start is None:
-            self._fit(tensor, has_prox, is_half)
-            u, remainder, start = (
-                self.negative_subgradient,
-                self.remainder,
-                storage.get("start_sample"),
-            )
-        m, mean_square = storage["gradient_average"], storage["mean_square"]
-        row = Row(v.x, v.grad, m, mean_square, u, remainder, v.mask)
-        row = row if v.x is tensor else Row(*map(local, row))
-        if start is None:
-            return row, Sample(self.start, 0, 0, 1), 1.0
-        return row, own_sample(start, tensor), tensor.numel() / (start.numel() or 1)
-
-    def _fit(self, tensor: Tensor, has_prox: bool, is_half: bool) -> None:
+    def fit(self, tensor: Tensor, has_prox: bool) -> None:
         """Follow a change of the prox or the dtype, or a checkpoint that had others."""
-        storage = self.storage
+        storage, is_half = self.storage, tensor.dtype in HALF_DTYPES
         for key, needed in (("negative_subgradient", has_prox), ("remainder", is_half)):
             if not needed:
                 storage.pop(key, None)

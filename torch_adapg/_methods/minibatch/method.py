@@ -1,16 +1,7 @@
-"""Steps on mini-batches. The paper's theorem does not cover them.
-
-With u a running subgradient of g, h = ∇f + u, m Nesterov's average of ∇f, and D the root mean
-square of h, entry by entry:
-
-    z = x + τ·u − (lr·η / D)·(m + u),    x⁺ = prox_{τg}(z),    u⁺ = (z − x⁺) / τ,    τ = LAG·η / D
-
-An entry at zero leaves it only when its gradient outweighs the penalty over about LAG steps, so
-noise does not undo sparsity. η, the length of a step in one entry, comes from `step_length`.
-"""
+"""Runs the mini-batch rule on the host or the device, and recovers from non-finite batches."""
 
 import math
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
 import torch
@@ -21,31 +12,26 @@ from ..._errors import NonFiniteError, is_failed_factorization, warn
 from ..._kernels.minibatch.operands import Number
 from ..._problem import Evaluation, Problem, Report, Status, describe_fault
 from ..protocol import Method
-from .arithmetic import either, larger, largest, ratio, where
-from .batch import Batch
+from .batch import Batch, Update
 from .buffers import MiniBatchBuffers
-from .coefficients import SMALLEST_FLOOR, Step
-from .placement import OnDevice, OnHost
-from .step_length import StepLength
+from .placement import Columns, OnDevice, OnHost
+from .rule import Rule, Step
 
 ERASED_STEPS = 5  # A weight that stays zero for so many steps is not just passing through it.
 BACK_OFFS = 10
 
 
 @dataclass
-class MiniBatch(Method):
+class MiniBatch(Rule, Method):
     """If its numbers are tensors, a step keeps them on their device, and reads nothing."""
 
     Buffers: ClassVar = MiniBatchBuffers
     stochastic: ClassVar = True
 
-    iteration: Number = 0
-    length: StepLength = field(default_factory=StepLength)
-    least_ramp: Number = 0.0  # The decay of `lr` has brought the ramp of the penalty this far.
-    peak_gradient: Number = 0.0  # This is the largest root mean square of h.
     failures: Number = 0  # It counts non-finite batches in a row.
     loss: Number = math.nan
-    subgradient_norm: Number = math.inf  # This is ‖h‖, or NaN once x is not finite.
+    # The sums of the last update are read with the next check, so a step waits for a GPU only once.
+    _unread: Update | None = None
 
     def step(self, problem: Problem) -> Report:
         """One evaluation; a second one only to recover from a non-finite first."""
@@ -60,37 +46,54 @@ class MiniBatch(Method):
             return self._step_on_host(batch)
         return self._recover(problem, here)
 
-    def _check(self, problem: Problem, here: Evaluation) -> Batch:
-        measures = self._needs_a_unit() or math.isnan(self.subgradient_norm)
-        return Batch(problem, here, OnHost(problem.ranks), measures)
+    def settle(self, sums: list[Columns] | None = None) -> None:
+        if (update := self._unread) is None:
+            return
+        totals, self._unread = update.recorded(sums), None
+        if totals.are_finite:
+            self.end(totals, update.entries, update.lr)
+        else:  # The next check finds the fault.
+            self.subgradient_norm = math.nan
 
-    def _needs_a_unit(self) -> Number:
-        return (self.peak_gradient == 0) | (self.length.unit == 0)
+    def _check(self, problem: Problem, here: Evaluation) -> Batch:
+        place = OnHost(problem.ranks)
+        measures = self.needs_a_unit() or math.isnan(self.subgradient_norm)
+        batch = Batch(problem, here, place, measures, self._unread)
+        self.settle(batch.earlier_sums)
+        if math.isnan(self.subgradient_norm) and not measures:
+            return Batch(problem, here, place, measures=True)
+        return batch
 
     def _step_on_host(self, batch: Batch) -> Report:
-        before, erased = replace(self, length=replace(self.length)), []
-        if not self._advance(batch, 1.0):  # The next check finds the fault, and changes nothing.
-            vars(self).update(vars(before), subgradient_norm=math.nan)
+        update = self._unread = self._advance(batch, 1.0)
         self.failures = 0
+        # A later read must take no collective, since one rank alone may ask for it.
+        if batch.place.ranks.size > 1 or not any(isinstance(t, Tensor) for t in update.tables):
+            self.settle()
+        erased = []
         for v in batch.here.variables:
-            v.buffers.mark_stored()
-            erased += [v.tensor] if v.buffers.steps_at_zero == ERASED_STEPS else []
+            state = v.buffers.storage
+            state["was_stepped"] = 1
+            if state["steps_at_zero"] >= ERASED_STEPS:
+                erased.append(v.tensor)
         return Report(batch.here, erased=erased)
 
     def _step_on_device(self, problem: Problem, here: Evaluation) -> Report:
         """The numbers change in place, so that a graph of this step can be replayed."""
         place = OnDevice(problem.ranks, self.iteration)
         for group in here.groups:
-            group.lr = place.tensor(group.lr).reshape(())
+            group.lr = place.number(group.lr).reshape(())
         if isinstance(problem.gradient_scale, Tensor):
-            problem.gradient_scale = place.tensor(problem.gradient_scale)
-        batch = Batch(problem, here, place, self._needs_a_unit())
+            problem.gradient_scale = place.number(problem.gradient_scale)
+        batch = Batch(problem, here, place, self.needs_a_unit())
         twin = replace(self, length=replace(self.length))
-        scale = torch.where(batch.is_finite, place.tensor(problem.gradient_scale), 0)
-        is_finite = twin._advance(batch, scale) & batch.is_finite  # noqa: SLF001
+        scale = torch.where(batch.is_finite, place.number(problem.gradient_scale), 0)
+        totals = twin._advance(batch, scale).recorded()  # noqa: SLF001
+        twin.end(totals, batch.entries, batch.lr)
+        is_finite = totals.are_finite & batch.is_finite
         numbers = self._numbers()
-        pairs = zip(twin._numbers(), numbers)  # noqa: SLF001
-        foreach.copy_(numbers, [torch.where(is_finite, new, old) for new, old in pairs])
+        table = torch.stack([place.number(number) for number in twin._numbers()])  # noqa: SLF001
+        foreach.copy_(numbers, table.where(is_finite, torch.stack(numbers)).unbind())
         self.failures.add_(1).mul_(~is_finite)
         for v in () if torch.compiler.is_compiling() else here.variables:
             v.buffers.mark_stored()
@@ -100,35 +103,16 @@ class MiniBatch(Method):
         own = self.iteration, self.least_ramp, self.peak_gradient, self.loss, self.subgradient_norm
         return [*own, *[getattr(self.length, each.name) for each in fields(self.length)]]
 
-    def _advance(self, batch: Batch, gradient_scale: Number) -> Number:
-        """Returns whether the sums of the update are finite."""
-        groups, length = batch.here.groups, self.length
-        lr = largest([group.lr for group in groups])
-        if (is_first := self._needs_a_unit()) is not False:
-            length.measure_unit(is_first, batch.total, batch.entries, batch.density)
-            gradient = (batch.total.squares / batch.entries) ** 0.5
-            self.peak_gradient = either(self.peak_gradient, gradient)
-        length.note_lr(lr)
-        self.least_ramp = larger(self.least_ramp, (2 - 2 * ratio(lr, length.peak_lr)) * (lr > 0))
-        self.iteration = self.iteration + 1
+    def _advance(self, batch: Batch, gradient_scale: Number) -> Update:
+        self.begin(batch.total, batch.entries, batch.density, batch.lr)
         step = self._step(batch, gradient_scale)
-
-        sums = batch.update(step)
-        size = (sums.point_squares / batch.entries) ** 0.5
-        length.adapt(self.iteration, ratio(sums.correlation, lr), size, lr)
-        length.current = groups[0].options.step_size or step.length
-        self.peak_gradient = larger(self.peak_gradient, (sums.squares / batch.entries) ** 0.5)
+        update = batch.update(step)
+        self.length.current = batch.here.groups[0].options.step_size or step.length
         self.loss = math.nan if batch.loss is None else batch.loss
-        self.subgradient_norm = sums.squares**0.5
-        return sums.squares + sums.point_squares + abs(sums.correlation) < math.inf
+        return update
 
     def _step(self, batch: Batch, gradient_scale: Number) -> Step:
-        """A batch that is skipped may have given NaN, which must not reach the kernels."""
-        length, counts = self.length.at(self.iteration, batch.density), gradient_scale > 0
-        peak = larger(self.peak_gradient, batch.here.precision.tiny**0.5 / SMALLEST_FLOOR)
-        length = where(counts, length, 1.0)
-        peak = where(counts, peak, 1.0)
-        return Step(length, peak, self.least_ramp, batch.clip_factor, gradient_scale)
+        return self.shared(batch.density, batch.precision.tiny, batch.clip_factor, gradient_scale)
 
     def _recover(self, problem: Problem, here: Evaluation) -> Report:
         """Either this batch is bad, and is skipped, or the last step left the domain of f."""
@@ -171,6 +155,7 @@ class MiniBatch(Method):
 
     @property
     def status(self) -> Status:
+        self.settle()
         numbers = self.loss, self.subgradient_norm, self.length.current
         loss, residual, step_size = map(float, numbers)
         return Status(int(self.iteration), loss, residual, step_size, skipped=int(self.failures))

@@ -1,55 +1,70 @@
-"""Where the numbers of a step are: on the host, or, if it is capturable, on the device.
-
-The rule runs over a list of records for each group. On the host there is a record of floats for
-each variable. On the device there is one in all, of vectors with an entry for each variable.
-"""
+"""Where the numbers of a step are: on the host, or, if it is capturable, on the device."""
 
 from collections.abc import Sequence
-from itertools import islice
+from itertools import chain, islice, repeat
+from operator import itemgetter
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._compat import foreach
-from ..._distributed import GlobalSums, Ranks, is_sharded
-from ..._kernels.blocks import Terms
+from ..._distributed import Ranks, is_sharded
 from ..._kernels.constants import constants
-from ..._kernels.minibatch.operands import Number
-from ..._problem import Evaluation, Group
-from .arithmetic import where
+from ..._kernels.minibatch.operands import Number, Table
+from .arithmetic import Vector, total, vector, where
+from .rule import History
 
-Records = list[Any]
+States = Sequence[dict[str, Any]]
+Shares = Sequence[float]  # Each is one over the number of ranks that hold the part of one row.
+Columns = list[Number]
+
+
+def loss_table(loss: Any) -> Table | None:
+    """A table of one entry, or `None` if the closure returned no single number."""
+    if isinstance(loss, Tensor) and loss.numel() == 1:
+        return (loss.full_tensor() if is_sharded(loss) else loss).reshape(1, 1)  # type: ignore[attr-defined]
+    return [[loss]] if isinstance(loss, float) else None
 
 
 class OnHost:
     def __init__(self, ranks: Ranks) -> None:
         self.ranks = ranks
 
-    def records(self, kind: Any, rows: Sequence[Any]) -> Records:
-        """From the numbers of each variable."""
-        return [tuple.__new__(kind, row) for row in rows]
+    def number(self, number: Number) -> Any:
+        return number
 
-    def rows(self, records: Records, count: int) -> Sequence[Terms]:
-        return records
+    def numbers(self, values: Sequence[Any]) -> Number:
+        """From a Python number for each variable."""
+        return vector(values)
 
-    def store(self, group: Group, old: Records, new: Records, chosen: list[Number]) -> None:
-        for v, history, is_chosen in zip(group.variables, new, chosen):
-            if is_chosen:
-                v.buffers.storage.update(zip(history._fields, history))
+    def history(self, states: States) -> History:
+        batches, *others = zip(*map(itemgetter(*History._fields), states))
+        # Most variables have had the same number of batches, and then share most coefficients.
+        is_shared = batches.count(batches[0]) == len(batches)
+        return History(batches[0] if is_shared else Vector(batches), *map(vector, others))
 
-    def summed(
-        self, kind: Any, here: Evaluation, terms: list[Sequence[Terms]], *, with_loss: bool
-    ) -> tuple[list[Records], Number]:
-        """Each group's records, summed over the ranks that hold its variables; and the loss."""
-        ranks = self.ranks
-        totals = GlobalSums(ranks.holders, 1, len(kind._fields))
-        has_loss = with_loss and here.add_loss(totals, 0)
-        for group, rows in zip(here.groups, terms):
-            totals.extend([1.0 if ranks.is_split else v.share for v in group.variables], rows)
-        (loss, *_), *table = totals.read()
-        found = iter(self.records(kind, table))
-        return [list(islice(found, len(own))) for own in terms], loss if has_loss else None
+    def store(self, states: States, old: History, new: History, is_chosen: Number) -> None:
+        for key, before, after in zip(History._fields, old, new):
+            if type(is_chosen) is not Vector or not all(is_chosen):
+                after = where(is_chosen, after, before)
+            for state, number in zip(states, after if type(after) is Vector else repeat(after)):
+                state[key] = number
+
+    def summed(self, tables: Sequence[Table], shares: Sequence[Shares]) -> list[Columns]:
+        """Each table, summed over the ranks that hold its variables, in one read of the device."""
+        if tensors := [table for table in tables if isinstance(table, Tensor)]:
+            values = iter(_joined(tensors).tolist())
+            tables = [_rows(values, t.shape) if isinstance(t, Tensor) else t for t in tables]
+        if self.ranks.holders.size > 1:
+            pairs = zip(chain(*tables), chain(*shares))
+            weighted = [share * number for row, share in pairs for number in row]
+            values = iter(self.ranks.sum_numbers(weighted))
+            tables = [_rows(values, (len(table), len(table[0]))) for table in tables]
+        return [list(map(vector, zip(*table))) for table in tables]
+
+    def column_totals(self, tables: Sequence[Sequence[Number]], width: int) -> list[Number]:
+        return [sum([total(table[k]) for table in tables], 0.0) for k in range(width)]
 
     def over_split_ranks(self, numbers: list[Number]) -> list[Number]:
         return self.ranks.sum_numbers(numbers)
@@ -59,50 +74,55 @@ class OnDevice(OnHost):
     def __init__(self, ranks: Ranks, like: Tensor) -> None:
         self.ranks, self.like = ranks, like
 
-    def records(self, kind: Any, rows: Sequence[Any]) -> Records:
-        return [kind(*self._table(rows).unbind(1))] if len(rows) else []
+    def numbers(self, values: Sequence[Any]) -> Number:
+        numbers = constants(values, self.like)
+        return numbers > 0 if type(values[0]) is bool else numbers
 
-    def rows(self, records: Records, count: int) -> Sequence[Terms]:
-        if not records:
-            return []
-        columns = [self.tensor(number).expand(count) for number in records[0]]
-        return torch.stack(columns, 1).unbind()
+    def history(self, states: States) -> History:
+        numbers = [state[key] for key in History._fields for state in states]
+        return History(*torch.stack(numbers).view(-1, len(states)).unbind())
 
-    def store(self, group: Group, old: Records, new: Records, chosen: list[Number]) -> None:
-        for before, after, is_chosen in zip(old, new, chosen):
-            table = where(is_chosen, torch.stack(list(after)), torch.stack(list(before)))
-            kept = [v.buffers.storage[name] for name in after._fields for v in group.variables]
-            foreach.copy_(kept, table.flatten().unbind())
+    def store(self, states: States, old: History, new: History, is_chosen: Number) -> None:
+        table = where(is_chosen, torch.stack(list(new)), torch.stack(list(old)))
+        kept = [state[key] for key in History._fields for state in states]
+        foreach.copy_(kept, table.flatten().unbind())
 
-    def summed(
-        self, kind: Any, here: Evaluation, terms: list[Sequence[Terms]], *, with_loss: bool
-    ) -> tuple[list[Records], Number]:
-        ranks, loss = self.ranks.holders, here.loss if with_loss else None
-        if isinstance(loss, Tensor) and is_sharded(loss):
-            loss = loss.full_tensor()  # type: ignore[attr-defined]
-        has_loss = isinstance(loss, float) or (isinstance(loss, Tensor) and loss.numel() == 1)
-        last = self.tensor(loss if has_loss else 0.0).reshape(1).expand(len(kind._fields))
-        table = self._table([*[row for own in terms for row in own], last])
-        if ranks.size > 1:
-            shares = constants([*[v.share for v in here.variables], 1 / ranks.size], self.like)
-            table = ranks.sum(table * shares[:, None])
-        parts = table.split([*[len(own) for own in terms], 1])
-        records = [[kind(*part.unbind(1))] if len(part) else [] for part in parts[:-1]]
-        return records, table[-1, 0] if has_loss else None
+    def summed(self, tables: Sequence[Table], shares: Sequence[Shares]) -> list[Columns]:
+        tensors = [self._table(table) for table in tables]
+        if self.ranks.holders.size > 1 and tensors:
+            pairs = zip(tensors, shares)
+            weighted = [table * constants(own, self.like)[:, None] for table, own in pairs]
+            parts = self.ranks.sum(_joined(weighted)).split([t.numel() for t in tensors])
+            tensors = [part.view(table.shape) for part, table in zip(parts, tensors)]
+        return [list(table.unbind(1)) for table in tensors]
+
+    def column_totals(self, tables: Sequence[Sequence[Number]], width: int) -> list[Number]:
+        if not tables:
+            return list(self.like.new_zeros(width).unbind())
+        columns = [table[k] for k in range(width) for table in tables]
+        return list(torch.cat(columns).view(width, -1).sum(1).unbind())
 
     def over_split_ranks(self, numbers: list[Number]) -> list[Number]:
-        return list(self.ranks.sum(torch.stack([self.tensor(n) for n in numbers])).unbind())
+        return list(self.ranks.sum(torch.stack([self.number(n) for n in numbers])).unbind())
 
-    def tensor(self, number: Number) -> Any:
+    def number(self, number: Number) -> Any:
         if isinstance(number, Tensor):
             return number.detach().to(self.like)
         return self.like.new_full((), number)
 
-    def _table(self, rows: Sequence[Any]) -> Tensor:
-        """A row is a vector, or a sequence of numbers or of tensors with one each."""
-        if isinstance(rows[0], Tensor):
-            return torch.stack([row.to(self.like) for row in rows])
-        numbers = [number for row in rows for number in row]
-        is_on_device = isinstance(numbers[0], Tensor)
-        vector = torch.stack(numbers) if is_on_device else constants(numbers, self.like)
-        return vector.view(len(rows), -1)
+    def _table(self, table: Table) -> Tensor:
+        if isinstance(table, Tensor):
+            return self.number(table)
+        return constants([number for row in table for number in row], self.like).view(
+            len(table), -1
+        )
+
+
+def _joined(tensors: Sequence[Tensor]) -> Tensor:
+    vectors = [tensor.real.flatten().to(tensors[0].device) for tensor in tensors]
+    return torch.cat(vectors) if len(vectors) > 1 else vectors[0]
+
+
+def _rows(values: Any, shape: Sequence[int]) -> list[Any]:
+    """The next rows from an iterator of numbers."""
+    return list(islice(zip(*[values] * shape[1]), shape[0]))

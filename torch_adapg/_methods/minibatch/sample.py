@@ -3,7 +3,6 @@
 It depends on the whole shape alone, so that a checkpoint loads under any sharding or layout.
 """
 
-from functools import cache
 from typing import Any
 
 import torch
@@ -26,9 +25,6 @@ def sampling(shape: torch.Size) -> tuple[int, int]:
     return dim, next((each for each in STRIDES if shape[dim] % each == 0), STRIDES[0])
 
 
-_cached_sampling = cache(sampling)
-
-
 def empty_sample(like: Tensor) -> Tensor:
     (dim, stride), dtype = sampling(like.shape), wide_dtype(like.dtype)
     if stride == 1:
@@ -39,18 +35,14 @@ def empty_sample(like: Tensor) -> Tensor:
 def fill_sample_(sample: Tensor, part: Tensor, like: Tensor) -> Tensor:
     """Take it from this rank's part of a tensor such as `like`. Sharding makes it a collective."""
     dim, stride = sampling(like.shape)
-    local(sample).copy_(part_of(Sample(sample, dim, 0, stride).of(whole(part, like)), sample))
+    local(sample).copy_(part_of(Sample(dim, 0, stride).of(whole(part, like)), sample))
     return sample
 
 
-def own_sample(start: Tensor, like: Any) -> Sample:
-    """The entries that lie in this rank's part of `like`."""
-    dim, stride = (sampling if torch.compiler.is_compiling() else _cached_sampling)(like.shape)
-    if not is_sharded(like):
-        return Sample(start, dim, 0, stride)
-    start = local(start)
-    if stride == 1:
-        return Sample(start, dim, 0, stride)
+def own_sample(start: Tensor | None, like: Any) -> Sample:
+    """The entries that lie in this rank's part of `like`. With no sample, all of them count."""
+    dim, stride = (0, 1) if start is None else sampling(like.shape)
+    if stride == 1 or not is_sharded(like) or local(like).shape[dim] == like.shape[dim]:
+        return Sample(dim, 0, stride)
     begin = offset(like, dim)
-    first, last = (-(-end // stride) for end in (begin, begin + local(like).shape[dim]))
-    return Sample(start.narrow(dim, first, last - first), dim, -begin % stride, stride)
+    return Sample(dim, -begin % stride, stride, skipped=-(-begin // stride))
