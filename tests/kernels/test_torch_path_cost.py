@@ -6,6 +6,8 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import _disable_current_modes
 from torchvision.models import resnet50
 
+from benchmarks import step_overhead
+from benchmarks.gpu.step import gpt2_shapes
 from torch_adapg import AdaPG, _compiled, prox
 from torch_adapg._kernels import blocks
 from torch_adapg._optim.pruning import Pruner
@@ -69,7 +71,8 @@ def as_on_a_device(monkeypatch):
 @pytest.fixture
 def resnet_shapes(as_on_a_device, monkeypatch):
     """The model has 16 times fewer entries, and so has a block."""
-    monkeypatch.setattr(blocks, "DEVICE_BLOCK", blocks.DEVICE_BLOCK // 16)
+    for name in ("DEVICE_BLOCK", "DEVICE_LIST_BLOCK"):
+        monkeypatch.setattr(blocks, name, getattr(blocks, name) // 16)
     with torch.device("meta"):
         return [(-(-len(p) // 16), *p.shape[1:]) for p in resnet50().parameters()]
 
@@ -82,7 +85,7 @@ def test_counts_are_the_same_for_20_tensors_and_for_200(method, g, is_pruned, as
         counts(SHAPES * n, PROXES[g], METHODS[method], is_pruned=is_pruned) for n in (5, 50)
     )
     assert few == many
-    assert few[1] <= (0 if method == "capturable" else 2)
+    assert few[1] <= {"capturable": 0, "mini-batch": 1}.get(method, 2)
 
 
 @pytest.mark.parametrize("method", ["mini-batch", "capturable"])
@@ -108,6 +111,34 @@ def test_counts_for_a_resnet_in_a_device_s_blocks(options, limit, resnet_shapes)
     assert counts(resnet_shapes, prox.L1(1e-3), options)[0] <= limit
 
 
+def gpt2_launches(name, layers=12):
+    return step_overhead.launches_of(name, gpt2_shapes(layers, 24))
+
+
+def test_launches_are_counted_as_for_adam():
+    """Its eight operations take 110, 64, 48 or 96 tensors at once, by their number of lists."""
+    assert gpt2_launches("foreach Adam").kernels.total() == 22
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"),
+    [("no prox", 110), ("L1", 110), ("masks", 110), ("L1, bfloat16", 140), ("L1, capturable", 300)],
+)
+def test_launches_on_the_tensors_of_gpt2(name, limit):
+    found = gpt2_launches(name)
+    assert found.kernels.total() <= limit and not found.one_by_one
+    assert found.reads == (0 if "capturable" in name else 1)
+
+
+def test_a_group_prox_takes_each_shape_once_however_many_tensors_have_it():
+    few, many = (gpt2_launches("group lasso", layers) for layers in (2, 12))
+    for found in (few, many):  # These three take a hundred or so tensors in each launch.
+        for name in ("cat", "stack", "_foreach_copy_"):
+            del found.kernels[name]
+    assert few.kernels == many.kernels
+    assert (many.one_by_one, many.reads) == (0, 1)
+
+
 def traffic(shapes, make):
     """In units of the parameters' size."""
     size = 4 * sum(torch.Size(shape).numel() for shape in shapes)
@@ -120,11 +151,12 @@ def test_traffic_is_counted_as_for_adam():
     )
 
 
-@pytest.mark.parametrize("is_cached", [False, True])
-def test_a_step_with_l1_moves_at_most_40_tensors(is_cached, resnet_shapes, monkeypatch):
-    monkeypatch.setattr(blocks, "is_cached", lambda tensor: is_cached)
+@pytest.mark.parametrize(("block", "limit"), [(2**16, 40), (2**23, 47)])
+def test_the_traffic_of_a_step_with_l1(block, limit, resnet_shapes, monkeypatch):
+    """A model that fits one block is copied into flat tensors: 7 passes more, for few launches."""
+    monkeypatch.setattr(blocks, "DEVICE_LIST_BLOCK", block)
     for shapes in (resnet_shapes, [(128, 64), (64,)] * 100):
-        assert traffic(shapes, lambda p: AdaPG(p, prox.L1(1e-3), **MINI_BATCH)) <= 40
+        assert traffic(shapes, lambda p: AdaPG(p, prox.L1(1e-3), **MINI_BATCH)) <= limit
 
 
 @pytest.mark.parametrize("method", ["mini-batch", "capturable"])
@@ -132,6 +164,7 @@ def test_a_step_with_l1_moves_at_most_40_tensors(is_cached, resnet_shapes, monke
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_temporary_memory_is_bounded_by_a_block(method, g, dtype, as_on_a_device, monkeypatch):
     monkeypatch.setattr(blocks, "DEVICE_BLOCK", 2**15)
+    monkeypatch.setattr(blocks, "DEVICE_LIST_BLOCK", 2**15)
 
     def peak(count):
         make = lambda params: AdaPG(params, PROXES[g], **METHODS[method])  # noqa: E731
@@ -146,6 +179,7 @@ def test_temporary_memory_is_bounded_by_a_block(method, g, dtype, as_on_a_device
 def test_blocks_change_no_iterate(method, g, as_on_a_device, monkeypatch):
     def final(block):
         monkeypatch.setattr(blocks, "DEVICE_BLOCK", block)
+        monkeypatch.setattr(blocks, "DEVICE_LIST_BLOCK", block)
         torch.manual_seed(0)
         params = [torch.randn(shape).double() for shape in SHAPES * 2]
         params[2] = params[2].to(memory_format=torch.channels_last)
