@@ -49,6 +49,20 @@ def even_out_subgradients(states: Collection[dict[str, Any]]) -> None:
                 state["negative_subgradient"] = torch.zeros_like(state["gradient_average"])
 
 
+def complete_flat_shards(states: dict[Tensor, dict[str, Any]], restarts: bool) -> None:
+    """FSDP1 restores nothing of an empty shard, which takes part in every step.
+
+    All ranks must agree whether the method `restarts`, whatever shards they have.
+    """
+    batches = max((state.get("batches", 0) for state in states.values()), default=0)
+    for parameter in filter(is_flat_shard, states):
+        state = states[parameter]
+        if restarts or not parameter.numel():
+            state["was_stepped"] = int(not restarts)
+        if "batches" in state and not parameter.numel():
+            state["batches"] = batches
+
+
 def with_stacked_history(saved: dict[str, Any]) -> dict[str, Any]:
     """One parameter's saved state, with the rows that FSDP1 has kept apart in one tensor again."""
     count = sum(key.startswith(f"{HISTORY} ") for key in saved)

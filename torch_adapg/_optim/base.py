@@ -349,11 +349,8 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
                 states[parameter] = state | checkpoints.pruning_state(attached)
                 if found.get(checkpoints.MASK) is not None:
                     masks[parameter] = checkpoints.loaded_mask(found, like, label)
-        # FSDP1 restores nothing of an empty shard, and yet the ranks must agree whether to restart.
         restarts = not run.method.status.iteration or (may_lack_buffers and run.method.accelerate)
-        for parameter in filter(is_flat_shard, states):
-            if restarts or not parameter.numel():
-                states[parameter]["was_stepped"] = int(not restarts)
+        checkpoints.complete_flat_shards(states, restarts)
         for live, group in zip(self.param_groups, groups):
             live.clear()
             live.update({k: v for k, v in group.items() if k not in migration.RETIRED_GROUP_KEYS})
