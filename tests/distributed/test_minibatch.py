@@ -35,7 +35,10 @@ class Bowl(nn.Module):
 
     def forward(self, step):
         generator = torch.Generator().manual_seed(step)
-        noises = (torch.randint(-8, 9, shape, generator=generator) / 4 for shape in SHAPES)
+        most = 7 + step % 3  # The same largest entry at every step would look like a clip by value.
+        noises = (
+            torch.randint(-most, most + 1, shape, generator=generator) / 4 for shape in SHAPES
+        )
         return sum((w * n.to(w) + w.abs()).sum() for w, n in zip(self.weights, noises))
 
 
