@@ -26,8 +26,6 @@ LONGEST_TEST = 300  # A test that takes more seconds has hung.
 def serve(rank, store, connection, backend, load_error):
     _compiled.LOAD_ERROR = load_error
     torch.set_num_threads(1)
-    warnings.filterwarnings("error", module="torch_adapg")
-    warnings.simplefilter("error", AdaPGWarning)
     if backend == "nccl":
         torch.cuda.set_device(rank)
     dist.init_process_group(backend, store, timedelta(seconds=60), world_size=2, rank=rank)
@@ -35,7 +33,10 @@ def serve(rank, store, connection, backend, load_error):
         try:
             test, arguments = pickle.loads(connection.recv_bytes())
             torch.manual_seed(0)
-            test(**arguments)
+            with warnings.catch_warnings():  # A library may change the filters for good.
+                warnings.filterwarnings("error", module="torch_adapg")
+                warnings.simplefilter("error", AdaPGWarning)
+                test(**arguments)
             gc.collect()  # The wrappers of this test must not meet the next one.
             connection.send(None)
         except EOFError:
