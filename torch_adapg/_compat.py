@@ -61,11 +61,9 @@ class foreach:
     They were tested on torch 2.6 and 2.14.
     """
 
-    add, sub, mul, abs, pow = map(_on_lists, ("add", "sub", "mul", "abs", "pow"))
-    sqrt, lerp, norm, clamp_min = map(_on_lists, ("sqrt", "lerp", "norm", "clamp_min"))
-    add_, sub_, mul_, div_ = map(_in_place, ("add_", "sub_", "mul_", "div_"))
-    copy_, zero_, lerp_ = map(_in_place, ("copy_", "zero_", "lerp_"))
-    addcmul_, addcdiv_, reciprocal_ = map(_in_place, ("addcmul_", "addcdiv_", "reciprocal_"))
+    add, sub, mul, pow = map(_on_lists, ("add", "sub", "mul", "pow"))
+    lerp, norm, clamp_min = map(_on_lists, ("lerp", "norm", "clamp_min"))
+    add_, sub_, div_, copy_ = map(_in_place, ("add_", "sub_", "div_", "copy_"))
     clamp_min_, clamp_max_ = map(_in_place, ("clamp_min_", "clamp_max_"))
 
 

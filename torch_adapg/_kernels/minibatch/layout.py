@@ -51,10 +51,7 @@ class Layout:
         if not (self._blocks and all([b.holds(operands) for b in self._blocks])):  # noqa: C419
             # A graph would repeat that move, and a compiler fuses each tensor's work by itself.
             joins = self.joins and not is_recording()
-            blocks = in_blocks(operands, self.samples, cuts=self.cuts, joins=joins)
-            if is_recording():
-                return blocks
-            self._blocks = blocks
+            self._blocks = in_blocks(operands, self.samples, cuts=self.cuts, joins=joins)
         return self._blocks
 
     def note_write(self, operands: Operands) -> None:

@@ -5,8 +5,8 @@ subgradient. Each block of the group is treated as one tensor, so launches do no
 number of tensors, and temporaries do not grow with the model.
 """
 
-from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -23,6 +23,8 @@ from ..masking import zero_
 from .blocks import Block, by_variable
 from .layout import Layout, takes_parts
 from .operands import Callbacks, Check, Coefficients, Number, Operands, Sums, Table, Write
+
+End = tuple[Tensor, Any]  # These are the new x and u of a block.
 
 
 class Averaged(NamedTuple):
@@ -62,40 +64,35 @@ def check(layout: Layout, operands: Operands, measures: Number, scale: Number) -
 def update(layout: Layout, operands: Operands, numbers: Coefficients, group: Callbacks) -> Write:
     """Runs a prox that may raise or needs all the variables. The rest is left to `Write`."""
     blocks, g = _blocks_with_gradients(layout, operands), group.g
-    if takes_parts(g) or all([g._can_batch(x) for x in operands.points]):  # noqa: C419
+    if not (takes_parts(g) or all([g._can_batch(x) for x in operands.points])):  # noqa: C419
+        stages = [_averaged(block, operands, numbers, copies=True) for block in blocks]
+        ends = _ends(stages, operands, numbers, group)
+        return partial(_write_staged, stages, ends, operands)
 
-        def tables() -> list[tuple[Block, Tensor]]:
-            with nullcontext() if torch.compiler.is_compiling() else without_reads():
-                return [_step([block], operands, numbers, group, False)()[0] for block in blocks]
-    else:
-        tables = _step(blocks, operands, numbers, group, True)
-    return lambda: by_variable(tables(), operands, len(Sums._fields))
+    def step(block: Block) -> Tensor:
+        stage = _averaged(block, operands, numbers, copies=False)
+        _store(stage, *_ends([stage], operands, numbers, group)[0], operands)
+        return _sums(stage, operands)
 
-
-def _step(
-    blocks: list[Block], operands: Operands, numbers: Coefficients, group: Callbacks, copies: bool
-) -> Callable[[], list[tuple[Block, Tensor]]]:
-    """With `copies`, nothing changes until its result is called."""
-    stages = [_averaged(block, operands, numbers, copies) for block in blocks]
-    if stages[0].u is None or numbers.moves is False:
-        ends = [(_descended(stage, group), stage.u) for stage in stages]
-    elif (weight := _weight_of_l1(stages[0], group)) is not None and not copies:
-        ends = [_soft_thresholded(stage, weight) for stage in stages]
-    else:
-        ends = _through_prox(stages, operands, numbers, group)
-
-    def write() -> list[tuple[Block, Tensor]]:
-        for stage in stages if copies else ():
-            stage.block.buffer(operands.gradient_averages).copy_(stage.m)
-            stage.block.buffer(operands.mean_squares).copy_(stage.v)
-        for stage, (x, u) in zip(stages, ends):
-            _store(stage, x, u, operands)
-        return [(stage.block, _sums(stage, operands)) for stage in stages]
+    def write() -> Table:
+        with nullcontext() if torch.compiler.is_compiling() else without_reads():
+            tables = [(block, step(block)) for block in blocks]
+        return by_variable(tables, operands, len(Sums._fields))
 
     return write
 
 
-def _averaged(block: Block, operands: Operands, numbers: Coefficients, copies: bool) -> Averaged:
+def _write_staged(stages: list[Averaged], ends: list[End], operands: Operands) -> Table:
+    for stage, end in zip(stages, ends):
+        stage.block.buffer(operands.gradient_averages).copy_(stage.m)
+        stage.block.buffer(operands.mean_squares).copy_(stage.v)
+        _store(stage, *end, operands)
+    tables = [(stage.block, _sums(stage, operands)) for stage in stages]
+    return by_variable(tables, operands, len(Sums._fields))
+
+
+def _averaged(block: Block, operands: Operands, numbers: Coefficients, *, copies: bool) -> Averaged:
+    """With `copies`, the state's own averages stay as they are."""
     x, mask = _point(block, operands), block.gather(operands.masks)
     own = Coefficients(*[block.spread(number, x) for number in numbers._replace(restarts=False)])
     own = own._replace(restarts=numbers.restarts)  # It is for the sample, which has other rows.
@@ -122,6 +119,16 @@ def _averaged(block: Block, operands: Operands, numbers: Coefficients, copies: b
     return Averaged(block, own, x, u, mask, m, v, direction, roots, squares, sampled)
 
 
+def _ends(
+    stages: list[Averaged], operands: Operands, numbers: Coefficients, group: Callbacks
+) -> list[End]:
+    if stages[0].u is None or numbers.moves is False:
+        return [(_descended(stage, group), stage.u) for stage in stages]
+    if (weight := _weight_of_l1(stages[0], group)) is not None:
+        return [_soft_thresholded(stage, weight) for stage in stages]
+    return _through_prox(stages, operands, numbers, group)
+
+
 def _descended(stage: Averaged, group: Callbacks) -> Tensor:
     """x − (lr·η / D)·(m + u), after weight decay. It overwrites x."""
     x = stage.x if _is(stage.own.kept, 1) else stage.x.mul_(stage.own.kept)
@@ -145,8 +152,8 @@ def _move(stage: Averaged, group: Callbacks) -> Tensor:
 
 def _through_prox(
     stages: list[Averaged], operands: Operands, numbers: Coefficients, group: Callbacks
-) -> list[tuple[Tensor, Tensor]]:
-    """The new x and u of each block, from one call of the prox for all their variables."""
+) -> list[End]:
+    """It takes one call of the prox for all the variables of these blocks."""
     inputs, steps = [], []
     arguments: dict[int, Any] = {}
     for stage in stages:
@@ -171,11 +178,13 @@ def _through_prox(
 def _weight_of_l1(stage: Averaged, group: Callbacks) -> float | None:
     """`None` unless `_soft_thresholded` can take the step."""
     form = group.g._form()
-    is_l1 = isinstance(form, Shrinkage) and form[1:] == (0, -torch.inf, torch.inf)
-    return form[0] if form and is_l1 and not (group.precondition or stage.x.is_complex()) else None
+    if not isinstance(form, Shrinkage) or form[1:] != (0, -torch.inf, torch.inf):
+        return None
+    is_plain = takes_parts(group.g) and not (group.precondition or stage.x.is_complex())
+    return form.l1 if is_plain else None
 
 
-def _soft_thresholded(stage: Averaged, weight: float) -> tuple[Tensor, Tensor]:
+def _soft_thresholded(stage: Averaged, weight: float) -> End:
     """`_through_prox` for L1, with half of the passes.
 
     It works on −z/τ, whose threshold is the same for all entries. The part within the threshold is

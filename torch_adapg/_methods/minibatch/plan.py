@@ -53,7 +53,7 @@ class Plan:
         self.layout = Layout(
             self.operands(members, buffers),
             samples,
-            cuts=takes_parts(g) and not needs_whole,
+            cuts=takes_parts(g) and not group.options.orthogonalize,
             joins=not (needs_whole and self.is_sharded),
         )
         self.signature = (
