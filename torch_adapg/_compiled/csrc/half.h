@@ -17,13 +17,13 @@ To bits_as(From from) {
 inline float power_of_two(float x) { return bits_as<float>(bits_as<uint32_t>(x) & 0x7F800000); }
 
 struct BFloat16 {
-  static constexpr float LARGEST = 0x1.FEp127f;
-
   static float decoded(uint32_t half) { return bits_as<float>(half << 16); }
 
-  // From the two halves of a float32, in arithmetic that takes twice as many entries at once. It
-  // rounds to the nearest, and to even in a tie. Arithmetic leaves the lower half of a NaN zero.
-  static void narrow(uint16_t upper, uint16_t lower, uint16_t& weight, int16_t& remainder) {
+  // It works on the two halves of the bits, of which a vector holds twice as many. It rounds to the
+  // nearest, and to even in a tie. Arithmetic leaves the lower half of a NaN zero. There is no
+  // clamp, since a run has failed long before its weights overflow.
+  static void narrow(float wide, uint16_t& weight, int16_t& remainder) {
+    const uint16_t upper = bits_as<uint32_t>(wide) >> 16, lower = bits_as<uint32_t>(wide);
     const bool is_up = lower > uint16_t(0x8000 - (upper & 1));
     const uint16_t rounded = upper + is_up;
     // Rounding up to a power of two doubles the unit.
@@ -61,25 +61,18 @@ struct Float16 {
   }
 
   static float unit(float rounded) { return at_least(power_of_two(rounded), TINY) * 0x1p-26f; }
+
+  static void narrow(float wide, uint16_t& weight, int16_t& remainder) {
+    constexpr float ROUNDER = 0x1.8p23f;  // Adding it leaves a whole number in the last bits.
+    wide = clamped(wide, -LARGEST, LARGEST);
+    const uint32_t half = encoded(wide);
+    const float rounded = decoded(half), units = (wide - rounded) / unit(rounded);
+    weight = half, remainder = bits_as<uint32_t>(clamped(units, -32768.0f, 32767.0f) + ROUNDER);
+  }
 };
 
 template <class Half>
 float widened(uint16_t weight, int16_t remainder) {
   const float rounded = Half::decoded(weight);
   return rounded + Half::unit(rounded) * float(remainder);
-}
-
-// As variables, these cost a clamp two instructions. As constants, they make GCC branch.
-struct Limits {
-  float largest, least_units = -32768.0f, most_units = 32767.0f;
-};
-
-// The weight in the upper half, and the remainder in the lower.
-inline uint32_t narrow_to_float16(float wide, Limits limits) {
-  constexpr float ROUNDER = 0x1.8p23f;  // Adding it leaves a whole number in the last bits.
-  wide = clamped(wide, -limits.largest, limits.largest);
-  const uint32_t half = Float16::encoded(wide);
-  const float rounded = Float16::decoded(half), units = (wide - rounded) / Float16::unit(rounded);
-  const float whole = clamped(units, limits.least_units, limits.most_units) + ROUNDER;
-  return half << 16 | (bits_as<uint32_t>(whole) & 0xFFFF);
 }

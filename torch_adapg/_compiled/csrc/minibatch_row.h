@@ -59,7 +59,6 @@ class Row {
     if (like.is_bfloat16()) format_ = Format::bfloat16;
     if (like.is_float16()) format_ = Format::float16;
     require(format_ != Format::full || like.holds<T>(), "the gradient has no known dtype");
-    limits_.largest = format_ == Format::float16 ? Float16::LARGEST : BFloat16::LARGEST;
     gradient_ = like.memory();
     if (reads_point) {
       const Tensor point = tensor_of(handles[0]);
@@ -168,32 +167,17 @@ class Row {
     uint16_t* weights = static_cast<uint16_t*>(point_) + at;
     int16_t* remainders = remainder_ + at;
     prefetch<STRETCH>(weights), prefetch<STRETCH>(remainders);
-    alignas(CACHE_LINE) uint16_t uppers[STRETCH], lowers[STRETCH];
-    const auto split = [](auto bits_of) {
-      return [=](T wide, uint16_t& upper, uint16_t& lower) {
-        const uint32_t bits = bits_of(float(wide));
-        upper = uint16_t(bits >> 16), lower = uint16_t(bits);
+    with_half(format_, [&](auto half) {
+      const auto formula = [](T wide, uint16_t& weight, int16_t& remainder) {
+        decltype(half)::narrow(float(wide), weight, remainder);
       };
-    };
-    const auto largest = limits_.largest;
-    if (format_ == Format::bfloat16) {
-      const auto bits = [=](float wide) {
-        return bits_as<uint32_t>(clamped(wide, -largest, largest));
-      };
-      over_stretch(width, split(bits), x, uppers, lowers);
-      over_stretch(
-          width, [](auto&... entries) { BFloat16::narrow(entries...); }, uppers, lowers, weights,
-          remainders);
-    } else {
-      const auto bits = [limits = limits_](float wide) { return narrow_to_float16(wide, limits); };
-      over_stretch(width, split(bits), x, weights, reinterpret_cast<uint16_t*>(remainders));
-    }
+      over_stretch(width, formula, x, weights, remainders);
+    });
   }
 
   const Tensor* like_;
   Format format_ = Format::full;
   T scale_;
-  Limits limits_{};
   void* point_ = nullptr;
   const void* gradient_;
   int16_t* remainder_ = nullptr;
