@@ -50,7 +50,9 @@ def _in_place(name: str) -> Callable[..., None]:
         # Inductor 2.14 lets the list form overwrite an input that it has yet to read elsewhere.
         for k, tensor in enumerate(tensors):
             own = [other[k] if isinstance(other, (list, tuple)) else other for other in others]
-            getattr(tensor, name)(*own, **options)
+            # torch 2.11 takes a single float64 on the CPU for a Python number, and drops writes.
+            is_number = not tensor.ndim and tensor.is_cpu and tensor.dtype is torch.float64
+            getattr(tensor.view(1) if is_number else tensor, name)(*own, **options)
 
     return apply
 

@@ -93,8 +93,9 @@ class MiniBatch(Rule, Method):
         is_finite = totals.are_finite & batch.is_finite
         numbers = self._numbers()
         table = torch.stack([place.number(number) for number in twin._numbers()])  # noqa: SLF001
-        foreach.copy_(numbers, table.where(is_finite, torch.stack(numbers)).unbind())
-        self.failures.add_(1).mul_(~is_finite)
+        table = table.where(is_finite, torch.stack(numbers))
+        failures = (self.failures + 1) * ~is_finite
+        foreach.copy_([*numbers, self.failures], [*table.unbind(), failures])
         for v in () if torch.compiler.is_compiling() else here.variables:
             v.buffers.mark_stored()
         return Report(here)
