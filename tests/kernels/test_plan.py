@@ -41,8 +41,13 @@ def replace_data(params, optimizer, chosen):
 
 
 def replace_state(params, optimizer, chosen):
-    for state, key in buffers(optimizer):
-        state[key] = state[key].clone()
+    """As Lightning moves it to another device."""
+    for p, state in optimizer.state.items():
+        optimizer.state[p] = {k: v.clone() if torch.is_tensor(v) else v for k, v in state.items()}
+
+
+def clear_state(params, optimizer, chosen):
+    optimizer.state.pop(chosen, None)
 
 
 def replace_data_of_state(params, optimizer, chosen):
@@ -92,7 +97,7 @@ def nothing(params, optimizer, chosen):
 HABITS = [
     *(replace_data, replace_state, replace_data_of_state, share_memory, change_layout),
     *(transpose_gradient, drop_gradient, toggle_freezing, cycle_prox, read_numbers, reload),
-    *[nothing] * 4,
+    *[clear_state, nothing] * 2,
 ]
 
 
@@ -110,11 +115,24 @@ def run(seed, *, forgets=False, **options):
 
 
 @pytest.mark.parametrize("options", [{}, {"fused": False}, {"capturable": True}], ids=str)
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(8))
 def test_no_habit_of_a_loop_leaves_a_plan_stale(options, seed, monkeypatch):
     found = run(seed, **options)
     monkeypatch.setattr("torch_adapg._kernels.minibatch.blocks.PACKS", ())
     assert_close(found, run(seed, forgets=True, fused=False), atol=1e-9, rtol=0)
+
+
+def test_weights_that_are_tied_by_their_data_take_both_moves():
+    def final(is_tied):
+        params = [nn.Parameter(torch.ones(9).double()) for _ in range(4)]
+        if is_tied:
+            params[1].data = params[0].data
+        fill_gradients(params, 0)
+        AdaPG(params, step_size=0.1, fused=False).step()
+        return [p.detach() - 1 for p in params]
+
+    apart = final(False)
+    assert_close(final(True), [apart[0] + apart[1]] * 2 + apart[2:])
 
 
 def test_reading_the_sums_early_changes_no_iterate(device):

@@ -144,4 +144,6 @@ class MiniBatchOptimizer(PrimalProblem):
         weight_decay = number(options, "weight_decay")
         own = batch_options(options)
         refit = partial(self.state_of, options)
-        return PlannedGroup(index, g, lr, variables, weight_decay, own, members, self.plans, refit)
+        return PlannedGroup(
+            index, g, lr, variables, weight_decay, own, members, self.plans, self.state, refit
+        )

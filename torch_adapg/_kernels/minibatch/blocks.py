@@ -1,5 +1,6 @@
 """A group in blocks of bounded size, each of which the torch form treats as one tensor."""
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any, Protocol
@@ -245,11 +246,12 @@ def in_blocks(
 ) -> list[Block]:
     blocks: list[Any] = []
     filling: dict[Any, tuple[list[int], float]] = {}
+    packable = _packable(operands.points) if joins else set()
     entries = sum([x.numel() for x in operands.points])
     for position, x in enumerate(operands.points):
         limit = list_block(x)
         is_large = entries > limit and x.numel() > ALONE_SHARE * limit
-        if is_large or not (joins and _can_be_packed(x)):
+        if is_large or position not in packable:
             parts = _cuts(x, samples[position], limit) if cuts and x.numel() > limit else [None]
             blocks += [Alone(position, samples[position], cut) for cut in parts]
             continue
@@ -284,8 +286,15 @@ def _block(positions: list[int], operands: Operands, samples: Sequence[Sample]) 
     return Packed(positions, operands, samples)
 
 
-def _can_be_packed(x: Tensor) -> bool:
-    return x.device.type in PACKS and not x.is_complex() and compiled.is_dense(x)
+def _packable(points: Sequence[Tensor]) -> set[int]:
+    """Their positions. Of copies of weights that are tied by `.data`, only one would count."""
+    places = {
+        position: (x.untyped_storage(), x.storage_offset())
+        for position, x in enumerate(points)
+        if x.device.type in PACKS and not x.is_complex() and compiled.is_dense(x)
+    }
+    counts = Counter(places.values())
+    return {position for position, place in places.items() if counts[place] == 1}
 
 
 def _cuts(x: Tensor, sample: Sample, limit: float) -> list[Any]:

@@ -36,7 +36,9 @@ class Part(NamedTuple):
 class Record(NamedTuple):
     """What it takes to learn from one group's update, once its sums have been read."""
 
-    states: States
+    # Until then, a loop may replace the state of these parameters, as to free a GPU's memory.
+    state: dict[Tensor, dict[str, Any]]
+    parameters: list[Tensor]
     history: History
     sizes: Sizes
     check: Check
@@ -66,7 +68,8 @@ class Update(NamedTuple):
             sums = Sums(*[where(own.has_gradient, column, 0.0) for column in columns])
             new = recorded(own.history, own.sizes, own.check, sums, own.square_weight, own.is_held)
             is_chosen = both(own.is_counted, sums.squares < torch.inf)
-            self.place.store(own.states, own.history, new, is_chosen)
+            states = [own.state.get(parameter, {}) for parameter in own.parameters]
+            self.place.store(states, own.history, new, is_chosen)
             squares.append(total(sums.squares))
             point_squares.append(total(sums.point_squares))
             if own.lr is not None:
@@ -139,7 +142,8 @@ class Batch:
             if has_begun is not True:
                 has_begun = has_begun | (check.magnitudes > 0) | (self.total.magnitudes == 0)
             record = Record(
-                part.states,
+                group.state,
+                [v.tensor for v in group.members],
                 history,
                 plan.sizes(place),
                 check,

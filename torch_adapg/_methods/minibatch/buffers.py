@@ -79,6 +79,9 @@ class MiniBatchBuffers(StepBuffers):
         else:
             fill_sample_(sample, point, tensor)
 
+    def forget(self) -> None:
+        """Its last step may await its record, so only the next update says that it sat out."""
+
     def mean_squares(self) -> Tensor:
         return self.mean_square.real
 

@@ -67,15 +67,12 @@ class MiniBatch(Rule, Method):
     def _step_on_host(self, batch: Batch) -> Report:
         update = self._unread = self._advance(batch, 1.0)
         self.failures = 0
+        _mark_stepped(batch)
         # A later read must take no collective, since one rank alone may ask for it.
         if batch.place.ranks.size > 1 or not any(isinstance(t, Tensor) for t in update.tables):
             self.settle()
-        erased = []
-        for v in batch.here.variables:
-            state = v.buffers.storage
-            state["was_stepped"] = 1
-            if state["steps_at_zero"] >= ERASED_STEPS:
-                erased.append(v.tensor)
+        variables = batch.here.variables
+        erased = [v.tensor for v in variables if v.buffers.storage["steps_at_zero"] >= ERASED_STEPS]
         return Report(batch.here, erased=erased)
 
     def _step_on_device(self, problem: Problem, here: Evaluation) -> Report:
@@ -96,8 +93,8 @@ class MiniBatch(Rule, Method):
         table = table.where(is_finite, torch.stack(numbers))
         failures = (self.failures + 1) * ~is_finite
         foreach.copy_([*numbers, self.failures], [*table.unbind(), failures])
-        for v in () if torch.compiler.is_compiling() else here.variables:
-            v.buffers.mark_stored()
+        if not torch.compiler.is_compiling():
+            _mark_stepped(batch)
         return Report(here)
 
     def _numbers(self) -> list[Any]:
@@ -160,3 +157,9 @@ class MiniBatch(Rule, Method):
         numbers = self.loss, self.subgradient_norm, self.length.current
         loss, residual, step_size = map(float, numbers)
         return Status(int(self.iteration), loss, residual, step_size, skipped=int(self.failures))
+
+
+def _mark_stepped(batch: Batch) -> None:
+    for part in batch.parts:
+        for state, gradient in zip(part.states, part.operands.gradients):
+            state["was_stepped"] = 0 if gradient is None else 1

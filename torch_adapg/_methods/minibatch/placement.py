@@ -45,6 +45,8 @@ class OnHost:
         return History(batches[0] if is_shared else Vector(batches), *map(vector, others))
 
     def store(self, states: States, old: History, new: History, is_chosen: Number) -> None:
+        # A state that has been started anew since the update takes nothing from it.
+        states = [state if state.get("was_stepped") else {} for state in states]
         for key, before, after in zip(History._fields, old, new):
             if type(is_chosen) is not Vector or not all(is_chosen):
                 after = where(is_chosen, after, before)

@@ -27,6 +27,7 @@ class PlannedGroup(Group):
 
     members: list[Variable] = field(default_factory=list)
     plans: dict[int, Any] = field(default_factory=dict)  # These are the optimizer's, by group.
+    state: Any = None  # This is the optimizer's too, by parameter.
     refit: Any = None  # It makes the state of a parameter follow that to another device or dtype.
 
 
