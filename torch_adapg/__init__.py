@@ -12,7 +12,8 @@ from ._optim.primal_dual import PrimalDual
 from ._optim.pruning import Pruner as _Pruner
 from ._rule import PRESETS, ScheduleInput
 from ._solve import solve
-from ._sparsity.compact import compact
+from ._sparsity.compact import compact, load_compact
+from ._sparsity.one_shot.prune import prune
 from ._sparsity.scheduler import SparsityScheduler
 from ._version import __version__ as __version__
 from ._weight_groups import weight_groups
@@ -30,9 +31,11 @@ __all__ = [
     "argmin",
     "compact",
     "convert_checkpoint",
+    "load_compact",
     "minimize",
     "operators",
     "prox",
+    "prune",
     "show_config",
     "solve",
     "weight_groups",

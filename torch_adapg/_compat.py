@@ -12,6 +12,7 @@ from torch.autograd import forward_ad
 
 # torch documents this class, but has no public module for it. It was tested on 2.6 and 2.14.
 from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
+from torch.utils._pytree import tree_map_only
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -115,6 +116,17 @@ def version_counter(x: Tensor) -> int:
 @_private("find the tensor behind a view", tested="2.6 and 2.14")
 def view_base(x: Tensor) -> Tensor | None:
     return x._base
+
+
+def memory_owner(x: Tensor) -> Tensor:
+    """The tensor that x is a view of, or else x."""
+    base = view_base(x)
+    return x if base is None else base
+
+
+def map_tensors(function: Callable[[Tensor], Tensor], tree: Any) -> Any:
+    """Nested containers, with a function applied to each tensor. It was tested on 2.11 and 2.14."""
+    return tree_map_only(Tensor, function, tree)
 
 
 @_private("recognize batch and instance norms", tested="2.6 and 2.14")

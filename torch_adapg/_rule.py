@@ -1,10 +1,15 @@
-"""The step-size rule of the paper: arithmetic on Python numbers, with no tensors."""
+"""The step-size rule of the paper, and the conditions on its parameters."""
 
 import math
 from collections.abc import Callable, Mapping
 from numbers import Real
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+Size = TypeVar("Size", float, Tensor)  # A tensor has an entry for each of many problems.
 
 _TABLE_1 = {
     "10/9,5/6": (10 / 9, 5 / 6),
@@ -61,13 +66,13 @@ Schedule = Callable[[ScheduleInput], tuple[float, float]]
 
 
 def next_step_size(
-    step: float,
-    previous_step: float,
-    curvature: float,
-    lipschitz: float,
+    step: Size,
+    previous_step: Size,
+    curvature: Size,
+    lipschitz: Size,
     pair: tuple[float, float],
     next_pair: tuple[float, float],
-) -> float:
+) -> Size:
     """γ_{k+1} of the paper's Algorithm 1.
 
     The arguments are γ_k, γ_{k−1}, ℓ_k, L_k, (q_k, r_k) and (q_{k+1}, r_{k+1}).
@@ -75,11 +80,26 @@ def next_step_size(
     """
     (q, r), (q_next, r_next) = pair, next_pair
     xi = q / r - 1
-    growth = math.sqrt((1 + q * step / previous_step) / q_next)
+    growth = _sqrt((1 + q * step / previous_step) / q_next)
     gamma_l = step * lipschitz
     excess = gamma_l * gamma_l + 2 * step * curvature * (r_next - 1) - (2 * r_next - 1)
-    brake = math.sqrt(r_next * xi / (q_next * excess)) if excess > 0 else math.inf
-    return step * min(growth, brake)
+    brake = _sqrt(_over_positive_part(r_next * xi, q_next * excess))
+    return step * _min(growth, brake)
+
+
+def _sqrt(x: Size) -> Size:
+    return x.sqrt() if isinstance(x, Tensor) else math.sqrt(x)
+
+
+def _min(x: Size, y: Size) -> Size:
+    return torch.minimum(x, y) if isinstance(x, Tensor) else min(x, y)
+
+
+def _over_positive_part(x: float, y: Size) -> Size:
+    """x / [y]₊, with the paper's convention that 1/0 = ∞."""
+    if isinstance(y, Tensor):
+        return torch.where(y > 0, x / y, math.inf)
+    return x / y if y > 0 else math.inf
 
 
 def checked_pair(q: float, r: float, source: str = "") -> tuple[float, float]:

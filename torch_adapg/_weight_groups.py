@@ -5,8 +5,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from ._structure import layers
-from ._structure.removal import removable_couplings
+from ._structure.couplings import find_couplings
 from ._structure.trace import Trace
+from ._structure.trial import removable_couplings
 from ._structure.unit_prox import unit_groups
 
 
@@ -56,7 +57,10 @@ def weight_groups(
 def _coupled_groups(model: nn.Module, prox: Any, example_inputs: Any) -> list[dict[str, Any]]:
     if prox is ... or prox is None:
         raise ValueError("example_inputs needs a prox for the channels, such as prox.GroupLasso")
-    couplings, _ = removable_couplings(model, example_inputs, Trace(model, example_inputs))
+    found, _ = find_couplings(model, example_inputs, Trace(model, example_inputs))
+    # A prox leaves neighbours with unequal widths, which code that halves a tensor cannot take.
+    counts = {each: min(1 + at % 2, len(each) - 1) for at, each in enumerate(found)}
+    couplings = removable_couplings(model, example_inputs, counts)
     trained = [
         coupling
         for coupling in couplings

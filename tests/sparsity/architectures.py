@@ -69,3 +69,11 @@ ARCHITECTURES = {
     ),
     "Llama": lambda: (transformers.LlamaForCausalLM(transformers.LlamaConfig(**GROUPED)), text()),
 }
+
+
+def mixtral(implementation):
+    """Its experts are stacked as (experts, outputs, inputs)."""
+    config = transformers.MixtralConfig(**GROUPED, num_local_experts=4)
+    model = transformers.MixtralForCausalLM(config)
+    model.set_experts_implementation(implementation)
+    return model

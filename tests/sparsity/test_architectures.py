@@ -50,6 +50,14 @@ def pruned(name, sparsity, pattern, *where, traced=False):
     return model, inputs
 
 
+def compacted(name, model, inputs):
+    """These configurations tie the number of heads to the hidden size."""
+    if name not in ("BERT", "GPT-2"):
+        return compact(model, inputs)
+    with pytest.warns(AdaPGWarning, match="load_compact"):
+        return compact(model, inputs)
+
+
 def layers_of(model):
     """In each of these models, the output layer is defined last."""
     kinds = nn.Linear, nn.Conv2d, nn.ConvTranspose2d, Conv1D
@@ -99,7 +107,7 @@ def test_two_of_four_runs_along_each_layer_s_inputs(name):
 def test_half_of_the_units_go_and_the_compact_model_gives_the_same(name, device):
     model, inputs = pruned(name, 0.5, "filters", device, traced=True)
     before = copy.deepcopy(model.state_dict())
-    small = compact(model, inputs)
+    small = compacted(name, model, inputs)
     assert_identical(model.state_dict().values(), before.values())
     assert small.training and all(layer.training for layer in model.modules())
 
@@ -133,7 +141,7 @@ def test_in_half_precision(name, dtype):
 def test_a_compact_language_model_generates_the_same_text_from_its_cache(name):
     model, inputs = pruned(name, 0.5, "filters", traced=True)
     prompt, options = inputs["input_ids"][1:2, :4], {"max_new_tokens": 6, "pad_token_id": 1}
-    models = model.double().eval(), compact(model, inputs)
+    models = model.double().eval(), compacted(name, model, inputs)
     assert_identical(*(each.generate(prompt, **options) for each in models))
 
 
@@ -152,7 +160,11 @@ def test_a_group_prox_on_coupled_channels_leaves_an_accurate_model_that_compacts
         model(images[rows], labels=DIGITS[rows]).loss.backward()
         optimizer.step()
         decay.step()
-    small = compact(model.eval(), images[:2])
+    if kind == "ResNet":  # The block's inner width and its stream's differ.
+        with pytest.warns(AdaPGWarning, match="load_compact"):
+            small = compact(model.eval(), images[:2])
+    else:
+        small = compact(model.eval(), images[:2])
     assert_close(found := logits(small, images), logits(model, images), atol=1e-4, rtol=1e-4)
     assert (found.argmax(1) == DIGITS)[1500:].float().mean() > 0.8
     assert small.num_parameters() < 0.9 * model.num_parameters()

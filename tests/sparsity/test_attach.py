@@ -79,10 +79,25 @@ def test_a_step_that_the_scaler_skips_is_not_counted():
     assert sparsify.state_dict()["steps"] == 2
 
 
-def test_a_resume_that_lacks_the_masks_says_so():
+def checkpoint_of_a_scheduler_that_is_not_attached():
     optimizer = AdaPG((model := perceptron()).parameters())
     train(model, optimizer, range(20), SparsityScheduler(optimizer, 0.9, 20))
-    (resumed := AdaPG(model.parameters())).load_state_dict(optimizer.state_dict())
+    return model, optimizer.state_dict()
+
+
+def test_the_optimizer_s_checkpoint_alone_keeps_the_zeros():
+    model, saved = checkpoint_of_a_scheduler_that_is_not_attached()
+    (resumed := AdaPG(model.parameters())).load_state_dict(saved)
+    train(model, resumed, range(20, 25))
+    assert zeros_in(weights_of(model)) == round(0.9 * 4232)
+
+
+def test_a_resume_that_lacks_the_masks_says_so():
+    """Format 3 had none there, and `torch.distributed.checkpoint` loads none unasked."""
+    model, saved = checkpoint_of_a_scheduler_that_is_not_attached()
+    for state in saved["state"].values():
+        state.pop("pruned", None)
+    (resumed := AdaPG(model.parameters())).load_state_dict(saved)
     with pytest.warns(AdaPGWarning, match=r"masks are missing.*attach\(\)"):
         train(model, resumed, [20])
 

@@ -13,7 +13,7 @@ from .migration import FORMAT
 CODE_OPTIONS = ("prox", "operator", "argmin")  # Only their names are saved.
 # A checkpoint of another prox, dtype or sharding lacks these, and the next step makes them.
 OPTIONAL_KEYS = ("negative_subgradient", "remainder", "start", "start_sample")
-# An attached scheduler adds these. The mask is `None` in the live state, since it lies elsewhere.
+# A scheduler adds these. The mask is `None` in the live state, since it lies elsewhere.
 PRUNING_KEYS = MASK, PRUNING_STEPS, PRUNING_TARGET = "pruned", "pruning_steps", "pruning_target"
 HISTORY = "history"
 BOOKKEEPING_KEYS = {"optimizer", "format", "run"}

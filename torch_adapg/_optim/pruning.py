@@ -42,6 +42,9 @@ class Pruner:
             return torch.zeros(parameter.shape, dtype=torch.bool, device=parameter.device)
         return mask
 
+    def masked(self) -> list[Tensor]:
+        return list(self._masks)
+
     def set_mask(self, parameter: Tensor, mask: Tensor) -> None:
         """From now on, steps ignore the gradient of these entries, and end with them at zero."""
         before_masks_change(self._optimizer)

@@ -2,7 +2,9 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import torch
@@ -10,12 +12,16 @@ from torch import Tensor
 
 from .._errors import warn
 from .._optim.pruning import Pruner
+from .._structure.couplings import Coupling
 from .._structure.layers import TRANSPOSED
+from .._validation import count, single
 from .scores import Scores, unit_scores
-from .selection import apportion, lowest, lowest_in_runs
+from .selection import lowest, lowest_in_runs
 from .targets import Targets
+from .widths import units_kept
 
 LEAST_DENSITY = 0.1  # A tensor keeps at least this share of what an even split would leave it.
+Values = Callable[[Tensor], Tensor]  # It gives all of a parameter's entries, also if it is sharded.
 
 
 class Pattern(Protocol):
@@ -24,8 +30,8 @@ class Pattern(Protocol):
 
     def prune(self, targets: Targets, pruner: Pruner, sparsity: float, progress: float) -> None: ...
 
-    def pruned(self, targets: Targets, pruner: Pruner) -> tuple[int, int]:
-        """How many entries or units are pruned, and how many there are."""
+    def measure(self, targets: Targets, values: Values, sparsity: float) -> tuple[float, bool]:
+        """The share of the entries or units that is zero, and whether that meets the target."""
 
 
 class Entries:
@@ -52,9 +58,11 @@ class Entries:
         for weight, mask in lowest(score, limits, zeros):
             pruner.prune(weight, mask)
 
-    def pruned(self, targets: Targets, pruner: Pruner) -> tuple[int, int]:
-        masks = map(pruner.mask, weights := targets.chosen())
-        return sum(int(mask.count_nonzero()) for mask in masks), sum(map(torch.numel, weights))
+    def measure(self, targets: Targets, values: Values, sparsity: float) -> tuple[float, bool]:
+        weights = targets.chosen()
+        entries = sum(map(torch.numel, weights))
+        zeros = entries - sum(int(values(weight).count_nonzero()) for weight in weights)
+        return zeros / (entries or 1), zeros >= round(sparsity * entries)
 
     def _limits(self, targets: Targets, sparsity: float) -> dict[Tensor, int]:
         """The most zeros that each tensor may get."""
@@ -74,6 +82,7 @@ class RunsOfInputs(Entries):
     length: int
 
     def check(self, targets: Targets, sparsity: float) -> None:
+        self._spare_unknown_stacks(targets)
         if not (weights := _matrices(targets, f"{self.kept}:{self.length}")):
             raise _nothing_to_prune(targets)
         unfit = [weight for weight in weights if self._inputs(targets, weight) % self.length]
@@ -84,7 +93,7 @@ class RunsOfInputs(Entries):
         if unfit:
             warn(
                 f"{fault}, so they stay dense. Leave them out of params to accept that.",
-                stacklevel=3,
+                stacklevel=4,
             )
         # A layer that passes for the output layer may yet turn out to be hidden.
         for weight in targets.weights:
@@ -97,13 +106,45 @@ class RunsOfInputs(Entries):
             scores, dim = Scores(pruner, [weight])(weight), targets.input_dim(weight)
             pruner.prune(weight, lowest_in_runs(scores, dim, self.kept, self.length, progress))
 
+    def measure(self, targets: Targets, values: Values, sparsity: float) -> tuple[float, bool]:
+        share, _ = super().measure(targets, values, sparsity)
+        for weight in targets.chosen():
+            runs = values(weight).movedim(targets.input_dim(weight), -1).reshape(-1, self.length)
+            if (runs.count_nonzero(1) > self.kept).any():
+                return share, False
+        return share, True
+
+    def _spare_unknown_stacks(self, targets: Targets) -> None:
+        unknown = [
+            weight for weight in targets.chosen() if targets.input_dims.get(weight, 0) is None
+        ]
+        if not unknown:
+            return
+        fault = (
+            f"{targets.names[unknown[0]]} {tuple(unknown[0].shape)} could have its inputs along "
+            "either of its last dimensions. Pass model= and example_inputs= to show which"
+        )
+        if not targets.by_default:
+            raise ValueError(fault)
+        warn(f"{fault}. Until then, such tensors stay dense.", stacklevel=5)
+        targets.reasons |= dict.fromkeys(unknown, "has its inputs along an unknown dimension")
+
     def _inputs(self, targets: Targets, weight: Tensor) -> int:
         layer = targets.owners.get(weight)
         groups = layer.groups if isinstance(layer, TRANSPOSED) else 1
         return weight.shape[targets.input_dim(weight)] // groups
 
 
+@dataclass
 class Filters:
+    head_sparsity: float | None = None
+    multiple_of: int | None = 1  # A scheduler that was pickled in format 3 keeps its widths so.
+
+    def units_going(self, coupling: Coupling, sparsity: float) -> int:
+        if coupling.are_heads and self.head_sparsity is not None:
+            sparsity = self.head_sparsity
+        return len(coupling) - units_kept(coupling, sparsity, self.multiple_of)
+
     def check(self, targets: Targets, sparsity: float) -> None:
         _matrices(targets, "filters")
         if stuck := [p for p in targets.weights if p in targets.reasons and not targets.by_default]:
@@ -114,35 +155,72 @@ class Filters:
                 f"no filters to prune: the optimizer has no hidden convolution or linear layer of "
                 f"this model that can lose some{_first_reasons(targets)}"
             )
-        sizes = [*map(len, couplings)]
-        if sum(apportion(sizes, sparsity)) < round(sparsity * sum(sizes)):
+        if self.head_sparsity and not any(coupling.are_heads for coupling in couplings):
+            raise ValueError(
+                f"head_sparsity is {self.head_sparsity}, but no attention head can be removed. "
+                f"A scheduler needs example_inputs= to find them{_first_reasons(targets)}"
+            )
+        units = sum(map(len, couplings))
+        if units - len(couplings) < round(sparsity * units):
             name = min(couplings, key=len).name
             raise _empties_a_layer(sparsity, name)
 
     def prune(self, targets: Targets, pruner: Pruner, sparsity: float, progress: float) -> None:
-        couplings, going = targets.units(), {}
-        for coupling, final in zip(couplings, apportion([*map(len, couplings)], sparsity)):
+        going = {}
+        for coupling in targets.units():
+            final = self.units_going(coupling, sparsity)
             order = unit_scores(pruner, coupling).argsort(stable=True)
             going[coupling] = order.argsort() < int(progress * final)
         for coupling, units in going.items():
             for member in coupling.parameters:
                 pruner.prune(member.tensor, member.entries(units))
 
-    def pruned(self, targets: Targets, pruner: Pruner) -> tuple[int, int]:
-        couplings = targets.units()
-        held = (unit_scores(pruner, coupling) < 0 for coupling in couplings)
-        return sum(int(each.sum()) for each in held), sum(map(len, couplings))
+    def measure(self, targets: Targets, values: Values, sparsity: float) -> tuple[float, bool]:
+        zeros = {each: int(each.zero_units(values).sum()) for each in targets.units()}
+        reached = all(n >= self.units_going(each, sparsity) for each, n in zeros.items())
+        return sum(zeros.values()) / (sum(map(len, zeros)) or 1), reached
 
 
-def pattern_of(name: Any, sparsity: float) -> Pattern:
-    if name is None or name == "filters":
-        return Filters() if name else Entries()
+def checked_share(name: str, value: Any) -> float:
+    share = single(name, value)
+    if share >= 1:
+        raise ValueError(f"{name} is the share of zeros and must be under 1, got {value}")
+    return share
+
+
+def pattern_of(
+    name: Any, sparsity: float, head_sparsity: Any = None, multiple_of: Any = None
+) -> Pattern:
+    if name == "filters":
+        return Filters(
+            None if head_sparsity is None else checked_share("head_sparsity", head_sparsity),
+            None if multiple_of is None else count("multiple_of", multiple_of, 1),
+        )
+    if head_sparsity is not None or multiple_of is not None:
+        raise ValueError(f'head_sparsity and multiple_of need pattern="filters", got {name!r}')
+    if name is None:
+        return Entries()
     found = re.fullmatch(r"(\d+):(\d+)", name) if isinstance(name, str) else None
     if not found or not 0 < (kept := int(found[1])) < (length := int(found[2])):
         raise ValueError(f'pattern must be None, "filters" or such as "2:4", got {name!r}')
     if abs(sparsity - (implied := 1 - kept / length)) > 0.005:
         raise ValueError(f"the pattern {name} has a sparsity of {implied:.4g}, got {sparsity}")
     return RunsOfInputs(kept, length)
+
+
+def examine(
+    pattern: Pattern, targets: Targets, sparsity: float, model: Any, example_inputs: Any
+) -> None:
+    """Trace the model if there are inputs for it, and raise if the target cannot be met."""
+    try:
+        if example_inputs is not None and isinstance(pattern, Filters):
+            targets.trace(model, example_inputs, partial(pattern.units_going, sparsity=sparsity))
+        elif example_inputs is not None:
+            targets.trace(model, example_inputs, None)
+        pattern.check(targets, sparsity)
+    except BaseException:
+        targets.channels.remove_hooks()
+        raise
 
 
 def _matrices(targets: Targets, pattern: str) -> list[Tensor]:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._optim.pruning import Pruner
 from .._plotting import axes
+from .patterns import Filters, Pattern, Values
 from .targets import Targets
 
 HEADER = "layer", "zeros", "units kept", "parameters", "multiply-adds", "note"
@@ -33,13 +33,13 @@ class Layer(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class SparsityReport:
-    """What `SparsityScheduler.report` returns. Print it, show it in a notebook, or `plot` it.
+    """What `prune` and a scheduler's `report` return. Print it, show it in a notebook, or plot it.
 
     Attributes:
         layers: A named tuple for each weight, with its `name`, `parameters`, `nonzeros`, `zeros` as
             a share, `units` (rows or filters), `units_kept`, and a `note` on why it is spared. With
             `example_inputs`, it has their `multiply_adds`, and `multiply_adds_kept` by nonzeros.
-        sparsity: The share of the chosen entries, or units, that is pruned.
+        sparsity: The share of the chosen entries, or units, that is zero.
         reached: Whether that is the target.
         summary: The same in words.
     """
@@ -87,7 +87,24 @@ class SparsityReport:
         ]
 
 
-def describe_layers(targets: Targets, pruner: Pruner) -> tuple[Layer, ...]:
+def report_on(
+    targets: Targets, pattern: Pattern, sparsity: float, values: Values, when: str = ""
+) -> SparsityReport:
+    """It counts the zeros that the weights have now."""
+    share, reached = pattern.measure(targets, values, sparsity)
+    things = "units" if isinstance(pattern, Filters) else "entries"
+    summary = (
+        f"{'Reached' if reached else 'Short of'} the target of {100 * sparsity:.4g}%: "
+        f"{share:.1%} of the chosen {things} are pruned{when}."
+    )
+    heads = [coupling for coupling in targets.couplings or () if coupling.are_heads]
+    if heads:  # They are few, so their share can be far from that of all units.
+        gone = sum(int(coupling.zero_units(values).sum()) for coupling in heads)
+        summary += f" So are {gone / sum(map(len, heads)):.1%} of the heads."
+    return SparsityReport(_describe_layers(targets, values), share, reached, summary)
+
+
+def _describe_layers(targets: Targets, values: Values) -> tuple[Layer, ...]:
     spared, candidates, known = targets.spared(), set(targets.weights), set(targets.known)
 
     def note(weight: Tensor) -> str:
@@ -100,8 +117,8 @@ def describe_layers(targets: Targets, pruner: Pruner) -> tuple[Layer, ...]:
     layers = []
     for weight, name in targets.names.items():
         if weight.numel() and (weight.ndim > 1 or weight in candidates):
-            is_used = pruner.values(weight).bool().reshape(weight.shape or (1,))
-            units = is_used.movedim(1 - targets.input_dim(weight), 0)
+            is_used = values(weight).bool().reshape(weight.shape or (1,))
+            units = is_used.movedim(targets.output_dim(weight), 0)
             kept = int(units.reshape(len(units), -1).any(1).sum())
             counts = weight.numel(), int(is_used.count_nonzero()), len(units), kept
             multiply_adds = targets.multiply_adds.get(weight)

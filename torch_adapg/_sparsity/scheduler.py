@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 from weakref import WeakSet
 
@@ -13,9 +14,9 @@ from .._checkpoint.migration import FORMAT, check_format
 from .._optim.base import masks_of
 from .._optim.pruning import Pruner
 from .._structure.layers import unwrapped
-from .._validation import count, single
-from .patterns import RunsOfInputs, pattern_of
-from .report import SparsityReport, describe_layers
+from .._validation import count
+from .patterns import Filters, RunsOfInputs, checked_share, examine, pattern_of
+from .report import SparsityReport, report_on
 from .targets import Targets
 
 BEGIN, END = 0.05, 0.6  # A run learns what matters before this share, and recovers after.
@@ -30,6 +31,7 @@ class SparsityScheduler:
     From 5% to 60% of the run, the share rises along a cubic. The entries that go are those nearest
     to zero in the optimizer's metric, among all the tensors together. No layer is emptied. Call
     `attach` once, or `step` after each step of the optimizer. A prox may zero more entries.
+    The zeros that the weights have at the first step stay, unless a tensor has nothing else.
 
     Args:
         optimizer: An `AdaPG`.
@@ -43,6 +45,9 @@ class SparsityScheduler:
         example_inputs: A tensor, a tuple of arguments or a dict of keywords for the model. With
             them, "filters" removes coupled channels together, so that `compact` can cut them out,
             and `report` counts multiply-adds.
+        head_sparsity: For "filters", the share of attention heads, if it is not `sparsity`.
+        multiple_of: For "filters", the widths that are left are multiples of it. The default is 8
+            from a width of 32, and rises to 128 from 1,024.
 
     Examples:
         >>> import torch
@@ -69,13 +74,15 @@ class SparsityScheduler:
         params: Iterable[Tensor] | None = None,
         model: nn.Module | None = None,
         example_inputs: Any = None,
+        head_sparsity: float | None = None,
+        multiple_of: int | None = None,
     ) -> None:
         self.optimizer = getattr(optimizer, "optimizer", optimizer)  # Frameworks wrap it.
         if (masks := masks_of(self.optimizer)) is None:
             raise TypeError(f"SparsityScheduler needs an AdaPG, got {type(optimizer).__name__}")
-        self.sparsity, self.pattern = _checked_sparsity(sparsity), pattern
+        self.sparsity, self.pattern = checked_share("sparsity", sparsity), pattern
         self.total_steps, self._steps = count("total_steps", total_steps, 1), 0
-        self._pattern = pattern_of(pattern, self.sparsity)
+        self._pattern = pattern_of(pattern, self.sparsity, head_sparsity, multiple_of)
         if isinstance(self._pattern, RunsOfInputs):
             self.sparsity = 1 - self._pattern.kept / self._pattern.length
         self._pruner, names = Pruner(self.optimizer, masks), _names(self.optimizer)
@@ -89,13 +96,8 @@ class SparsityScheduler:
         model = None if model is None else unwrapped(model)
         self._targets = targets = Targets(names, params, model)
         targets.tensors += vectors
-        try:
-            if model is not None and example_inputs is not None:
-                targets.trace(model, example_inputs, couple=pattern == "filters")
-            self._pattern.check(targets, self.sparsity)
-        except Exception:
-            targets.channels.remove_hooks()
-            raise
+        examine(self._pattern, targets, self.sparsity, model, example_inputs)
+        self._await_first_step()
 
     def attach(self) -> "SparsityScheduler":
         """Step after each step of the optimizer from now on, and be saved in its checkpoint.
@@ -123,17 +125,16 @@ class SparsityScheduler:
         self._after_optimizer()
 
     def report(self) -> SparsityReport:
-        """A table of the layers, and whether the target is reached. All shards must call it."""
-        pruned, total = self._pattern.pruned(self._targets, self._pruner)
-        reached, share = pruned >= round(self.sparsity * total), pruned / (total or 1)
-        summary = (
-            f"{'Reached' if reached else 'Short of'} the target of {100 * self.sparsity:.4g}%: "
-            f"{share:.1%} of the chosen {'units' if self.pattern == 'filters' else 'entries'} are "
-            f"pruned after {self._steps_taken()} of {self.total_steps} steps."
-        )
-        summary += "" if reached else f" Pruning ends at step {self._last_pruning()}."
-        layers = describe_layers(self._targets, self._pruner)
-        return SparsityReport(layers, share, reached, summary)
+        """A table of the weights as they are now. All shards must call it."""
+        steps, end = self._steps_taken(), self._last_pruning()
+        when = f" after {steps} of {self.total_steps} steps"
+        report = report_on(self._targets, self._pattern, self.sparsity, self._pruner.values, when)
+        if report.reached:
+            return report
+        if steps < end:
+            return replace(report, summary=f"{report.summary} Pruning ends at step {end}.")
+        cause = "The weights have changed since pruning ended, as by loading an earlier checkpoint."
+        return replace(report, summary=f"{report.summary} {cause}")
 
     def state_dict(self) -> dict[str, Any]:
         """The settings, the number of steps so far, and the masks of the pruned entries."""
@@ -162,7 +163,7 @@ class SparsityScheduler:
                 f"the checkpoint has the pattern and shapes {saved}, not {present}. "
                 "Build the scheduler as the run that saved it did."
             )
-        sparsity = _checked_sparsity(state_dict["sparsity"])
+        sparsity = checked_share("sparsity", state_dict["sparsity"])
         total_steps = count("total_steps", state_dict["total_steps"], 1)
         steps = count("steps", state_dict["steps"])
         self.sparsity, self.total_steps, self._has_ended = sparsity, total_steps, False
@@ -171,7 +172,8 @@ class SparsityScheduler:
             self._pruner.set_mask(parameter, mask.bool())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_hook": bool(self._hook), "_steps": self._steps_taken()}
+        hooks = {"_hook": bool(self._hook), "_first_step_hook": None}
+        return {**vars(self), **hooks, "_steps": self._steps_taken()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_targets" not in state:  # This is format 2.
@@ -179,13 +181,41 @@ class SparsityScheduler:
             targets = state["_targets"] = Targets(_names(state["optimizer"]), weights, None)
             targets.by_default, targets.tensors = state.pop("_by_default"), state.pop("_masked")
             targets.channels = channels or targets.channels
-            state.update(_pattern=pattern_of(state["pattern"], state["sparsity"]), _has_ended=False)
+            pattern = state["pattern"]
+            pattern = Filters() if pattern == "filters" else pattern_of(pattern, state["sparsity"])
+            state.update(_pattern=pattern, _has_ended=False)
         self.__dict__ = {**state, "_hook": None}
+        self._await_first_step()
         if state.get("_hook"):  # A copy of an optimizer has no hooks.
             self.attach()
 
+    def _await_first_step(self) -> None:
+        """Weights may be loaded until then, so only then are their zeros known."""
+        hook = self.optimizer.register_step_pre_hook(self._hold_zeros)
+        self._first_step_hook: RemovableHandle | None = hook
+        self._has_held_zeros = False
+
+    def _hold_zeros(self, *_: Any) -> None:
+        # A resumed run has its masks. Its other zeros are a prox's, and may come back.
+        if self._steps_taken() or self._has_held_zeros:
+            return
+        self._has_held_zeros = True
+        pruner = self._pruner
+        for weight in self._targets.chosen():
+            zeros = pruner.values(weight) == 0
+            if zeros.any() and not zeros.all():  # A tensor of zeros has yet to be trained.
+                pruner.prune(weight, zeros)
+        for coupling in self._targets.units() if self.pattern == "filters" else ():
+            units = coupling.zero_units(pruner.values)
+            for member in coupling.parameters if units.any() and not units.all() else ():
+                pruner.prune(member.tensor, member.entries(units))
+
     def _after_optimizer(self, *_: Any) -> None:
-        self._targets.channels.remove_hooks()
+        if self._first_step_hook is not None:
+            self._hold_zeros()
+            self._first_step_hook.remove()
+            self._first_step_hook = None
+            self._targets.channels.remove_hooks()
         step, end = self._steps_taken() + 1, self._last_pruning()
         begin = min(max(int(BEGIN * self.total_steps), WARM_UP), end - 1)
         is_due = begin < step <= end and (end - step) % max((end - begin) // PRUNINGS, 1) == 0
@@ -194,6 +224,7 @@ class SparsityScheduler:
             progress = 1 - (max(end - step, 0) / (end - begin)) ** 3
             self._pattern.prune(self._targets, self._pruner, self.sparsity, progress)
         self._has_ended = step >= end
+        self._pruner.save_masks(self._pruner.masked())
         self._set_steps(step)
 
     def _last_pruning(self) -> int:
@@ -214,12 +245,6 @@ class SparsityScheduler:
             self._hook.remove()
         self._hook = None
         ATTACHED.discard(self)
-
-
-def _checked_sparsity(sparsity: Any) -> float:
-    if (share := single("sparsity", sparsity)) >= 1:
-        raise ValueError(f"sparsity is the share of zeros and must be under 1, got {sparsity}")
-    return share
 
 
 def _names(optimizer: Optimizer) -> dict[Tensor, str]:

@@ -1,6 +1,6 @@
-"""Which tensors a scheduler prunes, and why it spares each of the others."""
+"""Which tensors are pruned, and why each of the others is spared."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import Any
 
@@ -8,9 +8,10 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 
 from .._structure import layers
-from .._structure.couplings import Coupling
-from .._structure.removal import removable_couplings
+from .._structure.configuration import allowed_head_counts
+from .._structure.couplings import Coupling, find_couplings
 from .._structure.trace import Trace
+from .._structure.trial import NEEDS_ITS_SIZE, removable_couplings
 from .channels import Channels
 
 FROZEN, UNSEEN = "is frozen", "is in no linear layer or convolution that ran"
@@ -37,18 +38,31 @@ class Targets:
         self.reasons = dict.fromkeys(self.norms.values(), "is the length of a weight_norm")
         self.reasons |= _reasons_to_spare(model)
         if not self.by_default:
-            self.reasons = {p: why for p, why in self.reasons.items() if p not in {*self.weights}}
+            for weight in self.weights:
+                self.reasons.pop(weight, None)
+        # These overrule the layers' classes. `None` stands for a dimension that is not known.
+        self.input_dims = layers.stacks(self.known, self.owners)
         self.multiply_adds: dict[Tensor, int] = {}
         self.couplings: list[Coupling] | None = None
         self.channels = Channels(model)
 
-    def trace(self, model: nn.Module, example_inputs: Any, *, couple: bool) -> None:
-        trace = Trace(model, example_inputs, with_grad=not couple)
+    def trace(
+        self, model: nn.Module, example_inputs: Any, units_going: Callable[[Coupling], int] | None
+    ) -> None:
+        """With `units_going`, also find the couplings that can lose so many units."""
+        trace = Trace(model, example_inputs, with_grad=units_going is None)
         self.channels.remove_hooks()
         self.multiply_adds = dict(trace.multiply_adds)
-        if not couple:
+        self.input_dims |= trace.input_dims
+        if units_going is None:
             return
-        couplings, reasons = removable_couplings(model, example_inputs, trace)
+        found, reasons = find_couplings(model, example_inputs, trace)
+        for coupling in found:
+            if coupling.are_heads:
+                coupling.allowed_counts = allowed_head_counts(model, coupling)
+        couplings = removable_couplings(model, example_inputs, {c: units_going(c) for c in found})
+        for coupling in set(found).difference(couplings):
+            reasons |= dict.fromkeys(coupling.layers, NEEDS_ITS_SIZE)
         self.couplings, known, chosen = [], set(self.known), set(self.weights)
         for coupling in couplings:
             if stuck := [m for m in coupling.parameters if not _is_trained(m.tensor, known)]:
@@ -65,8 +79,17 @@ class Targets:
         members = (member.tensor for coupling in self.couplings for member in coupling.parameters)
         self.tensors = list(dict.fromkeys([*self.tensors, *members]))
 
+    def spare(self, coupling: Coupling, why: str) -> None:
+        self.couplings = [each for each in self.couplings or () if each is not coupling]
+        self.reasons |= dict.fromkeys(coupling.layers, why)
+
     def input_dim(self, weight: Tensor) -> int:
-        return layers.input_dim(self.owners.get(weight))
+        dim = self.input_dims.get(weight)
+        return layers.input_dim(self.owners.get(weight)) if dim is None else dim
+
+    def output_dim(self, weight: Tensor) -> int:
+        is_stack = weight.ndim == 3 and not layers.is_layer(self.owners.get(weight))
+        return (3 if is_stack and self.input_dims.get(weight) else 1) - self.input_dim(weight)
 
     def spared(self) -> dict[Tensor, str]:
         """It can change: the first pass shows the output layers, and a user may freeze a layer."""
@@ -94,6 +117,9 @@ class Targets:
             weights = [weight for weight in weights if weight in hidden]
         return [channels.filters(weight, self.names[weight]) for weight in weights]
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__ = {"input_dims": {}, **state}  # Format 3 lacks them.
+
 
 def _is_trained(tensor: Tensor, known: set[Tensor]) -> bool:
     return tensor in known and tensor.requires_grad
@@ -108,7 +134,7 @@ def _checked_params(known: list[Tensor], params: Iterable[Tensor] | None) -> lis
     for p in chosen:
         if id(p) not in members:
             found = f"one of shape {tuple(p.shape)}" if isinstance(p, Tensor) else repr(type(p))
-            raise ValueError(f"params must be tensors of the optimizer, got {found}")
+            raise ValueError(f"params must be tensors of the model and its optimizer, got {found}")
     return list(dict.fromkeys(chosen))
 
 

@@ -1,9 +1,11 @@
 """Units: the smallest sets of channels that can be removed, such as a filter or a head."""
 
+import math
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -56,6 +58,7 @@ class Coupling:
     members: list[Member]
     layers: list[Tensor]  # These are the weights whose outputs the units are.
     are_heads: bool = False
+    allowed_counts: list[int] | None = None  # The model's configuration takes only these.
 
     def __len__(self) -> int:
         return len(self.members[0].places)
@@ -68,9 +71,22 @@ class Coupling:
     def parameters(self) -> list[Member]:
         return [member for member in self.members if not member.is_buffer]
 
+    @property
+    def unit_width(self) -> int:
+        """In each of its tensors, a unit spans a multiple of so many channels."""
+        return math.gcd(*(member.places.shape[1] for member in self.members))
 
-def find_couplings(model: nn.Module, trace: Trace) -> tuple[list[Coupling], dict[Tensor, str]]:
+    def zero_units(self, values: Callable[[Tensor], Tensor]) -> Tensor:
+        """A mask of the units whose entries are all zero, by these values of the parameters."""
+        masks = [member.is_everywhere(values(member.tensor) == 0) for member in self.parameters]
+        return torch.stack(masks).all(0)
+
+
+def find_couplings(
+    model: nn.Module, example_inputs: Any, trace: Trace
+) -> tuple[list[Coupling], dict[Tensor, str]]:
     """They come with the reason for each layer whose outputs are in none."""
+    trace.add_training_pass(model, example_inputs)
     names = {t: name for name, t in chain(model.named_parameters(), model.named_buffers())}
     buffers = set(model.buffers())
     for layer in model.modules():

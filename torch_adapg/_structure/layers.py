@@ -11,6 +11,7 @@ from .._compat import is_batch_or_instance_norm
 TRANSPOSED = nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d
 CONVOLUTIONS = nn.Conv1d, nn.Conv2d, nn.Conv3d, *TRANSPOSED
 EMBEDDING_NAME = re.compile("emb|token|^pos")
+MOST_TAPS = 16  # A tensor of three dimensions with a shorter one passes for a convolution's.
 
 
 def is_norm_layer(module: nn.Module) -> bool:
@@ -18,7 +19,7 @@ def is_norm_layer(module: nn.Module) -> bool:
     return isinstance(module, others) or is_batch_or_instance_norm(module)
 
 
-def is_layer(module: nn.Module) -> bool:
+def is_layer(module: nn.Module | None) -> bool:
     """Whether it is a linear layer or a convolution."""
     return isinstance(module, (nn.Linear, *CONVOLUTIONS)) or _is_conv1d_of_transformers(module)
 
@@ -42,8 +43,28 @@ def unwrapped(model: nn.Module) -> nn.Module:
     return model
 
 
+def enclosing_names(name: str) -> list[str]:
+    """A dotted name, and then those of the modules around it, out to the model's empty one."""
+    parts = name.split(".") if name else []
+    return [".".join(parts[:end]) for end in range(len(parts), -1, -1)]
+
+
 def owners(model: nn.Module) -> dict[Tensor, nn.Module]:
     return {p: layer for layer in model.modules() for p in layer.parameters(recurse=False)}
+
+
+def stacks(tensors: Collection[Tensor], owner: dict[Tensor, nn.Module]) -> dict[Tensor, int | None]:
+    """Those that hold a matrix for each expert, with the dimension of its inputs, if known."""
+    found: dict[Tensor, int | None] = {}
+    for tensor in (each for each in tensors if each.ndim == 3):
+        module = owner.get(tensor)
+        if module is not None and "is_transposed" in vars(
+            module
+        ):  # The experts of transformers say it.
+            found[tensor] = 1 if vars(module)["is_transposed"] else 2
+        elif not isinstance(module, CONVOLUTIONS) and min(tensor.shape[1:]) >= MOST_TAPS:
+            found[tensor] = None
+    return found
 
 
 def weights(model: nn.Module) -> list[Tensor]:

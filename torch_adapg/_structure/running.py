@@ -1,15 +1,19 @@
 """Running a model on example inputs, in a way that leaves no trace in it."""
 
+import copy
 import dataclasses
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from .._compat import map_tensors
 from .._distributed import is_sharded, is_under_fsdp1
+from .layers import is_norm_layer
 from .precision import full_float32_precision
 
 
@@ -22,19 +26,23 @@ def check_runnable(model: nn.Module) -> None:
             )
 
 
-def outputs_of(
-    model: nn.Module, example_inputs: Any, replaced: dict[str, Tensor] | None = None
-) -> list[Tensor]:
-    """The result in evaluation mode, by unfused and exact operations, with fixed random numbers."""
-    is_keywords, is_tuple = isinstance(example_inputs, Mapping), isinstance(example_inputs, tuple)
-    arguments = () if is_keywords else example_inputs if is_tuple else (example_inputs,)
-    keywords = dict(example_inputs) if is_keywords else {}
+def call(model: nn.Module, inputs: Any) -> Any:
+    """The model's result for a tensor, a tuple of arguments or a dict of keywords."""
+    if isinstance(inputs, Mapping):
+        return model(**inputs)
+    return model(*inputs) if isinstance(inputs, tuple) else model(inputs)
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Evaluation mode, with each layer as an operation of its own, and the random state kept."""
     gpus = {p.device for p in model.parameters() if p.is_cuda}
     with ExitStack() as stack:
         stack.enter_context(torch.random.fork_rng(list(gpus)))
         stack.enter_context(torch.compiler.set_stance("force_eager"))
-        stack.enter_context(sdpa_kernel(SDPBackend.MATH))
         stack.enter_context(full_float32_precision())
+        for kind in ("cpu", "cuda"):
+            stack.enter_context(torch.autocast(kind, enabled=False))
         stack.callback(
             torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled()
         )
@@ -42,11 +50,63 @@ def outputs_of(
         for module in model.modules():
             stack.callback(setattr, module, "training", module.training)
             module.training = False
-        if replaced:
-            return list(
-                tensors_in(torch.func.functional_call(model, replaced, arguments, keywords))
-            )
-        return list(tensors_in(model(*arguments, **keywords)))
+        yield
+
+
+def outputs_of(model: nn.Module, example_inputs: Any, *, training: bool = False) -> list[Tensor]:
+    """The tensors that the model returns, by unfused and exact operations.
+
+    `training` takes the branches that the model's own code has for training. That code may change
+    its modules, so pass a `shallow_copy`. torch's layers stay in evaluation mode, in which a
+    batch norm accepts one sample.
+    """
+    with evaluating(model), sdpa_kernel(SDPBackend.MATH), ExitStack() as stack:
+        if training:
+            for buffer in model.buffers():
+                stack.callback(_restore, buffer, buffer.clone())
+            for module in model.modules():
+                is_of_torch = type(module).__module__.startswith("torch.nn")
+                module.training = not (is_of_torch or is_norm_layer(module))
+        return list(tensors_in(call(model, example_inputs)))
+
+
+def _restore(buffer: Tensor, saved: Tensor) -> None:
+    if not torch.equal(buffer, saved):
+        buffer.detach().copy_(saved)
+
+
+def deep_copy(model: nn.Module, stand_ins: dict[int, Any]) -> nn.Module:
+    """A copy in which the objects with these ids are replaced."""
+    memo = dict(stand_ins)
+    for module in model.modules():  # Results that a module has kept cannot be copied as they are.
+        results = (t for t in vars(module).values() if isinstance(t, Tensor) and not t.is_leaf)
+        memo |= {id(tensor): tensor.detach().clone() for tensor in results}
+    return copy.deepcopy(model, memo)
+
+
+def shallow_copy(model: nn.Module, stand_ins: dict[int, Any] | None = None) -> nn.Module:
+    """New modules around the same parameters and buffers."""
+    shared = {id(tensor): tensor for tensor in chain(model.parameters(), model.buffers())}
+    return deep_copy(model, shared | (stand_ins or {}))
+
+
+@contextmanager
+def names_of_running(model: nn.Module) -> Iterator[list[str]]:
+    """A stack of the names of the modules that are running. An error leaves it as it was then."""
+    running: list[str] = []
+
+    def leave(name: str) -> None:
+        while running.pop() != name:  # The model's code has caught an error of an inner module.
+            pass
+
+    with ExitStack() as stack:
+        for name, module in model.named_modules():
+            if not isinstance(module, torch.jit.ScriptModule):
+                before = module.register_forward_pre_hook(lambda *_, n=name: running.append(n))
+                after = module.register_forward_hook(lambda *_, n=name: leave(n))
+                stack.enter_context(before)
+                stack.enter_context(after)
+        yield running
 
 
 def tensors_in(value: Any) -> Iterator[Tensor]:
@@ -57,3 +117,9 @@ def tensors_in(value: Any) -> Iterator[Tensor]:
             yield from tensors_in(entry)
     elif dataclasses.is_dataclass(value) or isinstance(value, torch.distributions.Distribution):
         yield from tensors_in(vars(value))
+
+
+def map_inputs(function: Any, inputs: Any) -> Any:
+    """The inputs with a function applied to each of their tensors."""
+    # A tokenizer's result is a mapping that torch's trees take for a leaf.
+    return map_tensors(function, dict(inputs) if isinstance(inputs, Mapping) else inputs)

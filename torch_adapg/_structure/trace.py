@@ -8,7 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -16,9 +16,11 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from .._compat import TorchDispatchMode
 from .labels import MEETS_A_CONSTANT, Channels, Operand, compressed, varying
-from .running import check_runnable, outputs_of, tensors_in
+from .layers import input_dim, is_layer, owners
+from .running import check_runnable, names_of_running, outputs_of, shallow_copy, tensors_in
 
 REINTERPRETING = re.compile("as_strided|view_as_|view.dtype")
+GROUPED_PRODUCT = r"_?grouped_mm\w*"  # transformers has an operation of its own beside torch's.
 
 
 class Tracked(NamedTuple):
@@ -45,37 +47,60 @@ class Trace(TorchDispatchMode):
         self.heads: list[Tensor] = []
         self.active: list[Tensor] = []  # These are those of `inputs` that got a nonzero value.
         self.multiply_adds = Counter[Tensor]()
+        self.input_dims: dict[Tensor, int] = {}  # A product has summed along these.
         self._own = {*chain(model.parameters(), model.buffers())}
         self._tracked = WeakIdKeyDictionary()
-        running: list[str] = []
-        hooks = [
-            hook for name, each in model.named_modules() for hook in _note(name, each, running)
-        ]
-        try:
-            # Inference mode would hide the operations that a composite one is made of.
-            with torch.inference_mode(False), torch.set_grad_enabled(with_grad), self:
-                results = outputs_of(model, example_inputs)
-        except Exception as error:
-            where = running[-1] if running else type(model).__name__
-            raise ValueError(
-                f"the model cannot be traced on example_inputs, which must be a tensor, a tuple of "
-                f"arguments or a dict of keywords: {where} raised {error!r}"
-            ) from error
-        finally:
-            for hook in hooks:
-                hook.remove()
+        with names_of_running(model) as running:
+            try:
+                results = self._run(model, example_inputs, with_grad=with_grad)
+            except Exception as error:
+                where = (running and running[-1]) or type(model).__name__
+                raise ValueError(
+                    f"the model cannot be traced on example_inputs, which must be a tensor, a "
+                    f"tuple of arguments or a dict of keywords: {where} raised {error!r}"
+                ) from error
         if not results:
             raise ValueError(
                 f"{type(model).__name__} cannot be traced: it returned no tensor. "
                 "Wrap it in a module that returns its output tensors."
             )
-        self.results = [result.detach() for result in results]
+
+    def add_training_pass(self, model: nn.Module, example_inputs: Any) -> None:
+        """Follow the channels into the layers that run only in training, too."""
+        multiply_adds = self.multiply_adds.copy()
+        try:
+            self._run(shallow_copy(model), example_inputs, training=True)
+        except (
+            Exception
+        ):  # It may need targets. A layer that has not run could read any like width.
+            widths = {
+                weight.shape[input_dim(layer)]
+                for weight, layer in owners(model).items()
+                if is_layer(layer) and weight.ndim > 1 and weight not in self._tracked
+            }
+            alike = [label for label in self.inputs if label.numel() in widths]
+            self.channels.fix(alike, "may feed a layer that example_inputs does not reach")
+        self.multiply_adds = multiply_adds
+
+    def _run(
+        self, model: nn.Module, inputs: Any, *, with_grad: bool = False, training: bool = False
+    ) -> list[Tensor]:
+        # No backward pass follows, so the graph need not keep the activations.
+        forgetting = torch.autograd.graph.saved_tensors_hooks(lambda _: None, torch.as_tensor)
+        # Inference mode would hide the operations that a composite one is made of.
+        with torch.inference_mode(False), torch.set_grad_enabled(with_grad), forgetting, self:
+            results = outputs_of(model, inputs, training=training)
         self.channels.fix(self._labels(results), "is an output")
+        return results
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, op.overloadpacket.__name__
         with torch.device("cpu"):
             given = self._labels([args, kwargs])
+        if given and name.rstrip("_") in ("mul", "add", "sub"):
+            args = [
+                x if at == 0 and name[-1] == "_" else self._opened(x) for at, x in enumerate(args)
+            ]
         shape = args[0].shape if args and isinstance(args[0], Tensor) else None
         result = op(*args, **kwargs)
         if (
@@ -94,6 +119,14 @@ class Trace(TorchDispatchMode):
         for tensor, tracked in zip(call.results, found):
             self._tracked[tensor] = tracked
         return result
+
+    def _opened(self, value: Any) -> Any:
+        """A gate that is shut for this example may be open for another: its zeros become ones."""
+        if not (isinstance(value, Tensor) and value.ndim and value.is_floating_point()):
+            return value
+        if self._of(value).labels or value.all():
+            return value
+        return value.masked_fill(value == 0, 1)
 
     def _of(self, tensor: Tensor) -> Tracked:
         if tensor not in self._tracked and tensor in self._own:
@@ -181,6 +214,21 @@ class Trace(TorchDispatchMode):
         product = Operand([label[..., 0] for label in kept], set())
         return [Tracked(self.channels.align([product, *self._broadcast(bias, result.ndim)]))]
 
+    def grouped_product(self, call: "Call") -> list[Tracked] | None:
+        """Runs of the rows of x meet the matrices of a stack. A unit is one place in each."""
+        (x, stack, *_), (result,) = call.args, call.results
+        incoming, (labels, source) = self._of(x).labels, self._of(stack)
+        if source is None or stack.ndim != 3 or any(varying(each) != {1} for each in incoming):
+            return None
+        experts, read, made = ([e.flatten() for e in labels if varying(e) == {d}] for d in range(3))
+        self.channels.fix(experts, "is picked by its position")
+        self.channels.align([Operand(read, {0}), Operand([e.flatten() for e in incoming], {0})])
+        self._note_inputs(read, x, 1)
+        self._note_input_dim(source, read)
+        self.outputs += made
+        self.multiply_adds[source] += result.numel() * x.shape[1]
+        return [Tracked([label[None] for label in made])]
+
     def convolution(self, call: "Call") -> list[Tracked] | None:
         x, weight, bias, *_, is_transposed, _, groups = call.args
         (result,), (labels, source) = call.results, self._of(weight)
@@ -258,11 +306,17 @@ class Trace(TorchDispatchMode):
     def _note_layer(
         self, weight: Tensor, labels: list[Tensor], inner: int, x: Tensor, dim: int, outputs: int
     ) -> None:
-        self._note_inputs(
-            [label.flatten() for label in labels if varying(label) == {inner}], x, dim
-        )
+        source = cast("Tensor", self._of(weight).weight)
+        read = [label.flatten() for label in labels if varying(label) == {inner}]
+        self._note_inputs(read, x, dim)
+        self._note_input_dim(source, read)
         self.outputs += [label for label in labels if inner not in varying(label)]
-        self.multiply_adds[self._of(weight).weight] += outputs * x.shape[dim]  # type: ignore[index]
+        self.multiply_adds[source] += outputs * x.shape[dim]
+
+    def _note_input_dim(self, weight: Tensor, read: list[Tensor]) -> None:
+        for own in self._of(weight).labels:
+            if any(label[0] in own for label in read):
+                (self.input_dims[weight],) = varying(own)
 
     def _note_inputs(self, labels: list[Tensor], x: Tensor, dim: int) -> None:
         is_active = x.detach().ne(0).movedim(dim, 0).flatten(1).any(1).cpu()
@@ -284,11 +338,13 @@ Rule = Callable[[Trace, Call], list[Tracked] | None]
 # Each pattern matches the whole name of an ATen operation. Views and pointwise ones have tags.
 RULES: dict[str, Rule] = {
     r"_to_copy|copy_|\w+_like|masked_fill_?|where|clone|_prelu_kernel|native_dropout"
+    r"|bernoulli_?|uniform_|normal_"
     r"|(hard\w+|\w*elu6?|silu|mish|softplus|threshold)_?|log_sigmoid_forward": Trace.elementwise,
     r"_unsafe_view|unsafe_split\w*|flip|roll|repeat|index|index_select": Trace.moving,
     "stack": Trace.stack,
     "cat": Trace.cat,
     "mm|bmm|addmm|baddbmm": Trace.product,
+    GROUPED_PRODUCT: Trace.grouped_product,
     "convolution": Trace.convolution,
     r"\w+_batch_norm(_legit\w*)?": Trace.batch_norm,
     "native_group_norm": Trace.group_norm,
@@ -315,13 +371,3 @@ def _on_cpu(value: Any) -> Any:
     if isinstance(value, (list, tuple)):
         return [_on_cpu(entry) for entry in value]
     return value.cpu() if isinstance(value, Tensor) else value
-
-
-def _note(name: str, module: nn.Module, running: list[str]) -> list[Any]:
-    """Hooks that keep the names of the modules that are running, for an error's message."""
-    if isinstance(module, torch.jit.ScriptModule):
-        return []
-    return [
-        module.register_forward_pre_hook(lambda *_: running.append(name or type(module).__name__)),
-        module.register_forward_hook(lambda *_: running.__delitem__(-1)),
-    ]

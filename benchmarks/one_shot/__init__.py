@@ -1,0 +1,1 @@
+"""Pruning with no training, beside SparseGPT and Torch-Pruning."""
