@@ -269,3 +269,23 @@ def test_steps_grow_with_the_root_of_what_is_pruned():
     train(model, optimizer, [20])
     train(twin, dense, [20])
     assert optimizer.step_size == pytest.approx(dense.step_size * (4310 / (4310 - 3809)) ** 0.5)
+
+
+@pytest.mark.parametrize("target", [0.5, 0.9, 0.95])
+def test_the_zeros_of_weights_that_are_loaded_before_the_first_step_stay(target):
+    sparse = perceptron()
+    SparsityScheduler(AdaPG(sparse.parameters()), 0.9, 1).step()
+    optimizer = AdaPG((model := perceptron()).parameters())
+    sparsify = SparsityScheduler(optimizer, target, 30)
+    model.load_state_dict(sparse.state_dict())
+    train(model, optimizer, range(30), sparsify)
+    assert not any(new[old == 0].any() for new, old in zip(weights_of(model), weights_of(sparse)))
+    assert zeros_in(weights_of(model)) == round(max(target, 0.9) * 4232)
+
+
+def test_a_layer_that_starts_at_zero_is_trained():
+    model = perceptron()
+    model[4].weight.data.zero_()
+    optimizer = AdaPG(model.parameters())
+    train(model, optimizer, range(5), SparsityScheduler(optimizer, 0.5, 100))
+    assert model[4].weight.any()

@@ -9,10 +9,10 @@ from torch.nn.utils import parametrizations
 from torch.utils.checkpoint import checkpoint
 from torch.utils.flop_counter import FlopCounterMode
 
-from torch_adapg import AdaPG, SparsityScheduler
+from torch_adapg import AdaPG, AdaPGWarning, SparsityScheduler
 
 from ..digits import held_out_accuracy
-from .architectures import ARCHITECTURES
+from .architectures import ARCHITECTURES, mixtral, text
 from .test_scheduler import perceptron, train, weights_of, zeros_in
 
 
@@ -154,3 +154,51 @@ def test_activation_checkpointing_makes_no_layer_an_output_layer(is_reentrant):
     hidden = checkpoint(model[1:4], model[0](torch.ones(2, 64)), use_reentrant=is_reentrant)
     model[4](hidden).sum().backward()
     assert [layer.note for layer in sparsify.report().layers] == ["", "", "is an output layer"]
+
+
+@pytest.mark.parametrize("pattern", [None, "2:4", "filters"])
+def test_the_report_counts_the_weights_as_they_are_now(pattern):
+    model = perceptron()
+    dense = copy.deepcopy(model.state_dict())
+    sparsify = pruned(model, 0.5, 20, pattern=pattern)
+    assert sparsify.report().reached
+    model.load_state_dict(dense)
+    report = sparsify.report()
+    assert not report.reached and report.sparsity == 0 and "earlier checkpoint" in report.summary
+
+
+def test_half_of_the_entries_are_not_two_of_four():
+    sparsify = pruned(model := perceptron(), 0.5, 20, pattern="2:4")
+    model[0].weight.data = model[0].weight.data.abs().sort(1).values
+    assert sparsify.report().sparsity == 0.5 and not sparsify.report().reached
+
+
+@pytest.mark.parametrize("is_traced", [False, True])
+def test_two_of_four_runs_along_the_inputs_of_stacked_experts(is_traced):
+    model = mixtral("grouped_mm")
+    options = {"pattern": "2:4", "model": model, "example_inputs": text() if is_traced else None}
+    SparsityScheduler(AdaPG(model.parameters()), 0.5, 1, **options).step()
+    for stack in model.model.layers[0].mlp.experts.parameters():
+        assert (stack.reshape(-1, 4).count_nonzero(1) == 2).all()
+
+
+class Experts(nn.Module):
+    """Its inputs run along the stack's dimension 1, which only a pass can show."""
+
+    def __init__(self):
+        super().__init__()
+        self.first, self.stack = nn.Linear(8, 16), nn.Parameter(torch.randn(2, 16, 16))
+        self.last = nn.Linear(16, 2)
+
+    def forward(self, x):
+        return self.last((self.first(x) @ self.stack).sum(0))
+
+
+def test_a_stack_of_unknown_layout_needs_example_inputs():
+    optimizer = AdaPG((model := Experts()).parameters())
+    with pytest.warns(AdaPGWarning, match=r"stack \(2, 16, 16\).*example_inputs"):
+        SparsityScheduler(optimizer, 0.5, 1, pattern="2:4", model=model).step()
+    assert model.stack.all()
+    options = {"pattern": "2:4", "model": model, "example_inputs": torch.randn(3, 8)}
+    SparsityScheduler(optimizer, 0.5, 1, **options).step()
+    assert (model.stack.mT.reshape(-1, 4).count_nonzero(1) == 2).all()
