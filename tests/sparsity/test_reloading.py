@@ -79,6 +79,14 @@ def test_a_model_inside_another_gets_its_configuration_too():
     assert sizes_in(body.config) == (24, 4, 2) and body.layers[1].mlp.intermediate_size == 24
 
 
+def test_a_configuration_that_its_parts_have_copied_is_updated():
+    shape = {"d_model": 16, "d_kv": 4, "d_ff": 32, "num_layers": 2, "num_heads": 4}
+    model = transformers.T5Model(transformers.T5Config(vocab_size=50, **shape))
+    inputs = text() | {"decoder_input_ids": torch.randint(50, (4, 7))}
+    prune(model, inputs, 0.5, "filters")
+    assert compact(model, inputs).config.d_ff == 16
+
+
 def test_layers_of_unequal_widths_leave_the_configuration_as_it_was():
     model = language_model("llama")
     model.model.layers[0].mlp.down_proj.weight.data[:, :8] = 0
@@ -98,10 +106,20 @@ def test_load_compact_reads_what_save_pretrained_writes(name, tmp_path):
     model, inputs = build()
     prune(model.eval(), inputs, 0.5, "filters")
     small = compacted(name, model, inputs)
-    small.save_pretrained(tmp_path, save_original_format=name != "ViT")
+    small.save_pretrained(tmp_path)
     fresh = load_compact(build()[0].eval(), load_file(tmp_path / "model.safetensors"))
     assert repr(fresh) == repr(small) and fresh.num_parameters() == small.num_parameters()
     assert torch.equal(logits(fresh, inputs), logits(small, inputs))
+
+
+def test_the_names_of_an_old_checkpoint_are_understood():
+    """A BERT from the hub is saved with these again."""
+    model = ARCHITECTURES["BERT"]()[0]
+    old = {
+        name.replace("Norm.weight", "Norm.gamma").replace("Norm.bias", "Norm.beta"): value + 1
+        for name, value in model.state_dict().items()
+    }
+    assert_identical(load_compact(model, old).state_dict().values(), old.values())
 
 
 @pytest.mark.parametrize("name", ["ResNet-50", "ResNeXt", "MobileNetV2", "U-Net"])

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import warn
-from .._structure.configuration import update_configurations
+from .._structure.configuration import update_configurations, with_current_names
 from .._structure.couplings import Coupling, find_couplings
-from .._structure.layers import input_dim, is_layer, unwrapped
+from .._structure.layers import embeddings, input_dim, is_layer, unwrapped
 from .._structure.removal import without
 from .._structure.running import evaluating
 from .._structure.sizes import update_sizes
@@ -103,10 +103,11 @@ def load_compact(model: Model, state_dict: Mapping[str, Tensor]) -> Model:
             f"return them: got {type(state_dict).__name__}"
         )
     inner = unwrapped(model)
+    state_dict = with_current_names(inner, state_dict)
     own = inner.state_dict(keep_vars=True)
     tensors = {name: tensor for name, tensor in own.items() if isinstance(tensor, Tensor)}
     saved = {tensors[name]: value for name, value in state_dict.items() if name in tensors}
-    complete = {name: saved[t] for name, t in tensors.items() if t in saved} | dict(state_dict)
+    complete = {name: saved[t] for name, t in tensors.items() if t in saved} | state_dict
     _check_fit(own, complete)
 
     old_shapes = {t: t.shape for t, value in saved.items() if t.shape != value.shape}
@@ -125,7 +126,7 @@ def _check_fit(own: dict[str, Any], saved: dict[str, Any]) -> None:
         raise ValueError(
             f"the state is not of this model: it lacks {len(missing)} names, such as "
             f"{missing[:3]}, and has {len(unknown)} others, such as {unknown[:3]}. If "
-            "save_pretrained has renamed them, pass it save_original_format=False."
+            "save_pretrained has split or joined tensors, pass it save_original_format=False."
         )
     for name, tensor in own.items():
         if not isinstance(tensor, Tensor):
@@ -151,9 +152,10 @@ def _dead(coupling: Coupling) -> Tensor:
 
 def _zero_filters_left(model: nn.Module, small: nn.Module, reasons: dict[Tensor, str]) -> list[str]:
     left = []
+    shared = embeddings(model)  # An output layer that is tied to one has its row for padding.
     with evaluating(model), evaluating(small):  # In training, reading a weight can change it.
         for (name, layer), twin in zip(model.named_modules(), small.modules()):
-            if is_layer(twin):
+            if is_layer(twin) and shared.isdisjoint(layer.parameters()):
                 filters = cast("Tensor", twin.weight).detach().movedim(1 - input_dim(twin), 0)
                 count = int((~filters.flatten(1).any(1)).sum())
                 why = "shares them with weights that are not zero"

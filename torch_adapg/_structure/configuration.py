@@ -6,8 +6,10 @@ is built from the result has to compute what the copy does.
 
 import copy
 import re
+import sys
+from collections.abc import Mapping
 from contextlib import suppress
-from itertools import chain
+from itertools import chain, product
 from typing import Any
 
 import torch
@@ -39,8 +41,8 @@ def update_configurations(
     for name, own in owned.items():
         changes = {}
         for coupling, units in own.items():
-            entries = _entries(_configuration(model, coupling), coupling, int((~units).sum()))
-            changes[coupling] = entries
+            for configuration in _configurations(model, coupling)[:1]:
+                changes[coupling] = _entries(configuration, coupling, int((~units).sum()))
         if not _try_changes(small, name, changes, example_inputs):
             undescribed.append(small.get_submodule(name))
     return undescribed
@@ -51,7 +53,7 @@ def allowed_head_counts(model: nn.Module, coupling: Coupling) -> list[int] | Non
 
     Llama's refuses a number of heads that does not divide the hidden size.
     """
-    configuration = _configuration(model, coupling)
+    configuration = next(iter(_configurations(model, coupling)), None)
     if configuration is None or "head_dim" not in vars(configuration):
         return None
     saved, allowed = configuration.to_dict(), []
@@ -62,16 +64,31 @@ def allowed_head_counts(model: nn.Module, coupling: Coupling) -> list[int] | Non
     return [*allowed, len(coupling)]
 
 
+def with_current_names(model: nn.Module, state: Mapping[str, Any]) -> dict[str, Any]:
+    """From transformers 5 on, `save_pretrained` writes the names of older checkpoints."""
+    mapping = sys.modules.get("transformers.conversion_mapping")
+    if mapping is None or not _is_pretrained(model, ""):
+        return dict(state)
+    loading, own = sys.modules["transformers.core_model_loading"], set(model.state_dict())
+    conversions = mapping.get_model_conversion_mapping(model)
+    renamings = [each for each in conversions if isinstance(each, loading.WeightRenaming)]
+    return {
+        name if name in own else loading.rename_source_key(name, renamings, [])[0]: value
+        for name, value in state.items()
+    }
+
+
 def _is_pretrained(model: nn.Module, name: str) -> bool:
     module = model.get_submodule(name)
     return hasattr(type(module), "save_pretrained") and "config" in vars(module)
 
 
-def _configuration(model: nn.Module, coupling: Coupling) -> Any:
-    """That of the innermost module around the coupling that has one."""
+def _configurations(model: nn.Module, coupling: Coupling) -> list[Any]:
+    """That of the innermost module around the coupling, and the outer ones that it may copy."""
     modules = map(model.get_submodule, enclosing_names(coupling.name)[1:])
     candidates = (vars(module).get("config") for module in modules)
-    return next((each for each in candidates if hasattr(each, "from_dict")), None)
+    found = [each for each in candidates if hasattr(each, "from_dict")]
+    return [each for each in found if type(each) is type(found[0])]
 
 
 def _entries(configuration: Any, coupling: Coupling, kept: int) -> dict[str, Any]:
@@ -120,8 +137,9 @@ def _try_changes(
 
 def _apply(model: nn.Module, changes: dict[Coupling, dict[str, Any]]) -> None:
     for coupling, entries in changes.items():
-        configuration = _configuration(model, coupling)
-        for name, value in entries.items():
+        for configuration, (name, value) in product(
+            _configurations(model, coupling), entries.items()
+        ):
             if isinstance(value, list):
                 value = [new or old for new, old in zip(value, getattr(configuration, name))]
             setattr(configuration, name, value)

@@ -218,8 +218,10 @@ class Trace(TorchDispatchMode):
         """Runs of the rows of x meet the matrices of a stack. A unit is one place in each."""
         (x, stack, *_), (result,) = call.args, call.results
         incoming, (labels, source) = self._of(x).labels, self._of(stack)
-        if source is None or stack.ndim != 3 or any(varying(each) != {1} for each in incoming):
+        if source is None or stack.ndim != 3:
             return None
+        self.channels.fix([each for each in incoming if varying(each) != {1}], "is sent to experts")
+        incoming = [each for each in incoming if varying(each) == {1}]
         experts, read, made = ([e.flatten() for e in labels if varying(e) == {d}] for d in range(3))
         self.channels.fix(experts, "is picked by its position")
         self.channels.align([Operand(read, {0}), Operand([e.flatten() for e in incoming], {0})])
