@@ -55,11 +55,11 @@ docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
 
 # It redraws the manual's pictures. Some examples download Fashion-MNIST or a pretrained model.
-gallery: $(VENV)/.examples
+gallery: $(VENV)/.dev
 	set -e; for program in $$(grep -l __main__ examples/*.py | grep -v distributed); do \
 		$(BIN)/python $$program --output docs/gallery; done
 	$(BIN)/torchrun --standalone --nproc-per-node=2 examples/distributed_logistic_regression.py --output docs/gallery
-	rm docs/gallery/compact_model.pt
+	rm -r docs/gallery/compact_model.safetensors docs/gallery/small_model*
 
 wheel-check: $(VENV)/.dev
 	$(BIN)/python .ci/check_install.py
@@ -74,7 +74,7 @@ gpu:
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)
 
-# One stamp for each extra of setup.cfg, where `dev` includes two others.
+# One stamp for each extra of setup.cfg, where `dev` includes three others.
 # Installing also builds the kernels.
 $(VENV)/.%: setup.cfg setup.py $(KERNELS) | $(VENV)/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"

@@ -56,6 +56,7 @@ nav:
       - explanations/choice.md
       - explanations/algorithms.md
       - explanations/minibatch.md
+      - explanations/pruning.md
       - explanations/primal-dual.md
       - explanations/stopping.md
       - explanations/estimators.md

@@ -4,13 +4,14 @@ import time
 
 import torch
 from common import save
+from safetensors.torch import load_file, save_file
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 from tqdm import tqdm
 from training import load, training_arguments
 from transformers import AutoModelForImageClassification
 
-from torch_adapg import AdaPG, SparsityScheduler, compact
+from torch_adapg import AdaPG, SparsityScheduler, compact, load_compact
 
 
 @torch.no_grad()
@@ -49,10 +50,11 @@ def main() -> None:
     print(report := sparsify.report())
     save(report.plot().figure, args.output, "compact_pretrained")
 
-    # Its shapes are no longer those of the configuration, so the whole module is saved.
-    torch.save(compact(model, batch), path := args.output / "compact_model.pt")
+    path = args.output / "compact_model.safetensors"
+    save_file(compact(model, batch).state_dict(), path)
+    fresh = AutoModelForImageClassification.from_config(model.config).to(args.device)
     describe("dense", model, *test)
-    describe("reloaded", torch.load(path, weights_only=False), *test)
+    describe("reloaded", load_compact(fresh, load_file(path)), *test)
 
 
 if __name__ == "__main__":

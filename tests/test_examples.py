@@ -83,6 +83,7 @@ def test_every_example_is_listed():
         "fine_tune_transformer",
         "compact_pretrained",
         "linear_probe",
+        "ship_language_model",
     }
 
 
@@ -103,14 +104,20 @@ def test_resnet_loses_half_its_filters_and_little_accuracy(example):
     assert (none, dead) == (0, 50) and dense > 90 and sparse > dense - 4  # There are 297 images.
 
 
-@pytest.mark.slow
-def test_a_bfloat16_transformer_is_fine_tuned_under_the_trainer(example, tmp_path):
+def save_small_llama(folder, **options):
     letters = {letter: rank for rank, letter in enumerate(["?", *string.ascii_lowercase, " "])}
     tokenizer = tokenizers.Tokenizer(tokenizers.models.BPE(letters, [], unk_token="?"))
-    transformers.PreTrainedTokenizerFast(tokenizer_object=tokenizer).save_pretrained(tmp_path)
+    transformers.PreTrainedTokenizerFast(tokenizer_object=tokenizer).save_pretrained(folder)
     shape = {"hidden_size": 32, "intermediate_size": 64, "num_hidden_layers": 1}
-    config = transformers.LlamaConfig(vocab_size=len(letters), num_attention_heads=2, **shape)
-    transformers.LlamaForCausalLM(config).bfloat16().save_pretrained(tmp_path)
+    config = transformers.LlamaConfig(
+        vocab_size=len(letters), num_attention_heads=2, **shape, **options
+    )
+    transformers.LlamaForCausalLM(config).bfloat16().save_pretrained(folder)
+
+
+@pytest.mark.slow
+def test_a_bfloat16_transformer_is_fine_tuned_under_the_trainer(example, tmp_path):
+    save_small_llama(tmp_path)
     output = example("fine_tune_transformer", f"--model={tmp_path}", "--steps=100", "--l1=1e-3")
     figures = re.search(r"bfloat16: (\S+) before, (\S+) after.*changed: (\S+)%", output, re.DOTALL)
     before, after, changed = map(float, figures.groups())
@@ -126,7 +133,21 @@ def test_a_model_is_pruned_compacted_saved_and_reloaded(example, tmp_path):
     output = example("compact_pretrained", "--digits", f"--model={tmp_path}", "--epochs=6")
     pattern = r"Reached.*dense: (\S+)k parameters.*reloaded: (\S+)k parameters.*accuracy: (\S+)%"
     dense, small, accuracy = map(float, re.search(pattern, output, re.DOTALL).groups())
-    assert small < 0.35 * dense and accuracy > 80 and (tmp_path / "compact_model.pt").exists()
+    assert small < 0.35 * dense and accuracy > 80
+    assert (tmp_path / "compact_model.safetensors").exists()
+
+
+@pytest.mark.slow
+def test_a_language_model_is_shipped_with_no_training(example, tmp_path):
+    for library in ("torchao", "onnxscript", "onnxruntime"):
+        pytest.importorskip(library, reason="it comes with the extra `export`")
+    save_small_llama(tmp_path, initializer_range=0.2)
+    output = example("ship_language_model", f"--model={tmp_path}", "--tokens=1024", "--sparsity=.5")
+    before, after = (int(n.replace(",", "")) for n in re.findall(r"(\S+) parameters", output))
+    dense, reloaded, onnx, quantized = map(float, re.findall(r"loss (\S+)", output))
+    assert after < 0.6 * before and reloaded != dense
+    assert onnx == pytest.approx(reloaded, abs=0.0015)  # Three decimals are printed.
+    assert quantized == pytest.approx(reloaded, rel=0.01)
 
 
 @pytest.mark.slow

@@ -172,3 +172,11 @@ def test_a_copy_from_inference_mode_keeps_its_layout_and_can_be_trained():
     small(images).sum().backward()
     assert small[0].weight.grad.shape == (4, 3, 3, 3)
     assert small[0].weight.is_contiguous(memory_format=torch.channels_last)
+
+
+def test_it_works_under_autocast():
+    model = Wrapped(torch.relu)
+    with torch.autocast("cpu"):
+        model(INPUTS.bfloat16())
+        halved(model, INPUTS.bfloat16())
+        assert compact(model, INPUTS.bfloat16()).first.out_features == 4

@@ -283,9 +283,10 @@ def test_the_zeros_of_weights_that_are_loaded_before_the_first_step_stay(target)
     assert zeros_in(weights_of(model)) == round(max(target, 0.9) * 4232)
 
 
-def test_a_layer_that_starts_at_zero_is_trained():
+@pytest.mark.parametrize("initialize", [nn.init.zeros_, nn.init.eye_])
+def test_a_layer_that_starts_at_zero_or_as_an_identity_is_trained(initialize):
     model = perceptron()
-    model[4].weight.data.zero_()
+    initialize(model[4].weight)
     optimizer = AdaPG(model.parameters())
     train(model, optimizer, range(5), SparsityScheduler(optimizer, 0.5, 100))
-    assert model[4].weight.any()
+    assert model[4].weight.count_nonzero() > 100

@@ -31,7 +31,7 @@ class SparsityScheduler:
     From 5% to 60% of the run, the share rises along a cubic. The entries that go are those nearest
     to zero in the optimizer's metric, among all the tensors together. No layer is emptied. Call
     `attach` once, or `step` after each step of the optimizer. A prox may zero more entries.
-    The zeros that the weights have at the first step stay, unless a tensor has nothing else.
+    The zeros that the weights have at the first step stay, as after `prune`.
 
     Args:
         optimizer: An `AdaPG`.
@@ -202,8 +202,10 @@ class SparsityScheduler:
         self._has_held_zeros = True
         pruner = self._pruner
         for weight in self._targets.chosen():
-            zeros = pruner.values(weight) == 0
-            if zeros.any() and not zeros.all():  # A tensor of zeros has yet to be trained.
+            values = pruner.values(weight)
+            zeros = values == 0
+            # A tensor of zeros, or an identity, has yet to be trained.
+            if zeros.any() and _has_different_entries(values[~zeros]):
                 pruner.prune(weight, zeros)
         for coupling in self._targets.units() if self.pattern == "filters" else ():
             units = coupling.zero_units(pruner.values)
@@ -245,6 +247,10 @@ class SparsityScheduler:
             self._hook.remove()
         self._hook = None
         ATTACHED.discard(self)
+
+
+def _has_different_entries(vector: Tensor) -> bool:
+    return bool((vector != vector[:1]).any())
 
 
 def _names(optimizer: Optimizer) -> dict[Tensor, str]:

@@ -41,8 +41,9 @@ def evaluating(model: nn.Module) -> Iterator[None]:
         stack.enter_context(torch.random.fork_rng(list(gpus)))
         stack.enter_context(torch.compiler.set_stance("force_eager"))
         stack.enter_context(full_float32_precision())
-        for kind in ("cpu", "cuda"):
-            stack.enter_context(torch.autocast(kind, enabled=False))
+        # A cached cast of a weight would hide the weight from a dispatch mode.
+        stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
+        torch.set_autocast_cache_enabled(False)
         stack.callback(
             torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled()
         )

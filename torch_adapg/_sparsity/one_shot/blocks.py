@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import ParametrizationList
 
 from ..._compat import map_tensors
 from ..._structure.layers import enclosing_names
@@ -35,7 +36,8 @@ class Blocks:
     def __init__(self, model: nn.Module) -> None:
         self._lists: dict[str, list[nn.Module]] = {}
         for name, module in model.named_modules():
-            if isinstance(module, (nn.ModuleList, nn.Sequential)):
+            is_list = isinstance(module, (nn.ModuleList, nn.Sequential))
+            if is_list and not isinstance(module, ParametrizationList):
                 is_inner = any(outer in self._lists for outer in enclosing_names(name))
                 if not is_inner or len(set(map(type, module))) == 1:
                     self._lists[name] = [each for each in module if isinstance(each, nn.Module)]

@@ -33,7 +33,7 @@ class Survey(TorchDispatchMode):
     Attributes:
         order: The weights that take part in a product, by their first use.
         layouts: How each of them holds its matrices.
-        overlaps: For each, those that have been used by the time of its last use, by their last.
+        overlaps: For each, the latest weight that has been reached by the time of its last use.
         siblings: Those whose first input is that of the weight before them.
         samples: A sample of each one's first input in the first batch.
     """
@@ -45,7 +45,8 @@ class Survey(TorchDispatchMode):
         self.overlaps: dict[Tensor, Tensor] = {}
         self.siblings: set[Tensor] = set()
         self.samples: dict[Tensor, Tensor] = {}
-        self._model, self._weights = model, set(model.parameters())
+        self._model = model
+        self._weights = set(filter(torch.is_floating_point, model.parameters()))
         self._batches = 0
         self._seen: dict[Tensor, None] = {}  # In this batch, in order.
         self._last_inputs: Tensor | None = None

@@ -72,19 +72,22 @@ def prune(
         sparsity = 1 - rule.kept / rule.length
     model = _checked_model(model)
     batches = _checked_batches(data)
-    with torch.inference_mode(False), _unfrozen(model), TemporaryDirectory() as folder:
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        for kind in ("cpu", "cuda"):  # Autocast would multiply by copies of the weights.
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        stack.enter_context(_unfrozen(model))
+        stack.enter_context(evaluating(model))
+        stack.enter_context(torch.no_grad())
+        calibration = Calibration(model, batches, Path(stack.enter_context(TemporaryDirectory())))
         targets = Targets({p: name for name, p in model.named_parameters()}, params, model)
-        calibration = Calibration(model, batches, Path(folder))
-        try:
-            with torch.no_grad(), evaluating(model):
-                calibration.survey(targets.chosen())
-            _spare_unused(targets, calibration)
-            examine(rule, targets, sparsity, model, on_device_of(model, batches[0]))
-            _spare_unread(targets, calibration)
-        finally:
-            targets.channels.remove_hooks()
-        with torch.no_grad(), evaluating(model):
-            Sweep(calibration, targets, progress).run(rule, sparsity)
+        stack.callback(targets.channels.remove_hooks)
+
+        calibration.survey(targets.chosen())
+        _spare_unused(targets, calibration)
+        examine(rule, targets, sparsity, model, on_device_of(model, batches[0]))
+        _spare_unread(targets, calibration)
+        Sweep(calibration, targets, progress).run(rule, sparsity)
         return report_on(targets, rule, sparsity, Tensor.detach)
 
 
