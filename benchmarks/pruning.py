@@ -30,6 +30,7 @@ from .training.tasks import TASKS
 STEPS = {"llama": 600, "minilm": 300, "resnet18": 150, "dinov2": 150}
 TARGETS = {"90%": (0.9, None), "2:4": (0.5, "2:4")}
 HALVING = {"resnet18": 0.3, "dinov2": 0.5}  # These shares of the units halve the parameters.
+SAME_WIDTHS = {"multiple_of": 1}  # Torch-Pruning does not round them.
 # Torch-Pruning prunes at once: before the fine-tune, or after this share of its steps.
 ONE_SHOT = {"Torch-Pruning first": 0.0, "Torch-Pruning later": 1 / 3}
 # A peer gets the better of its variants. Magnitudes are ranked over all layers, or within each.
@@ -59,6 +60,7 @@ def train(run: Run, folder: Path, device: str) -> Outcome:
     elif target:
         sparsity, pattern = TARGETS.get(target) or (HALVING[run.task], target)
         options = {"pattern": pattern, "model": model, "example_inputs": example}
+        options |= SAME_WIDTHS if pattern == "filters" else {}
         SparsityScheduler(optimizer, sparsity, task.steps, **options).attach()
     fit(task, model, [optimizer], rows, is_tuned=method != "AdaPG")
     model = compact(model, example) if target == "filters" else model
@@ -108,7 +110,7 @@ def sizes_and_latencies(args: Any, name: str) -> list[list[str]]:
     begin(0)
     inputs = rows_of(name, args.data)[0][0][: TASKS[name].batch].to(args.device)
     dense, masked, theirs = (TASKS[name].model().to(args.device).eval() for _ in range(3))
-    options = {"pattern": "filters", "model": masked, "example_inputs": inputs}
+    options = {"pattern": "filters", "model": masked, "example_inputs": inputs} | SAME_WIDTHS
     SparsityScheduler(AdaPG(masked.parameters()), HALVING[name], 1, **options).step()
     models = dense, compact(masked, inputs), by_torch_pruning(name, theirs, (inputs,))
     with torch.no_grad():

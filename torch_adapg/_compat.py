@@ -125,7 +125,7 @@ def memory_owner(x: Tensor) -> Tensor:
 
 
 def map_tensors(function: Callable[[Tensor], Tensor], tree: Any) -> Any:
-    """Nested containers, with a function applied to each tensor. It was tested on 2.11 and 2.14."""
+    """Nested containers, with a function applied to each tensor. It was tested on torch 2.14."""
     return tree_map_only(Tensor, function, tree)
 
 
