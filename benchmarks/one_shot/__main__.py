@@ -21,7 +21,7 @@ from ..report import arguments, print_machine, print_table, seconds, side_by_sid
 from ..training.loop import evaluate, fit, rows_of
 from ..training.tasks import TASKS
 from . import language
-from .peers import IMPORTANCES, by_sparsegpt, by_torch_pruning
+from .peers import IMPORTANCES, by_sparsegpt, by_torch_pruning, prepare_for_torch_pruning
 
 TARGETS = {"50%": (0.5, None), "60%": (0.6, None), "2:4": (0.5, "2:4")}
 TEXTS = "WikiText-2", "Python's manual"
@@ -43,7 +43,7 @@ def language_task(args: Any, name: str) -> tuple[Any, list[Tensor], list[languag
 
 
 def sparse_rows(args: Any) -> Iterator[list[str]]:
-    for name in args.models:
+    for name in filter(language.MODELS.__contains__, args.models):
         dense, calibration, (same_text, other_text) = language_task(args, name)
         for label in args.targets:
             figures = []
@@ -73,24 +73,21 @@ def filter_row(
     calibration: list[Tensor],
     harm: Callable[[nn.Module], float],
     loss: Callable[[nn.Module, int], Tensor],
+    peer_head_share: float = 0.0,
 ) -> list[str]:
-    """Torch-Pruning gets the better of its importances. Taylor's needs each batch's `loss`."""
+    """Taylor's importance takes the gradient of each calibration batch's `loss`."""
     pruned = copy.deepcopy(dense)
     time = seconds(partial(prune, pruned, calibration, FILTER_SHARE, "filters"))
     small, figures = reloaded_figures(dense, pruned, calibration[0])
-    harms = {}
+    harms = [harm(small)]
     for importance in IMPORTANCES:
         model = copy.deepcopy(dense)
-
-        def backward(model: nn.Module = model) -> None:
-            for index in range(len(calibration)):
-                loss(model, index).backward()
-
-        by_torch_pruning(model, calibration[0][:1], FILTER_SHARE, importance, backward)
-        harms[importance] = harm(model)
-    ours, best = harm(small), min(harms, key=harms.__getitem__)
-    comparison = f"{ours:.3g} / {harms[best]:.3g} = {ours / harms[best]:.2f} ({best})"
-    return [name, comparison, f"{time:.0f}", *figures]
+        prepare_for_torch_pruning(model)
+        for index in range(len(calibration)) if importance == "Taylor" else ():
+            loss(model, index).backward()
+        by_torch_pruning(model, calibration[0][:1], (FILTER_SHARE, peer_head_share), importance)
+        harms.append(harm(model))
+    return [name, *(f"{each:.3g}" for each in harms), f"{time:.0f}", *figures]
 
 
 def language_filter_row(args: Any, name: str) -> list[str]:
@@ -99,7 +96,12 @@ def language_filter_row(args: Any, name: str) -> list[str]:
     def loss(model: Any, index: int) -> Tensor:
         return model(calibration[index], labels=calibration[index]).loss
 
-    return filter_row(f"{name}, loss", dense, calibration, lambda model: judge(model)[0], loss)
+    def harm(model: nn.Module) -> float:
+        return judge(model)[0]
+
+    # GPT-2's queries, keys and values are one layer, so there Torch-Pruning keeps all heads.
+    head_share = 0.0 if dense.config.model_type == "gpt2" else FILTER_SHARE
+    return filter_row(f"{name}, loss", dense, calibration, harm, loss, head_share)
 
 
 def resnet_filter_row(args: Any) -> list[str]:
@@ -122,13 +124,18 @@ def resnet_filter_row(args: Any) -> list[str]:
 
 
 def filter_rows(args: Any) -> Iterator[list[str]]:
-    yield resnet_filter_row(args)
     for name in args.models:
-        yield language_filter_row(args, name)
+        yield (
+            language_filter_row(args, name) if name in language.MODELS else resnet_filter_row(args)
+        )
 
 
 def main() -> None:
-    parser, parts, models = arguments(__doc__), ["sparse", "filters"], [*language.MODELS]
+    parser, parts, models = (
+        arguments(__doc__),
+        ["sparse", "filters"],
+        [*language.MODELS, "ResNet-18"],
+    )
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--models", nargs="+", choices=models, default=models)
     parser.add_argument("--targets", nargs="+", choices=[*TARGETS], default=[*TARGETS])
@@ -141,7 +148,7 @@ def main() -> None:
         header = ["prune / SparseGPT", "rise in loss", "KL", "KL on the other text", "seconds"]
         print_table(header, sparse_rows(args))
     if "filters" in args.parts:
-        header = ["model, harm", "prune / Torch-Pruning", "seconds", "parameters", "speed-up"]
+        header = ["model, harm", "prune", *IMPORTANCES, "seconds", "parameters", "speed-up"]
         print_table(header, filter_rows(args))
 
 

@@ -2,7 +2,7 @@
 
 import importlib.metadata
 import runpy
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -72,34 +72,44 @@ IMPORTANCES = {
 
 
 def by_torch_pruning(
-    model: nn.Module, example: Tensor, share: float, importance: str, backward: Callable[[], None]
+    model: nn.Module, example: Tensor, shares: tuple[float, float], importance: str
 ) -> None:
-    """`backward` leaves the gradients that Taylor's importance needs.
+    """It cuts these shares of the channels and of the heads. Taylor's importance needs gradients.
 
-    In a language model it cuts only the MLP's units, which leaves it a larger model than ours.
+    A language model's residual stream keeps its width, as it does under `prune`.
     """
-    _replace_conv1d_by_linear(model)
+    share, head_share = shares
     layers = {n: m for n, m in model.named_modules() if isinstance(m, (nn.Linear, nn.Conv2d))}
-    spared = [[*layers.values()][-1]]
+    spared, heads = [[*layers.values()][-1]], {}
     if hasattr(model, "generate"):
+        config = model.config
+        config.use_cache = False
+        for name, layer in layers.items():
+            if head_share and name.endswith(("q_proj", "k_proj", "v_proj")):
+                heads[layer] = layer.out_features // config.head_dim
         widening = "mlp.c_fc", "mlp.gate_proj", "mlp.up_proj"
-        spared = [layer for name, layer in layers.items() if not name.endswith(widening)]
-        model.config.use_cache = False
-    pruner = torch_pruning.pruner.BasePruner(
+        spared = [m for n, m in layers.items() if not (n.endswith(widening) or m in heads)]
+    torch_pruning.pruner.BasePruner(
         model,
         example,
         IMPORTANCES[importance](),
         pruning_ratio=share,
         ignored_layers=spared,
+        num_heads=heads,
+        prune_num_heads=True,
+        prune_head_dims=False,
+        head_pruning_ratio=head_share,
         output_transform=lambda output: getattr(output, "logits", output),
-    )
-    if importance == "Taylor":
-        backward()
-    pruner.step()
+    ).step()
+    for module in model.modules():
+        if hasattr(module, "num_key_value_groups"):
+            module.num_key_value_groups = module.q_proj.out_features // module.k_proj.out_features
 
 
-def _replace_conv1d_by_linear(model: nn.Module) -> None:
-    """Torch-Pruning does not know GPT-2's layer."""
+def prepare_for_torch_pruning(model: Any) -> None:
+    """It does not know GPT-2's layer, and finds grouped queries only in unfused attention."""
+    if hasattr(model, "set_attn_implementation"):
+        model.set_attn_implementation("eager")
     for name, layer in [*model.named_modules()]:
         if isinstance(layer, Conv1D):
             linear = nn.Linear(*layer.weight.shape, device=layer.weight.device)

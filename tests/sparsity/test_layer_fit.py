@@ -147,3 +147,25 @@ def test_the_rule_gives_each_row_what_it_gives_a_number():
     expected = [next_step_size(*numbers, pair, pair) for numbers in rows.T.tolist()]
     found = next_step_size(step, previous, curvature, lipschitz, pair, pair)
     assert found.tolist() == pytest.approx(expected, rel=1e-14)
+
+
+class TwoHeads(nn.Module):
+    """Each head writes half of a stream, of which the output takes the first's far more."""
+
+    def __init__(self):
+        super().__init__()
+        self.q, self.k, self.v, self.o = (nn.Linear(8, 8, bias=False) for _ in range(4))
+        self.o.weight.data = torch.tensor([0.1] * 4 + [10.0] * 4).diag()
+
+    def forward(self, x):
+        layers = self.q, self.k, self.v
+        q, k, v = (layer(x).unflatten(-1, (-1, 4)).transpose(1, 2) for layer in layers)
+        stream = self.o(((q @ k.mT).softmax(-1) @ v).transpose(1, 2).flatten(2))
+        return stream * torch.tensor([100.0] * 4 + [0.01] * 4)
+
+
+def test_a_head_is_kept_for_its_effect_on_the_outputs_and_not_for_its_size():
+    model = TwoHeads()
+    prune(model, torch.randn(40, 60, 8), 0.5, "filters")
+    assert model.v.weight.any(1).tolist() == [True] * 4 + [False] * 4
+    assert all(parameter.grad is None for parameter in model.parameters())

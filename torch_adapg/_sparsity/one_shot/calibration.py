@@ -13,11 +13,13 @@ import torch
 from torch import Tensor, nn
 
 from ..._structure.couplings import Coupling, Member
+from ..._structure.layers import is_layer, owners
 from ..._structure.running import call
 from .blocks import Blocks, Memory
 from .layer_fit import Moments
 from .passes import Finished, Probe, Survey, Use, on_device_of
 from .products import MatrixProduct
+from .sensitivity import sensitivities
 
 
 class Calibration:
@@ -55,6 +57,25 @@ class Calibration:
     def readers(self, coupling: Coupling) -> list[Member]:
         """The weights that have these units as their inputs, of those that the data reaches."""
         return [each for each in coupling.members if each.reads and each.tensor in self.layouts]
+
+    def sensitivities(self, couplings: Collection[Coupling]) -> dict[Coupling, Tensor]:
+        """Those of the units that one layer reads, where a backward pass can give them."""
+        owner, layers, readers = owners(self._model), {}, {}
+        for coupling in couplings:
+            first, *others = self.readers(coupling)
+            if not others and is_layer(owner[first.tensor]):
+                layers[coupling] = owner[first.tensor]
+                readers[owner[first.tensor]] = first
+        found: dict[nn.Module, Tensor] = {}
+        # A model for inference need not be differentiable, or take a part of a batch.
+        with suppress(RuntimeError, ValueError, IndexError):
+            found = sensitivities(self._model, self._batches, readers) if readers else {}
+        usable = {layer for layer, each in found.items() if each.isfinite().all() and each.any()}
+        return {
+            coupling: found[layer]
+            for coupling, layer in layers.items()
+            if layer in usable and len(found[layer]) == len(coupling)
+        }
 
     def moments(self, weights: Collection[Tensor]) -> dict[Tensor, Moments]:
         """Those of each weight's inputs in the model as it has been pruned so far."""

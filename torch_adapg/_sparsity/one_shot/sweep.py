@@ -45,6 +45,8 @@ class Sweep:
         for coupling in filter(counts.get, counts):
             for member in self._calibration.readers(coupling):
                 reads.setdefault(member.tensor, []).append((coupling, member))
+        heads = [each for each, count in counts.items() if count and each.are_heads]
+        sensitivities = self._calibration.sensitivities(heads)
         going: dict[Coupling, Tensor] = {}
         for stage in self._stages(reads):
             undecided = {c: None for weight in stage for c, _ in reads[weight] if c not in going}
@@ -58,7 +60,9 @@ class Sweep:
                     if coupling in going:
                         fit.drop(self._columns(member)[going[coupling]].flatten())
             for coupling in undecided:
-                going[coupling] = self._drop_cheapest(coupling, counts[coupling], fits)
+                going[coupling] = self._drop_cheapest(
+                    coupling, counts[coupling], fits, sensitivities.get(coupling)
+                )
             for weight in stage:
                 self._keep(weight, fits[weight].solve())
         self._calibration.commit()
@@ -67,16 +71,28 @@ class Sweep:
                 member.tensor.masked_fill_(member.entries(units), 0)
 
     def _drop_cheapest(
-        self, coupling: Coupling, count: int, fits: dict[Tensor, LayerFit]
+        self,
+        coupling: Coupling,
+        count: int,
+        fits: dict[Tensor, LayerFit],
+        sensitivity: Tensor | None,
     ) -> Tensor:
         """A mask of the units that have been dropped from the fits of all their readers."""
         readers = [
             (fits[each.tensor], self._columns(each)) for each in self._calibration.readers(coupling)
         ]
         going = torch.zeros(len(coupling), dtype=torch.bool, device="cpu")
+        # A reader's errors count as shares of its outputs. A head's start at its sensitivity, and
+        # rise when a head that could have replaced it goes.
+        factors = [1 / fit.output_energy.cpu() for fit, _ in readers]
+        if sensitivity is not None:
+            factors = [sensitivity / fit.costs(columns).cpu() for fit, columns in readers]
         rounds = min(ROUNDS, count)
         for done in range(1, rounds + 1):
-            shares = [(fit.costs(columns) / fit.output_energy).cpu() for fit, columns in readers]
+            shares = [
+                factor * fit.costs(columns).cpu()
+                for factor, (fit, columns) in zip(factors, readers)
+            ]
             costs = torch.stack(shares).nan_to_num(0, 0).sum(0).masked_fill(going, torch.inf)
             units = costs.argsort(stable=True)[: count * done // rounds - int(going.sum())]
             going[units] = True
