@@ -26,7 +26,10 @@ TOKENS = 2048  # Samples are taken until they have so many.
 def sensitivities(
     model: nn.Module, batches: Sequence[Any], readers: dict[nn.Module, Member]
 ) -> dict[nn.Module, Tensor]:
-    """For the units that each layer reads, the Fisher information of a factor on each."""
+    """For the units that each layer reads, Σ |∂loss/∂factor| over a factor for each token.
+
+    A sum of squares would hang on a few tokens, and so on the draw of the labels.
+    """
     totals = {layer: torch.zeros(len(each.places), device="cpu") for layer, each in readers.items()}
     tokens = dict.fromkeys(readers, 0)
     # The gradient is taken of this alone, so that none is computed for the weights.
@@ -38,7 +41,7 @@ def sensitivities(
         def add(gradient: Tensor) -> None:
             effects = gradient.float() * values.float()
             rows = effects.movedim(1 if isinstance(layer, CONVOLUTIONS) else -1, -1).flatten(0, -2)
-            totals[layer] += rows[:, readers[layer].places].sum(2).square().sum(0).cpu()
+            totals[layer] += rows[:, readers[layer].places].sum(2).abs().sum(0).cpu()
             tokens[layer] += len(rows)
 
         watched.register_hook(add)
