@@ -14,7 +14,7 @@ from ..blocks import list_block, unbound
 from ..constants import constants, uploaded
 from .operands import Check, Number, Operands, Sample
 
-WIDTH = 256  # A packed block has rows of so many entries.
+WIDTH = 128  # A packed block has rows of so many entries. Longer ones pad the state too much.
 PACKS = ("cpu", "cuda", "xpu")  # These devices have true views, and `segment_reduce`.
 # Where launches cannot be few anyway, a tensor that fills this much of a block is not copied.
 ALONE_SHARE = 1 / 32
