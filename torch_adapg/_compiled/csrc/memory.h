@@ -9,7 +9,7 @@
 #include <emmintrin.h>
 #endif
 
-constexpr size_t CACHE_LINE = 64, PREFETCH_AHEAD = 2048;  // Both are in bytes.
+constexpr size_t CACHE_LINE = 64, PREFETCH_AHEAD = 1024;  // Both are in bytes.
 // A smaller copy may still be in cache at the next step.
 constexpr size_t STREAMED_BYTES = 1 << 20;
 

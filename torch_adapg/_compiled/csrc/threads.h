@@ -19,8 +19,10 @@ inline Instructions instructions = Instructions::baseline;
 #if defined(__GNUC__) && defined(__x86_64__)
 constexpr bool CHOOSES_INSTRUCTIONS = true;
 
+// Torch's own AVX-512 needs these four too. Without `bw`, 16-bit numbers fill only half a vector.
 template <class Work>
-__attribute__((target("avx512f"), flatten)) void with_avx512(const Work& work) {
+__attribute__((target("avx512f,avx512bw,avx512dq,avx512vl"), flatten)) void with_avx512(
+    const Work& work) {
   work();
 }
 
