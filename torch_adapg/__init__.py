@@ -5,7 +5,7 @@ from ._checkpoint.conversion import convert_checkpoint
 from ._checkpoint.moved_classes import keep_loadable as _keep_loadable
 from ._config import show_config
 from ._errors import AdaPGWarning, NonFiniteError
-from ._minimize import Result, minimize
+from ._minimize import minimize
 from ._optim.adaama import AdaAMA
 from ._optim.adapg import AdaPG
 from ._optim.primal_dual import PrimalDual
@@ -15,6 +15,7 @@ from ._solve import solve
 from ._sparsity.compact import compact, load_compact
 from ._sparsity.one_shot.prune import prune
 from ._sparsity.scheduler import SparsityScheduler
+from ._termination.result import Result
 from ._version import __version__ as __version__
 from ._weight_groups import weight_groups
 

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._minimize import Result, minimize
+from ._minimize import minimize
 from ._optim.adapg import AdaPG
 from ._optim.base import ProximalOptimizer
 from ._optim.options import check_dtype
 from ._optim.primal_dual import PrimalDual
+from ._termination.result import Result
 from ._validation import as_floating
 from .operators import Function, Stack
 from .operators._joint_map import is_function

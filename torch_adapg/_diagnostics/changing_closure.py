@@ -9,11 +9,11 @@ from typing import NamedTuple
 from .._distributed import GlobalSums
 from .._kernels.blocks import blocks, dot, flat
 from .._problem import Evaluation, Problem, Report, measure
+from .._rounding import BEYOND_ROUNDING
 
 KINKS = "kinks"  # This is the topic of the warning that a fixed closure does not look smooth.
 COLLAPSED = "collapse"  # This is the topic of the warning that the step size has collapsed.
 CHANGE_WEIGHT = 0.25  # The newest ‖d‖ has this weight in its running average.
-POINT_ROUNDINGS = 100.0  # A change of ∇f that so many roundings of x would explain is no evidence.
 GRADIENT_ROUNDINGS = 1e3  # A change of ∇f under this many roundings of its peak is no evidence.
 BRAKING = 0.5  # Above this γL, the rule holds the step size back.
 FADED = 0.1  # An average ‖d‖ under this share of its peak shows that short steps did help.
@@ -80,7 +80,7 @@ class ClosureCheck:
             self.first_step_size, self.steps, self.noisy_steps, self.peak_change = step, 0, 0, 0.0
 
         beyond_rounding = change > GRADIENT_ROUNDINGS * secant.eps * self.peak_gradient and (
-            secant.s_norm == 0 or change * self.peak_step_size > POINT_ROUNDINGS * rounding
+            secant.s_norm == 0 or change * self.peak_step_size > BEYOND_ROUNDING * rounding
         )
         self.steps += 1
         self.noisy_steps += beyond_rounding and step * change > BRAKING * secant.s_norm
@@ -99,7 +99,7 @@ class ClosureCheck:
             if not again.groups or not (secant := measure(problem, again)).finite:
                 return Difference()
         longest = max(self.peak_step_size, step_size)
-        explained = POINT_ROUNDINGS * secant.eps * secant.point_norm / longest
+        explained = BEYOND_ROUNDING * secant.eps * secant.point_norm / longest
         return Difference(secant.d_norm, secant.gradient_norm, explained)
 
     def is_another_batch(self, difference: Difference) -> bool:
@@ -126,7 +126,7 @@ def loss_has_changed(problem: Problem, here: Evaluation, stored_loss: float, pea
     for share, slopes in _slopes(here):
         totals.add(0, share, slopes)
     slopes, (loss, _) = totals.read()
-    margin = REAL_CHANGE * abs(stored_loss) + POINT_ROUNDINGS * here.precision.eps * peak
+    margin = REAL_CHANGE * abs(stored_loss) + BEYOND_ROUNDING * here.precision.eps * peak
     rise = loss - stored_loss
     if not math.isfinite(rise) or min(slopes) - margin <= rise <= max(slopes) + margin:
         return False

@@ -5,13 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from .._rounding import BEYOND_ROUNDING
 from ..prox import Joint, Operator
 from .ranks import Ranks
 from .sharding import flat_shards
 
 SCALES = 1e-6, 1.0, 1e6  # A threshold or a radius shows only on input of about its own size.
 SHAPES = (24,), (4, 6), (4, 3, 2)  # A function may spare biases, or act on filters.
-ROUNDINGS = 100.0
 
 
 def check_prox(g: Operator, parameters: list[Tensor], ranks: Ranks | None = None) -> None:
@@ -48,7 +48,7 @@ def _splits(g: Operator, like: Tensor, entries: int) -> bool:
     for scale in SCALES:
         x = scale * draws.to(like.device)
         pieces = torch.cat([g.prox(piece, 1.0) for piece in x.tensor_split([1, len(x) // 3])])
-        allowed = ROUNDINGS * torch.finfo(x.dtype).eps * (x.abs() + pieces.abs())
+        allowed = BEYOND_ROUNDING * torch.finfo(x.dtype).eps * (x.abs() + pieces.abs())
         for shaped in (x, *(x.view(rows, *shape) for shape in SHAPES)):
             if ((g.prox(shaped, 1.0).reshape(-1) - pieces).abs() > allowed).any():
                 return False

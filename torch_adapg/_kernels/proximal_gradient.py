@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import _compiled as compiled
 from .._compat import foreach
+from .._rounding import SUM_ERROR
 from ..prox import Operator
 from ..prox._arithmetic import limit_magnitude
 from ..prox._forms import Balls, Form, Shrinkage
@@ -16,7 +17,6 @@ from .blocks import Tensors, Terms, blocks, dot, flat
 from .gpu import plain as triton_form
 
 Scale = Tensor | float  # It is one number for a tensor, or one for each entry.
-ROUNDINGS = 8.0  # A prox may leave so many roundings of a point in its result.
 
 
 class Operands(NamedTuple):
@@ -174,12 +174,12 @@ def refined_residual(
     if compiled.takes(residual, stepped, again, step, long_step):
         result = torch.empty_like(residual)
         compiled.loops.refined_residual(
-            result, residual, stepped, again, step, long_step, ROUNDINGS
+            result, residual, stepped, again, step, long_step, 2 * SUM_ERROR
         )
         return result
     correction = (stepped - again).div_(long_step).nan_to_num_(0.0, 0.0, 0.0)
     eps = torch.finfo(stepped.dtype).eps
-    rounding = stepped.abs().div_(step).add_(residual.abs()).mul_(ROUNDINGS * eps)
+    rounding = stepped.abs().div_(step).add_(residual.abs()).mul_(2 * SUM_ERROR * eps)
     return residual + limit_magnitude(correction, rounding)
 
 

@@ -15,13 +15,14 @@ from .._kernels.blocks import dot
 from .._problem import Closure, Neighbourhood, measure
 from .._rule import Schedule
 from .._run import FixedRun, copy_record
-from .._termination.optimality_check import Optimality, Thresholds
+from .._termination.optimality import Optimality, Thresholds
 from ..operators import Stack
 from ..operators._linear_map import LinearMap
 from ..prox import Operator
+from . import dual_check
 from .base import ProximalOptimizer
 from .dual import DualBuffers, DualProblem, Stacked, Term, by_function, smooth_value
-from .dual_check import check_dual_optimality, duality_gap, looks_infeasible
+from .dual_check import duality_gap, looks_infeasible
 from .monitor import Monitor
 from .options import (
     DEFAULT_Q,
@@ -247,7 +248,7 @@ class AdaAMA(ProximalOptimizer[FixedRun]):
             points, _, loss = primal = problem.primal[here]
             problem.solve_subproblem = partial(solve_subproblem, closure)
             near = Neighbourhood(problem, here, status.step_size, seed=status.iteration)
-            return check_dual_optimality(problem.terms, primal, near, objective, thresholds)
+            return dual_check.check(problem.terms, primal, near, objective, thresholds)
         finally:
             stored.assign(duals)
             for term, x in zip(problem.terms, points):

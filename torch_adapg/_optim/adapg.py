@@ -26,7 +26,7 @@ from .._methods.shared.moves import STAGING_LIMIT
 from .._problem import NO_OPTIONS, Closure, Evaluation
 from .._rule import Schedule
 from .._run import FixedRun, MiniBatchRun, Run, copy_record, new_run
-from .._termination.optimality_check import Optimality, Thresholds
+from .._termination.optimality import Fault, Optimality, Thresholds
 from . import choice, device_numbers
 from .base import ProximalOptimizer
 from .fixed_objective import FixedObjectiveOptimizer
@@ -457,6 +457,9 @@ class AdaPG(ProximalOptimizer[Run]):
         self, closure: Closure | None, objective: float, thresholds: Thresholds
     ) -> Optimality:
         return self._on_fixed_objective(closure, self._run, True).optimality(objective, thresholds)
+
+    def _diagnose(self, closure: Closure | None) -> Fault | None:
+        return self._on_fixed_objective(closure, self._run, called=True).diagnosis()
 
     def _has_changed(self, closure: Closure | None) -> bool:
         optimizer = self._on_fixed_objective(closure, self._run, called=True)

@@ -29,7 +29,7 @@ from .._methods.protocol import Method
 from .._problem import Closure, Settings
 from .._rule import Schedule, checked_pair
 from .._run import FixedRun, Run, new_run, run_from, saved_run
-from .._termination.optimality_check import Optimality, Thresholds
+from .._termination.optimality import Fault, Optimality, Thresholds
 from ..prox import Operator
 from ..prox._foreign import Zero, as_operator
 from .fused import require_fused, why_not_fused
@@ -47,7 +47,6 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
     """
 
     _name: ClassVar[str]
-    _monitor_class: ClassVar[type[Monitor]] = Monitor
     # These are the masks of the entries that are held at zero, if the optimizer can do that.
     _pruned: dict[Tensor, Tensor] | None = None
     _capturable = False
@@ -237,6 +236,10 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
         """Whether the parameters solve the problem, from fresh evaluations."""
         raise NotImplementedError
 
+    def _diagnose(self, closure: Closure | None) -> Fault | None:
+        """What is wrong with f, after a run has failed."""
+        return None
+
     def _has_changed(self, closure: Closure | None) -> bool:
         """Whether f is no longer what it was at the stored point."""
         raise NotImplementedError
@@ -246,14 +249,23 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
 
     def _monitor(self, closure: Closure | None) -> Monitor:
         self._distributed.look_for_zero()
-        return self._monitor_class(
+        return Monitor(
             run=lambda: cast("FixedRun", self._run),
+            step=partial(self._step_afresh, closure),
             reset=self.reset,
             dtypes=lambda: {p.dtype for p in self._parameters() if self._optimizes(p)},
             objective=partial(self._call, self._objective, closure),
             check_optimality=partial(self._call, self._check_optimality, closure),
+            diagnose=partial(self._call, self._diagnose, closure),
             has_changed=partial(self._call, self._has_changed, closure),
         )
+
+    def _step_afresh(self, closure: Closure | None) -> None:
+        if closure is not None:  # It may have no `zero_grad` of its own.
+            for parameter in self._parameters():
+                if parameter.requires_grad:
+                    parameter.grad = None
+        self.step(closure)
 
     def _call(self, work: Callable[..., Any], *arguments: Any) -> Any:
         """Runs a method that passes over tensors: without autograd, and as `fused` asks."""

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from .._kernels.blocks import dot
 from .._problem import Neighbourhood
-from .._termination.optimality_check import VIOLATION, Optimality, OptimalityCheck, Thresholds
+from .._rounding import BEYOND_ROUNDING
+from .._termination.optimality import VIOLATION, Optimality, Thresholds
+from .._termination.optimality_check import OptimalityCheck
 from ..prox import Conjugate
 from .dual import DualProblem, Primal, Term, by_function
 
-ROUNDINGS = 100.0  # An Ax this small beside its cause in y is zero.
 CANCELLED = 0.02  # An Aᵀy under this share of its terms is the start of Farkas' certificate.
 FAR_STEPS = 1e5  # With rows of one size, the dual must rise for so many more steps.
 ROW_DRAWS = 8  # The norms of the rows of A are estimated from so many random vectors.
@@ -27,7 +28,7 @@ def duality_gap(terms: list[Term], duals: list[Tensor], images: list[Tensor]) ->
     return max(0.0, sum(gap.item() for gap in gaps))
 
 
-def check_dual_optimality(
+def check(
     terms: list[Term], primal: Primal, near: Neighbourhood, objective: float, thresholds: Thresholds
 ) -> Optimality:
     duals, images = near.parts(near.point), near.parts(-near.gradient)
@@ -38,7 +39,7 @@ def check_dual_optimality(
         (near.gradient * roots).abs().square(),
         (near.point / roots).abs().square(),
     )
-    vanished = image_size <= (ROUNDINGS * near.precision.eps) ** 2 * dual_size
+    vanished = image_size <= (BEYOND_ROUNDING * near.precision.eps) ** 2 * dual_size
     if math.isnan(objective):
         objective = max(coupling, 0.0 if primal.psi1 is None else abs(float(primal.psi1)))
     enough = thresholds.objective * abs(objective)
@@ -55,7 +56,7 @@ def check_dual_optimality(
         return Optimality(False, error)
     if certified and error <= enough:
         return Optimality(True, error)
-    return OptimalityCheck(near, math.nan, objective).optimality(thresholds)
+    return OptimalityCheck(near, math.nan, objective).check(thresholds)
 
 
 def looks_infeasible(
@@ -122,7 +123,7 @@ def _violation(
 def _is_rounding(near: Neighbourhood, primal: Primal, terms: list[Term], residual: Tensor) -> bool:
     """Whether rounding x explains the residual: all that can be asked if the optimum is zero."""
     rows = near.flat([_row_terms(term, x) for term, x in zip(terms, primal.points)])
-    return not near.sums(residual.abs() > ROUNDINGS * near.precision.eps * rows)[0]
+    return not near.sums(residual.abs() > BEYOND_ROUNDING * near.precision.eps * rows)[0]
 
 
 def _row_terms(term: Term, x: Tensor) -> Tensor:

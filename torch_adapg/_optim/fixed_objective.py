@@ -1,6 +1,8 @@
 """AdaPG on a fixed objective: its state, its options, its step, and what `minimize` asks of it."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -19,7 +21,9 @@ from .._kernels.masking import masked
 from .._methods import choose_method
 from .._problem import Closure, Evaluation, LastEvaluation, Neighbourhood, Status, measure
 from .._run import FixedRun
-from .._termination.optimality_check import Optimality, OptimalityCheck, Thresholds
+from .._termination.diagnosis import fault_of_f, has_no_minimum
+from .._termination.optimality import Fault, Optimality, Thresholds
+from .._termination.optimality_check import OptimalityCheck
 from .options import is_penalized
 from .primal import PrimalProblem
 
@@ -149,15 +153,31 @@ class FixedObjectiveOptimizer(FixedProblem):
         return totals.read()[0][0] + (0.0 if evaluate else status.loss)
 
     def optimality(self, objective: float, thresholds: Thresholds) -> Optimality:
+        with self._neighbourhood() as (near, loss):
+            if near is None:
+                return Optimality(False, math.inf)
+            return OptimalityCheck(near, loss, objective).check(thresholds)
+
+    def diagnosis(self) -> Fault | None:
+        with self._neighbourhood() as (near, loss):
+            if near is None:
+                return None
+            return "no minimum" if has_no_minimum(near) else fault_of_f(near, loss)
+
+    @contextmanager
+    def _neighbourhood(self) -> Iterator[tuple[Neighbourhood | None, float]]:
+        """That of a fresh evaluation, and its loss. `None` if it is not finite, or cannot move."""
         status = self.run.method.status
         try:
             here = self.run.method.in_metric(self.probe())
-            if not any(group.lr for group in here.groups):
-                return Optimality(False, math.inf)
-            if not (secant := measure(self, here, compare=False)).finite:
-                return Optimality(False, math.inf)
-            near = Neighbourhood(self, here, status.step_size, seed=status.iteration)
-            return OptimalityCheck(near, secant.known_loss, objective).optimality(thresholds)
+            can_move = any(group.lr for group in here.groups)
+            if can_move and (secant := measure(self, here, compare=False)).finite:
+                yield (
+                    Neighbourhood(self, here, status.step_size, status.iteration),
+                    secant.known_loss,
+                )
+            else:
+                yield None, math.nan
         finally:
             self.restore_gradients()
 

@@ -1,4 +1,4 @@
-"""The stopping test of one optimizer and one closure, as `minimize` and the estimators drive it."""
+"""The stopping test of one optimizer and one closure, which says when to check its point."""
 
 import math
 from collections.abc import Callable
@@ -11,8 +11,11 @@ from .._diagnostics.clipping import CLIPPING
 from .._problem import Status
 from .._run import FixedRun
 from .._termination.divergence import DivergenceCheck
-from .._termination.optimality_check import Divergence, Optimality, Thresholds
-from .._termination.stopping import StoppingTest, Tolerance, Verdict
+from .._termination.optimality import Divergence, Fault, Optimality, Thresholds, Tolerance
+from .._termination.stopping import PAUSE, StoppingTest, Verdict
+
+# A method that does not descend gives no sign of being done, so it is checked on a schedule.
+SCHEDULED_PAUSE = 20
 
 
 @dataclass
@@ -20,11 +23,14 @@ class Monitor:
     """The optimizer gives it these functions. `ProximalOptimizer` says what each one does."""
 
     run: Callable[[], FixedRun]
+    step: Callable[[], None]
     reset: Callable[[], None]
     dtypes: Callable[[], set[torch.dtype]]
     objective: Callable[[bool], float]
     check_optimality: Callable[[float, Thresholds], Optimality]
+    diagnose: Callable[[], Fault | None]
     has_changed: Callable[[], bool]
+    least_default_tol: float = 0.0
     # Only a run on the dual has this. It says whether a slow growth of y is there to stay.
     looks_infeasible: Callable[[], bool] | None = None
     growth: DivergenceCheck = field(default_factory=DivergenceCheck)
@@ -54,9 +60,7 @@ class Monitor:
 
     def tolerance(self, tol: float | None) -> Tolerance:
         """The tolerance for the narrowest dtype among the tensors that move."""
-        double = self.dtypes() <= {torch.float64, torch.complex128}
-        usual, dtype = (1e-8, torch.float64) if double else (1e-5, torch.float32)
-        return Tolerance(usual if tol is None else tol, usual, torch.finfo(dtype).eps)
+        return Tolerance.of(tol, self.dtypes(), self.least_default_tol)
 
     def resume(self) -> None:
         """Keep the stopping test's history only if the run and its objective are the same."""
@@ -77,16 +81,24 @@ class Monitor:
         if run.method.stochastic:
             return "running"
         run.stopping.observe(status, objective, tolerance.eps)
-        known = [abs(value) for value in (objective, status.loss) if math.isfinite(value)]
-        if run.stopping.is_due(run.progress, known[0] if known else math.inf, tolerance.tol):
+        if self._is_scheduled:
+            is_due = run.stopping.steps >= max(run.stopping.next_check, SCHEDULED_PAUSE)
+            is_near = run.stopping.steps >= SCHEDULED_PAUSE
+        else:
+            known = [abs(value) for value in (objective, status.loss) if math.isfinite(value)]
+            is_due = run.stopping.is_due(run.progress, (*known, math.inf)[0], tolerance.tol)
+            is_near = run.progress.relative_move <= tolerance.tol
+        if is_due:
             return self.verdict(objective, tolerance)
         # This last check leaves no trace, so that a resumed run takes the same steps.
-        if last and run.progress.relative_move <= tolerance.tol and not run.stopping.doubts:
+        if last and is_near and not run.stopping.doubts:
             return "converged" if self._check(objective, tolerance).passed else "running"
         return "running"
 
     def divergence(self, objective: float, eps: float, *, ending: bool) -> Divergence | None:
         """Call this after each step. Slow growth counts only if the run is `ending` anyway."""
+        if self._is_scheduled:  # Its iterates may grow for a while, so only a certificate counts.
+            return self.optimality.certificate if self.optimality else None
         looks_infeasible, growth = self.looks_infeasible, self.growth
         growth.observe(self.status, eps, math.nan if looks_infeasible else objective)
         is_slow = ending and growth.diverges_slowly
@@ -96,10 +108,15 @@ class Monitor:
 
     def verdict(self, objective: float, tolerance: Tolerance) -> Verdict:
         run, optimality = self.run(), self._check(objective, tolerance)
-        verdict = run.stopping.conclude(optimality, max(tolerance.tol, tolerance.usual))
+        pause = SCHEDULED_PAUSE if self._is_scheduled else PAUSE
+        verdict = run.stopping.conclude(optimality, max(tolerance.tol, tolerance.usual), pause)
         if verdict != "converged":
             run.method.after_failed_check()
         return verdict
+
+    @property
+    def _is_scheduled(self) -> bool:
+        return self.status.resting_steps is not None
 
     def _check(self, objective: float, tolerance: Tolerance) -> Optimality:
         thresholds = self.run().stopping.thresholds(tolerance)

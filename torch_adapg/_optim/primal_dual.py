@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import torch
@@ -11,17 +12,21 @@ from torch.optim.optimizer import ParamsT
 from .._distributed import is_sharded
 from .._methods.primal_dual.method import HalpernSplitting, PrimalBuffers
 from .._methods.protocol import Method
-from .._problem import Closure, CompositeTerm, Prefixed, Settings, TermBuffers
+from .._problem import Closure, CompositeTerm, Neighbourhood, Prefixed, Settings, TermBuffers
 from .._run import FixedRun, copy_record
-from .._termination.optimality_check import Optimality, Thresholds
+from .._termination.diagnosis import fault_of_f
+from .._termination.optimality import Fault, Optimality, Thresholds
 from .._termination.primal_dual_check import PrimalDualCheck
 from ..operators._joint_map import JointMap
 from ..prox import Operator
 from .base import ProximalOptimizer
 from .composite import CompositeProblem, bind, pairs_of
+from .monitor import Monitor
 from .options import DEFAULT_Q, DEFAULT_R, NEUTRAL, check_dtype, check_neutral
-from .primal_dual_monitor import PrimalDualMonitor
 
+DEFAULT_TOL = (
+    1e-6  # On images the error falls only as a power of the steps, so 1e-8 would take ages.
+)
 OBJECTIVE_PERIOD = 10  # The objective takes a product with each A, which a step does not make.
 CHANGING = (
     "PrimalDual needs a fixed f, but the closure changes between steps. With dropout, call "
@@ -56,7 +61,6 @@ class PrimalDual(ProximalOptimizer[FixedRun]):
     """
 
     _name = "PrimalDual"
-    _monitor_class = PrimalDualMonitor
     _pairs: Sequence[tuple[str, Any, Any]] = ()
     _bound: Sequence[tuple[Operator, JointMap]] = ()
     _bound_to: Any = None
@@ -194,7 +198,18 @@ class PrimalDual(ProximalOptimizer[FixedRun]):
         sizes, check = cast("HalpernSplitting", self._run.method).sizes, self._check(closure)
         try:
             bounds = sizes.lipschitz, *sizes.norms
-            return check.optimality(check.objective(), thresholds, sizes.primal, bounds)
+            return check.check(check.objective(), thresholds, sizes.primal, bounds)
+        finally:
+            cast("CompositeProblem", check.problem).restore_gradients()
+
+    def _monitor(self, closure: Closure | None) -> Monitor:
+        return replace(super()._monitor(closure), least_default_tol=DEFAULT_TOL)
+
+    def _diagnose(self, closure: Closure | None) -> Fault | None:
+        check = self._check(closure)
+        try:
+            near = Neighbourhood(check.problem, check.here, self.step_size, seed=0)
+            return fault_of_f(near, check.here.loss)
         finally:
             cast("CompositeProblem", check.problem).restore_gradients()
 

@@ -9,11 +9,13 @@ from .._distributed import Ranks, local, whole
 from .._errors import NonFiniteError
 from .._problem import Closure
 from .._run import FixedRun
-from .._termination.divergence import DivergenceCheck
+from .._termination.driver import drive
+from .._termination.result import Result
 from ..prox import PlusLinear
 from .adapg import AdaPG
 from .base import monitor_of
 from .dual import Slopes
+from .goals import ToReduction
 from .monitor import Monitor
 
 MOST_STEPS = 3000
@@ -36,46 +38,34 @@ def solve_subproblem(
         stochastic=False,
         process_group=ranks,
     )
-    monitor, divergence, first_residual = monitor_of(inner, closure), DivergenceCheck(), 0.0
+    monitor = monitor_of(inner, closure)
     monitor.run().silence(CLIPPING, COLLAPSED, ERASED)  # They are about AdaPG's options.
-    tolerance = monitor.tolerance(None)
     # A warm start is off by about the last move of x. A reduction relative to that keeps the
     # error of x small beside the differences from which the curvature is estimated.
-    eps = tolerance.eps
+    eps = monitor.tolerance(None).eps
     reduction = min(eps ** (1 / 3), LOOSEST_TOLERANCE) if warm.step_size else eps**0.75
-    checked = checked or warm.is_hard or not warm.step_size
+    goal = ToReduction(monitor, reduction, is_checked=checked or warm.is_hard or not warm.step_size)
     # Beyond this norm, the start has been rounded away.
     largest_norm = (1 + sum(float(whole(local(x), x).abs().sum()) for x in parameters)) / eps
-    for _ in range(MOST_STEPS):
-        try:
-            inner.step(closure)
-        except NonFiniteError:
-            if monitor.status.point_norm <= math.sqrt(largest_norm):
-                raise
-            raise _divergence_error(monitor) from None
-        status, progress, stopping = monitor.status, monitor.run().progress, monitor.run().stopping
-        if not status.iteration or any(x.grad is None for x in parameters):
+
+    def refuse_a_bad_closure(_: Result) -> None:
+        if not monitor.status.iteration or any(x.grad is None for x in parameters):
             raise ValueError("the closure must give a gradient to each parameter with no argmin")
-        if status.point_norm > largest_norm:
+        if monitor.status.point_norm > largest_norm:
             raise _divergence_error(monitor)
-        divergence.observe(status, eps, status.loss)
-        stopping.observe(status, status.loss, eps)
-        if not status.at_stored_point:
-            continue
-        first_residual = first_residual or status.residual
-        fallen = status.residual <= reduction * first_residual
-        small = fallen and progress.relative_move <= reduction
-        if not stopping.is_ready(small or progress.at_rounding):
-            continue
-        verdict = monitor.verdict(status.loss, tolerance) if checked else "converged"
-        if verdict == "converged":
-            run.evaluations += monitor.evaluations
-            warm.step_size = 1 / max(1 / inner.step_size, progress.local_lipschitz)
-            return status.loss
-        if verdict == "stalled":
-            break
-        warm.is_hard = True
-    if divergence.diverges_slowly:
+
+    try:
+        result = drive(goal, MOST_STEPS, callback=refuse_a_bad_closure)
+    except NonFiniteError:
+        if monitor.status.point_norm <= math.sqrt(largest_norm):
+            raise
+        raise _divergence_error(monitor) from None
+    warm.is_hard |= goal.has_failed_a_check
+    if result.converged:
+        run.evaluations += result.evaluations
+        warm.step_size = 1 / max(1 / inner.step_size, monitor.run().progress.local_lipschitz)
+        return result.objective
+    if monitor.growth.diverges_slowly:
         raise _divergence_error(monitor)
     raise RuntimeError(
         f"AdaAMA's subproblem is too ill-conditioned to solve: after {monitor.status.iteration} "

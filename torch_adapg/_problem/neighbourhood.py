@@ -119,6 +119,18 @@ class Neighbourhood:
     def gradient_at(self, point: Tensor) -> Tensor | None:
         return None if (found := self.evaluate_at(point)) is None else found[1]
 
+    def objective_at(self, point: Tensor) -> float:
+        """f + g, or NaN if either is unknown there."""
+        if (found := self.evaluate_at(point)) is None:
+            return math.nan
+        totals, parts = GlobalSums(self.problem.ranks, 1, 1), iter(self.parts(point))
+        try:
+            for group in self.groups:
+                group.add_value(totals, 0, [next(parts) for _ in group.variables])
+        except NotImplementedError:
+            return math.nan
+        return found[0] + totals.read()[0][0]
+
     def evaluate_at(self, point: Tensor) -> tuple[float, Tensor] | None:
         """f, or NaN if unknown, and ∇f. `None` if they are not finite, or reach other variables."""
         try:

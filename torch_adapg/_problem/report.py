@@ -23,6 +23,8 @@ class Status(NamedTuple):
     point_norm: float = 0.0
     at_stored_point: bool = False  # It says that the variables hold the point that these describe.
     skipped: int = 0  # So many batches in a row were not finite.
+    # A method that does not descend says for how many steps it has been still, within rounding.
+    resting_steps: int | None = None
 
 
 @dataclass(slots=True)

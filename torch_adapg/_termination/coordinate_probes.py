@@ -11,14 +11,13 @@ from torch import Tensor
 
 from .._distributed import is_sharded
 from .._problem import Neighbourhood
+from .._rounding import CHAIN_ERROR
+from .decrement import ENERGY_RANGE, MOST_STRETCH
 
 MOST_ENTRIES = 25
 ENERGY = 1e-3  # A probe aims at an sᵀHs of this share of the size of f.
-ENERGY_RANGE = 100.0  # One that is off by no more than this is believed.
-MOST_STRETCH = 100.0  # This limits the change of its length from one trial to the next.
 TRIALS = 5
 SHORTEST = 0.6  # A probe is at least eps to this power times the entry.
-ROUNDINGS = 10.0
 NEARBY, FAR_AWAY = -0.1, (-0.5, 1, -0.75, 3, -0.94, -0.996)  # These are moves, relative to x.
 NONLINEAR = 30.0  # A plateau ends where the response is this much more than a quadratic's.
 
@@ -52,7 +51,7 @@ class CoordinateProbes:
     def find_plateau(self, enough: float) -> bool:
         """Whether rounding hides what an entry does here, though further off it does `enough`."""
         points, slopes = self.near.point.tolist(), self.near.gradient.tolist()
-        hidden = ROUNDINGS * self.near.precision.eps * self.size
+        hidden = CHAIN_ERROR * self.near.precision.eps * self.size
         for index in self.weak:
             x = points[index]
             nearby = abs(self._energy(index, NEARBY * x))

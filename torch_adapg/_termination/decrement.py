@@ -14,6 +14,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .optimality import Fault
+
 FEW = 8  # After so many directions, the flattest of them stands for the rest.
 MOST = 40
 UNSEEN_FLATNESS = 1e3  # The rest is taken to be this much flatter than any direction so far.
@@ -59,7 +61,7 @@ class Decrement(NamedTuple):
     decrease: float
     bound: float  # This bounds the decrease if the directions not yet tried are much flatter.
     distance: float  # This is the length of the step that gives it.
-    is_flat: bool = False  # It says that one direction was too flat to see where the fall ends.
+    fault: Fault | None = None  # This hid where the fall ends, along one direction.
     is_partial: bool = False  # It says that the directions ran out before the residual did.
 
 
@@ -89,13 +91,16 @@ def newton_decrement(model: Model, enough: float) -> Decrement:
         direction = model.draw() if model.draw and (is_lost or not left) else -residual
         for earlier in pairs:
             direction = direction - dot(earlier.y, direction) / earlier.s_dot_y * earlier.s
-        if (pair := _probe_along(model, direction, curvature, pairs)) is None:
+        pair, is_cut_short = _probe_along(model, direction, curvature, pairs)
+        if is_cut_short and left:
+            return Decrement(math.inf, math.inf, math.inf, "not finite")
+        if pair is None:
             if is_lost := goes_on:
                 continue
             break
         slope, squared_length, is_lost = dot(residual, pair.s), dot(pair.s, pair.s), False
         if (hidden := _hidden(model, pair, slope, pairs)) > enough:
-            return Decrement(hidden, hidden, math.inf, is_flat=True)
+            return Decrement(hidden, hidden, math.inf, "flat")
         if pair.s_dot_y * ENERGY_RANGE**2 > model.energy:
             multiple = -slope / pair.s_dot_y
             curvature = pair.s_dot_y / squared_length or sys.float_info.min  # It may underflow.
@@ -114,9 +119,7 @@ def newton_decrement(model: Model, enough: float) -> Decrement:
         step = step + multiple * pair.s
     rest, distance = min(least, left / flattest / 2), math.sqrt(dot(step, step))
     is_partial = count == MOST and left > 0
-    return Decrement(
-        decrease + rest, decrease + UNSEEN_FLATNESS * rest, distance, False, is_partial
-    )
+    return Decrement(decrease + rest, decrease + UNSEEN_FLATNESS * rest, distance, None, is_partial)
 
 
 def _hidden(model: Model, pair: Pair, slope: float, pairs: deque[Pair]) -> float:
@@ -155,15 +158,19 @@ def _conjugated(model: Model, s: Tensor, y: Tensor, pairs: deque[Pair]) -> Pair:
 
 def _probe_along(
     model: Model, direction: Tensor, curvature: float, pairs: deque[Pair]
-) -> Pair | None:
-    """A pair that is conjugate to the earlier ones, and long enough to stand out from noise."""
-    dot, pair = model.dot, None
+) -> tuple[Pair | None, bool]:
+    """A pair that is conjugate to the earlier ones, and long enough to stand out from noise.
+
+    It also returns whether the edge of f's domain came before any rise.
+    """
+    dot, pair, has_met_edge = model.dot, None, False
     length = min(math.sqrt(model.energy / curvature), reach := model.reach(direction))
     for _ in range(LENGTH_TRIALS):
         if not 0 < (norm := math.sqrt(dot(direction, direction))) < math.inf:
             break
         if (found := model.probe(direction * (length / norm))) is None:
             length /= MOST_STRETCH
+            has_met_edge = True
             continue
         s = (conjugate := _conjugated(model, *found, pairs)).s
         if not dot(s, s) > (IN_SPAN * length) ** 2:
@@ -173,4 +180,5 @@ def _probe_along(
         if ratio < ENERGY_RANGE and (ratio * ENERGY_RANGE > 1 or length == reach):
             break
         direction, length = s, min(math.sqrt(dot(s, s) / ratio), reach := model.reach(s))
-    return pair
+    has_risen = pair is not None and pair.s_dot_y * ENERGY_RANGE**2 > model.energy
+    return pair, has_met_edge and not has_risen

@@ -5,50 +5,25 @@ colour the result.
 """
 
 import math
-from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._problem import LONG_STEP, SHORTEST_PROBE, Neighbourhood, Scale, Scaling, equilibrate
+from .._rounding import CHAIN_ERROR, SUM_ERROR
 from .coordinate_probes import CoordinateProbes
 from .decrement import Decrement, Model, newton_decrement
-from .gradient_check import has_wrong_gradient
+from .diagnosis import has_kink, has_wrong_gradient
+from .optimality import Optimality, Thresholds
 
-ROUNDINGS = 4.0  # This is the error of a sum, in units of eps times its terms.
-NOISE_ROUNDINGS = 10.0  # A gradient that is noisier than this is noisier than its dtype.
 CLEAR_OF_NOISE = 1e3  # A probe has this times the energy of the noise.
 CURVING = 1e3  # So much of a smooth f's third derivative is not mistaken for noise.
 RADIUS = 4.0  # The longest probe is this times the size of x.
 RELATIVE_PROBES = 3
-VIOLATION = 10.0  # A row of Ax may be off by this times the objective's threshold, relatively.
 SHARE_OF_G = 1e-2  # A probe has met g if that makes this share of the residual's change.
 LEAP = 1e-2  # No rounding explains a change of the loss by this share of its size.
 CLOSE_POINT = 1e-6  # A small problem's objective counts as zero only within this error of x.
 SHORTEST_NONCONVEX_STEP = 1e-2  # Under this share of an entry's scale, rounding loses a step.
-
-Divergence = Literal["infeasible", "unbounded"]
-
-
-class Thresholds(NamedTuple):
-    """What would pass. Sizes of x are in the metric of each coordinate's own scale."""
-
-    objective: float  # This is its error, relative to its value.
-    point: float  # This is the relative error of x, for an objective that is about zero.
-    entry: float  # This is a residual, relative to the terms that make it up.
-    zero: float  # An x of this norm may stand for a solution of exactly zero.
-
-
-class Optimality(NamedTuple):
-    passed: bool
-    gap: float  # The objective can still fall by this: at least, if the check did not pass.
-    at_precision: bool = False  # It says that rounding x would cost as much.
-    noise: float = 0.0  # This is the gradient's noise in roundings of its dtype, if that matters.
-    violation: float = 0.0  # Constraints on Ax failed by this, relative to their terms.
-    is_flat: bool = False  # It says that a valley or a plateau is too flat to see where it ends.
-    is_partial: bool = False  # It says that not all directions with a slope could be tried.
-    wrong_gradient: bool = False  # It says that the gradient is not that of the loss.
-    certificate: Divergence | None = None  # This has been shown of the problem.
 
 
 class OptimalityCheck:
@@ -75,18 +50,18 @@ class OptimalityCheck:
         self.terms = slope + self.size_of_f
         self.rounding = self.eps**2 * (self.size + self.terms)  # It is in units of the objective.
 
-    def optimality(self, thresholds: Thresholds) -> Optimality:
+    def check(self, thresholds: Thresholds) -> Optimality:
         by_objective = thresholds.objective * self.objective
         # A fit can be this good and still be far from the best one, so x has to be closer then.
-        point = max(min(thresholds.point, CLOSE_POINT), NOISE_ROUNDINGS * self.eps)
+        point = max(min(thresholds.point, CLOSE_POINT), CHAIN_ERROR * self.eps)
         loose = max(by_objective, thresholds.point**2 * self.size)
         probes = self._look_closely(point) if self._decrease_of_one_step() <= loose else None
         if probes and probes.find_plateau(by_objective):
-            return Optimality(False, by_objective, is_flat=True)
+            return Optimality(False, by_objective, fault="flat")
         free_entries = len(probes.indices) if probes else 0
         point = min(point, thresholds.point) if free_entries else thresholds.point
         enough = max(by_objective, point**2 * self.size)
-        energy = max(enough, CLEAR_OF_NOISE * ROUNDINGS**2 * self.rounding)
+        energy = max(enough, CLEAR_OF_NOISE * SUM_ERROR**2 * self.rounding)
         noise = self._noise(energy, self.terms)
         gap = self._decrease_of_one_step()
         worst = gap + self._unresolved()
@@ -108,13 +83,18 @@ class OptimalityCheck:
             passed and self.found.is_reliable and self._each_entry_has_converged(thresholds.entry)
         )
         if not noise and has_wrong_gradient(self.near, self.loss, self.found.scales):
-            return Optimality(False, math.inf, wrong_gradient=True)
+            return Optimality(False, math.inf, fault="wrong gradient")
+        if passed and noise and has_kink(self.near, self.loss):  # Its scales mean nothing.
+            return Optimality(False, gap + noise, fault="kink")
+        is_about_zero = 0 < by_objective < enough
+        if passed and is_about_zero and self._falls_outward(abs(self.objective) / 2):
+            return Optimality(False, abs(self.objective), fault="no minimum")
         return Optimality(
             passed=passed or self._zero_is_optimal(thresholds.zero),
             gap=gap + noise,
-            at_precision=gap + noise <= NOISE_ROUNDINGS**2 * self.rounding,
+            at_precision=gap + noise <= CHAIN_ERROR**2 * self.rounding,
             noise=math.sqrt(noise / self.rounding) if noise else 0.0,
-            is_flat=found.is_flat,
+            fault=found.fault,
             is_partial=found.is_partial,
         )
 
@@ -130,6 +110,11 @@ class OptimalityCheck:
             return probes
         self._use(found)
         return None
+
+    def _falls_outward(self, enough: float) -> bool:
+        """The gradient of a saturated loss rounds to zero, although the loss still falls."""
+        near = self.near
+        return near.objective_at(near.feasible(near.point)) < self.objective - enough
 
     def _draw(self) -> Tensor:
         return self.near.random_signs() * self.near.active
@@ -160,7 +145,7 @@ class OptimalityCheck:
             return 0.0
         bend = ((far - halfway) - (halfway - near.gradient)) * self.roots * free
         noise = near.dot(bend, bend) / 6
-        explained = NOISE_ROUNDINGS**2 * self.rounding + CURVING * energy * energy / reach
+        explained = CHAIN_ERROR**2 * self.rounding + CURVING * energy * energy / reach
         return noise if noise > explained else 0.0
 
     def _change_of_residual(self, point: Tensor) -> Tensor | None:
@@ -175,9 +160,7 @@ class OptimalityCheck:
         change = near.residual(point, gradient, self.scales) - self.residual
         of_f, weights = gradient - near.gradient, self.roots * near.active
         size, by_g = near.sums(*((part * weights).abs().square() for part in (of_f, change - of_f)))
-        self.has_met_g |= (
-            by_g > SHARE_OF_G**2 * size + NOISE_ROUNDINGS**2 * self.eps**2 * self.terms
-        )
+        self.has_met_g |= by_g > SHARE_OF_G**2 * size + CHAIN_ERROR**2 * self.eps**2 * self.terms
         return change
 
     def _model(self, energy: float) -> Model:
@@ -195,7 +178,7 @@ class OptimalityCheck:
             entries=near.entries * (2 if near.point.is_complex() else 1),
             energy=energy,
             radius=RADIUS * math.sqrt(max(self.size + self.terms, energy)),
-            rounding=(ROUNDINGS * self.eps) ** 2 * self.terms,
+            rounding=(SUM_ERROR * self.eps) ** 2 * self.terms,
         )
 
     def _each_entry_has_converged(self, share: float) -> bool:
@@ -208,8 +191,8 @@ class OptimalityCheck:
         reach = share * torch.maximum(near.point.abs(), floor)
         own_root = self.roots * self.weights
         explained = reach / own_root / own_root + share * near.gradient.abs()
-        if self.size <= (NOISE_ROUNDINGS * self.eps) ** 2 * self.terms:  # All of x is rounding.
-            explained = explained + ROUNDINGS * self.eps * math.sqrt(self.terms) / own_root
+        if self.size <= (CHAIN_ERROR * self.eps) ** 2 * self.terms:  # All of x is rounding.
+            explained = explained + SUM_ERROR * self.eps * math.sqrt(self.terms) / own_root
         for _ in range(RELATIVE_PROBES):
             if not near.sums(residual > explained)[0]:
                 return True

@@ -22,17 +22,12 @@ from .._problem import (
     replicated_sum,
     scaled_norms,
 )
+from .._rounding import CHAIN_ERROR
 from .certificates import is_infeasible, is_unbounded, violation
-from .decrement import Model, newton_decrement
-from .gradient_check import has_wrong_gradient
-from .optimality_check import (
-    CLEAR_OF_NOISE,
-    NOISE_ROUNDINGS,
-    RADIUS,
-    VIOLATION,
-    Optimality,
-    Thresholds,
-)
+from .decrement import Decrement, Model, newton_decrement
+from .diagnosis import has_wrong_gradient
+from .optimality import VIOLATION, Optimality, Thresholds
+from .optimality_check import CLEAR_OF_NOISE, RADIUS
 
 # A linear function falls without end, so h is taken to bend. This is the share that it gets of the
 # curvature ‖y‖²/objective, which would turn its slope around over a change by the whole objective.
@@ -74,12 +69,12 @@ class PrimalDualCheck:
         ]
         return Neighbourhood(self.problem, Evaluation(None, groups), step, seed=0)
 
-    def optimality(
+    def check(
         self, objective: float, thresholds: Thresholds, step: float, bounds: Sequence[float]
     ) -> Optimality:
         """`step` is τ, and `bounds` are L and each ‖A‖."""
         problem, here, duals = self.problem, self.here, self.duals()
-        rounding = NOISE_ROUNDINGS * here.precision.eps
+        rounding = CHAIN_ERROR * here.precision.eps
         slack = [rounding * y.abs() / sigma for y, sigma in zip(duals, self.steps)]
         off = violation(problem, here, self.images, slack)
         if not off <= VIOLATION * thresholds.objective:
@@ -106,11 +101,14 @@ class PrimalDualCheck:
             share = min(max(BEND_OVER_TOL * thresholds.objective, LEAST_BEND), 1.0)
             bends = [share * y * y / (max(size, zero) or math.inf) for y in y_norms]
             curvature = bounds[0] + sum(b * norm * norm for b, norm in zip(bends, bounds[1:]))
-            gap += self._decrease(duals, bends, curvature or share / step, enough - gap, size)
+            found = self._decrement(duals, bends, curvature or share / step, enough - gap, size)
+            if found.fault == "not finite":
+                return Optimality(False, math.inf, fault=found.fault)
+            gap += found.decrease
         if gap <= enough:
             near = Neighbourhood(problem, here, 1 / bounds[0] if bounds[0] else step, seed=0)
             is_wrong = has_wrong_gradient(near, here.loss, near.flat(near.own_scales))
-            return Optimality(not is_wrong, gap, wrong_gradient=is_wrong)
+            return Optimality(not is_wrong, gap, fault="wrong gradient" if is_wrong else None)
         proof = is_unbounded(problem, here, objective)
         return Optimality(False, gap, certificate="unbounded" if proof else None)
 
@@ -119,7 +117,7 @@ class PrimalDualCheck:
         near, limits = Neighbourhood(self.problem, self.here, step, seed=0), self.here.precision
         for term, image in zip(self.terms, self.images):
             move = term.h.prox(start := multiple * image, limits.max**0.25) - start
-            excess = move.abs().sum() - NOISE_ROUNDINGS * limits.eps * start.abs().sum()
+            excess = move.abs().sum() - CHAIN_ERROR * limits.eps * start.abs().sum()
             if not replicated_sum(self.problem, [excess]) <= 0:
                 return False
         if (gradient := near.gradient_at(point := multiple * near.point)) is None:
@@ -137,14 +135,14 @@ class PrimalDualCheck:
                 gaps.append(2 * dot(y.abs(), (image - point).abs()))
         return replicated_sum(self.problem, gaps)
 
-    def _decrease(
+    def _decrement(
         self,
         duals: Sequence[Tensor],
         bends: Sequence[float],
         curvature: float,
         enough: float,
         size: float,
-    ) -> float:
+    ) -> Decrement:
         """The Newton decrement of f + g + Σ ⟨y, A·⟩ + bend·‖A(· − x)‖²/2.
 
         A small residual would not do, since correlated columns turn it into a long way down.
@@ -168,7 +166,7 @@ class PrimalDualCheck:
             (near.point / roots).abs().square(), (slope * roots).abs().square()
         )
         rounding = limits.eps**2 * (reach + terms + size)
-        energy = max(enough, CLEAR_OF_NOISE * NOISE_ROUNDINGS * rounding)
+        energy = max(enough, CLEAR_OF_NOISE * CHAIN_ERROR * rounding)
         model = Model(
             residual=near.own_residual * roots,
             probe=probe,
@@ -179,4 +177,4 @@ class PrimalDualCheck:
             radius=RADIUS * math.sqrt(max(reach + terms + size, energy)),
             rounding=limits.eps**2 * terms,
         )
-        return newton_decrement(model, enough).decrease
+        return newton_decrement(model, enough)

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 
 from .._problem import Report, Status
+from .._rounding import SUM_ERROR
 
 SHORT_MOVE = 1e-2  # A move longer than this share of ‖x‖ says little about where it ended.
 SIZE_OF_ZERO = 1e-7  # For a solution that is zero, this share of the largest iterate stands in.
-ROUNDINGS = 4.0  # This is the error of a gradient, in units of eps times its terms.
 SHORTEST_USEFUL_STEP = 0.1  # A step shorter than this over L would hide the distance to go.
 
 
@@ -44,7 +44,7 @@ class StepProgress:
 
         # A step that is too short to change x proves nothing.
         bound = max(residual, eps * norm / (2 * step), slack)
-        rounding = ROUNDINGS * eps * (secant.gradient_norm + self.local_lipschitz * norm)
+        rounding = SUM_ERROR * eps * (secant.gradient_norm + self.local_lipschitz * norm)
         self.at_rounding = bound <= rounding or residual == secant.gradient_norm == 0
         if self.local_lipschitz and size:
             useful_step = max(step, SHORTEST_USEFUL_STEP / self.local_lipschitz)

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from .._problem import Status
-from .optimality_check import Optimality, Thresholds
+from .._rounding import SUM_ERROR
+from .optimality import ZERO_OBJECTIVE, Optimality, Thresholds, Tolerance
 from .progress import StepProgress
 
 PATIENCE = 30  # A run counts as stuck after at least so many steps without progress.
@@ -13,18 +14,9 @@ PATIENCE_SHARE = 0.25  # A slow run has long plateaus, so it gets this share of 
 PAUSE = 5  # After a failed check, the next waits at least so many steps.
 PAUSE_SHARE = 0.1
 PROGRESS = 0.9  # A residual or gap under this share of the best one counts as a fall.
-OBJECTIVE_ROUNDINGS = 4.0
-ZERO_OBJECTIVE = 1e-2  # If the objective is about zero, x may be off by this share of tol.
 CONFIRMATIONS = 3  # In a valley that was once too flat, a check can pass by luck.
-LAST_RESORT = 10.0  # A run that can go no further may be off by this times the usual tol.
 
 Verdict = Literal["converged", "stalled", "running"]
-
-
-class Tolerance(NamedTuple):
-    tol: float
-    usual: float  # This is the default for the dtype.
-    eps: float
 
 
 @dataclass
@@ -49,8 +41,12 @@ class StoppingTest:
     def observe(self, status: Status, objective: float, eps: float) -> None:
         self.iteration, self.objective = status.iteration, objective
         self.peak_norm = max(self.peak_norm, status.point_norm)
+        if status.resting_steps is not None:  # Its objective and its residual go up and down.
+            self.steps = status.iteration
+            self.quiet_steps = min(status.resting_steps, self.steps)
+            return
         self.steps, self.quiet_steps = self.steps + 1, self.quiet_steps + 1
-        if objective + OBJECTIVE_ROUNDINGS * eps * abs(objective) < self.best_objective:
+        if objective + SUM_ERROR * eps * abs(objective) < self.best_objective:
             self.best_objective, self.quiet_steps = objective, 0
         if status.residual < PROGRESS * self.best_residual:
             self.best_residual, self.quiet_steps = status.residual, 0
@@ -77,14 +73,9 @@ class StoppingTest:
         return self.stuck or (looks_done and self.steps >= self.next_check)
 
     def thresholds(self, tolerance: Tolerance) -> Thresholds:
-        tol = max(tolerance.tol, tolerance.usual) if self.stuck else tolerance.tol
-        zero = tol * min(self.peak_norm, 1.0)
-        if not self.stuck:
-            return Thresholds(tol, ZERO_OBJECTIVE * tol, tol**0.5, zero)
-        objective = max(tol, LAST_RESORT * tolerance.usual)
-        return Thresholds(objective, tol, (LAST_RESORT * tol) ** 0.5, zero)
+        return tolerance.thresholds(is_stuck=self.stuck, peak_norm=self.peak_norm)
 
-    def conclude(self, optimality: Optimality, tol: float) -> Verdict:
+    def conclude(self, optimality: Optimality, tol: float, pause: int) -> Verdict:
         """A stuck run gets one more chance, and another for as long as the gap falls."""
         has_fallen = self.checked_objective - self.objective > tol * abs(self.objective)
         self.checked_objective = self.objective
@@ -94,11 +85,11 @@ class StoppingTest:
             self.doubts = CONFIRMATIONS if has_fallen else self.doubts - 1
             self.next_check = self.steps + PAUSE
             return "running"
-        if optimality.is_flat or self.doubts:
+        if optimality.fault == "flat" or self.doubts:
             self.doubts = CONFIRMATIONS
-        if optimality.wrong_gradient:
+        if optimality.fault in ("wrong gradient", "no minimum"):
             return "stalled"
-        self.next_check = self.steps + max(PAUSE, int(PAUSE_SHARE * self.steps))
+        self.next_check = self.steps + max(pause, math.ceil(PAUSE_SHARE * self.steps))
         if self.stuck:
             if self.last_gap < math.inf and not optimality.gap < PROGRESS * self.last_gap:
                 self.last_gap, self.quiet_steps = math.inf, 0  # If it goes on, it starts anew.

@@ -19,6 +19,7 @@ from ..._kernels.proximal_gradient import plus, times
 from ..._kernels.quasi_newton import Residual
 from ..._problem import Evaluation, Group, Problem, Report, Secant, flattened, measure
 from ..._problem.buffers import Buffer, LastEvaluation
+from ..._rounding import CHAIN_ERROR, SUM_ERROR
 from ...prox._foreign import Zero
 from ..shared.adaptive_method import AdaptiveMethod
 from ..shared.back_off import BACK_OFFS, back_off
@@ -35,7 +36,6 @@ SHRINK = 0.3  # When nothing tells by how much, t shrinks by this factor.
 SHRINK_RANGE = 0.01, 0.5  # These bound the factor when t moves to the least point of a parabola.
 SMALLEST_FRACTION = 1e-6  # A t under this is not worth a trial.
 MOST_SHRINK = 100.0  # γ shrinks at most by this at once, since a long move may overstate L.
-LOSS_ROUNDINGS = 16.0  # This is the error of a loss, in units of eps times its terms.
 
 
 class QuasiNewtonBuffers(LastEvaluation):
@@ -153,7 +153,7 @@ class Accelerated(AdaptiveMethod):
                 excess = secant.s_dot_d
             descends = excess <= -(1 - SUFFICIENT) * trial.predicted_change
             # A move that is lost in the rounding of ‖x‖ may still be long in a flat entry.
-            is_lost = secant.s_norm <= 4 * secant.eps * secant.point_norm
+            is_lost = secant.s_norm <= SUM_ERROR * secant.eps * secant.point_norm
             is_lost &= not (secant.s_norm and excess > self._most_noise(secant))
             if secant.finite and (descends or is_lost):
                 return here, secant
@@ -193,7 +193,7 @@ class Accelerated(AdaptiveMethod):
         # This is impossible for a convex f, so the loss has cancelled.
         if not 0 <= excess <= secant.s_dot_d:
             size += abs(self.first_loss)
-        noise = min(LOSS_ROUNDINGS * secant.eps * size, self._most_noise(secant))
+        noise = min(CHAIN_ERROR * secant.eps * size, self._most_noise(secant))
         return trapezoid if abs(excess - trapezoid) <= noise else excess
 
     def _most_noise(self, secant: Secant) -> float:

@@ -33,6 +33,7 @@ from ..._problem import (
     measure,
     scaled_norms,
 )
+from ..._rounding import CHAIN_ERROR, SUM_ERROR
 from ..protocol import Method
 from ..shared.back_off import BACK_OFFS
 from .epoch import Epoch
@@ -42,8 +43,6 @@ from .step_sizes import StepSizes
 # Above this τL, a step goes too little past its end to circle. The pull back would halve its speed.
 DAMPED = 0.5
 LONGEST_UNANCHORED = 1.7  # Nearer to 2/L, the stiffest direction would flip with hardly any decay.
-GRADIENT_ROUNDINGS = 4.0  # A change of ∇f by so many roundings says nothing of L.
-MOVE_ROUNDINGS = 30.0  # A shorter move is taken to be this long, since it may be rounding alone.
 
 
 class PrimalBuffers(LastEvaluation, ScaledBuffers):
@@ -66,7 +65,8 @@ class HalpernSplitting(Method):
     @property
     def status(self) -> Status:
         sizes, numbers = self.sizes, (self.iteration, self.loss, self.epoch.residual)
-        return Status(*numbers, sizes.primal, 0.0, sizes.lipschitz, self.point_norm, True)
+        status = Status(*numbers, sizes.primal, 0.0, sizes.lipschitz, self.point_norm, True)
+        return status._replace(resting_steps=self.resting_steps)
 
     def in_metric(self, evaluation: Evaluation) -> Evaluation:
         for v in evaluation.variables:
@@ -172,7 +172,7 @@ class HalpernSplitting(Method):
 
     def _lipschitz(self, secant: Secant) -> float:
         terms = secant.gradient_norm + secant.point_norm / self.sizes.primal
-        change = secant.d_norm - GRADIENT_ROUNDINGS * secant.eps * terms
+        change = secant.d_norm - SUM_ERROR * secant.eps * terms
         return change / secant.s_norm if change > 0 and secant.s_norm else 0.0
 
     def _forward_points(self, problem: Problem, here: Evaluation) -> list[Tensor]:
@@ -200,7 +200,7 @@ class HalpernSplitting(Method):
         travelled = [end - v.buffers.anchor for v, end in zip(variables, ends)]
         dual_travelled = [end - term.buffers.anchor for term, end in zip(terms, dual_ends)]
         distances = scaled_norms(problem, variables, travelled, dual_travelled)
-        rounding = MOVE_ROUNDINGS * here.precision.eps
+        rounding = CHAIN_ERROR * here.precision.eps  # A shorter move may be rounding alone.
         self.point_norm, *_ = sizes = scaled_norms(problem, variables, ends, dual_ends)
         floors = [rounding * size for size in sizes]
         rests = all(distance <= floor for distance, floor in zip(distances, floors))

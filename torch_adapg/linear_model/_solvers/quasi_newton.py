@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ..._errors import muted
-from ..._minimize import minimize
 from ..._optim.adapg import AdaPG
 from ..._optim.base import monitor_of
+from ..._optim.goals import ToOptimum, ToReduction
+from ..._termination.driver import drive
 from ...prox import Operator
 from .._data import Block, read, upload
 from .._losses import Loss
@@ -39,21 +40,15 @@ class QuasiNewton:
         )
 
     def improve(self) -> None:
-        optimizer, monitor, goal = self.optimizer, monitor_of(self.optimizer, self._closure), 0.0
+        goal = ToReduction(monitor_of(self.optimizer, self._closure), REDUCTION)
         with muted():  # The certificate decides.
-            for _ in range(STEPS_PER_ROUND):
-                if not goal and monitor.status.at_stored_point:
-                    goal = REDUCTION * optimizer.residual
-                optimizer.step(self._closure)
-                done = optimizer.residual <= goal or monitor.run().progress.at_rounding
-                if monitor.status.at_stored_point and done:
-                    return
+            drive(goal, STEPS_PER_ROUND)
 
     def finish(self, tol: float) -> str:
         """A round under the stopping test of `minimize`. Returns why it ended."""
         with muted():
-            limits: Any = {"tol": tol, "max_steps": STEPS_PER_ROUND, "progress": False}
-            reason = minimize(self.optimizer, self._closure, **limits).reason
+            goal = ToOptimum(monitor_of(self.optimizer, self._closure), tol)
+            reason = drive(goal, STEPS_PER_ROUND).reason
         point = self.block, self.loss, self.operator, self.theta.detach(), self.scores()
         is_false = reason == "converged" and decreases_along_flat_directions(*point, tol)
         return "stalled" if is_false else reason
