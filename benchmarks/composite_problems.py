@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
@@ -18,8 +19,14 @@ from scipy.special import expit
 from sklearn import datasets
 
 from torch_adapg import Result, operators, prox, solve
+from torch_adapg._solve import choice
 
 from .raw_problems import CVXPY_LOSSES, TORCH_LOSSES, least, raw_columns, single
+
+
+def without_newton() -> Any:
+    """In this context `solve` treats every problem with terms as a large one, for `PrimalDual`."""
+    return mock.patch.object(choice, "MAX_UNKNOWNS", 0)
 
 
 class Penalty(NamedTuple):

@@ -16,7 +16,7 @@ from scipy.special import expit
 from sklearn import datasets
 from torch.nn import functional
 
-from torch_adapg import AdaAMA, AdaPG, Result, argmin, minimize, prox
+from torch_adapg import AdaAMA, AdaPG, Result, argmin, minimize, prox, solve
 
 LOSSES = ("squared", "logistic", "Poisson", "Huber")
 PENALTIES = ("none", "L1", "group lasso", "bounds")
@@ -132,17 +132,9 @@ class Regression:
         self, dtype: torch.dtype, accelerate: bool, device: Any = "cpu", **options: Any
     ) -> tuple[Result, float]:
         """The result, and its true relative error."""
-        features, targets, start = (
-            torch.tensor(array).to(device, dtype)
-            for array in (self.features, self.targets, self.start)
-        )
+        features, targets, start = self.tensors(dtype, device)
         weights, intercept = start[:-1].clone().requires_grad_(), start[-1].clone().requires_grad_()
-        g = {
-            "L1": prox.L1(self.alpha),
-            "group lasso": prox.GroupLasso(self.alpha, groups=torch.tensor(self.labels)),
-            "bounds": prox.Box(self.lower, self.upper),
-        }.get(self.penalty)
-        groups = [{"params": [weights], "prox": g}, {"params": [intercept]}]
+        groups = [{"params": [weights], "prox": self.prox()}, {"params": [intercept]}]
         optimizer = AdaPG(groups, accelerate=accelerate)
 
         def closure() -> torch.Tensor:
@@ -153,6 +145,31 @@ class Regression:
 
         result = minimize(optimizer, closure, **options)
         return result, self.error(np.r_[weights.tolist(), intercept.item()])
+
+    def fit_in_a_batch(
+        self, dtype: torch.dtype, device: Any = "cpu", **options: Any
+    ) -> tuple[Result, float]:
+        """The same from `solve`, as the one problem of a batch."""
+        features, targets, start = self.tensors(dtype, device)
+
+        def f(x: tuple[torch.Tensor, torch.Tensor]) -> torch.Tensor:
+            return TORCH_LOSSES[self.loss](features @ x[0][0] + x[1], targets)[None]
+
+        result = solve(
+            f, (start[None, :-1], start[-1:]), (self.prox(), None), batched=True, **options
+        )
+        return result, self.error(np.r_[result.x[0][0].tolist(), result.x[1].item()])
+
+    def tensors(self, dtype: torch.dtype, device: Any) -> list[torch.Tensor]:
+        arrays = self.features, self.targets, self.start
+        return [torch.tensor(array).to(device, dtype) for array in arrays]
+
+    def prox(self) -> Any:
+        return {
+            "L1": prox.L1(self.alpha),
+            "group lasso": prox.GroupLasso(self.alpha, groups=torch.tensor(self.labels)),
+            "bounds": prox.Box(self.lower, self.upper),
+        }.get(self.penalty)
 
 
 class Projection:

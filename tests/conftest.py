@@ -94,6 +94,19 @@ def solver_path(request, monkeypatch):
         yield request.param
 
 
+@pytest.fixture
+def without_newton(monkeypatch):
+    monkeypatch.setattr("torch_adapg._solve.choice.MAX_UNKNOWNS", 0)
+
+
+@pytest.fixture(params=["Newton", "PrimalDual"])
+def each_method(request):
+    """The two that `solve` has for a problem with terms."""
+    if request.param == "PrimalDual":
+        request.getfixturevalue("without_newton")
+    return request.param
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     if "ADAPG_DATA" not in os.environ:

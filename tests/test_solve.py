@@ -26,6 +26,7 @@ VARIATION = prox.L1(0.4), operators.Difference()
 
 @both_dtypes
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if name not in SLOW])
+@pytest.mark.usefixtures("without_newton")
 def test_matches_cvxpy(name, dtype, device):
     result, error = PROBLEMS[name].fit(dtype, device)
     assert result.converged and error < 1e-4
@@ -35,6 +36,7 @@ def test_matches_cvxpy(name, dtype, device):
 
 @both_dtypes
 @pytest.mark.parametrize("name", SLOW)
+@pytest.mark.usefixtures("without_newton")
 def test_an_ill_conditioned_problem_is_solved_or_says_that_it_is_not(name, dtype):
     result = outcome(lambda: solve(*PROBLEMS[name].arguments(dtype), max_steps=1500))
     assert result.reason in ("converged", "max_steps") and "accelerate" not in result.message
@@ -55,6 +57,7 @@ Pair = namedtuple("Pair", "w b")
 
 @pytest.mark.parametrize("kind", [tuple, list, dict, Pair])
 @pytest.mark.parametrize("operator", ["function", "with an adjoint", "matrix"])
+@pytest.mark.usefixtures("each_method")
 def test_several_tensors_with_a_prox_each_and_a_term_that_couples_them(kind, operator):
     X, y = torch.randn(40, 5).double(), torch.randn(40).double() + 3
     w, b = cp.Variable(5), cp.Variable()
@@ -85,6 +88,7 @@ def test_several_tensors_with_a_prox_each_and_a_term_that_couples_them(kind, ope
     assert parts(result.x)[0].tolist() == pytest.approx(w.value, abs=1e-3)
 
 
+@pytest.mark.usefixtures("each_method")
 def test_a_dict_of_one_tensor_and_a_stack():
     y, v = torch.randn(12).double(), cp.Variable(12)
     problems.solve(cp.sum_squares(v - y.numpy()) + 0.4 * cp.tv(v) + 0.3 * cp.norm1(v))
@@ -95,6 +99,7 @@ def test_a_dict_of_one_tensor_and_a_stack():
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.usefixtures("each_method")
 def test_complex_basis_pursuit_recovers_a_sparse_spectrum(dtype, device):
     truth = torch.zeros(64, dtype=dtype)
     truth[[3, 20, 41]] = torch.randn(3, dtype=dtype)
@@ -114,6 +119,7 @@ def test_complex_basis_pursuit_recovers_a_sparse_spectrum(dtype, device):
     [np.array([0, 10, 200], "uint8"), torch.tensor([0, 10, 200]), [0.0, 10.0, 200.0]],
     ids=["8-bit array", "integers", "numbers"],
 )
+@pytest.mark.usefixtures("each_method")
 def test_the_start_need_not_be_a_floating_point_tensor(x0):
     y = torch.tensor([0.0, 10.0, 200.0])
     result = solve(lambda x: (x - y).square().sum() / 2, x0, terms=[VARIATION])
@@ -181,6 +187,7 @@ BAD = {
 
 
 @pytest.mark.parametrize("message", BAD)
+@pytest.mark.usefixtures("each_method")
 def test_bad_input_is_refused_by_name_before_the_first_step(message):
     with pytest.raises((TypeError, ValueError), match=message):
         solve(*BAD[message], callback=lambda result: pytest.fail("it took a step"))

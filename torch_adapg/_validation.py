@@ -13,7 +13,10 @@ Dims = int | Sequence[int] | None
 
 
 def checked(name: str, value: Any, rule: str, holds: Callable[[Any], Any]) -> Scalar:
-    """`value` as a float or a detached tensor, of which every entry obeys the rule."""
+    """`value` as a float or a tensor, of which every entry obeys the rule.
+
+    A tensor that requires a gradient is returned itself, so that autograd can reach it.
+    """
     if isinstance(value, Real):
         if not holds(float(value)):
             raise ValueError(f"{name} must be {rule}, got {value}")
@@ -22,7 +25,13 @@ def checked(name: str, value: Any, rule: str, holds: Callable[[Any], Any]) -> Sc
     broken = ~holds(tensor)
     if broken.any():
         raise ValueError(f"{name} must be {rule}, got an entry {tensor[broken][0].item()}")
+    if is_learnt(value):
+        return value
     return tensor.item() if tensor.ndim == 0 else tensor
+
+
+def is_learnt(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.requires_grad
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
@@ -55,12 +64,18 @@ def positive(name: str, value: Any) -> Scalar:
     return checked(name, value, "finite and positive", lambda v: (v > 0) & (v < torch.inf))
 
 
-def single(name: str, value: Any, check: Callable[[str, Any], Scalar] = nonnegative) -> float:
-    """A checked value that has to be one number."""
+def scalar(name: str, value: Any, check: Callable[[str, Any], Scalar] = nonnegative) -> Scalar:
+    """A checked value that has to be one number. It is a tensor only if it requires a gradient."""
     result = check(name, value)
-    if isinstance(result, Tensor):
+    if isinstance(result, Tensor) and result.ndim:
         raise ValueError(f"{name} must be one number, got shape {tuple(result.shape)}")
     return result
+
+
+def single(name: str, value: Any, check: Callable[[str, Any], Scalar] = nonnegative) -> float:
+    """The same as a float, for an option."""
+    result = scalar(name, value, check)
+    return result.item() if isinstance(result, Tensor) else result
 
 
 def count(name: str, value: Any, least: int = 0) -> int:

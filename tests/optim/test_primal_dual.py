@@ -34,6 +34,7 @@ def deviations(matrix, targets):
 @both_dtypes
 @pytest.mark.parametrize("units", [1e-7, 1.0, 1e7])
 @pytest.mark.parametrize("weight", [1e-6, 1e6])
+@pytest.mark.usefixtures("each_method")
 def test_the_units_of_the_columns_the_targets_and_the_objective_do_not_matter(weight, units, dtype):
     rng = np.random.default_rng(0)
     matrix, targets = rng.normal(size=(60, 6)), rng.normal(size=60)
@@ -44,6 +45,7 @@ def test_the_units_of_the_columns_the_targets_and_the_objective_do_not_matter(we
 
 
 @both_dtypes
+@pytest.mark.usefixtures("each_method")
 def test_raw_columns_in_f_and_raw_rows_in_a_constraint(dtype):
     rng, scales, v = np.random.default_rng(0), np.logspace(-2, 3, 6), cp.Variable(6)
     X, y, rows = rng.normal(size=(50, 6)), rng.normal(size=50), rng.normal(size=(4, 6))
@@ -56,6 +58,7 @@ def test_raw_columns_in_f_and_raw_rows_in_a_constraint(dtype):
 
 
 @pytest.mark.parametrize("form", ["dense", "SciPy", "sparse", "function", "with an adjoint"])
+@pytest.mark.usefixtures("each_method")
 def test_each_form_of_operator_and_a_bare_prox(form, device):
     matrix, y, v = torch.randn(5, 8).double(), torch.randn(8).double(), cp.Variable(8)
     problems.solve(cp.sum_squares(v - y.numpy()) / 2 + 0.3 * cp.norm1(matrix.numpy() @ v))
@@ -89,6 +92,7 @@ def test_the_dual_and_the_residuals():
     assert_close(x.grad, x.detach() - y)
 
 
+@pytest.mark.usefixtures("without_newton")
 def test_an_estimate_of_the_norm_that_is_too_low_is_mended(monkeypatch):
     norm = Scaling.norm
     monkeypatch.setattr(Scaling, "norm", lambda *arguments: norm(*arguments) / 2)
@@ -101,6 +105,7 @@ def test_an_estimate_of_the_norm_that_is_too_low_is_mended(monkeypatch):
 
 @both_dtypes
 @pytest.mark.parametrize("start", [1e-3, 300.0])
+@pytest.mark.usefixtures("each_method")
 def test_poisson_counts_whose_loss_has_an_edge_and_no_lipschitz_constant(start, dtype):
     counts, v = torch.poisson(torch.tensor([2.0, 30, 1]).repeat_interleave(8)) + 1, cp.Variable(24)
     least = problems.solve(cp.sum(cp.kl_div(counts.numpy(), v)) + 0.5 * cp.tv(v))
@@ -115,6 +120,7 @@ def test_poisson_counts_whose_loss_has_an_edge_and_no_lipschitz_constant(start, 
 
 @both_dtypes
 @pytest.mark.parametrize("kind", ["exact fit", "feasibility", "zero"])
+@pytest.mark.usefixtures("each_method")
 def test_an_optimum_of_zero_converges(kind, dtype):
     matrix, truth = torch.randn(20, 5, dtype=dtype), torch.randn(5, dtype=dtype) * (kind != "zero")
     image = matrix @ truth
@@ -130,6 +136,7 @@ def test_an_optimum_of_zero_converges(kind, dtype):
 
 @both_dtypes
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.usefixtures("each_method")
 def test_linear_programs_end_as_they_do_in_scipy(seed, dtype):
     rng = np.random.default_rng(seed)
     rows, lower = (3, 8, 16)[seed % 3], (0, None)[seed % 2]
@@ -149,6 +156,7 @@ def test_linear_programs_end_as_they_do_in_scipy(seed, dtype):
 
 
 @both_dtypes
+@pytest.mark.usefixtures("each_method")
 def test_a_solution_that_is_only_far_away_gets_no_certificate(dtype):
     x0, far = torch.zeros(2, dtype=dtype), torch.tensor([[1.0, 0.0], [1.0, 1e-2]])
     bounded = solve(lambda x: -x.sum(), x0, terms=[(prox.Box(upper=1e8), None)])
@@ -158,6 +166,7 @@ def test_a_solution_that_is_only_far_away_gets_no_certificate(dtype):
     assert feasible.converged and feasible.x.tolist() == pytest.approx([1, 100], rel=1e-2)
 
 
+@pytest.mark.usefixtures("each_method")
 def test_two_terms_that_exclude_each_other_are_infeasible():
     terms = [(prox.L2Ball(1.0), None), (prox.Box(lower=3.0), torch.ones(1, 4))]
     with pytest.warns(AdaPGWarning, match="infeasible: a hyperplane separates"):
@@ -290,6 +299,7 @@ def test_it_uses_nothing_that_cuda_lacks():
     assert len(audit.records) > 20 and not audit.faults()
 
 
+@pytest.mark.usefixtures("each_method")
 def test_rare_features_do_not_upset_the_scaling():
     """No scaling gives such a matrix rows and columns of equal norms."""
     rng, v = np.random.default_rng(0), cp.Variable(40)

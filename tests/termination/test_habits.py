@@ -190,6 +190,7 @@ def test_the_more_garbow_hillstrom_functions_reach_their_published_minima():
 @pytest.mark.slow
 @both_dtypes
 @pytest.mark.repeated
+@pytest.mark.usefixtures("each_method")
 def test_the_sweeps_of_terms_and_of_curves_find_no_false_verdict(dtype):
     fits = [(composite_problems.draw(seed), 1500, 1e-4) for seed in range(8)]
     fits += [(curve_fits.draw(seed), 300, ALLOWED_ERROR[dtype]) for seed in range(14)]

@@ -461,6 +461,10 @@ class AdaPG(ProximalOptimizer[Run]):
     def _diagnose(self, closure: Closure | None) -> Fault | None:
         return self._on_fixed_objective(closure, self._run, called=True).diagnosis()
 
+    def _entry_steps(self) -> list[Any]:
+        here = self._run.method.in_metric(self._on_fixed_objective(None, self._run).stored())
+        return [step for group in here.groups for step in group.steps(self.step_size)]
+
     def _has_changed(self, closure: Closure | None) -> bool:
         optimizer = self._on_fixed_objective(closure, self._run, called=True)
         return optimizer.run.closure_check.closure_changed(optimizer, self.step_size)

@@ -240,6 +240,10 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
         """What is wrong with f, after a run has failed."""
         return None
 
+    def _entry_steps(self) -> list[Any]:
+        """The step of each parameter in the metric, and then that of each dual of a term."""
+        raise NotImplementedError
+
     def _has_changed(self, closure: Closure | None) -> bool:
         """Whether f is no longer what it was at the stored point."""
         raise NotImplementedError
@@ -257,6 +261,7 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
             objective=partial(self._call, self._objective, closure),
             check_optimality=partial(self._call, self._check_optimality, closure),
             diagnose=partial(self._call, self._diagnose, closure),
+            entry_steps=partial(self._call, self._entry_steps),
             has_changed=partial(self._call, self._has_changed, closure),
         )
 

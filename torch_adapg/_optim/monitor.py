@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 
@@ -30,6 +31,7 @@ class Monitor:
     check_optimality: Callable[[float, Thresholds], Optimality]
     diagnose: Callable[[], Fault | None]
     has_changed: Callable[[], bool]
+    entry_steps: Callable[[], list[Any]]
     least_default_tol: float = 0.0
     # Only a run on the dual has this. It says whether a slow growth of y is there to stay.
     looks_infeasible: Callable[[], bool] | None = None

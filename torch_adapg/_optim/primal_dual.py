@@ -213,6 +213,11 @@ class PrimalDual(ProximalOptimizer[FixedRun]):
         finally:
             cast("CompositeProblem", check.problem).restore_gradients()
 
+    def _entry_steps(self) -> list[Any]:
+        check = self._check(None)
+        primal = [step for group in check.here.groups for step in group.steps(self.step_size)]
+        return [*primal, *check.steps]
+
     def _has_changed(self, closure: Closure | None) -> bool:
         problem = self._problem(closure, self._run)
         return self._run.closure_check.closure_changed(problem, self.step_size)

@@ -7,7 +7,14 @@ from typing import Any, Literal
 from .._plotting import axes
 
 Reason = Literal[
-    "running", "converged", "stalled", "max_steps", "callback", "infeasible", "unbounded"
+    "running",
+    "converged",
+    "stalled",
+    "max_steps",
+    "callback",
+    "infeasible",
+    "unbounded",
+    "not_finite",
 ]
 
 
@@ -27,8 +34,13 @@ class Result:
             bare function. A constraint on Ax counts as met: see `primal_residual`.
         history: Lists with an entry for each step, under "objective", "residual", "step_size" and
             "evaluations". The objective is that of the last point which the step evaluated;
-            `PrimalDual` renews it at every tenth step.
+            `PrimalDual` renews it at every tenth step. A batch has an entry for each ten steps.
         x: From `solve`, the last point, in the form of `x0`. Otherwise it is in the parameters.
+        duals: From `solve`, a multiplier y for each term, shaped as Ax. It is a subgradient of h
+            there, and ∇f + Σ Aᵀy is minus one of g. Each part of a `Stack` counts as a term.
+        reasons: For a batch, the reason of each problem, which may also be "not_finite". `reason`
+            is then the most frequent one of those that failed.
+        objectives: For a batch, the objective of each problem. `objective` is their sum.
 
     Examples:
         >>> import torch
@@ -46,6 +58,9 @@ class Result:
     objective: float = math.nan
     history: dict[str, list[float]] = field(default_factory=dict, repr=False)
     x: Any = field(default=None, repr=False, compare=False)
+    duals: Any = field(default=None, repr=False, compare=False)
+    reasons: Any = field(default=None, repr=False, compare=False)
+    objectives: Any = field(default=None, repr=False, compare=False)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the residual and the objective's excess over its best value. Returns the axes."""

@@ -55,6 +55,7 @@ class LinearMap:
         if hasattr(self.operator, "adjoint"):
             result = _as(self.operator.adjoint(y), self.dtype)
             return result.reshape(self.shape) if self.flattens else result
+        is_followed = torch.is_grad_enabled()
         with torch.enable_grad():
             x = self._zeros().requires_grad_()
             image = self.operator(x)
@@ -63,7 +64,7 @@ class LinearMap:
                     f"autograd cannot differentiate the operator {self.operator!r}: "
                     f"give its adjoint with operators.Function(forward, adjoint)"
                 )
-            return torch.autograd.grad(image, x, y)[0]
+            return torch.autograd.grad(image, x, y, create_graph=is_followed)[0]
 
     def _zeros(self) -> Tensor:
         return torch.zeros(self.shape, dtype=self.dtype, device=self.device)

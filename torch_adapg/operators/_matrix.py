@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from .._errors import without_warning
-from .._validation import as_floating, as_tensor
+from .._validation import as_floating, as_tensor, is_learnt
 
 
 class Matrix:
-    """A constant matrix for `matrix @ x`, with a fast backward pass when it is sparse.
+    """A matrix for `matrix @ x`, with a fast backward pass when it is sparse.
 
     Autograd through torch's own sparse product transposes the matrix at every call. This class
     keeps a transposed copy in CSR instead. It follows the device and dtype of x.
@@ -29,7 +29,11 @@ class Matrix:
         tensor([3., 3.])
     """
 
+    _learnt: Tensor | None = None  # This is the matrix itself, if it requires a gradient.
+
     def __init__(self, matrix: Any) -> None:
+        if is_learnt(matrix):
+            self._learnt = matrix
         if not hasattr(matrix, "tocsr") and not isinstance(matrix, Tensor):
             # Python's numbers are double, and torch would round them to its default dtype.
             matrix = (
@@ -64,6 +68,9 @@ class Matrix:
             raise ValueError(f"a matrix of shape {self.shape} cannot act on {tuple(x.shape)}")
         x = as_floating(x)
         x = x.to(x.dtype.to_complex()) if self._complex else x
+        if self._learnt is not None:
+            learnt = self._learnt.to(x.device, x.dtype)
+            return (learnt.t().conj() if adjoint else learnt) @ x
         pair = self._copies.get((x.device, x.dtype))
         if pair is None:
             with torch.inference_mode(False):  # A copy made in that mode could not serve training.
@@ -76,7 +83,7 @@ class Matrix:
         return _SparseProduct.apply(x, matrix, other)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_copies": {}}
+        return {**self.__dict__, "_copies": {}, "_learnt": None}
 
 
 class _SparseProduct(torch.autograd.Function):

@@ -42,8 +42,9 @@ def where_float64_is(x: Tensor) -> Tensor:
 
 
 def differentiated(*inputs: Scalar) -> bool:
-    """Whether autograd follows any of these."""
-    return torch.is_grad_enabled() and any(getattr(x, "requires_grad", False) for x in inputs)
+    """Whether autograd may follow any of these. Under `vmap`, no tensor says so."""
+    is_followed = any(getattr(x, "requires_grad", False) for x in inputs)
+    return torch.is_grad_enabled() and (is_followed or is_transformed())
 
 
 def negligible(error: Tensor, scale: Tensor) -> Tensor:

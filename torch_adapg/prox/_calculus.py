@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._validation import Scalar, checked, count, finite, nonnegative, positive, single
+from .._validation import Scalar, checked, count, finite, nonnegative, positive, scalar
 from ._arithmetic import by_entry, negligible, split
 from ._base import Operator
 from ._foreign import as_operator
@@ -57,8 +57,8 @@ class Scaled(_Derived):
 
     def __init__(self, g: Any, outer: float = 1.0, inner: float = 1.0) -> None:
         super().__init__(g)
-        self.outer = single("outer", outer, positive)
-        self.inner = single("inner", checked("inner", inner, "nonzero", lambda v: v != 0), finite)
+        self.outer = scalar("outer", outer, positive)
+        self.inner = scalar("inner", checked("inner", inner, "nonzero", lambda v: v != 0), finite)
 
     _takes_entry_steps = _term_takes_entry_steps
 
@@ -162,7 +162,7 @@ class PlusQuadratic(_Derived):
 
     def __init__(self, g: Any, weight: Scalar = 1.0, center: Scalar = 0.0) -> None:
         super().__init__(g)
-        self.weight = (nonnegative if self.elementwise else single)("weight", weight)
+        self.weight = (nonnegative if self.elementwise else scalar)("weight", weight)
         self.center = finite("center", center)
 
     _takes_entry_steps = _term_takes_entry_steps
@@ -237,7 +237,7 @@ class MoreauEnvelope(_Derived):
     def __init__(self, g: Any, smoothing: float = 1.0) -> None:
         super().__init__(g)
         self._require_convex()
-        self.smoothing = single("smoothing", smoothing, positive)
+        self.smoothing = scalar("smoothing", smoothing, positive)
 
     _takes_entry_steps = _term_takes_entry_steps
 

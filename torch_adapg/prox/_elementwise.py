@@ -234,6 +234,10 @@ class LogBarrier(Weighted):
         larger = half + half.hypot((amount + x.new_zeros(())).sqrt())
         return torch.where(x >= 0, larger, amount / larger)
 
+    def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
+        """The conjugate is a barrier at −y. Moreau's identity would round a small result to 0."""
+        return -self.compute_prox(-y, step)
+
 
 class NegativeEntropy(Weighted):
     """g(x) = Σ weightᵢ·xᵢ log xᵢ for x ≥ 0, entry by entry. Positive weights, real input.

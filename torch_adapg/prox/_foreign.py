@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._arithmetic import differentiated, indicator, negligible
+from ._arithmetic import indicator, negligible
 from ._base import Operator
 from ._forms import Form, shrinkage
 from ._other_libraries import is_convex, native_form
@@ -75,7 +75,7 @@ class Foreign(Operator):
             raise ValueError(
                 f"prox returned shape {tuple(result.shape)} for an input of shape {tuple(x.shape)}"
             )
-        return (result if differentiated(x, step) else result.detach()).to(x)
+        return result.to(x)
 
     def compute_value(self, x: Tensor) -> Tensor:
         if not self._projects:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._validation import Dims, Scalar, nonnegative, resolved_dims, single
+from .._validation import Dims, Scalar, nonnegative, resolved_dims, scalar
 from ._arithmetic import by_entry, differentiated, readable, soft_threshold
 from ._base import Operator
 from ._forms import Form, balls
@@ -104,12 +104,13 @@ class GroupLasso(Operator):
         else:
             norms = slice_norms(x, self._dims(x))
         count = self._count if indexed else norms.numel()
-        if isinstance(weight, Tensor) and weight.numel() != count:
+        is_by_group = isinstance(weight, Tensor) and weight.ndim > 0
+        if is_by_group and weight.numel() != count:
             raise ValueError(f"weight has shape {tuple(weight.shape)}, for {count} groups")
         if indexed:
-            weight = weight.flatten() if isinstance(weight, Tensor) else weight
+            weight = weight.flatten() if is_by_group else weight
             return norms, torch.nn.functional.pad(weight * norms.new_ones(count), (1, 0))
-        return norms, weight.reshape(norms.shape) if isinstance(weight, Tensor) else weight
+        return norms, weight.reshape(norms.shape) if is_by_group else weight
 
     def compute_value(self, x: Tensor) -> Tensor:
         norms, weight = self._norms_and_weights(x)
@@ -123,7 +124,7 @@ class GroupLasso(Operator):
         if by_entry(step):
             pull = step * self._spread(weight * torch.ones_like(norms), x)
             norm = self._secular_root(x.abs(), pull)  # This is the norm of the result.
-            return x * torch.where(pull > 0, norm / (norm + pull), 1.0)
+            return x * torch.where(pull > 0, norm / (norm + pull.where(pull > 0, 1.0)), 1.0)
         factor = 1 - shrink_factor(norms, threshold := step * weight)
         if differentiated(x):  # An unpenalized group passes its gradient on at zero too.
             factor = factor.masked_fill(threshold + norms == 0, 1)
@@ -134,8 +135,10 @@ class GroupLasso(Operator):
         if by_entry(step):
             radius = self._spread(weight * torch.ones_like(norms), y)
             multiplier = self._secular_root(y.abs() / step, radius / step)
-            y = y * torch.where(radius > 0, radius / (radius + multiplier * step), 0.0)
-            norms, _ = self._norms_and_weights(y)  # What rounding left outside is cut off below.
+            y = y * (radius / (radius.where(radius > 0, 1.0) + multiplier * step))
+            # What rounding left outside is cut off, which is no part of the derivative.
+            norms, _ = self._norms_and_weights(y)
+            return y * self._spread(shrink_factor(norms, weight).detach(), y)
         return y * self._spread(shrink_factor(norms, weight), y)
 
     def _conjugate_form(self) -> Form:
@@ -147,15 +150,23 @@ class GroupLasso(Operator):
         One over that norm is concave in ρ, so Newton's method rises to the root from below.
         """
         limits = torch.finfo(sizes.dtype)
-        rho = self._largest((sizes - offsets).relu())  # From here on, no ratio exceeds 1.
-        for _ in range(NEWTON_STEPS):
+
+        def excess_and_gain(rho: Tensor) -> tuple[Tensor, Tensor]:
             denominators = (self._spread(rho, sizes) + offsets).clamp(min=limits.tiny)
             squared = (sizes / denominators).square()
             total, slope = self._sums(squared), self._sums(squared / denominators)
-            excess = (total.sqrt() - 1).relu()
-            rho = rho + excess * total / slope.clamp(min=limits.tiny)
-            if readable(excess) and excess.amax() <= 4 * limits.eps:
-                break
+            return root(total) - 1, total.detach() / slope.detach().clamp(min=limits.tiny)
+
+        with torch.no_grad():
+            rho = self._largest((sizes - offsets).relu())  # From here on, no ratio exceeds 1.
+            for _ in range(NEWTON_STEPS):
+                excess, gain = excess_and_gain(rho)
+                rho = rho + excess.relu() * gain
+                if readable(excess) and excess.amax() <= 4 * limits.eps:
+                    break
+        if differentiated(sizes, offsets):  # At the root, one more step has the root's derivative.
+            excess, gain = excess_and_gain(rho)
+            rho = rho + (excess - excess.detach()) * gain * (rho > 0)
         return self._spread(rho, sizes)
 
     def _takes_entry_steps(self) -> bool:
@@ -241,7 +252,7 @@ class CubedL2(Operator):
     """
 
     def __init__(self, weight: float = 1.0, dim: Dims = None) -> None:
-        self.weight = single("weight", weight)
+        self.weight = scalar("weight", weight)
         self.dim = dim
 
     def compute_value(self, x: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _compiled as compiled
-from .._validation import Dims, Scalar, checked, count, nonnegative, positive, single
+from .._validation import Dims, Scalar, checked, count, nonnegative, positive, scalar
 from ._arithmetic import as_rows, differentiated, over_slices, representable
 from ._base import Constraint, Operator
 from ._elementwise import Weighted
@@ -36,9 +36,9 @@ def _keep_above(x: Tensor, threshold: Scalar) -> Tensor:
     return x.hardshrink(representable(threshold, x))
 
 
-def _above(name: str, value: float, least: float) -> float:
+def _above(name: str, value: float, least: float) -> Scalar:
     rule = f"finite and above {least}"
-    return single(name, checked(name, value, rule, lambda v: (v > least) & (v < torch.inf)))
+    return scalar(name, checked(name, value, rule, lambda v: (v > least) & (v < torch.inf)))
 
 
 class L0(Weighted):
@@ -81,7 +81,7 @@ class LogSum(Weighted):
 
     def __init__(self, weight: Scalar = 1.0, epsilon: float = 1.0) -> None:
         super().__init__(weight)
-        self.epsilon = single("epsilon", epsilon, positive)
+        self.epsilon = scalar("epsilon", epsilon, positive)
 
     def _terms(self, x: Tensor) -> Tensor:
         return (x.abs() / self.epsilon).log1p()
@@ -280,7 +280,7 @@ class Sphere(Constraint):
     convex = False
 
     def __init__(self, radius: float = 1.0, dim: Dims = None) -> None:
-        self.radius = single("radius", radius)
+        self.radius = scalar("radius", radius)
         self.dim = dim
 
     def _project(self, x: Tensor) -> Tensor:

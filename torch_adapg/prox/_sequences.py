@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._validation import single
+from .._validation import scalar
 from ._arithmetic import as_rows, over_slices, soft_threshold
 from ._base import Constraint, Operator
 from ._taut_string import isotonic, total_variation
@@ -29,8 +29,8 @@ class FusedLasso(Operator):
     _homogeneous = True
 
     def __init__(self, l1: float = 1.0, weight: float = 1.0, dim: int = -1) -> None:
-        self.l1 = single("l1", l1)
-        self.weight = single("weight", weight)
+        self.l1 = scalar("l1", l1)
+        self.weight = scalar("weight", weight)
         self.dim = dim
 
     def compute_value(self, x: Tensor) -> Tensor:

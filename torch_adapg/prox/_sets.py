@@ -11,9 +11,10 @@ from .._validation import (
     as_tensor,
     checked,
     finite,
+    is_learnt,
     nonnegative,
     resolved_dims,
-    single,
+    scalar,
 )
 from ._arithmetic import (
     clamp,
@@ -135,7 +136,7 @@ class L2Ball(Constraint):
     """
 
     def __init__(self, radius: float = 1.0, dim: Dims = None) -> None:
-        self.radius = single("radius", radius)
+        self.radius = scalar("radius", radius)
         self.dim = dim
 
     def _project(self, x: Tensor) -> Tensor:
@@ -175,7 +176,7 @@ class HalfSpace(Constraint):
         if not isinstance(values, Tensor) or not values.any():
             raise ValueError(f"normal must be a nonzero tensor, got {normal}")
         self.normal = values
-        self.offset = single("offset", offset, finite)
+        self.offset = scalar("offset", offset, finite)
         self._squared_norm = where_float64_is(values).double().square().sum().item()
 
     def _excess(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -184,11 +185,12 @@ class HalfSpace(Constraint):
         if x.shape[-normal.ndim :] != normal.shape:
             raise ValueError(f"normal has shape {tuple(normal.shape)}, x has {tuple(x.shape)}")
         height = x.flatten(-normal.ndim) @ normal.flatten() - self.offset
-        return (height.relu() / self._squared_norm)[(..., *[None] * normal.ndim)], normal
+        squared_norm = normal.square().sum() if normal.requires_grad else self._squared_norm
+        return (height.relu() / squared_norm)[(..., *[None] * normal.ndim)], normal
 
     def _project(self, x: Tensor) -> Tensor:
         excess, normal = self._excess(x)
-        if excess.numel() == 1 and x.is_cpu and readable(x) and not differentiated(x, normal):
+        if excess.numel() == 1 and x.is_cpu and readable(x) and not differentiated(excess):
             once = x.sub(normal, alpha=(length := excess.item()))
             # With no cancellation, a second projection would move it by mere rounding.
             entries = once.flatten()
@@ -216,10 +218,15 @@ class AffineSet(Constraint):
         tensor([0.7500, 0.2500])
     """
 
+    _matrix: Tensor | None = None  # It is kept only if it or the target requires a gradient.
+
     def __init__(self, matrix: Tensor, target: Scalar = 0.0) -> None:
         rows, values = finite("matrix", matrix), as_tensor("target", finite("target", target))
         if not isinstance(rows, Tensor) or rows.ndim != 2:
             raise ValueError(f"matrix must have two dimensions, got {matrix}")
+        if is_learnt(matrix) or is_learnt(target):
+            self._matrix, self._target = rows, finite("target", target)
+        rows = rows.detach()
         if values.shape not in ((), rows.shape[:1]):
             raise ValueError(f"target has shape {tuple(values.shape)}, for {len(rows)} equations")
         eps = torch.finfo(rows.dtype).eps
@@ -240,6 +247,9 @@ class AffineSet(Constraint):
         if x.shape[-1:] != basis.shape[1:] or (basis.is_complex() and not x.is_complex()):
             found = f"x has shape {tuple(x.shape)} and is {x.dtype}"
             raise ValueError(f"matrix has {basis.shape[1]} {basis.dtype} columns, {found}")
+        if self._matrix is not None:
+            matrix = self._like("_matrix", x).to(x.dtype)
+            return x - (x @ matrix.T - self._like("_target", x)) @ torch.linalg.pinv(matrix).T
         basis = basis.to(x.dtype)
         return x - (x @ basis.T - self._like("coordinates", x)) @ basis.conj()
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _compiled as compiled
-from .._validation import Dims, nonnegative, single
+from .._validation import Dims, Scalar, nonnegative, scalar
 from ._arithmetic import as_rows, limit_magnitude, over_slices, soft_threshold
 from ._base import Constraint, Operator
 from ._taut_string import isotonic
@@ -33,7 +33,7 @@ def _simplex_threshold(rows: Tensor, total: Any) -> Tensor:
     return ((sums - total) / counts).amax(-1, keepdim=True)
 
 
-def project_simplex(rows: Tensor, total: float) -> Tensor:
+def project_simplex(rows: Tensor, total: Scalar) -> Tensor:
     if (found := compiled.map_rows("project_simplex", rows, total)) is not None:
         return found
     # The shift and the last scaling keep far-away input from rounding the sum off.
@@ -42,7 +42,7 @@ def project_simplex(rows: Tensor, total: float) -> Tensor:
     return rows * (total / rows.sum(-1, keepdim=True)).nan_to_num(nan=0.0, posinf=0.0)
 
 
-def project_l1_ball(rows: Tensor, radius: float) -> Tensor:
+def project_l1_ball(rows: Tensor, radius: Scalar) -> Tensor:
     if (found := compiled.map_rows("project_l1_ball", rows, radius)) is not None:
         return found
     sizes = rows.abs()
@@ -67,7 +67,7 @@ class Simplex(Constraint):
     _takes_complex = False
 
     def __init__(self, total: float = 1.0, dim: Dims = None) -> None:
-        self.total = single("total", total)
+        self.total = scalar("total", total)
         self.dim = dim
 
     def _project(self, x: Tensor) -> Tensor:
@@ -92,7 +92,7 @@ class L1Ball(Constraint):
     """
 
     def __init__(self, radius: float = 1.0, dim: Dims = None) -> None:
-        self.radius = single("radius", radius)
+        self.radius = scalar("radius", radius)
         self.dim = dim
 
     def _project(self, x: Tensor) -> Tensor:
@@ -119,7 +119,7 @@ class LInf(Operator):
     _homogeneous = True
 
     def __init__(self, weight: float = 1.0, dim: Dims = None) -> None:
-        self.weight = single("weight", weight)
+        self.weight = scalar("weight", weight)
         self.dim = dim
 
     def compute_value(self, x: Tensor) -> Tensor:
@@ -150,7 +150,7 @@ class ExclusiveLasso(Operator):
     """
 
     def __init__(self, weight: float = 1.0, dim: Dims = None) -> None:
-        self.weight = single("weight", weight)
+        self.weight = scalar("weight", weight)
         self.dim = dim
 
     def compute_value(self, x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._validation import count, single
+from .._validation import count, scalar
 from ._arithmetic import differentiated, readable, where_float64_is
 from ._base import Constraint, Operator
 from ._sorted import project_l1_ball
@@ -118,7 +118,7 @@ class NuclearNorm(_Spectral, Operator):
     _homogeneous = True
 
     def __init__(self, weight: float = 1.0, *, flatten: bool = False) -> None:
-        self.weight = single("weight", weight)
+        self.weight = scalar("weight", weight)
         self.flatten = flatten
 
     def compute_value(self, x: Tensor) -> Tensor:
@@ -136,7 +136,7 @@ class NuclearNorm(_Spectral, Operator):
 
 class _SpectralBall(_Spectral, Constraint):
     def __init__(self, radius: float = 1.0, *, flatten: bool = False) -> None:
-        self.radius = single("radius", radius)
+        self.radius = scalar("radius", radius)
         self.flatten = flatten
 
 

@@ -1,0 +1,1 @@
+"""Many independent problems, stepped side by side."""

@@ -1,0 +1,51 @@
+"""MINRES, for a symmetric system in each row. It may be indefinite, or singular and consistent."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .vectors import dot, ratio
+
+STORED_ENTRIES = 2**24  # This limits the Lanczos vectors that later ones are kept orthogonal to.
+
+
+def minres(
+    product: Callable[[Tensor], Tensor], target: Tensor, enough: Tensor, most_steps: int
+) -> tuple[Tensor, Tensor]:
+    """The solution, and the norm of its residual. A row stops once that is `enough`."""
+    zeros = torch.zeros_like(target)
+    residual = dot(target, target).sqrt()
+    vector, previous = ratio(target, residual), zeros
+    solution, direction, last_direction = zeros, zeros, zeros
+    beta = sine = lower = corner = torch.zeros_like(residual)
+    cosine = -torch.ones_like(residual)
+    # Without them, rounding delays an ill-conditioned system far beyond its number of entries.
+    room = min(most_steps, target.shape[-1])
+    room = room if room * target.numel() <= STORED_ENTRIES else 0
+    stored = target.new_empty(*target.shape[:-1], room, target.shape[-1])
+    for step in range(most_steps):
+        is_running = residual > enough
+        if not is_running.any():
+            break
+        image = product(vector).nan_to_num(0.0, 0.0, 0.0) - beta * previous
+        alpha = dot(vector, image)
+        image = image - alpha * vector
+        if step < room:
+            stored[..., step, :] = vector
+            earlier = stored[..., : step + 1, :]
+            image = image - ((earlier @ image[..., None]).mT @ earlier)[..., 0, :]
+        beta = dot(image, image).sqrt()
+
+        # Givens rotations keep the QR factorization of the tridiagonal matrix.
+        above, diagonal = cosine * lower + sine * alpha, sine * lower - cosine * alpha
+        last_corner, corner, lower = corner, sine * beta, -cosine * beta
+        pivot = torch.hypot(diagonal, beta)
+        cosine, sine = ratio(diagonal, pivot), ratio(beta, pivot)
+        turned = ratio(vector - last_corner * last_direction - above * direction, pivot)
+        direction, last_direction = turned, direction
+        is_running &= pivot > 0
+        solution = torch.where(is_running, solution + cosine * residual * direction, solution)
+        residual = torch.where(is_running, sine * residual, residual)
+        vector, previous = ratio(image, beta), vector
+    return solution, residual

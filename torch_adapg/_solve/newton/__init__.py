@@ -1,0 +1,1 @@
+"""A second-order method for problems with terms, whose matrices fit in memory."""

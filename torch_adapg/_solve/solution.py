@@ -1,0 +1,23 @@
+"""What each method gives `solve`."""
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from .._termination.driver import Iteration
+
+
+class Steps(NamedTuple):
+    """A fair step for each entry of x and of y: one over its curvature, or about that."""
+
+    primal: Tensor
+    dual: Tensor
+
+
+class Solver(Iteration, Protocol):
+    def tensors(self) -> list[Tensor]:
+        """A copy of the present x."""
+
+    def duals(self) -> list[Tensor]: ...
+
+    def steps(self) -> Steps: ...
