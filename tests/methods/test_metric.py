@@ -65,7 +65,7 @@ def test_a_prox_with_one_step_may_replace_one_with_a_step_for_each_entry():
 
 
 def test_an_elementwise_prox_may_replace_one_with_one_step():
-    optimizer, loss, parameters = raw_run(prox.L1Ball(3.0))
+    optimizer, loss, parameters = raw_run(prox.L2Ball(3.0))
     run(optimizer, loss, STEPS)
     assert min(optimizer._run.method.metric.scales) > 0  # There is one for each tensor.
     optimizer.param_groups[0]["prox"] = prox.Box(1e-9, 1e-9)
