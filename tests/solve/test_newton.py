@@ -109,6 +109,22 @@ def test_no_mixing_of_the_columns_changes_a_quantile_fit(quantile, condition):
     assert (mixed @ result.x).tolist() == pytest.approx(expected.predict(X), abs=1e-4)
 
 
+@pytest.mark.parametrize("name", ["simplex", "L1 ball", "L2 ball"])
+def test_a_set_that_couples_columns_of_eight_decades(name):
+    standard, scales, u = torch.randn(200, 8).double() + 3, np.logspace(-2, 6, 8), cp.Variable(8)
+    y, w = 3 * standard[:, :5].sum(1) + torch.randn(200), u / scales
+    g, constraints = {
+        "simplex": (prox.Simplex(), [u >= 0, cp.sum(w) == 1]),
+        "L1 ball": (prox.L1Ball(0.5), [cp.norm1(w) <= 0.5]),
+        "L2 ball": (prox.L2Ball(0.5), [cp.norm(w) <= 0.5]),
+    }[name]
+    misfit = cp.sum_squares(standard.numpy() @ u - y.numpy())
+    least = problems.solve(misfit, [*constraints, w <= 0.45])
+    X, terms = standard * torch.tensor(scales), [(prox.Box(upper=0.45), None)]
+    result = solve(lambda w: (X @ w - y).square().sum(), 0 * X[0], g, terms, max_steps=FEW)
+    assert result.objective == pytest.approx(least, rel=1e-6)
+
+
 @both_dtypes
 def test_columns_that_repeat_others_leave_the_weights_small(dtype):
     dummies = functional.one_hot(torch.arange(90) % 3).to(dtype)

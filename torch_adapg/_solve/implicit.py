@@ -10,12 +10,12 @@ from .._errors import level_of_user, warn
 from .._rounding import BEYOND_ROUNDING
 from .linearization import EXACT_STEPS, Linearization
 from .objective import Objective
-from .solution import Solver
+from .solution import Solver, Steps
 from .vectors import dot
 
 POLISHING_STEPS = 3
-ACCURACY = 0.7  # A linear solve reduces its residual to eps to this power.
-UNRELIABLE = 1e-2  # One that is left with this share of it draws a warning.
+ACCURACY = 0.65  # A linear solve reduces its residual to eps to this power.
+UNRELIABLE = 0.1  # One that is left with this share of it draws a warning.
 
 
 def with_gradient(
@@ -23,10 +23,16 @@ def with_gradient(
 ) -> tuple[list[Tensor], list[Tensor]]:
     """The solver's x and multipliers, as results that autograd can differentiate."""
     joined = objective.packed([*solver.tensors(), *solver.duals()])
-    most_steps = max(evaluations, min(joined.shape[-1], EXACT_STEPS))
+    is_small = joined.shape[-1] <= EXACT_STEPS
+    # The backward pass gets the time of the solve, in which a step with terms is the cheaper one.
+    affordable = 2 * evaluations // 3 if objective.maps else evaluations
+    most_steps = max(affordable, joined.shape[-1] if is_small else 0)
     objective.check_derivatives(objective.packed(solver.tensors()))
-    near = _polished(objective, joined, solver, most_steps)
-    if objective.has_wrong_hessian(near.point, solver.steps().primal).any():
+    steps = solver.steps()
+    near = Linearization(objective, joined, steps)
+    if is_small and objective.eps == torch.finfo(torch.float64).eps:
+        near = _polished(near, steps, most_steps)
+    if objective.has_wrong_hessian(near.point, steps.primal).any():
         raise RuntimeError(
             "differentiable=True needs the second derivative of f, but autograd's is not that of "
             "its gradient. Look for a kink, or for a custom backward that is once_differentiable."
@@ -37,12 +43,9 @@ def with_gradient(
         return objective.tensors(x), objective.duals(y)
 
 
-def _polished(
-    objective: Objective, joined: Tensor, solver: Solver, most_steps: int
-) -> Linearization:
+def _polished(near: Linearization, steps: Steps, most_steps: int) -> Linearization:
     """Newton steps take x to its last digits, which finite differences of the solution need."""
-    steps = solver.steps()
-    near = Linearization(objective, joined, steps)
+    objective = near.objective
     for _ in range(POLISHING_STEPS):
         scaled = near.joined / near.roots
         rounding = objective.eps * dot(scaled, scaled).sqrt()

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .vectors import dot, ratio
 
-STORED_ENTRIES = 2**24  # This limits the Lanczos vectors that later ones are kept orthogonal to.
+# Lanczos vectors are kept orthogonal if they have at most so many entries, in a row and in all.
+STORED_IN_A_ROW, STORED_IN_ALL = 2**20, 2**26
 
 
 def minres(
@@ -20,9 +21,10 @@ def minres(
     solution, direction, last_direction = zeros, zeros, zeros
     beta = sine = lower = corner = torch.zeros_like(residual)
     cosine = -torch.ones_like(residual)
-    # Without them, rounding delays an ill-conditioned system far beyond its number of entries.
+    # Without that, rounding delays an ill-conditioned system far beyond its number of entries.
     room = min(most_steps, target.shape[-1])
-    room = room if room * target.numel() <= STORED_ENTRIES else 0
+    if room * target.shape[-1] > STORED_IN_A_ROW or room * target.numel() > STORED_IN_ALL:
+        room = 0
     stored = target.new_empty(*target.shape[:-1], room, target.shape[-1])
     for step in range(most_steps):
         is_running = residual > enough

@@ -64,7 +64,8 @@ class Block(NamedTuple):
         return (1 / (1 / groups).mean(-1, keepdim=True)).expand(groups.shape).flatten(-2)
 
     def _step(self, steps: Tensor, x: Tensor) -> Any:
-        if self.g._takes_entry_steps():
+        is_even = steps.ndim == 1 and readable(steps) and bool((steps == steps[:1]).all())
+        if self.g._takes_entry_steps() and not is_even:  # One step is cheaper for a group prox.
             return self.slot.shaped(steps).real.to(x.real.dtype)
         step = steps[:1].sum().to(x.real.dtype)
         return step.item() if readable(step) else step  # Compiled loops take only a float.

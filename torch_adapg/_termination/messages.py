@@ -61,7 +61,8 @@ def message(
     is_single = tolerance.eps > sys.float_info.epsilon
     remedies = [] if has_metric else ["pass accelerate=True"]
     remedies.append("center and scale the data")
-    symptom = f"a step still moves x by {relative_move:.3g} of its size"
+    amount = f" by {relative_move:.3g} of its size" if relative_move < math.inf else ""
+    symptom = f"a step still moves x{amount}"
     is_moving = result.reason != "stalled" and tolerance.tol < relative_move < math.inf
     if optimality and not is_moving:
         symptom = _shortfall(optimality)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import _compiled as compiled
 from .._validation import Dims, Scalar, nonnegative, scalar
-from ._arithmetic import as_rows, limit_magnitude, over_slices, soft_threshold
+from ._arithmetic import as_rows, by_entry, limit_magnitude, over_slices, soft_threshold
 from ._base import Constraint, Operator
 from ._taut_string import isotonic
 
@@ -38,7 +38,10 @@ def project_simplex(rows: Tensor, total: Scalar) -> Tensor:
         return found
     # The shift and the last scaling keep far-away input from rounding the sum off.
     rows = rows - rows.amax(-1, keepdim=True)
-    rows = (rows - _simplex_threshold(rows, total)).relu()
+    return _with_sum((rows - _simplex_threshold(rows, total)).relu(), total)
+
+
+def _with_sum(rows: Tensor, total: Scalar) -> Tensor:
     return rows * (total / rows.sum(-1, keepdim=True)).nan_to_num(nan=0.0, posinf=0.0)
 
 
@@ -48,6 +51,17 @@ def project_l1_ball(rows: Tensor, radius: Scalar) -> Tensor:
     sizes = rows.abs()
     inside = sizes.sum(-1, keepdim=True) <= radius
     return torch.where(inside, rows, rows.sgn() * project_simplex(sizes, radius))
+
+
+def _project_simplex_in_metric(rows: Tensor, steps: Tensor, total: Scalar) -> Tensor:
+    """Each entry goes down in proportion to its step, until it reaches zero."""
+    order = (rows / steps).argsort(descending=True)
+    levels = (rows.gather(-1, order).cumsum(-1) - total) / steps.gather(-1, order).cumsum(-1)
+    rows = (rows - levels.amax(-1, keepdim=True) * steps).relu()
+    # What rounding has left over goes to the entries in the same proportion.
+    shares = steps * (rows > 0)
+    excess = (rows.sum(-1, keepdim=True) - total) / shares.sum(-1, keepdim=True)
+    return _with_sum((rows - excess.detach().nan_to_num(0.0, 0.0, 0.0) * shares).relu(), total)
 
 
 class Simplex(Constraint):
@@ -73,6 +87,15 @@ class Simplex(Constraint):
     def _project(self, x: Tensor) -> Tensor:
         return over_slices(x, self.dim, lambda rows: project_simplex(rows, self.total))
 
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
+        if not by_entry(step):
+            return self._project(x)
+        steps = as_rows(step.expand(x.shape), self.dim)
+        return over_slices(x, self.dim, lambda r: _project_simplex_in_metric(r, steps, self.total))
+
+    def _takes_entry_steps(self) -> bool:
+        return True
+
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return self.total * as_rows(y, self.dim).amax(-1).sum()
 
@@ -97,6 +120,20 @@ class L1Ball(Constraint):
 
     def _project(self, x: Tensor) -> Tensor:
         return over_slices(x, self.dim, lambda rows: project_l1_ball(rows, self.radius))
+
+    def compute_prox(self, x: Tensor, step: Any) -> Tensor:
+        if not by_entry(step):
+            return self._project(x)
+
+        def project(rows: Tensor) -> Tensor:
+            steps, sizes = as_rows(step.expand(x.shape), self.dim), rows.abs()
+            on_edge = rows.sgn() * _project_simplex_in_metric(sizes, steps, self.radius)
+            return rows.where(sizes.sum(-1, keepdim=True) <= self.radius, on_edge)
+
+        return over_slices(x, self.dim, project)
+
+    def _takes_entry_steps(self) -> bool:
+        return True
 
     def compute_conjugate_value(self, y: Tensor) -> Tensor:
         return self.radius * as_rows(y, self.dim).abs().amax(-1).sum()

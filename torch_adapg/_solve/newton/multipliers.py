@@ -55,7 +55,7 @@ def solve_model(model: Model, duals: Tensor, damping: float, aim: float) -> Esti
     best = last = None
     idle_updates = 0
     for _ in range(MOST_UPDATES):
-        penalties = model.h.admissible(model.weights * weights.growth)
+        penalties = model.weights * weights.growth
         lagrangian = Lagrangian(model, duals, penalties, theta, weights.proximity, damping)
         theta, duals = lagrangian.minimize()
         found = _estimate(lagrangian, theta, duals)
@@ -67,12 +67,14 @@ def solve_model(model: Model, duals: Tensor, damping: float, aim: float) -> Esti
             break
         if found.primal_error > aim and _is_infeasible(model, found, duals - lagrangian.duals):
             return found._replace(is_infeasible=True)
-        weights = _adapted(weights, found, last, aim)
+        weights = _adapted(model, weights, found, last, aim)
         last = found
     return best or found
 
 
-def _adapted(weights: Weights, found: Estimate, last: Estimate | None, aim: float) -> Weights:
+def _adapted(
+    model: Model, weights: Weights, found: Estimate, last: Estimate | None, aim: float
+) -> Weights:
     """Larger penalties lower the primal error, and a smaller proximal term the dual one."""
     growth, proximity = weights
     if found.dual_error > BALANCE * max(found.primal_error, found.proximal_error):
@@ -80,7 +82,8 @@ def _adapted(weights: Weights, found: Estimate, last: Estimate | None, aim: floa
     elif found.primal_error > max(aim, found.proximal_error / BALANCE):
         is_slow = found.residuals > ENOUGH_FALL * (last.residuals if last else 0.0)
         is_slow &= found.residuals > WORST_ROWS * found.residuals.amax()
-        growth = growth.where(~is_slow, GROWTH * growth)
+        # Rows that share a step grow by their mean, so that one slow row is enough.
+        growth = 1 / model.h.admissible(1 / growth.where(~is_slow, GROWTH * growth))
     if found.proximal_error > max(aim, found.primal_error):
         proximity /= GROWTH
     if found.primal_error > found.proximal_error:
@@ -119,7 +122,8 @@ def _estimate(lagrangian: Lagrangian, theta: Tensor, duals: Tensor) -> Estimate:
 
     smooth_slope = model.slope + model.hessian @ theta + lagrangian.damping * theta
     slope = (smooth_slope + duals @ model.matrix).norm().item()
-    if torch.allclose(model.h.prox(points, LONG_STEP / model.weights), points, ROUNDING, 0.0):
+    least = model.h.prox(points, LONG_STEP * (1 + size * size) / model.weights)
+    if torch.allclose(least, points, ROUNDING, 0.0):
         slope = min(slope, smooth_slope.norm().item())  # Zero is a multiplier here too.
     slope_terms = model.slope.norm().item() + model.root.norm().item() * root_image + pull
     # A slope costs the objective in proportion to the size of x, and must be small in itself.
