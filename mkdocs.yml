@@ -44,6 +44,7 @@ nav:
       - guides/pruning.md
       - guides/prox.md
       - guides/solve.md
+      - guides/recipes.md
       - guides/adaama.md
       - guides/estimators.md
       - guides/checkpoints.md
@@ -58,6 +59,7 @@ nav:
       - explanations/minibatch.md
       - explanations/pruning.md
       - explanations/primal-dual.md
+      - explanations/second-order.md
       - explanations/stopping.md
       - explanations/estimators.md
       - explanations/kernels.md

@@ -8,6 +8,7 @@ import multiprocessing
 import statistics
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,7 +25,14 @@ from .report import arguments, print_machine, print_table
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 PEER_CALLS = 20_000
 PRIMAL_DUAL_ERROR = 1e-4
-DRAWS: dict[str, Any] = {"PrimalDual": composite_problems.draw, "curve fits": curve_fits.draw}
+WITH_TERMS = "terms", "PrimalDual"
+# Each sweep has its problems, and the most steps for one.
+SWEEPS: dict[str, tuple[Any, int]] = {
+    "terms": (composite_problems.draw, 10_000),
+    "PrimalDual": (composite_problems.draw, 10_000),
+    "batch": (Regression.draw, 2000),
+    "curve fits": (curve_fits.draw, 2000),
+}
 
 
 class Outcome(NamedTuple):
@@ -39,7 +47,7 @@ class Outcome(NamedTuple):
     def is_false(self) -> bool:
         """Every problem is feasible, and bounded below."""
         allowed = (
-            PRIMAL_DUAL_ERROR if self.mode == "PrimalDual" else ALLOWED_ERROR[DTYPES[self.dtype]]
+            PRIMAL_DUAL_ERROR if self.mode in WITH_TERMS else ALLOWED_ERROR[DTYPES[self.dtype]]
         )
         is_off = self.reason == "converged" and not self.error <= allowed
         return is_off or self.reason in ("infeasible", "unbounded")
@@ -51,10 +59,13 @@ def run_job(job: Callable[[], list[Outcome]]) -> list[Outcome]:
     return job()
 
 
-def solve_in_both_precisions(mode: str, seed: int, device: str, steps: int) -> list[Outcome]:
-    problem, outcomes = DRAWS[mode](seed), []
+def solve_in_both_precisions(mode: str, seed: int, device: str) -> list[Outcome]:
+    draw_problem, steps = SWEEPS[mode]
+    problem, outcomes = draw_problem(seed), []
+    fit = problem.fit_in_a_batch if mode == "batch" else problem.fit
     for dtype in DTYPES:
-        result, error = problem.fit(DTYPES[dtype], device, max_steps=steps)
+        with composite_problems.without_newton() if mode == "PrimalDual" else nullcontext():
+            result, error = fit(DTYPES[dtype], device, max_steps=steps)
         name = f"seed {seed}: {problem.name}"
         outcomes.append(Outcome(mode, dtype, name, result.reason, result.evaluations, error))
     return outcomes
@@ -129,7 +140,7 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=200)
     parser.add_argument("--plain-steps", type=int, default=1000)
     parser.add_argument("--accelerated-steps", type=int, default=2000)
-    parser.add_argument("--sweeps", nargs="+", default=["AdaPG", *DRAWS])
+    parser.add_argument("--sweeps", nargs="+", default=["AdaPG", *SWEEPS])
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--list", action="store_true", help="name each run that did not converge")
     args = parser.parse_args()
@@ -141,9 +152,9 @@ def main() -> None:
     seeds, jobs = range(args.first_seed, args.first_seed + args.problems), []
     if "AdaPG" in args.sweeps:
         jobs += [partial(solve_in_every_mode, seed, args.device, max_steps) for seed in seeds]
-    for mode, steps in {"PrimalDual": 10_000, "curve fits": args.accelerated_steps}.items():
+    for mode in SWEEPS:
         some = seeds[: len(seeds) // 3] if mode in args.sweeps else ()
-        jobs += [partial(solve_in_both_precisions, mode, seed, args.device, steps) for seed in some]
+        jobs += [partial(solve_in_both_precisions, mode, seed, args.device) for seed in some]
     outcomes = []
     with multiprocessing.get_context("spawn").Pool(args.workers) as pool:
         for run in itertools.chain.from_iterable(pool.imap(run_job, jobs)):

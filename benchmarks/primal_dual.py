@@ -1,4 +1,4 @@
-"""`solve` on f + g + h(Ax): its error, its products beside tuned Condat–Vũ, and its time."""
+"""`PrimalDual` on f + g + h(Ax): its error, its products beside tuned Condat–Vũ, and its time."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from torch_adapg import AdaPGWarning, Result, operators, prox, solve
 
-from .composite_problems import Composite, imaging, regression, standard_problems
+from .composite_problems import Composite, imaging, regression, standard_problems, without_newton
 from .datasets import load_binary
 from .report import THREADS, arguments, geometric_mean, print_machine, print_table, side_by_side
 
@@ -166,7 +166,8 @@ def main() -> None:
     if "products" in parts:
         torch.set_num_threads(1)
         header = ["", "float64", "float32", "products", "tuned Condat–Vũ", "ratio"]
-        print_table(header, product_rows(args.data))
+        with without_newton():
+            print_table(header, product_rows(args.data))
     if "time" in parts:
         header = ["256 × 256", "solver", "steps", "seconds, 1 thread", "seconds, 2 threads"]
         print_table(header, time_rows(256))

@@ -3,7 +3,7 @@
 import pytest
 
 LIBRARIES = {"cvxpy", "pandas", "polars", "proxtorch", "matplotlib", "lightning"}
-LIBRARIES |= {"tokenizers", "torchvision", "transformers"}
+LIBRARIES |= {"statsmodels", "tokenizers", "torchvision", "transformers"}
 
 
 class ImportedOnUse:

@@ -183,7 +183,8 @@ class Pinball(Weighted):
 
     Args:
         weight: The weight of the penalty: a number, or a tensor that broadcasts to x.
-        quantile: From 0 to 1: the quantile that this cost estimates, when x is a residual.
+        quantile: From 0 to 1: the quantile that this cost estimates, when x is the target minus
+            the prediction.
 
     Examples:
         >>> import torch
