@@ -37,7 +37,7 @@ def test_the_standard_problems(name, dtype, device):
 
 
 @both_dtypes
-@pytest.mark.parametrize("seed", range(100, 112))
+@pytest.mark.parametrize("seed", [*range(100, 112), 350])
 def test_raw_columns_and_rows(seed, dtype):
     result, error = draw(seed).fit(dtype, max_steps=FEW)
     assert result.converged and error < 1e-5
@@ -184,6 +184,23 @@ def test_poisson_counts_of_zero_whose_gradient_is_nan_on_the_bound(weight, dtype
     result = solve(lambda x: (x - torch.xlogy(counts, x)).sum(), x0, prox.NonNegative(), terms)
     assert result.objective == pytest.approx(problems.solve(cost), rel=1e-5)
     assert torch.equal(result.x == 0, counts == 0)
+
+
+@pytest.mark.parametrize("seed", [*range(8), 27, 47, 79])
+def test_a_raw_linear_program_gets_no_other_verdict_than_scipys(seed):
+    rng = np.random.default_rng(seed)
+    shape = rng.integers(3, 40), rng.integers(3, 25)
+    A = rng.normal(size=shape) * (rng.random(shape) < 0.6)
+    limits, costs = rng.normal(size=len(A)) + rng.choice(3), rng.normal(size=shape[1])
+    expected = scipy.optimize.linprog(costs, A, limits, bounds=((0, None)[seed % 2], None))
+    rows, columns = (10 ** rng.uniform(-3, 3, size) for size in shape)
+    c, g = torch.tensor(costs * columns), (prox.NonNegative(), None)[seed % 2]
+    terms = [(prox.Box(upper=limits * rows), rows[:, None] * A * columns)]
+    result = problems.outcome(lambda: solve(c.dot, 0 * c, g, terms, max_steps=FEW))
+    # An unbounded one goes on to PrimalDual, whose certificate takes more steps.
+    reasons = {0: ["converged"], 2: ["infeasible"], 3: ["max_steps", "unbounded"]}
+    assert result.reason in reasons[expected.status]
+    assert not result.converged or result.objective == pytest.approx(expected.fun, rel=1e-6)
 
 
 def test_a_barrier_that_falls_without_end_does_not_converge():

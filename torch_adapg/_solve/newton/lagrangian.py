@@ -93,7 +93,7 @@ class Lagrangian(NamedTuple):
             factor, has_failed = torch.linalg.cholesky_ex(hessian)
             if not has_failed or shift == math.inf:
                 return factor
-            shift *= STRETCH
+            shift = max(STRETCH * shift, ROUNDING * hessian.diagonal().amax().item())
 
     def _step_length(self, move: Tensor, images: Tensor, direction: Tensor, first: float) -> float:
         model = self.model

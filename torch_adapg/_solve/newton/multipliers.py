@@ -16,7 +16,7 @@ PATIENCE = 12  # So many updates may pass in which the error does not halve.
 GROWTH = 10.0  # A penalty grows by this, and the proximal term shrinks.
 ENOUGH_FALL = 0.25  # A row whose residual falls to this share keeps its penalty.
 FIRST_PROXIMITY = 1e-3
-WIDEST_RANGE = 1e14  # The largest penalty over the proximal term bounds the condition number.
+FAR = sys.float_info.epsilon**-RADIUS  # No solution lies at this multiple of a first estimate.
 NEGLIGIBLE = 1e-6  # Beside the start or the multipliers, an x of this size counts as zero.
 BALANCE = 10.0  # An error that is this much above the others is the one to work on.
 WORST_ROWS = 1e-3  # A row whose residual is under this share of the largest keeps its penalty too.
@@ -52,7 +52,7 @@ def solve_model(model: Model, duals: Tensor, damping: float, aim: float) -> Esti
     """The best estimate that it finds, from these multipliers. It stops at an error of `aim`."""
     theta = torch.zeros_like(model.slope)
     weights = Weights(torch.ones_like(duals), FIRST_PROXIMITY)
-    best = last = None
+    first = best = last = None
     idle_updates = 0
     for _ in range(MOST_UPDATES):
         penalties = model.weights * weights.growth
@@ -61,6 +61,9 @@ def solve_model(model: Model, duals: Tensor, damping: float, aim: float) -> Esti
         found = _estimate(lagrangian, theta, duals)
         if not math.isfinite(found.error):
             break
+        first = first or found
+        if theta.norm() > FAR * (first.theta.norm() + first.size):  # All errors would be rounding.
+            return found._replace(dual_error=math.inf)
         idle_updates = 0 if best is None or found.error < best.error / 2 else idle_updates + 1
         best = found if best is None or found.error < best.error else best
         if found.error <= aim or (idle_updates >= PATIENCE and best.error < aim**0.5):
@@ -86,9 +89,7 @@ def _adapted(
         growth = 1 / model.h.admissible(1 / growth.where(~is_slow, GROWTH * growth))
     if found.proximal_error > max(aim, found.primal_error):
         proximity /= GROWTH
-    if found.primal_error > found.proximal_error:
-        return Weights(growth, max(proximity, growth.amax().item() / WIDEST_RANGE))
-    return Weights(growth.clamp(max=proximity * WIDEST_RANGE), proximity)
+    return Weights(growth, proximity)
 
 
 def _estimate(lagrangian: Lagrangian, theta: Tensor, duals: Tensor) -> Estimate:
@@ -143,6 +144,5 @@ def _is_infeasible(model: Model, found: Estimate, change: Tensor) -> bool:
     normal = model.weights * (outside - on_edge)
     margin = (normal @ (model.start - on_edge)).item()
     size = found.size + model.norm(model.start) + found.theta.norm().item()
-    radius = sys.float_info.epsilon**-RADIUS * size
     noise = ROUNDING * len(change) * size * model.dual_norm(normal)
-    return margin > radius * (normal @ model.matrix).norm().item() + noise
+    return margin > FAR * size * (normal @ model.matrix).norm().item() + noise
