@@ -19,7 +19,6 @@ from .goals import ToReduction
 from .monitor import Monitor
 
 MOST_STEPS = 3000
-LOOSEST_TOLERANCE = 1e-3
 
 
 def solve_subproblem(
@@ -43,7 +42,7 @@ def solve_subproblem(
     # A warm start is off by about the last move of x. A reduction relative to that keeps the
     # error of x small beside the differences from which the curvature is estimated.
     eps = monitor.tolerance(None).eps
-    reduction = min(eps ** (1 / 3), LOOSEST_TOLERANCE) if warm.step_size else eps**0.75
+    reduction = eps ** (1 / 3) if warm.step_size else eps**0.75
     goal = ToReduction(monitor, reduction, is_checked=checked or warm.is_hard or not warm.step_size)
     # Beyond this norm, the start has been rounded away.
     largest_norm = (1 + sum(float(whole(local(x), x).abs().sum()) for x in parameters)) / eps

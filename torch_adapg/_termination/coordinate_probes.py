@@ -12,12 +12,10 @@ from torch import Tensor
 from .._distributed import is_sharded
 from .._problem import Neighbourhood
 from .._rounding import CHAIN_ERROR
-from .decrement import ENERGY_RANGE, MOST_STRETCH
+from .decrement import ENERGY_RANGE, LENGTH_TRIALS, MOST_STRETCH
 
 MOST_ENTRIES = 25
 ENERGY = 1e-3  # A probe aims at an sᵀHs of this share of the size of f.
-TRIALS = 5
-SHORTEST = 0.6  # A probe is at least eps to this power times the entry.
 NEARBY, FAR_AWAY = -0.1, (-0.5, 1, -0.75, 3, -0.94, -0.996)  # These are moves, relative to x.
 NONLINEAR = 30.0  # A plateau ends where the response is this much more than a quadratic's.
 
@@ -62,20 +60,16 @@ class CoordinateProbes:
         return False
 
     def _scale(self, index: int, x: float, guess: float, target: float) -> float:
-        shortest = self.near.precision.eps**SHORTEST * abs(x)
         length = math.sqrt(target) * guess
-        for trial in range(TRIALS):
-            length = max(length, shortest)
+        for trial in range(LENGTH_TRIALS):
             # The way to zero stays within most bounds.
             energy = abs(self._energy(index, -math.copysign(length, x)))
             ratio = energy / target
-            is_believed = (
-                1 / ENERGY_RANGE < ratio < (ENERGY_RANGE if length > shortest else math.inf)
-            )
+            is_believed = 1 / ENERGY_RANGE < ratio < ENERGY_RANGE
             if not trial and (length > abs(NEARBY * x) or not is_believed):
                 self.weak.append(index)
             if is_believed:
-                return length / math.sqrt(energy) if trial or length == shortest else guess
+                return length / math.sqrt(energy) if trial else guess
             length /= min(max(math.sqrt(ratio), 1 / MOST_STRETCH), MOST_STRETCH)
         return guess
 

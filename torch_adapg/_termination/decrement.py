@@ -24,11 +24,8 @@ ENERGY_RANGE = 100.0  # A probe whose sᵀHs is off its target by more than this
 MOST_STRETCH = 100.0  # This limits the growth of a probe from one trial to the next.
 STORED_ENTRIES = 2**26  # This limits the earlier directions, but two are always kept.
 RADIUS_SHORTFALL = 100.0  # A probe with no curvature is believed from this share of the radius.
-IN_SPAN = 1e-3  # A direction that conjugation shortens this much is not a new one.
 FLAT = 1e-3  # A direction with less curvature may be a valley that bends.
 BENT = 0.25  # It is one if a probe of half the length finds a curvature that is off by this share.
-HALVINGS = 3
-CLEAR_SLOPE = 10.0  # A slope of so many times the residual's rounding is real.
 
 Probe = Callable[[Tensor], tuple[Tensor, Tensor] | None]
 Dot = Callable[[Tensor, Tensor], float]
@@ -132,20 +129,15 @@ def _hidden(model: Model, pair: Pair, slope: float, pairs: deque[Pair]) -> float
     )
     if is_straight and abs(pair.s_dot_y) * ENERGY_RANGE**2 <= model.energy:
         # No rise was met. If the slope is real, nothing says how far it goes on.
-        return math.inf if slope > CLEAR_SLOPE * rounding else 0.0
+        return math.inf if slope > rounding else 0.0
     is_quadratic = 0 < pair.s_dot_y < ENERGY_RANGE * model.energy  # Its length could be adjusted.
     if (is_quadratic and curvature > FLAT) or not model.is_smooth():
         return 0.0
     # A straight probe runs into the wall of a valley that bends, and a shorter one far less so.
-    # Beside another flat direction, what they then find may be an error of that one's probe.
-    is_alone = all(other.s_dot_y > FLAT * dot(other.s, other.s) for other in pairs)
-    for halvings in range(1, 1 + (HALVINGS if is_alone else 1)) if is_quadratic else ():
-        if (found := model.probe(pair.s / 2**halvings)) is None:
-            break
+    if is_quadratic and (found := model.probe(pair.s / 2)) is not None:
         part = _conjugated(model, *found, pairs)
-        last, curvature = curvature, part.s_dot_y / (dot(part.s, part.s) or math.inf)
-        if abs(curvature - last) < BENT * last:
-            return 0.0 if halvings == 1 else (slope + rounding) ** 2 / curvature / 2
+        if abs(part.s_dot_y / (dot(part.s, part.s) or math.inf) - curvature) < BENT * curvature:
+            return 0.0
     return (slope + rounding) * reach * model.is_smooth()
 
 
@@ -173,7 +165,7 @@ def _probe_along(
             has_met_edge = True
             continue
         s = (conjugate := _conjugated(model, *found, pairs)).s
-        if not dot(s, s) > (IN_SPAN * length) ** 2:
+        if not dot(s, s) > 0:
             break
         pair = conjugate
         ratio = max(pair.s_dot_y / model.energy, MOST_STRETCH**-2)

@@ -8,7 +8,6 @@ from .._problem import Neighbourhood
 from .._rounding import CHAIN_ERROR
 from .optimality import Fault
 
-SHARE_OF_SLOPE = 0.01  # A smaller mismatch does not move the solution by much.
 HALVINGS = 3
 PROPORTION = 0.2  # A real mismatch halves with the probe, to within this share.
 # A second difference of the loss over that of the gradient is ½ for a smooth f, and 1 at a kink.
@@ -107,8 +106,7 @@ def _disagree(near: Neighbourhood, loss: float, move: Tensor, noise: float) -> b
         mismatch = change - (least + most) / 2
         if last and not abs(2 * mismatch / last - 1) < PROPORTION:
             return False
-        slack = noise + SHARE_OF_SLOPE * abs(change)
-        if not last and not (change < least - slack or change > most + slack):
+        if not last and not (change < least - noise or change > most + noise):
             return False
         last = mismatch
     return True

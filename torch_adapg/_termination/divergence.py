@@ -5,8 +5,7 @@ import math
 from .._problem import Status
 
 PROGRESS = 0.99  # A residual under this share of the best one counts as a fall.
-FAST_GROWTH = 1e4  # This is the growth of ‖x‖ since the last fall.
-HUGE = 1e12  # Fast growth counts from this norm, which no solution of a sane problem reaches.
+HUGE = 1e12  # Growth counts at once from this norm, which no solution of a sane problem reaches.
 SLOW_GROWTH = 3.0  # This growth counts once the steps have run out.
 SLOW_STEPS = 200
 
@@ -30,7 +29,7 @@ class DivergenceCheck:
 
     @property
     def diverges(self) -> bool:
-        return self.norm > max(FAST_GROWTH * self.norm_at_best, HUGE) and not self.bounded
+        return self.norm > max(self.norm_at_best, HUGE) and not self.bounded
 
     @property
     def diverges_slowly(self) -> bool:

@@ -18,7 +18,6 @@ from .optimality import Optimality, Thresholds
 
 CLEAR_OF_NOISE = 1e3  # A probe has this times the energy of the noise.
 CURVING = 1e3  # So much of a smooth f's third derivative is not mistaken for noise.
-RADIUS = 4.0  # The longest probe is this times the size of x.
 RELATIVE_PROBES = 3
 SHARE_OF_G = 1e-2  # A probe has met g if that makes this share of the residual's change.
 LEAP = 1e-2  # No rounding explains a change of the loss by this share of its size.
@@ -177,7 +176,7 @@ class OptimalityCheck:
             weights=self.weights,
             entries=near.entries * (2 if near.point.is_complex() else 1),
             energy=energy,
-            radius=RADIUS * math.sqrt(max(self.size + self.terms, energy)),
+            radius=math.sqrt(max(self.size + self.terms, energy)),
             rounding=(SUM_ERROR * self.eps) ** 2 * self.terms,
         )
 

@@ -27,7 +27,7 @@ from .certificates import is_infeasible, is_unbounded, violation
 from .decrement import Decrement, Model, newton_decrement
 from .diagnosis import has_wrong_gradient
 from .optimality import VIOLATION, Optimality, Thresholds
-from .optimality_check import CLEAR_OF_NOISE, RADIUS
+from .optimality_check import CLEAR_OF_NOISE
 
 # A linear function falls without end, so h is taken to bend. This is the share that it gets of the
 # curvature ‖y‖²/objective, which would turn its slope around over a change by the whole objective.
@@ -174,7 +174,7 @@ class PrimalDualCheck:
             weights=roots.new_ones(()),
             entries=near.entries * (2 if near.point.is_complex() else 1),
             energy=energy,
-            radius=RADIUS * math.sqrt(max(reach + terms + size, energy)),
+            radius=math.sqrt(max(reach + terms + size, energy)),
             rounding=limits.eps**2 * terms,
         )
         return newton_decrement(model, enough)
