@@ -220,6 +220,7 @@ BAD = {
     "depend on other rows": (lambda x: squares(x - x.mean(0) / 2), ZEROS),
     r"shape \(3,\) does not broadcast": (squares, ZEROS, prox.L1(torch.ones(3))),
     r"shape \(2, 4\), for 3 problems": (squares, ZEROS, prox.Translated(prox.L2(), ZEROS[:2])),
+    "differentiate the prox": (squares, ZEROS, lambda x, step: x.detach().relu()),
     "must run under torch.vmap": (squares, ZEROS, lambda x, step: x if x.sum() > 0 else -x),
 }
 

@@ -14,6 +14,7 @@ from .._validation import count, single
 from .arguments import Form, count_problems, groups_of, terms_on_tensors, variable
 from .batch.solver import BatchSolver
 from .choice import InTurn, head_start, is_for_newton
+from .faults import refuse_learnt_proxes
 from .first_order import FirstOrder
 from .implicit import with_gradient
 from .objective import Objective
@@ -55,7 +56,7 @@ def solve(
         tol: As in `minimize`. With terms, the default is 1e-6 in double precision.
         max_steps: The most steps to take.
         progress: Whether to show a progress bar. By default it appears on a terminal after 2 s.
-        callback: Called with the result so far after each step, or each ten of a batch. Returning
+        callback: Called with the result so far after each step, or each five of a batch. Returning
             `True` stops the run.
 
     Examples:
@@ -91,7 +92,7 @@ def solve(
         objective = Objective(smooth, groups, terms, is_batch=batched)
         solver = _solver(objective, terms, tol, max_steps)
         if is_recorded and not differentiable:
-            objective.refuse_learnt_proxes()
+            refuse_learnt_proxes(objective)
 
         @torch.enable_grad()
         def watch(result: Result) -> bool | None:

@@ -9,6 +9,7 @@ from .._optim.primal_dual import DEFAULT_TOL
 from .._termination.driver import Standing
 from .._termination.optimality import Tolerance
 from .._termination.result import Result
+from .faults import require_differentiable_proxes
 from .first_order import FirstOrder
 from .newton.method import Newton
 from .objective import Objective
@@ -33,7 +34,8 @@ def is_for_newton(objective: Objective) -> bool:
         functions = objective.g, objective.h
         if not all(each.convex and each.narrowest(start) == torch.float64 for each in functions):
             return False
-        objective.check_derivatives(objective.g.project(start))
+        require_differentiable_proxes(objective, start)
+        objective.evaluate(objective.g.project(start), keeps_graph=True).hessian_times(start)
     except (RuntimeError, ValueError, ArithmeticError):
         return False  # If the problem itself is at fault, `PrimalDual` says so.
     return True
@@ -66,17 +68,16 @@ class InTurn(Solver):
         # A process's first optimizer takes torch seconds to set up, so it is built only if needed.
         self.build_first_order = build_first_order
         self.first_order = build_first_order() if head_start else None
-        self.active: Solver = self.first_order or Newton(
-            objective, objective.start(), self.tolerance
-        )
+        self.active: Solver = self.first_order or Newton(objective, self.tolerance)
 
     def advance(self, steps_left: int) -> Standing:
         if self.steps_to_newton == 0 and self.active is self.first_order:
-            self.active = Newton(self.objective, self.objective.start(), self.tolerance)
+            self.active = Newton(self.objective, self.tolerance)
         self.steps_to_newton -= 1
         standing = self.active.advance(steps_left)
         if isinstance(self.active, Newton) and self.active.has_given_up:
-            self.active = self.first_order = self.first_order or self.build_first_order()
+            self.first_order = self.first_order or self.build_first_order()
+            self.active = self.first_order
             standing = self.active.advance(steps_left)
         return standing._replace(evaluations=self._evaluations())
 
@@ -94,6 +95,5 @@ class InTurn(Solver):
         return self.active.steps()
 
     def _evaluations(self) -> int:
-        return self.objective.evaluations + (
-            self.first_order.monitor.evaluations if self.first_order else 0
-        )
+        of_optimizer = self.first_order.monitor.evaluations if self.first_order else 0
+        return self.objective.evaluations + of_optimizer

@@ -8,6 +8,7 @@ from torch.autograd.function import once_differentiable
 
 from .._errors import level_of_user, warn
 from .._rounding import BEYOND_ROUNDING
+from .faults import has_wrong_hessian, require_differentiable_proxes
 from .linearization import EXACT_STEPS, Linearization
 from .objective import Objective
 from .solution import Solver, Steps
@@ -27,12 +28,12 @@ def with_gradient(
     # The backward pass gets the time of the solve, in which a step with terms is the cheaper one.
     affordable = 2 * evaluations // 3 if objective.maps else evaluations
     most_steps = max(affordable, joined.shape[-1] if is_small else 0)
-    objective.check_derivatives(objective.packed(solver.tensors()))
+    require_differentiable_proxes(objective, joined)
     steps = solver.steps()
     near = Linearization(objective, joined, steps)
     if is_small and objective.eps == torch.finfo(torch.float64).eps:
         near = _polished(near, steps, most_steps)
-    if objective.has_wrong_hessian(near.point, steps.primal).any():
+    if has_wrong_hessian(objective, near.point, steps.primal).any():
         raise RuntimeError(
             "differentiable=True needs the second derivative of f, but autograd's is not that of "
             "its gradient. Look for a kink, or for a custom backward that is once_differentiable."

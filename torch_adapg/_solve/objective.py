@@ -1,8 +1,8 @@
 """f + g + Σ hᵢ(Aᵢx) as functions of one vector, with the derivatives that autograd gives."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -10,16 +10,12 @@ from torch import Tensor
 
 from .._errors import is_domain_error
 from .._optim.composite import bind, pairs_of
-from .._problem import SHORTEST_PROBE
-from .._problem.variables import concatenated
-from .._rounding import BEYOND_ROUNDING, CHAIN_ERROR
-from .._termination.diagnosis import PROPORTION
 from ..operators import Matrix
 from ..prox import Joint
 from ..prox._foreign import as_operator
 from .separable import Block, Separable
 from .smooth import Smooth
-from .vectors import Slot, dot, packed, random_signs, unpacked
+from .vectors import Slot, dot, packed, unpacked
 
 
 class Point(NamedTuple):
@@ -84,27 +80,6 @@ class Objective:
         """What the tensors hold: x0, or where an optimizer has taken it."""
         return self.packed([tensor.detach() for group in self.groups for tensor in group["params"]])
 
-    def refuse_learnt_proxes(self) -> None:
-        """Raise if g or an h depends on a tensor that requires a gradient."""
-        calls: list[tuple[Any, Callable[[], Tensor]]] = []
-        for block, linear_map in zip(self.h.blocks, self.maps):
-            calls.append((block.g, partial(block.g.prox, linear_map.zero_image(), 1.0)))
-        if self.batch_dims:
-            start = self.start()
-            calls.append((self.g, partial(self.g.prox, start, torch.ones_like(start))))
-        for group in () if self.batch_dims else self.groups:
-            g, points = as_operator(group["prox"]), [p.detach() for p in group["params"]]
-            points = [concatenated(points)] if isinstance(g, Joint) else points
-            calls += [(g, partial(g.prox, point, 1.0)) for point in points]
-        for g, prox in calls:
-            with torch.enable_grad():
-                is_learnt = prox().requires_grad
-            if is_learnt:
-                raise ValueError(
-                    f"{getattr(g, 'source', g)!r} depends on a tensor that requires a gradient, "
-                    "which the solution would not pass on. Pass differentiable=True, or detach it."
-                )
-
     def packed(self, tensors: Sequence[Tensor]) -> Tensor:
         return packed(tensors, self.batch_dims)
 
@@ -121,22 +96,15 @@ class Objective:
     def matrix(self, identity: Tensor) -> Tensor:
         """All A stacked, from their products with the rows of the identity."""
         blocks = []
+        is_real = not any(slot.dtype.is_complex for slot in (*self.slots, *self.h.slots))
         for linear_map in self.maps:
             source = linear_map.map.operator
-            is_real = not any(s.dtype.is_complex for s in (*self.slots, *self.h.slots))
             if isinstance(source, Matrix) and linear_map.map.flattens and is_real:
                 blocks.append(source(identity.to(linear_map.map.dtype)).to(identity))
             else:
                 columns = [packed([linear_map(self.tensors(row))]) for row in identity]
                 blocks.append(torch.stack(columns, 1))
         return torch.cat(blocks)
-
-    def check_derivatives(self, x: Tensor) -> None:
-        """Raise unless autograd can differentiate f twice, and each prox."""
-        self.evaluate(x, keeps_graph=True).hessian_times(torch.ones_like(x))
-        for block in (*self.g.blocks, *self.h.blocks):
-            if block.g._runs_users_code() and not self.batch_dims:
-                block.check_derivative()
 
     def adjoint(self, y: Tensor) -> Tensor:
         products = [each.adjoint(dual) for each, dual in zip(self.maps, self.duals(y))]
@@ -163,20 +131,8 @@ class Objective:
             gradient = self.packed([torch.zeros_like(t) if g is None else g for t, g in pairs])
         return Point(leaf if keeps_graph else x, value.detach().to(x)[..., None], gradient)
 
-    def check_independence(self, x: Tensor) -> None:
-        """Raise if the values of every other problem of a batch depend on the rest."""
-        assert self.f is not None
-        with torch.enable_grad():
-            leaf = x.detach().requires_grad_()
-            (gradient,) = torch.autograd.grad(self.f(self.tensors(leaf))[::2].sum(), leaf)
-        if gradient[1::2].nan_to_num(0.0, 0.0, 0.0).any():
-            raise ValueError(
-                "with batched=True, each value of f must depend on its own row of x alone, but "
-                "some depend on other rows. Look for a sum or a mean over the first dimension."
-            )
-
     def try_point(self, x: Tensor) -> Point:
-        """The same, where an error that means "outside the domain" is a loss of NaN."""
+        """`evaluate`, where an error that means "outside the domain" is a loss of NaN."""
         try:
             return self.evaluate(x)
         except (ValueError, RuntimeError, ArithmeticError) as error:
@@ -195,40 +151,6 @@ class Objective:
         noise = self.eps**0.5 * (start.loss.abs() + dot(start.gradient.abs(), start.x.abs()))
         excess = by_losses.where((by_losses - by_gradients).abs() > noise, by_gradients)
         return excess.where(end.is_finite, math.nan)
-
-    def has_wrong_gradient(self, here: Point, steps: Tensor) -> Tensor:
-        """Whether the loss changes by more or less than the gradients at both ends of a probe say.
-
-        A real mismatch halves with the probe. Noise does not, and curvature falls faster.
-        """
-        terms = here.loss.abs() + dot(here.gradient, steps * here.gradient)
-        terms = terms + dot(here.x, here.x / steps)  # The loss may have cancelled.
-        signs = random_signs(here.x, torch.Generator().manual_seed(0))
-        move = signs * (self.eps**0.5 * terms * steps / here.x.shape[-1]).sqrt()
-        noise = CHAIN_ERROR * self.eps * terms
-        is_wrong, mismatches = here.is_finite, []
-        for share in (1.0, 0.5):
-            there = self.try_point(self.rounded(self.g.project(here.x + share * move)))
-            slopes = [
-                dot(point.gradient, there.x - self.rounded(here.x)) for point in (here, there)
-            ]
-            mismatches.append(there.loss - here.loss - (slopes[0] + slopes[1]) / 2)
-            is_wrong = is_wrong & (mismatches[-1].abs() > (slopes[1] - slopes[0]).abs() + noise)
-            if not is_wrong.any():
-                return is_wrong
-        return is_wrong & ((2 * mismatches[1] / mismatches[0] - 1).abs() < PROPORTION)
-
-    def has_wrong_hessian(self, here: Point, steps: Tensor) -> Tensor:
-        """Whether a short probe, from a point with a graph, meets twice the curvature or more."""
-        x, gradient = self.rounded(here.x.detach()), here.gradient.detach()
-        terms = here.loss.abs() + dot(gradient, steps * gradient) + dot(x, x / steps)
-        length = self.eps**SHORTEST_PROBE * (terms * steps / x.shape[-1]).sqrt()
-        signs = random_signs(x, torch.Generator().manual_seed(0))
-        there = self.try_point(self.rounded(self.g.project(x + length * signs)))
-        move = there.x - x
-        noise = BEYOND_ROUNDING * self.eps * (terms * dot(move, move / steps)).sqrt()
-        expected = dot(here.hessian_times(move), move)
-        return dot(there.gradient - gradient, move).abs() > 2 * expected.abs() + noise
 
     def rounded(self, x: Tensor) -> Tensor:
         """x as f sees it."""

@@ -43,18 +43,6 @@ class Block(NamedTuple):
         except NotImplementedError:
             return piece.new_full((), math.nan)
 
-    def check_derivative(self) -> None:
-        with torch.enable_grad():
-            ones = torch.ones(
-                self.slot.size, dtype=self.slot.dtype.to_real(), device=self.slot.device
-            )
-            try:
-                is_followed = self.prox(ones.clone().requires_grad_(), ones).requires_grad
-            except RuntimeError:
-                is_followed = False
-        if not is_followed:
-            raise RuntimeError(f"autograd must be able to differentiate the prox {self.g!r}")
-
     def admissible(self, steps: Tensor) -> Tensor:
         """The harmonic mean of those that the prox cannot tell apart."""
         shared = (2 if self.slot.dtype.is_complex else 1) if self.g._takes_entry_steps() else None

@@ -32,24 +32,24 @@ class Scores:
 
     def __call__(self, tensor: Tensor, stride: int = 1) -> Tensor:
         """With a stride, they are those of a flat sample."""
-        x = _sampled(self._pruner.values(tensor), stride)
+        x = sampled(self._pruner.values(tensor), stride)
         x = x.abs() if x.is_complex() else x
         scores = x.to(wide_dtype(x.dtype), copy=True).square_()
         if mean := self._means[tensor]:
-            squares = _sampled(self._pruner.mean_squares(tensor), stride)  # type: ignore[arg-type]
+            squares = sampled(self._pruner.mean_squares(tensor), stride)  # type: ignore[arg-type]
             scores *= squares.div(mean).div_(mean).add_(FLOOR**2).sqrt_()
             scores *= max(mean / self._typical, 1.0)
         if (held := self._pruner.held(tensor)) is not None:
-            scores.sub_(_sampled(held, stride).view(torch.int8))
+            scores.sub_(sampled(held, stride).view(torch.int8))
         return scores
 
     def _mean_root(self, tensor: Tensor) -> float:
         if (squares := self._pruner.mean_squares(tensor)) is None:
             return 0.0
         stride = sample_stride(tensor.numel(), 2**12)
-        roots = _sampled(squares, stride).sqrt()
+        roots = sampled(squares, stride).sqrt()
         if (held := self._pruner.held(tensor)) is not None:  # Their gradients are ignored.
-            roots = roots[~_sampled(held, stride)]
+            roots = roots[~sampled(held, stride)]
         mean = roots.mean().item()
         return mean if torch.finfo(roots.dtype).tiny ** 0.5 < mean < math.inf else 0.0
 
@@ -76,5 +76,5 @@ def _typical(means: dict[Tensor, float]) -> float:
     return max(means[middle], statistics.median(means.values()) / 10)
 
 
-def _sampled(tensor: Tensor, stride: int) -> Tensor:
+def sampled(tensor: Tensor, stride: int) -> Tensor:
     return tensor if stride == 1 else tensor.reshape(-1)[::stride]

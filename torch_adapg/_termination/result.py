@@ -34,7 +34,7 @@ class Result:
             bare function. A constraint on Ax counts as met: see `primal_residual`.
         history: Lists with an entry for each step, under "objective", "residual", "step_size" and
             "evaluations". The objective is that of the last point which the step evaluated;
-            `PrimalDual` renews it at every tenth step. A batch has an entry for each ten steps.
+            `PrimalDual` renews it at every tenth step. A batch has an entry for each five steps.
         x: From `solve`, the last point, in the form of `x0`. Otherwise it is in the parameters.
         duals: From `solve`, a multiplier y for each term, shaped as Ax. It is a subgradient of h
             there, and ∇f + Σ Aᵀy is minus one of g. Each part of a `Stack` counts as a term.

@@ -14,6 +14,7 @@ from ..._termination.optimality import Tolerance
 from ..._termination.progress import SIZE_OF_ZERO
 from ..._termination.result import Reason, Result
 from ..._termination.stopping import PROGRESS
+from ..faults import has_wrong_gradient, require_differentiable_proxes, require_independent_problems
 from ..objective import Objective
 from ..solution import Solver, Steps
 from ..vectors import dot
@@ -48,7 +49,8 @@ class BatchSolver(Solver):
         self.objective = objective
         self.tolerance = Tolerance.of(tol, {slot.dtype for slot in objective.slots})
         start = objective.g.project(objective.start())
-        objective.check_independence(start)
+        require_independent_problems(objective, start)
+        require_differentiable_proxes(objective, start)
         point = objective.evaluate(start, keeps_graph=True)
         self.fair_steps = entry_steps(objective, point, torch.ones_like(start))
         self.method = BatchMethod(objective, point.detached(), self.fair_steps)
@@ -157,7 +159,7 @@ class BatchSolver(Solver):
         base, objective = self.method.base, self.objective
         is_ending = (endings != RUNNING) & self.method.is_running
         if is_ending.any():
-            is_wrong = objective.has_wrong_gradient(base.point, self.fair_steps) & is_ending
+            is_wrong = has_wrong_gradient(objective, base.point, self.fair_steps) & is_ending
             is_stalled = is_wrong | (endings == STALLED)
             endings = endings.masked_fill(is_wrong, WRONG_GRADIENT)
             # Where the objective has vanished or turned negative, rounding can hide its slope.

@@ -13,6 +13,7 @@ from ..._termination.driver import Standing
 from ..._termination.messages import message
 from ..._termination.optimality import Optimality, Tolerance
 from ..._termination.result import Reason, Result
+from ..faults import has_wrong_gradient
 from ..objective import Objective, Point
 from ..solution import Solver, Steps
 from .hessian import hessian_root
@@ -29,10 +30,10 @@ RELAXATION = 10.0  # The damping falls by this after a whole step.
 class Newton(Solver):
     """It ends as "stalled" with `has_given_up` if a first-order method may do better."""
 
-    def __init__(self, objective: Objective, start: Tensor, tolerance: Tolerance) -> None:
+    def __init__(self, objective: Objective, tolerance: Tolerance) -> None:
         self.objective = objective
         self.tolerance = tolerance
-        self.x = objective.rounded(objective.g.project(start))
+        self.x = objective.rounded(objective.g.project(objective.start()))
         self.terms = Terms(objective, self.x)
         self.multipliers = self.x.new_zeros(self.terms.h.size)
         self.damping = 0.0
@@ -88,7 +89,7 @@ class Newton(Solver):
         self.damping = 0.0 if is_settled else damping / RELAXATION
         if damping or not is_settled:
             return self._standing("running", left / found.scale, fraction)
-        if self.objective.f and self.objective.has_wrong_gradient(there, self.steps().primal):
+        if self.objective.f and has_wrong_gradient(self.objective, there, self.steps().primal):
             return self._give_up()
         self.optimality = self._check(found)
         reason: Reason = "converged" if self.optimality.passed else "stalled"

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._progress import Progress
 from ..._structure.couplings import Coupling, Member
 from ..patterns import Entries, Filters, Pattern, RunsOfInputs
+from ..scores import sampled
 from ..selection import apportion, lowest, lowest_in_runs, sample_stride
 from ..targets import Targets
 from .calibration import Calibration
@@ -142,9 +143,6 @@ def _lowest_entries(zeros: int, scores: Tensor, progress: float) -> Tensor:
         sample = scores.flatten()[:: sample_stride(scores.numel(), 2**14)]
         rank = int(progress * zeros * len(sample) / scores.numel())
         return scores < sample.kthvalue(rank + 1).values
-
-    def sampled(tensor: Tensor, stride: int) -> Tensor:
-        return tensor if stride == 1 else tensor.flatten()[::stride]
 
     ((_, mask),) = lowest(sampled, {scores: scores.numel()}, zeros)
     return mask
