@@ -56,6 +56,14 @@ def test_a_smooth_fit_that_is_only_cut_short_is_not_blamed(g, steps, dtype):
         minimize(optimizer, closure, max_steps=steps)
 
 
+def test_a_loss_that_is_vast_near_the_origin_has_a_minimum_all_the_same():
+    kelvin = torch.linspace(300, 400, 50).double()
+    rates = 1e12 * (-9000 / kelvin).exp()
+    start = torch.tensor([2e12, 9200.0]).double()
+    with pytest.warns(AdaPGWarning, match="raise max_steps"):
+        solve(lambda b: (b[0] * (-b[1] / kelvin).exp() - rates).square().sum(), start, max_steps=5)
+
+
 @pytest.mark.parametrize("weight", [0.1, None])
 def test_a_gradient_that_is_not_finite_on_a_bound_is_never_converged_far_off(weight):
     counts, v = torch.tensor([0.0, 0, 4, 6, 5, 0]).double(), cp.Variable(6, nonneg=True)

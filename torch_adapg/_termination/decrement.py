@@ -26,6 +26,7 @@ STORED_ENTRIES = 2**26  # This limits the earlier directions, but two are always
 RADIUS_SHORTFALL = 100.0  # A probe with no curvature is believed from this share of the radius.
 FLAT = 1e-3  # A direction with less curvature may be a valley that bends.
 BENT = 0.25  # It is one if a probe of half the length finds a curvature that is off by this share.
+HALVINGS = 3
 
 Probe = Callable[[Tensor], tuple[Tensor, Tensor] | None]
 Dot = Callable[[Tensor, Tensor], float]
@@ -134,10 +135,15 @@ def _hidden(model: Model, pair: Pair, slope: float, pairs: deque[Pair]) -> float
     if (is_quadratic and curvature > FLAT) or not model.is_smooth():
         return 0.0
     # A straight probe runs into the wall of a valley that bends, and a shorter one far less so.
-    if is_quadratic and (found := model.probe(pair.s / 2)) is not None:
+    # Beside another flat direction, what they then find may be an error of that one's probe.
+    is_alone = all(other.s_dot_y > FLAT * dot(other.s, other.s) for other in pairs)
+    for halvings in range(1, 1 + (HALVINGS if is_alone else 1)) if is_quadratic else ():
+        if (found := model.probe(pair.s / 2**halvings)) is None:
+            break
         part = _conjugated(model, *found, pairs)
-        if abs(part.s_dot_y / (dot(part.s, part.s) or math.inf) - curvature) < BENT * curvature:
-            return 0.0
+        last, curvature = curvature, part.s_dot_y / (dot(part.s, part.s) or math.inf)
+        if abs(curvature - last) < BENT * last:
+            return 0.0 if halvings == 1 else (slope + rounding) ** 2 / curvature / 2
     return (slope + rounding) * reach * model.is_smooth()
 
 

@@ -28,11 +28,13 @@ def fault_of_f(near: Neighbourhood, loss: float) -> Fault | None:
 
 def has_no_minimum(near: Neighbourhood) -> bool:
     """Whether f + g falls along the ray through x, and levels off with no rise."""
-    before, here, *beyond = (
+    origin, before, here, *beyond = (
         near.objective_at(near.feasible((multiple - 1) * near.point))
-        for multiple in (1 / FAR, 1.0, 2.0, FAR**0.5, FAR)
+        for multiple in (0.0, 1 / FAR, 1.0, 2.0, FAR**0.5, FAR)
     )
-    gain, slack = before - here, near.precision.eps**0.5
+    # Near the origin a loss may be vast, which would hide any rise. At it, it may not exist.
+    gain = (origin if origin < before else before) - here
+    slack = near.precision.eps**0.5
     stays_down = all(-gain < value - here < slack * gain for value in beyond)
     # A constraint may have kept the ray from going out at all.
     far = near.feasible(FAR * near.point)

@@ -76,12 +76,12 @@ class Ray(NamedTuple):
 
 
 def ray_through(objective: Objective, x: Tensor, value: Tensor) -> Ray:
-    points = [objective.g.project(multiple * x) for multiple in (1 / FAR, 2.0, FAR)]
-    before, twice, far = (
+    points = [objective.g.project(multiple * x) for multiple in (0.0, 1 / FAR, 2.0, FAR)]
+    origin, before, twice, far = (
         objective.try_point(point).loss + objective.g.value(point).nan_to_num(0.0)
         for point in points
     )
-    gain, changes = before - value, torch.cat([twice, far], -1) - value
+    gain, changes = torch.fmin(origin, before) - value, torch.cat([twice, far], -1) - value
     stays_down = ((-gain < changes) & (changes < objective.eps**0.5 * gain)).all(-1, keepdim=True)
     goes_out = dot(points[-1], points[-1]) > FAR * dot(x, x)
     falls = (gain > 0) & (far < value - FAR * gain / 2)
