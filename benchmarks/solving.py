@@ -23,7 +23,6 @@ from torch_adapg import Result, operators, prox, solve
 
 from .quadratic_programs import NAMES, QuadraticProgram
 from .report import (
-    THREADS,
     arguments,
     peak_bytes,
     print_machine,
@@ -136,15 +135,19 @@ class Lassos:
         self.alphas = 0.05 * scales
         if not is_shared:
             self.X, self.alphas = self.X * scales[..., None], self.alphas * scales
-        self.exact = self.loop(1e-14)
+        self.exact = self.loop(1e-14, torch.float64, is_checked=True)()
 
-    def loop(self, tol: float, dtype: torch.dtype = torch.float64) -> np.ndarray:
+    def loop(self, tol: float, dtype: torch.dtype, is_checked: bool) -> Callable[[], np.ndarray]:
+        """scikit-learn is at its best with columns in memory order, and no check of its input."""
         matrices = self.X.to(dtype).mT.contiguous().mT.expand(len(self.y), -1, -1).numpy()
-        rows = zip(matrices, self.y.to(dtype).numpy(), self.alphas[:, 0].tolist())
-        fits = (
-            Lasso(a, fit_intercept=False, tol=tol).fit(X, y, check_input=False) for X, y, a in rows
-        )
-        return np.array([fit.coef_ for fit in fits])
+        rows = list(zip(matrices, self.y.to(dtype).numpy(), self.alphas[:, 0].tolist()))
+
+        def fit(X: np.ndarray, y: np.ndarray, alpha: float) -> np.ndarray:
+            return (
+                Lasso(alpha, fit_intercept=False, tol=tol).fit(X, y, check_input=is_checked).coef_
+            )
+
+        return lambda: np.array([fit(*row) for row in rows])
 
     def work(self, dtype: torch.dtype) -> Callable[[], Result]:
         X, y = self.X.to(dtype).squeeze(0), self.y.to(dtype)
@@ -167,24 +170,15 @@ def lasso_rows() -> Iterator[list[object]]:
         lassos = Lassos(count, rows, columns, is_shared)
         name = f"{count:,} of {rows} × {columns}" + ", one matrix" * is_shared
         for label, dtype in DTYPES.items():
+            tol = 1e-6 if dtype is torch.float32 else 1e-8
+            loops = {"usual": lassos.loop(tol, dtype, True), "best": lassos.loop(tol, dtype, False)}
             ours = lassos.work(dtype)
             result = ours()
-            error = lassos.error(result.x)
-            tol = 1e-6 if dtype is torch.float32 else 1e-7
-            works = {"ours": ours, "loop": partial(lassos.loop, tol, dtype)}
-            cells = []
-            for threads in THREADS:
-                torch.set_num_threads(threads)
-                times = side_by_side(works, 3, warm_up=False)
-                cells.append(f"{times['ours']:.3f} ({times['loop'] / times['ours']:.1f}×)")
-            errors = f"{error:.0e}, {lassos.error(works['loop']()):.0e}"
-            yield [
-                name,
-                label,
-                f"{times['loop']:.2f}",
-                *cells,
-                errors + "!" * (not result.converged),
-            ]
+            assert result.converged, result.message
+            errors = f"{lassos.error(result.x):.0e}, {lassos.error(loops['best']()):.0e}"
+            times = side_by_side({"ours": ours, **loops}, 5, warm_up=False)
+            cells = [f"{times[key]:.2f} ({times[key] / times['ours']:.1f}×)" for key in loops]
+            yield [name, label, f"{times['ours']:.2f}", *cells, errors]
 
 
 def logistic_rows(count: int = 128) -> Iterator[list[object]]:
@@ -279,7 +273,7 @@ def main() -> None:
                 "SCS",
                 "Clarabel",
             ]
-            print_table(header, program_rows(args.data, args.programs))
+            print_table(header, list(program_rows(args.data, args.programs)))  # OSQP prints too.
         if "regressions" in args.parts:
             print_table(["ms (error)", *DTYPES, "peer"], regression_rows())
         if "gradients" in args.parts:
@@ -291,9 +285,9 @@ def main() -> None:
             header = [
                 "seconds",
                 "",
-                "scikit-learn",
-                "1 thread",
-                "2 threads",
+                "`solve`",
+                "a loop",
+                "with no checks",
                 "errors: ours, theirs",
             ]
             print_table(header, lasso_rows())

@@ -26,7 +26,7 @@ def with_gradient(
     joined = objective.packed([*solver.tensors(), *solver.duals()])
     is_small = joined.shape[-1] <= EXACT_STEPS
     # The backward pass gets the time of the solve, in which a step with terms is the cheaper one.
-    affordable = 2 * evaluations // 3 if objective.maps else evaluations
+    affordable = evaluations // 2 if objective.maps else evaluations
     most_steps = max(affordable, joined.shape[-1] if is_small else 0)
     require_differentiable_proxes(objective, joined)
     steps = solver.steps()

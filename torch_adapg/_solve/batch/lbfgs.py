@@ -6,14 +6,15 @@ from torch import Tensor
 
 from ..vectors import dot, ratio
 
-MEMORY = 10
-
 
 class CurvaturePairs:
     """The latest moves s, and the changes y of the residual over them. A zero row has no pair."""
 
-    def __init__(self) -> None:
-        self.pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=MEMORY)
+    def __init__(self, memory: int) -> None:
+        self.pairs: deque[tuple[Tensor, Tensor]] = deque(maxlen=memory)
+
+    def keep(self, memory: int) -> None:
+        self.pairs = deque(self.pairs, maxlen=memory)
 
     def record(self, move: Tensor, change: Tensor) -> None:
         self.pairs.append((move, change))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._methods.accelerated.lbfgs import MEMORY
 from ..._methods.accelerated.method import MOST_SHRINK, SHRINK, SHRINK_RANGE, SUFFICIENT, TRIALS
 from ..._optim.options import DEFAULT_Q, DEFAULT_R
 from ..._rule import next_step_size
@@ -18,6 +19,8 @@ from ..vectors import dot, ratio
 from .lbfgs import CurvaturePairs
 
 PAIR = DEFAULT_Q, DEFAULT_R
+# More pairs and shortenings pay only if columns are correlated, so they wait for a failed check.
+FIRST_MEMORY = 3
 SHORTENINGS = 6
 
 
@@ -41,8 +44,7 @@ class BatchMethod:
     Attributes:
         is_running: The other problems stay where they are.
         trials: How many more accelerated trials may fail before the AdaPG step is taken.
-        shortenings: How often a trial that cannot descend is shortened before f is evaluated. That
-            pays only if columns are correlated, so it starts once a check has failed.
+        shortenings: How often a trial that cannot descend is shortened before f is evaluated.
     """
 
     def __init__(self, objective: Objective, start: Point, metric: Tensor) -> None:
@@ -51,7 +53,7 @@ class BatchMethod:
         self.metric = metric
         self.step_size = self.last_step_size = torch.ones_like(start.loss)
         self.base = self._base(start._replace(gradient=start.gradient.where(self.is_running, 0.0)))
-        self.pairs = CurvaturePairs()
+        self.pairs = CurvaturePairs(FIRST_MEMORY)
         self.direction = torch.zeros_like(start.x)
         self.trials = torch.zeros_like(start.loss)
         self.shortenings = 0
@@ -90,6 +92,7 @@ class BatchMethod:
         self.direction = direction
         self.trials = torch.full_like(self.trials, TRIALS)
         self.shortenings = SHORTENINGS
+        self.pairs.keep(MEMORY)
 
     def _trial(self, is_accelerated: Tensor) -> tuple[Tensor, Tensor]:
         """A point, and a bound on ⟨∇f, s⟩ + g(x + s) − g(x) for the move s to it."""
