@@ -97,6 +97,7 @@ def test_the_sweep_of_raw_regressions_finds_no_false_convergence(dtype):
     assert np.mean(converged) > 0.75
 
 
+@pytest.mark.filterwarnings("error:There is a performance drop")  # vmap would loop over problems.
 @pytest.mark.parametrize("name", ALL)
 def test_each_prox_sees_one_problem_at_a_time(name):
     g, y = ALL[name].g, 2 * torch.randn(5, *ALL[name].shape).double()
@@ -121,6 +122,14 @@ def test_a_bare_prox_a_joint_one_and_complex_entries():
     ball = prox.Joint(prox.L2Ball(0.1))
     result = solve(lambda x: distance(torch.cat(x, 1)), halves, ball, batched=True)
     assert_close(torch.cat(result.x, 1), 0.1 * functional.normalize(y), atol=1e-4, rtol=0)
+
+
+def test_a_nonconvex_set_ends_at_the_best_fit_on_its_own_support():
+    X, Y = torch.randn(50, 8).double(), torch.randn(40, 50).double()
+    result = solve(lambda W: (W @ X.T - Y).square().mean(1), 0 * X[:40], prox.TopK(3), batched=True)
+    for w, y in zip(result.x, Y):
+        assert w[w != 0].tolist() == pytest.approx(np.linalg.lstsq(X[:, w != 0], y)[0], abs=1e-6)
+    assert result.x.count_nonzero() == 3 * 40
 
 
 def test_each_problem_may_have_its_own_center():

@@ -192,7 +192,7 @@ def _keep_largest(rows: Tensor, k: int) -> Tensor:
     if (found := compiled.map_rows("keep_largest", rows, k)) is not None:
         return found
     kept = rows.abs().topk(k, sorted=False).indices
-    return torch.zeros_like(rows).scatter_(-1, kept, rows.gather(-1, kept))
+    return torch.zeros_like(rows).scatter(-1, kept, rows.gather(-1, kept))
 
 
 class TopK(Constraint):

@@ -129,6 +129,8 @@ class BatchSolver(Solver):
         method, objective, is_running = self.method, self.objective, self.method.is_running
         point = objective.evaluate(method.base.x, keeps_graph=True)
         measured = entry_steps(objective, point, method.steps.where(is_running, self.fair_steps))
+        if not objective.g.convex:  # A longer step than the run's may jump to another basin.
+            measured = torch.minimum(measured, method.steps)
         self.fair_steps = measured.where(is_running, self.fair_steps)
         found = check(
             objective, point, self.fair_steps, self._size(), is_running, self.tolerance, self.count
