@@ -147,6 +147,19 @@ def test_a_penalty_on_raw_columns_follows_scikit_learn_as_it_is_tuned(dtype, dev
         assert found.item() == pytest.approx(expected.item(), rel=1e-3)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_quantile_fit_to_many_raw_rows_moves_with_the_rows_that_it_passes_through(dtype):
+    features = ((torch.randn(3000, 6) + 3) * torch.logspace(-2, 3, 6)).to(dtype)
+    y = torch.randn(3000, dtype=dtype, requires_grad=True)
+    terms = [(prox.Translated(prox.Pinball(quantile=0.3), y), features)]
+    w = solve(None, 0 * features[0], terms=terms, differentiable=True).x
+    (features[0] @ w).backward()
+    touched = (features @ w - y).abs().argsort()[:6]
+    expected = torch.zeros(3000).double()
+    expected[touched] = torch.linalg.solve(features[touched].T.double(), features[0].double())
+    assert_close(y.grad.double(), expected, atol=1e-3, rtol=0)
+
+
 def test_a_module_gets_the_gradient_and_the_start_gets_none():
     layer, x0 = torch.nn.Linear(6, 6).double(), learnt(ZEROS)
     centers = layer(ROWS[0])

@@ -85,6 +85,10 @@ class InTurn(Solver):
         self.active.conclude(result)
         result.evaluations = self._evaluations()
 
+    @property
+    def is_second_order(self) -> bool:
+        return isinstance(self.active, Newton)
+
     def tensors(self) -> list[Tensor]:
         return self.active.tensors()
 

@@ -24,10 +24,11 @@ def with_gradient(
 ) -> tuple[list[Tensor], list[Tensor]]:
     """The solver's x and multipliers, as results that autograd can differentiate."""
     joined = objective.packed([*solver.tensors(), *solver.duals()])
-    is_small = joined.shape[-1] <= EXACT_STEPS
+    is_small = objective.size <= EXACT_STEPS
     # The backward pass gets the time of the solve, in which a step with terms is the cheaper one.
-    affordable = evaluations // 2 if objective.maps else evaluations
-    most_steps = max(affordable, joined.shape[-1] if is_small else 0)
+    most_steps = evaluations // 2 if objective.maps else evaluations
+    if is_small or solver.is_second_order:  # Few rows bind, so far fewer steps usually do.
+        most_steps = max(most_steps, min(joined.shape[-1], max(2 * objective.size, EXACT_STEPS)))
     require_differentiable_proxes(objective, joined)
     steps = solver.steps()
     near = Linearization(objective, joined, steps)

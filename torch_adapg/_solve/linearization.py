@@ -19,6 +19,7 @@ from .solution import Steps
 from .vectors import ratio
 
 EXACT_STEPS = 500  # A system up to this size gets the steps that solve it exactly.
+MAX_ORTHOGONAL_UNKNOWNS = 2000  # Beyond, orthogonal vectors would cost more than the products.
 
 
 class Solved(NamedTuple):
@@ -78,7 +79,10 @@ class Linearization:
     def _solve(self, target: Tensor, enough: Tensor, most_steps: int) -> Solved:
         """J·K⁻¹·J·target."""
         target = self._jacobian_times(target)
-        solution, residual = minres(self._product, target, enough, most_steps)
+        is_small = self.unknowns <= MAX_ORTHOGONAL_UNKNOWNS
+        solution, residual = minres(
+            self._product, target, enough, most_steps, keeps_orthogonal=is_small
+        )
         return Solved(self._jacobian_times(solution), residual)
 
     def _product(self, vector: Tensor) -> Tensor:

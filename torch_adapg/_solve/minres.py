@@ -7,23 +7,30 @@ from torch import Tensor
 
 from .vectors import dot, ratio
 
-# Lanczos vectors are kept orthogonal if they have at most so many entries, in a row and in all.
-STORED_IN_A_ROW, STORED_IN_ALL = 2**20, 2**26
+MAX_STORED_ENTRIES = 2**26
 
 
 def minres(
-    product: Callable[[Tensor], Tensor], target: Tensor, enough: Tensor, most_steps: int
+    product: Callable[[Tensor], Tensor],
+    target: Tensor,
+    enough: Tensor,
+    most_steps: int,
+    *,
+    keeps_orthogonal: bool,
 ) -> tuple[Tensor, Tensor]:
-    """The solution, and the norm of its residual. A row stops once that is `enough`."""
+    """The solution, and the norm of its residual. A row stops once that is `enough`.
+
+    Unless the Lanczos vectors are kept orthogonal, which takes all of them, rounding delays an
+    ill-conditioned system far beyond its number of entries.
+    """
     zeros = torch.zeros_like(target)
     residual = dot(target, target).sqrt()
     vector, previous = ratio(target, residual), zeros
     solution, direction, last_direction = zeros, zeros, zeros
     beta = sine = lower = corner = torch.zeros_like(residual)
     cosine = -torch.ones_like(residual)
-    # Without that, rounding delays an ill-conditioned system far beyond its number of entries.
     room = min(most_steps, target.shape[-1])
-    if room * target.shape[-1] > STORED_IN_A_ROW or room * target.numel() > STORED_IN_ALL:
+    if not keeps_orthogonal or room * target.numel() > MAX_STORED_ENTRIES:
         room = 0
     stored = target.new_empty(*target.shape[:-1], room, target.shape[-1])
     for step in range(most_steps):

@@ -15,6 +15,11 @@ class Steps(NamedTuple):
 
 
 class Solver(Iteration, Protocol):
+    @property
+    def is_second_order(self) -> bool:
+        """Whether its steps take far longer than its evaluations of f."""
+        return False
+
     def tensors(self) -> list[Tensor]:
         """A copy of the present x."""
 
