@@ -9,7 +9,8 @@ from .._rounding import SUM_ERROR
 from .optimality import ZERO_OBJECTIVE, Optimality, Thresholds, Tolerance
 from .progress import StepProgress
 
-PATIENCE = 30  # A run counts as stuck after so many steps without progress.
+PATIENCE = 30  # A run counts as stuck after at least so many steps without progress.
+PATIENCE_SHARE = 0.25  # A slow run has long plateaus, so it gets this share of its steps.
 PAUSE = 5  # After a failed check, the next waits at least so many steps.
 PAUSE_SHARE = 0.1
 PROGRESS = 0.9  # A residual or gap under this share of the best one counts as a fall.
@@ -60,7 +61,7 @@ class StoppingTest:
 
     @property
     def stuck(self) -> bool:
-        return self.quiet_steps >= PATIENCE
+        return self.quiet_steps >= max(PATIENCE, PATIENCE_SHARE * (self.steps - self.quiet_steps))
 
     def is_due(self, progress: StepProgress, size: float, tol: float) -> bool:
         """Whether the run looks done, for an objective of this size."""
