@@ -32,8 +32,8 @@ def has_no_minimum(near: Neighbourhood) -> bool:
         near.objective_at(near.feasible((multiple - 1) * near.point))
         for multiple in (0.0, 1 / FAR, 1.0, 2.0, FAR**0.5, FAR)
     )
-    # Near the origin a loss may be vast, which would hide any rise. At it, it may not exist.
-    gain = (origin if origin < before else before) - here
+    # At either of the two the loss may be vast, which would hide any rise, or have levelled off.
+    gain = min((value - here for value in (origin, before) if value > here), default=0.0)
     slack = near.precision.eps**0.5
     stays_down = all(-gain < value - here < slack * gain for value in beyond)
     # A constraint may have kept the ray from going out at all.
