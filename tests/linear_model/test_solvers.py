@@ -223,6 +223,19 @@ def test_large_fits_match_the_tensor_path_on_any_number_of_threads(rows, columns
         assert_allclose(model.fit(data, scores > 1).coef_, expected, atol=1e-4)
 
 
+@each_layout
+@pytest.mark.parametrize("threads", [2, 3, 4])
+def test_threads_share_out_a_few_long_columns(threads, layout):
+    data, y = make_data(100_000, 12, density=0.9)
+    expected = np.linalg.lstsq(np.c_[data, np.ones(len(y))], y, rcond=None)[0][:-1]
+    try:
+        torch.set_num_threads(threads)
+        model = Lasso(1e-9, tol=1e-9).fit(layout(data), y)
+    finally:
+        torch.set_num_threads(1)
+    assert_allclose(model.coef_, expected, atol=1e-4)
+
+
 @pytest.mark.slow
 @each_model
 @pytest.mark.parametrize("solver_path", ["as on a device", "with no Hessian"], indirect=True)

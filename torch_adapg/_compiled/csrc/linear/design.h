@@ -60,10 +60,11 @@ class Design {
   template <class ColumnAt>
   void correlate_columns(const double* v, const std::vector<bool>& known, double* out,
                          size_t stored, size_t threads, const ColumnAt& column_at) const {
-    const size_t parts = std::min<size_t>(width, 16 * threads);
+    constexpr size_t PARTS_PER_THREAD = 16;
+    const size_t parts = PARTS_PER_THREAD * threads;
     spread(threads, parts, stored, [&](size_t index) {
       // Neighbours go to different threads: in text, the first columns are the full ones.
-      const size_t part = parts % threads ? index : index % 16 * threads + index / 16;
+      const size_t part = index % PARTS_PER_THREAD * threads + index / PARTS_PER_THREAD;
       vectorized([&] {
         for (size_t j = width * part / parts; j < width * (part + 1) / parts; ++j)
           if (!known[j]) out[j] = column_at(j).dot(v);
