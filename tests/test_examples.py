@@ -2,7 +2,6 @@
 
 import bz2
 import gzip
-import lzma
 import re
 import runpy
 import string
@@ -175,17 +174,17 @@ def test_main_example_on_real_files(name, example, data_folder):
 
 
 @pytest.mark.parametrize(
-    "content",
+    ("name", "content"),
     [
-        *(module.compress(GOOD) for module in (gzip, bz2, lzma)),
-        GOOD.decode().replace("\n", "\r\n").encode("utf-8-sig"),
-        GOOD.decode().encode("utf-16"),
-        b"# comment\n\n" + GOOD.replace(b"+1 ", b"spam\t").replace(b"-1", b"ham"),
+        ("data.gz", gzip.compress(GOOD)),
+        ("data.bz2", bz2.compress(GOOD)),
+        ("data", b"# comment\n\n" + GOOD.replace(b"\n", b"\r\n").replace(b" ", b"\t")),
+        ("data", GOOD.replace(b" 3:", b" 90000000:")),
     ],
-    ids=["gzip", "bz2", "xz", "BOM and CRLF", "UTF-16", "words"],
+    ids=["gzip", "bz2", "comment, CRLF and tabs", "a large index"],
 )
-def test_libsvm_files_as_people_save_them(content, example, tmp_path):
-    (path := tmp_path / "data").write_bytes(content)
+def test_libsvm_files_as_people_save_them(name, content, example, tmp_path):
+    (path := tmp_path / name).write_bytes(content)
     assert re.search(
         r"16 raw float32 samples.*of 3.*100.0%", example("logistic_regression", path), re.DOTALL
     )
@@ -195,15 +194,19 @@ def test_libsvm_files_as_people_save_them(content, example, tmp_path):
     ("content", "message"),
     [
         (None, "No such file"),
-        (b"", "no samples"),
-        (GOOD + b"1 2:x\n", "line 21"),
-        (GOOD + b"1 2:nan\n", "line 21.*NaN"),
-        (GOOD + b"1 2:1e60\n", "line 21.*float32"),
+        (b"", "found 0"),
+        (GOOD + b"1 2:x\n", "b'x'"),
+        (GOOD + b"1 2:nan\n", "sample 21.*nan"),
+        (GOOD + b"1 2:1e60\n", "sample 21.*inf in float32"),
         (GOOD + b"2 1:1\n", "found 3"),
-        (b"1,0.5,2\n", "line 1.*label"),
+        (GOOD.replace(b"-1", b"nan"), "finite labels"),
+        (GOOD.replace(b"-1", "\N{MINUS SIGN}1".encode()), r"xe2.x88.x921"),
+        (b"1,0.5,2\n", "1,0.5,2"),
         (gzip.compress(GOOD)[:20], "cannot read"),
+        (GOOD + b"1 2000000000:1\n", "2,000,000,000 columns, and the limit is 100,000,000"),
+        (GOOD + b"1 99999999999999:1\n", "too large"),
     ],
-    ids=range(8),
+    ids=range(12),
 )
 def test_bad_libsvm_files_are_explained(content, message, example, tmp_path):
     if content is not None:
