@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import gzip
-import shutil
 import tarfile
-import urllib.request
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse
+import torch
 from sklearn.datasets import load_svmlight_file
 from sklearn.feature_extraction.text import TfidfTransformer
 
@@ -43,10 +42,7 @@ def fetch(folder: Path, name: str, url: str) -> Path:
     path = folder / name
     if not path.exists():
         folder.mkdir(parents=True, exist_ok=True)
-        partial = folder / f"{name}.part"
-        with urllib.request.urlopen(url, timeout=60) as source, partial.open("wb") as target:
-            shutil.copyfileobj(source, target)
-        partial.rename(path)
+        torch.hub.download_url_to_file(url, str(path))
     return path
 
 

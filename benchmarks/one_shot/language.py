@@ -1,7 +1,6 @@
 """The language models, their texts, and how far a pruned one is from the dense one."""
 
 import gzip
-import urllib.request
 from pathlib import Path
 from pydoc_data.topics import topics
 from typing import Any
@@ -10,6 +9,8 @@ import torch
 import transformers
 from torch import Tensor
 from torch.nn import functional
+
+from ..datasets import fetch
 
 MODELS = {"distilgpt2": "distilbert/distilgpt2", "SmolLM2-135M": "HuggingFaceTB/SmolLM2-135M"}
 WIKITEXT = (
@@ -32,9 +33,8 @@ def text(source: str, split: str, folder: Path) -> str:
         return "\n".join(pages[:half] if split == "valid" else pages[half:])
     path = folder / f"wikitext2_{split}.txt.gz"
     if not path.exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        with urllib.request.urlopen(f"{WIKITEXT}/{split}.txt", timeout=60) as response:
-            path.write_bytes(gzip.compress(response.read()))
+        plain = fetch(folder, path.stem, f"{WIKITEXT}/{split}.txt")
+        path.write_bytes(gzip.compress(plain.read_bytes()))
     return gzip.decompress(path.read_bytes()).decode()
 
 
