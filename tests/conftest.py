@@ -87,9 +87,7 @@ def solver_path(request, monkeypatch):
         monkeypatch.setattr("torch_adapg.linear_model._solvers.proximal_newton.LARGEST_HESSIAN", 0)
     if request.param == "by products":  # Every solution counts as dense.
         for name in ("FEWEST_ENTRIES", "MANY_ENTRIES", "DENSE_SHARE"):
-            monkeypatch.setattr(
-                f"torch_adapg.linear_model._solvers.dense.matrix_products.{name}", 0
-            )
+            monkeypatch.setattr(f"torch_adapg.linear_model._solvers.table.{name}", 0)
     with _compiled.allowed(request.param == "compiled"):
         yield request.param
 

@@ -79,7 +79,7 @@ def test_a_saturated_sample_keeps_its_digits(margin):
 @pytest.mark.parametrize("by_columns", [False, True])
 def test_a_ridge_fit_by_the_kernels_matches_scikit_learn(dtype, by_columns, monkeypatch):
     monkeypatch.setattr("torch_adapg.linear_model._data.design.is_local", lambda device: False)
-    monkeypatch.setattr("torch_adapg.linear_model._solvers.dense.matrix_products.LARGE_DATA", 0)
+    monkeypatch.setattr("torch_adapg.linear_model._solvers.table.LARGE_DATA", 0)
     monkeypatch.setattr(_compiled, "LOAD_ERROR", "turned off for Triton")
     data, scores = make_data(120, 20)
     X = torch.tensor(data * np.geomspace(0.1, 30, 20) + 5).to(DEVICE, dtype)
@@ -99,7 +99,7 @@ def test_a_ridge_fit_by_the_kernels_matches_scikit_learn(dtype, by_columns, monk
 @pytest.mark.parametrize("kernel", ["times_vector", "logistic_pass_"])
 def test_a_fit_does_without_a_kernel_that_fails_its_trial(kernel, untried, monkeypatch):
     monkeypatch.setattr("torch_adapg.linear_model._data.design.is_local", lambda device: False)
-    monkeypatch.setattr("torch_adapg.linear_model._solvers.dense.matrix_products.LARGE_DATA", 0)
+    monkeypatch.setattr("torch_adapg.linear_model._solvers.table.LARGE_DATA", 0)
     monkeypatch.setattr(gpu, "FEWEST_ENTRIES", 0)
     monkeypatch.setattr(gpu, "can_launch", lambda _: _compiled.may_bypass_torch())
     sound = getattr(gpu, kernel)

@@ -15,7 +15,7 @@ from torch.testing import assert_close
 from torch_adapg import _compiled
 from torch_adapg.linear_model import Lasso, SparseLogisticRegression
 from torch_adapg.linear_model._data import DenseDesign
-from torch_adapg.linear_model._solvers.dense import matrix_products
+from torch_adapg.linear_model._solvers import table
 
 from ..linear_problems import LABELS, MODELS, X, Y, each_model, make_data
 
@@ -35,7 +35,7 @@ def as_on_cuda(monkeypatch):
 def method(request, monkeypatch):
     if request.param == "passes":  # These small problems count as large, and as dense.
         for name in ("LARGE_DATA", "MANY_ON_A_DEVICE", "SHARE_ON_A_DEVICE", "FEWEST_ENTRIES"):
-            monkeypatch.setattr(matrix_products, name, 0)
+            monkeypatch.setattr(table, name, 0)
 
 
 def labels_of(data, classes):

@@ -289,3 +289,14 @@ def test_products_hold_a_few_arrays_of_scores_and_no_copy_of_the_data(monkeypatc
         SparseLogisticRegression(0.1, l1_ratio=0).fit(tensor, y)
     assert_array_equal(tensor, data)
     assert audit.peak < 14 * 6000 * 4 * 8 < data.nbytes / 5
+
+
+@needs_kernels
+@pytest.mark.parametrize("penalty", ["L1", "groups"])
+def test_thousands_of_columns_with_an_entry_or_two(penalty):
+    rng = np.random.default_rng(0)
+    data = scipy.sparse.random_array((1000, 8000), density=0.002, format="csr", random_state=rng)
+    y = rng.integers(4, size=1000)
+    model = SparseLogisticRegression(1e-4, tol=1e-10, **PENALTIES[penalty]).fit(data, y)
+    assert model.coef_.any(0).sum() > 500
+    assert residual(model, data, y) < 1e-7

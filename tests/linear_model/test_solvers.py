@@ -275,3 +275,18 @@ def most_reads(monkeypatch, name, data, **options):
     with audited() as audit:
         model = fitted(name, data, tol=1e-7, **options)
     return model, max(*steps[1:], *np.diff(rounds), 0)
+
+
+@pytest.mark.parametrize("share", [0.3, 0.003])
+def test_thousands_of_sparse_columns_with_an_entry_or_two(share):
+    rng = np.random.default_rng(0)
+    data = scipy.sparse.random_array((2000, 20_000), density=0.0005, format="csc", random_state=rng)
+    y = rng.random(2000) < 0.5
+    model = SparseLogisticRegression(tol=1e-10)
+    alpha = share * model.alpha_max(data, y)
+    model.set_params(alpha=alpha).fit(data, y)
+    pulls = data.T @ (y - model.predict_proba(data)[:, 1]) / len(y)
+    used = model.coef_[0] != 0
+    assert used.sum() > 500
+    assert_allclose(pulls[used], alpha * np.sign(model.coef_[0, used]), rtol=1e-3)
+    assert np.abs(pulls).max() < alpha * 1.001

@@ -3,5 +3,6 @@
 from .block import Block, DenseBlock, make_block
 from .design import EPS, DenseDesign, Design, SparseDesign, chunk_rows, cut, read, upload
 from .folds import folds
-from .reading import Data, on_host, read_column, read_data, read_design
+from .limits import check_coefficients, check_size
+from .reading import Data, Targets, on_host, read_column, read_data, read_design
 from .standardization import Standardization

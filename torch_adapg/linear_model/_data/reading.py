@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -24,6 +24,9 @@ from .design import (
     transposed,
     upload,
 )
+from .limits import check_size
+
+Targets = Literal["one", "several", "one or several"]  # How many columns y may have.
 
 
 class Data(NamedTuple):
@@ -40,15 +43,16 @@ class Data(NamedTuple):
 
     def tensor(self, column: np.ndarray) -> Tensor:
         """Several columns lie one after another, as the scores do."""
-        return upload(np.array(column.T, np.float64, order="C", ndmin=2), self.design.device).T
+        rows = np.require(np.atleast_2d(column.T), np.float64, ["C", "W"])
+        return upload(rows, self.design.device).T
 
 
 def read_data(
-    estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any, *, several_targets: bool
+    estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any, targets: Targets
 ) -> Data:
     """Checks everything, and records the number and names of the features on the estimator."""
     with (ranks := _ranks(estimator.process_group)).raising_together():
-        data = _read_own(estimator, X, y, sample_weight, offset, several_targets)
+        data = _read_own(estimator, X, y, sample_weight, offset, targets)
     columns = getattr(X, "column_names", getattr(X, "columns", None))
     names = None if columns is None else list(columns)
     if len(orders := {tuple(each) for each in ranks.gather(names) if each}) > 1:
@@ -70,20 +74,14 @@ def _ranks(process_group: Any) -> Ranks:
 
 
 def _read_own(
-    estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any, several_targets: bool
+    estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any, targets: Targets
 ) -> Data:
     name = type(estimator).__name__
     if y is None:
         raise ValueError(f"{name} requires y to be passed, but the target y is None")
     design = read_design(estimator, X, estimator.device, reset=True)
-    y, samples = on_host(y), design.shape[0]
-    if several_targets:
-        if (y := check_array(y, ensure_2d=False, input_name="y")).ndim != 2:
-            raise ValueError(f"{name} needs a column of y for each task, got shape {y.shape}")
-    elif not (
-        type(y) is np.ndarray and y.ndim == 1 and y.dtype.kind in "biuf" and np.isfinite(y).all()
-    ):
-        y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
+    y = _read_targets(on_host(y), targets, name)
+    samples = design.shape[0]
     if len(y) != samples:
         raise ValueError(f"inconsistent numbers of samples: X has {samples}, y has {len(y)}")
     offsets = None if offset is None else read_column("offset", offset, samples)
@@ -92,6 +90,44 @@ def _read_own(
     if (weights := read_column("sample_weight", sample_weight, samples)).min() < 0:
         raise ValueError(f"sample_weight must be finite and non-negative, got {weights.min()}")
     return Data(design, y, weights, offsets)
+
+
+def _read_targets(y: Any, targets: Targets, name: str) -> np.ndarray:
+    is_clean = type(y) is np.ndarray and y.dtype.kind in "biuf" and np.isfinite(y).all()
+    if is_clean and y.ndim == 1 and targets != "several":
+        return y
+    if not is_clean:
+        _refuse_missing(y)
+    y = check_array(
+        y, ensure_2d=False, dtype="numeric" if targets == "several" else None, input_name="y"
+    )
+    if targets == "several" and y.ndim != 2:
+        raise ValueError(f"{name} needs a column of y for each task, got shape {y.shape}")
+    if targets == "several" or (targets == "one or several" and y.ndim == 2 and y.shape[1] > 1):
+        return y
+    return column_or_1d(y, warn=targets == "one")
+
+
+def _refuse_missing(y: Any) -> None:
+    """NumPy would turn a NaN among strings into one more label, "nan"."""
+    values = np.asarray(y)
+    if values.dtype.kind in "OUS":
+        values = np.asarray(y, dtype=object)
+        missing = np.vectorize(_is_missing, otypes=[bool])(values)
+    else:
+        missing = values != values
+    places = np.argwhere(np.atleast_1d(missing | np.ma.getmask(y)))
+    if len(places):
+        raise ValueError(
+            f"Input y contains NaN or another missing value in row {places[0, 0]}, and "
+            f"{len(places)} in all: drop those rows, or fill them in"
+        )
+
+
+def _is_missing(value: Any) -> bool:
+    """None, or what does not equal itself. For pandas' NA, the comparison gives NA again."""
+    is_equal = value == value
+    return value is None or not (is_equal is True or is_equal is np.True_)
 
 
 def read_column(name: str, given: Any, samples: int) -> np.ndarray:
@@ -106,6 +142,9 @@ def read_column(name: str, given: Any, samples: int) -> np.ndarray:
 
 
 def read_design(estimator: Any, X: Any, device: Any, *, reset: bool) -> Design:
+    shape: Any = getattr(X, "shape", ())  # A sparse matrix can claim any width at no cost.
+    if len(shape) == 2:
+        check_size("columns", shape[1])
     if not isinstance(X, Tensor):
         dtypes = [np.float64, np.float32]
         if reset and _is_ready(X):  # The checks of scikit-learn are a tenth of a small fit.

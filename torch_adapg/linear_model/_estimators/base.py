@@ -13,8 +13,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
+from ..._errors import level_of_user
 from ..._validation import count, single
-from .._data import Data, read_data, read_design, upload
+from .._data import Data, Targets, check_coefficients, read_data, read_design, upload
 from .._losses import Loss
 from .._penalties import flag, read_penalty
 from .._solvers.path import PathSolver, Start, path_solver
@@ -65,10 +66,12 @@ class LinearModel(BaseEstimator):
         n_iter_ (int): The rounds that the fit took.
     """
 
-    _several_targets: ClassVar[bool] = False
+    _targets: ClassVar[Targets] = "one"
     if TYPE_CHECKING:  # A dataclass must not take these results for options.
         coef_: np.ndarray = field(init=False)
         intercept_: Any = field(init=False)
+        certificate_: float = field(init=False)
+        n_iter_: int = field(init=False)
 
     fit_intercept: bool = True
     positive: bool = False
@@ -91,7 +94,7 @@ class LinearModel(BaseEstimator):
 
     def alpha_max(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The smallest alpha at which all penalized coefficients are zero. It changes nothing."""
-        return self._alpha_max(X, y, sample_weight)
+        return self._alpha_max_of(self._read_without_fitting(X, y, sample_weight, None))
 
     def path(
         self, X: Any, y: Any, sample_weight: Any = None, *, alphas: Any = 100, eps: float = 1e-3
@@ -101,7 +104,7 @@ class LinearModel(BaseEstimator):
         `alphas` lists them, or counts those to space evenly in the logarithm from `alpha_max` down
         to `eps` times that.
         """
-        return self._path(X, y, sample_weight, alphas=alphas, eps=eps)
+        return self._path_of(self._read_without_fitting(X, y, sample_weight, None), alphas, eps)
 
     @property
     def penalty(self) -> str:
@@ -142,37 +145,38 @@ class LinearModel(BaseEstimator):
     def _fit_atomically(
         self, X: Any, y: Any, sample_weight: Any, offset: Any = None, groups: Any = None
     ) -> Any:
-        before, several = dict(self.__dict__), self._several_targets
+        before = dict(self.__dict__)
         try:
-            data = read_data(self, X, y, sample_weight, offset, several_targets=several)
+            data = read_data(self, X, y, sample_weight, offset, self._targets)
             self._fit(data, X, groups)
         except BaseException:
             self.__dict__ = before
             raise
         return self
 
-    def _task_without_fitting(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Task:
-        twin, several = copy.copy(self), self._several_targets
+    def _read_without_fitting(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Data:
+        twin = copy.copy(self)
         twin.process_group = self.process_group
-        return self._task(read_data(twin, X, y, sample_weight, offset, several_targets=several))
+        return read_data(twin, X, y, sample_weight, offset, self._targets)
 
-    def _alpha_max(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> float:
-        with self._path_solver(self._task_without_fitting(X, y, sample_weight, offset)) as solver:
+    def _alpha_max_of(self, data: Data) -> float:
+        with self._path_solver(self._task(data)) as solver:
             return solver.alpha_max()
 
-    def _path(
-        self, X: Any, y: Any, sample_weight: Any, offset: Any = None, *, alphas: Any, eps: float
-    ) -> RegularizationPath:
-        task = self._task_without_fitting(X, y, sample_weight, offset)
+    def _path_of(self, data: Data, alphas: Any, eps: float) -> RegularizationPath:
+        task = self._task(data)
         with self._path_solver(task) as solver:
-            fits = self._solve(solver, grid := read_grid(alphas, eps, solver.alpha_max))
+            grid = read_grid(alphas, eps, solver.alpha_max)
+            check_coefficients(data.design.shape[1], task.loss.outputs, len(grid))
+            fits = self._solve(solver, grid)
         certificates = np.array([fit.certificate for fit in fits])
         return RegularizationPath(grid, *self._arrays(task, fits), certificates)
 
     def _path_solver(self, task: Task) -> AbstractContextManager[PathSolver]:
         design = task.data.design
+        check_coefficients(design.shape[1], task.loss.outputs)
         ratio = getattr(self, "l1_ratio", 1.0) if task.l1_ratio is None else task.l1_ratio
-        penalty = read_penalty(self, task.data, ratio, joins_outputs=self._several_targets)
+        penalty = read_penalty(self, task.data, ratio, joins_outputs=self._targets == "several")
         task.loss.ranks = design.ranks
         problem = Problem(design, task.loss, bool(self.fit_intercept))
         standardize = flag("standardize", self.standardize)
@@ -215,14 +219,11 @@ class LinearModel(BaseEstimator):
     ) -> list[Fit]:
         tol, max_iter = single("tol", self.tol), count("max_iter", self.max_iter, 1)
         fits = solver.solve(alphas.tolist(), tol, max_iter, start)
-        if short := [(a, f.certificate) for a, f in zip(alphas, fits) if not f.certificate <= tol]:
-            warnings.warn(
-                f"{type(self).__name__} did not converge in max_iter={max_iter} rounds at "
-                f"alpha={short[0][0]:.3g}: the certificate {short[0][1]:.3g} exceeds tol={tol}. "
-                f"Raise max_iter or tol, or look for columns that are nearly dependent.",
-                ConvergenceWarning,
-                stacklevel=2,
-            )
+        for alpha, fit in zip(alphas, fits):
+            if not fit.certificate <= tol:
+                message = _shortfall(type(self).__name__, alpha, fit, tol, max_iter)
+                warnings.warn(message, ConvergenceWarning, stacklevel=level_of_user())
+                break
         return fits
 
     def _fitted(self) -> Start:
@@ -234,3 +235,16 @@ class LinearModel(BaseEstimator):
         check_is_fitted(self, "coef_")
         design, (coefficients, intercept) = read_design(self, X, None, reset=False), self._fitted()
         return design.times(coefficients) + upload(intercept, design.device)
+
+
+def _shortfall(name: str, alpha: float, fit: Fit, tol: float, max_iter: int) -> str:
+    if fit.is_separable:
+        return (
+            f"{name} has no minimum at alpha={alpha:.3g}: the classes are separable by features "
+            f"with no penalty, so their coefficients grow without end. Penalize those features."
+        )
+    return (
+        f"{name} did not converge in max_iter={max_iter} rounds at alpha={alpha:.3g}: the "
+        f"certificate {fit.certificate:.3g} exceeds tol={tol}. Raise max_iter or tol, or look for "
+        f"columns that are nearly dependent."
+    )

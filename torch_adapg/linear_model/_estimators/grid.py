@@ -1,5 +1,6 @@
 """The alphas of a path, and whether a search over them has gone far enough."""
 
+import operator
 from collections.abc import Callable
 from numbers import Integral
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._validation import checked, count, single
-from .._data import on_host
+from .._data import check_size, on_host
 
 MOST_DECADES = 6  # An automatic grid is extended by so many at most.
 FLAT = 1e-3  # A decade that lowers the held-out loss by less than this share has gained nothing.
@@ -17,8 +18,10 @@ PERFECT = 1e-5  # A loss under this share of the first one leaves nothing to gai
 def read_grid(alphas: Any, eps: float, alpha_max: Callable[[], float]) -> np.ndarray:
     if isinstance(alphas, Integral):
         eps = single("eps", checked("eps", eps, "in (0, 1]", lambda v: 0 < v <= 1))
-        spread = eps ** np.linspace(0, 1, count("alphas", alphas, 1))
+        check_size("alphas", count("alphas", alphas, 1))
+        spread = eps ** np.linspace(0, 1, int(alphas))
         return (alpha_max() or 1e-15) * spread
+    check_size("alphas", operator.length_hint(alphas))
     grid = np.asarray(on_host(alphas), dtype=np.float64)
     if grid.ndim != 1 or not grid.size or not (np.isfinite(grid) & (grid >= 0)).all():
         raise ValueError(f"alphas must be a count, or non-negative numbers, got {alphas!r}")

@@ -8,6 +8,7 @@ import numpy as np
 from ..._validation import single
 from .._data import Data
 from .base import LinearModel
+from .each_target import EachTarget
 from .tasks import Classifier, HuberRegressor, MultiTaskRegressor, PoissonRegressor, Regressor
 
 
@@ -74,8 +75,10 @@ class OneAlpha(LinearModel):
 
 
 @dataclass(eq=False, repr=False)
-class Lasso(OneAlpha, LassoPenalty, Regressor):
+class Lasso(EachTarget, OneAlpha, LassoPenalty, Regressor):
     """Minimizes mean ½(y − Xw − b)² + alpha·‖w‖₁.
+
+    If y has several columns, each is fitted by itself and gets a row of `coef_`.
 
     Args:
         alpha: The weight of the penalty. From `alpha_max` on, all coefficients are zero.
@@ -88,8 +91,10 @@ class Lasso(OneAlpha, LassoPenalty, Regressor):
 
 
 @dataclass(eq=False, repr=False)
-class ElasticNet(OneAlpha, ElasticPenalty, Regressor):
+class ElasticNet(EachTarget, OneAlpha, ElasticPenalty, Regressor):
     """Minimizes mean ½(y − Xw − b)² + alpha·(l1_ratio·‖w‖₁ + ½(1 − l1_ratio)·‖w‖²).
+
+    If y has several columns, each is fitted by itself and gets a row of `coef_`.
 
     Args:
         alpha: The weight of the penalty.

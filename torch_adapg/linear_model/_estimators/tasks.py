@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._distributed import Ranks
 from ..._validation import positive, single
-from .._data import Data, on_host, read_column, upload
+from .._data import Data, Targets, check_size, on_host, read_column, upload
 from .._losses import Huber, Logistic, Loss, Multinomial, Poisson, Squared
 from .base import LinearModel, Task
 from .path import RegularizationPath
@@ -32,7 +32,8 @@ class Regressor(RegressorMixin, LinearModel):
         return r2_score(y, predictions, sample_weight=weights)
 
     def _predictions(self, X: Any) -> Tensor:
-        return self._scores(X) if self._several_targets else self._scores(X)[:, 0]
+        scores = self._scores(X)
+        return scores if np.ndim(self.coef_) == 2 else scores[:, 0]
 
     def _task(self, data: Data) -> Task:
         with (ranks := data.design.ranks).raising_together():
@@ -57,11 +58,11 @@ class Regressor(RegressorMixin, LinearModel):
 
     def _shaped(self, task: Task, rows: np.ndarray, intercepts: np.ndarray) -> tuple[Any, Any]:
         intercepts = intercepts + task.centre
-        return (rows, intercepts) if self._several_targets else (rows[:, 0], intercepts[:, 0])
+        return (rows, intercepts) if self._targets == "several" else (rows[:, 0], intercepts[:, 0])
 
 
 class MultiTaskRegressor(Regressor):
-    _several_targets: ClassVar[bool] = True
+    _targets: ClassVar[Targets] = "several"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -117,7 +118,7 @@ class PoissonRegressor(Regressor):
 
     def alpha_max(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """As for the other estimators, with an offset."""
-        return self._alpha_max(X, y, sample_weight, offset)
+        return self._alpha_max_of(self._read_without_fitting(X, y, sample_weight, offset))
 
     def path(
         self,
@@ -130,7 +131,7 @@ class PoissonRegressor(Regressor):
         eps: float = 1e-3,
     ) -> RegularizationPath:
         """As for the other estimators, with an offset."""
-        return self._path(X, y, sample_weight, offset, alphas=alphas, eps=eps)
+        return self._path_of(self._read_without_fitting(X, y, sample_weight, offset), alphas, eps)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -241,7 +242,9 @@ class Classifier(ClassifierMixin, LinearModel):
 
 def _classes(data: Data) -> np.ndarray:
     own, _ = np.unique(data.y, return_counts=True)  # With counts it sorts, at a tenth of the cost.
-    return np.unique(np.concatenate(data.design.ranks.gather(own)))
+    classes = np.unique(np.concatenate(data.design.ranks.gather(own)))
+    check_size("classes", len(classes))
+    return classes
 
 
 def _class_loss(data: Data, classes: np.ndarray, weights: np.ndarray) -> Loss:

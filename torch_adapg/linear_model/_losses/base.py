@@ -20,6 +20,7 @@ class Loss(ABC):
 
     ranks = ALONE
     quadratic = False
+    classifies = False  # If so, a term is minus the logarithm of the right class's chance.
     ignores_shifts = False  # This says that adding one number to all outputs changes nothing.
     parameters: tuple[float, ...] = ()  # A compiled form of the loss gets these.
     rounding = 0.0  # This is the value's error, where that is a difference of larger terms.

@@ -15,6 +15,8 @@ LEAST_EXPONENT = -200  # The floor keeps products of chances clear of slow, tiny
 class Logistic(LossWithDual):
     """log(1 + exp(−target·score)), with targets of ±1."""
 
+    classifies = True
+
     @cached_property
     def _opposites(self) -> Tensor:
         return -self.targets
@@ -47,6 +49,7 @@ class Multinomial(LossWithDual):
     Its `curvature` is the softmax.
     """
 
+    classifies = True
     ignores_shifts = True
 
     def __init__(self, targets: Tensor, weights: Tensor, classes: int) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,11 @@ class GroupElasticNet(SeparablePenalty):
     @property
     def slope_at_zero(self) -> float:
         return self.l1_ratio
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """Whether no coefficient has an L1 term."""
+        return not (self.l1_ratio and self.weights[self.weights < math.inf].any())
 
     def strengths(self, alpha: float) -> tuple[float, float, float, float]:
         """Those of the L1 and the ridge term, and the norms between which the first levels off."""

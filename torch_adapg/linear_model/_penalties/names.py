@@ -1,5 +1,6 @@
 """Options that carry the names of features or groups, in the order that the data has."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,7 +20,7 @@ def in_order(option: str, given: Any, names: list[Any] | None) -> Any:
     if names is None:
         raise ValueError(f"{option} goes by name, but X has no column names: got {keys[:3]}")
     if len(by_name := dict(zip(keys, values))) < len(keys):
-        raise ValueError(f"{option} repeats the name {max(keys, key=keys.count)!r}")
+        raise ValueError(f"{option} repeats the name {Counter(keys).most_common(1)[0][0]!r}")
     if missing := [name for name in names if name not in by_name]:
         raise ValueError(f"{option} lacks the name {missing[0]!r}: it has {keys[:5]}")
     return np.array([by_name[name] for name in names])
@@ -32,10 +33,18 @@ def _is_positional(keys: list[Any], names: list[Any]) -> bool:
     return keys == list(range(len(keys))) or set(keys).isdisjoint(names)
 
 
-def positions(group: Any, names: list[Any] | None) -> Any:
-    """A group's features as indices, if it lists them by name."""
+def positions(groups: Any, names: list[Any] | None, features: int) -> list[Any]:
+    """Each group's features as indices, where it lists them by name."""
+    places = {name: place for place, name in reversed(list(enumerate(names or ())))}
+    return [_positions(group, places, features) for group in groups]
+
+
+def _positions(group: Any, places: dict[Any, int], features: int) -> Any:
     if not any(isinstance(each, str) for each in group):
+        if max(group, default=0) >= features:
+            raise ValueError(f"groups lists the feature {max(group)}, but X has only {features}")
         return group
-    if unknown := [each for each in group if each not in (names or ())]:
-        raise ValueError(f"groups names {unknown[0]!r}, which is no column of X")
-    return [(names or []).index(each) for each in group]
+    for name in group:
+        if name not in places:
+            raise ValueError(f"groups names {name!r}, which is no column of X")
+    return [places[name] for name in group]

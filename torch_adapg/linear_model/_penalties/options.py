@@ -92,7 +92,7 @@ def _labels(groups: Any, features: int, names: list[Any] | None) -> tuple[np.nda
             raise ValueError(f"groups has {len(groups)} labels, for {features} features")
         return np.unique(np.asarray(groups, dtype=str), return_inverse=True)
     if len(groups) and isinstance(groups[0], (list, tuple)):
-        groups = [positions(group, names) for group in groups]
+        groups = positions(groups, names, features)
     labels = group_labels(groups)[0].numpy()
     if len(labels) != features or labels.min() < 0:
         covered = int((labels >= 0).sum())

@@ -1,1 +1,1 @@
-"""The solvers. Each says in `supports` what it needs of a loss and a penalty."""
+"""The solvers. `table.py` says which of them takes which problem."""

@@ -6,7 +6,6 @@ from typing import Any
 
 from ..._progress import Progress
 from .._data import Block, make_block, read
-from .._penalties import Penalty
 from .problem import Fit, Point, Problem
 from .quasi_newton import QuasiNewton
 
@@ -23,11 +22,6 @@ class FullGradientSolver:
         self.solution = [point.coefficients[self.features], point.intercept]
         null_slopes = self.loss.derivative(null_point.scores)
         self.null_slope = self.loss.mean(null_slopes.square()).sqrt().item() or 1.0
-
-    @staticmethod
-    def supports(problem: Problem, penalty: Penalty) -> bool:
-        """It needs only the loss's derivatives and the penalty's prox."""
-        return penalty.convex
 
     @cached_property
     def block(self) -> Block:

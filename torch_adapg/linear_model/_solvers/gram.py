@@ -13,18 +13,17 @@ from scipy.linalg import lapack, solve_triangular
 from ..._progress import Progress
 from .._data import EPS, DenseDesign
 from .._losses import Squared
-from .._penalties import GroupElasticNet, Penalty
 from .coordinate_descent import CoordinateDescent
 from .problem import Fit, Problem
-from .working_sets import WorkingSetSolver
+from .working_sets import WorkingSets
 
-PASS_COST = 40  # One stored entry at one alpha costs so many of the Gram matrix's multiply-adds.
-MOST_FEATURES = 2000
 ROUNDING_SHARE = 0.1  # The Gram matrix's rounding may take this share of `tol`.
 
 
 class GramSolver:
-    def __init__(self, problem: Problem, penalty: Any) -> None:
+    def __init__(
+        self, problem: Problem, penalty: Any, start: None, working_sets: WorkingSets
+    ) -> None:
         steps = CoordinateDescent(problem, penalty, problem.null_point())  # y is centred.
         null_loss, gradient, _ = steps.dual_point()
         gram, self.means = steps.hessian()
@@ -41,22 +40,10 @@ class GramSolver:
         weights = np.full(rank + 1, 1 / (rank + 1))
         loss = Squared(*(torch.from_numpy(column[:, None]) for column in (targets, weights)))
         small = Problem(DenseDesign(torch.from_numpy(rows).T), loss, fit_intercept=False)
-        self.solver = WorkingSetSolver(small, penalty)
+        self.solver = working_sets(small, penalty, None)
         self.unit_dual_norm = penalty.dual_norms(-scales[:, None]).max() / penalty.l1_ratio
         self.rounding = 4 * EPS * math.sqrt(len(scales))
         self.target_size = math.sqrt(2 * null_loss)
-
-    @staticmethod
-    def supports(problem: Problem, penalty: Penalty, alphas: int) -> bool:
-        """It also has to be the cheaper way to so many alphas."""
-        (samples, width), stored = problem.design.shape, problem.design.stored
-        tall = 4 * width <= samples and width <= MOST_FEATURES
-        cheaper = samples * width**2 / 2 <= PASS_COST * (alphas - 1) * stored
-        is_single = problem.loss.outputs == 1
-        if not (tall and cheaper and is_single and isinstance(penalty, GroupElasticNet)):
-            return False
-        shrinks = penalty.l1_ratio > 0 and not len(penalty.free)
-        return shrinks and problem.loss.quadratic and CoordinateDescent.supports(problem, penalty)
 
     def solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> Fit | None:
         """`None` if the Gram matrix cannot vouch for that accuracy."""

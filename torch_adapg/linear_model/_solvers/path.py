@@ -1,7 +1,8 @@
-"""Which solver takes each alpha of a path, and where it starts."""
+"""A path of alphas: where each fit starts, and its way back to the user's units."""
 
+import math
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 
 import numpy as np
 import torch
@@ -9,25 +10,13 @@ import torch
 from ..._progress import Progress
 from .._data import Standardization, upload
 from .._penalties import FoldedConcave, Penalty, SeparablePenalty
-from .full_gradient import FullGradientSolver
 from .gram import GramSolver
 from .problem import Fit, Point, Problem, Solver
-from .row_space import RowSpaceSolver
+from .table import Case, build_solver, choose
 from .threads import serial_openblas
-from .working_sets import WorkingSetSolver
 
 POLISHED, POLISH_ROUNDS = 1e-13, 12
 Start = tuple[np.ndarray, np.ndarray]  # These are the coefficients and the intercept.
-SOLVERS: list[type[Solver]] = [RowSpaceSolver, WorkingSetSolver, FullGradientSolver]
-
-
-def choose_solver(problem: Problem, penalty: Penalty, start: Point | None = None) -> Solver:
-    if not (kind := next((each for each in SOLVERS if each.supports(problem, penalty)), None)):
-        raise ValueError(
-            "MCP and SCAD cannot go with so many unpenalized features, or with positive=True on "
-            "unpenalized features of several outputs: give those features a small weight"
-        )
-    return kind(problem, penalty, start)
 
 
 class PathSolver:
@@ -52,7 +41,7 @@ class PathSolver:
     def alpha_max(self) -> float:
         if not (isinstance(self.penalty, SeparablePenalty) and self.has_alpha_max):
             raise ValueError("a custom prox or l1_ratio=0 has no alpha_max: list the alphas")
-        self.solver = choose_solver(self.problem, self.penalty)
+        self.solver = build_solver(Case(self.problem, self.penalty))
         return self.solver.largest_dual_norm(self.bar) / self.penalty.slope_at_zero
 
     def solve(
@@ -69,9 +58,12 @@ class PathSolver:
                 if fits:
                     start = fits[-1].coefficients(width), fits[-1].intercept
                 point = self._point(penalty, alpha, start)
-                self.solver = choose_solver(self.problem, penalty, point)
+                self.solver = build_solver(Case(self.problem, penalty, point))
             self.alpha = alpha if penalty is self.penalty else 1.0
-            fits.append(self.solver.solve(self.alpha, tol, max_rounds, self.bar))
+            fit = self.solver.solve(self.alpha, tol, max_rounds, self.bar)
+            if self._is_separable(penalty, fit):  # The infimum is 0, so the relative gap is 1.
+                fit = fit._replace(certificate=1.0, is_separable=True)
+            fits.append(fit)
         return [self._for_user(fit) for fit in fits]
 
     def polished(self, fit: Fit) -> Fit:
@@ -79,6 +71,18 @@ class PathSolver:
         assert self.solver is not None
         finer = self._for_user(self.solver.solve(self.alpha, POLISHED, POLISH_ROUNDS, self.bar))
         return finer._replace(rounds=fit.rounds) if finer.certificate < fit.certificate else fit
+
+    def _is_separable(self, penalty: Penalty, fit: Fit) -> bool:
+        """Whether the fit's unpenalized part alone puts every sample in its class."""
+        loss = self.problem.loss
+        if not (loss.classifies and isinstance(penalty, SeparablePenalty) and len(penalty.free)):
+            return False
+        is_free = np.isin(fit.features, penalty.subset(penalty.free).features)
+        free_part = fit._replace(rows=fit.rows * is_free[:, None])
+        coefficients = free_part.coefficients(self.problem.design.shape[1])
+        scores = self.problem.point(coefficients, fit.intercept).scores
+        # Under this loss, a sample's own class has more than half of the chance.
+        return loss.mean(loss.terms(scores) >= math.log(2)).item() == 0
 
     def _for_user(self, fit: Fit) -> Fit:
         if self.units is None:
@@ -89,8 +93,9 @@ class PathSolver:
     def _solve_by_gram(self, alphas: list[float], tol: float, max_rounds: int) -> list[Fit]:
         """As many of the first fits as the Gram matrix can give."""
         fits: list[Fit] = []
-        if self.penalty.convex and GramSolver.supports(self.problem, self.penalty, len(alphas)):
-            solver = GramSolver(self.problem, self.penalty)
+        case = Case(self.problem, self.penalty, alphas=len(alphas))
+        if len(alphas) > 1 and choose(case).solver is GramSolver:
+            solver = build_solver(case)
             for alpha in filter(None, alphas):
                 if (fit := solver.solve(alpha, tol, max_rounds, self.bar)) is None:
                     break
@@ -120,9 +125,11 @@ class PathSolver:
 def path_solver(
     problem: Problem, penalty: Penalty, standardize: bool, label: str, progress: bool | None
 ) -> Iterator[PathSolver]:
+    device_type = "cuda" if problem.design.device.type == "cuda" else "cpu"
+    is_autocast = torch.is_autocast_enabled(device_type)
     with (
         torch.no_grad(),
-        torch.autocast("cuda" if problem.design.device.type == "cuda" else "cpu", enabled=False),
+        torch.autocast(device_type, enabled=False) if is_autocast else nullcontext(),
         serial_openblas(),
         Progress(label, None, progress) as bar,
     ):

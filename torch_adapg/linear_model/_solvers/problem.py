@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from torch import Tensor
 
 from ..._progress import Progress
 from .._data import Design, upload
-from .._penalties import GroupSubset, Penalty
+from .._penalties import GroupSubset
 
 
 @dataclass(eq=False)
@@ -27,7 +27,7 @@ class Point:
 
 class Problem(NamedTuple):
     design: Design
-    loss: Any  # A solver's `supports` says which kind of `Loss` it needs.
+    loss: Any  # The table of solvers says which kind of `Loss` each needs.
     fit_intercept: bool
 
     def null_point(self) -> Point:
@@ -58,6 +58,7 @@ class Fit(NamedTuple):
     intercept: np.ndarray
     certificate: float
     rounds: int
+    is_separable: bool = False  # Unpenalized features separate the classes: there is no minimum.
 
     def coefficients(self, width: int) -> np.ndarray:
         dense = np.zeros((width, self.rows.shape[1]))
@@ -73,6 +74,10 @@ class DualPoint(NamedTuple):
     fenchel_young_gap: Callable[[float], float]  # It gives the loss's share at a multiple of θ.
 
 
+# How a round ended. "paused": its share of the work ran out. "gave up": the solver does not suit.
+Outcome = Literal["finished", "paused", "gave up"]
+
+
 class InnerTolerance(NamedTuple):
     """How far one round should go."""
 
@@ -85,12 +90,6 @@ class InnerTolerance(NamedTuple):
 class Solver(Protocol):
     """Minimizes loss + alpha·penalty. Each call of `solve` starts from the last solution."""
 
-    def __init__(self, problem: Problem, penalty: Any, start: Point | None = None) -> None: ...
-
-    @staticmethod
-    def supports(problem: Problem, penalty: Penalty) -> bool:
-        """Whether the loss, the penalty and the data have all that this solver needs."""
-
     def solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> Fit: ...
 
     def largest_dual_norm(self, bar: Progress) -> float:
@@ -100,15 +99,13 @@ class Solver(Protocol):
 class InnerSolver(Protocol):
     """Improves the point in place, on a working set."""
 
-    def __init__(self, problem: Problem, penalty: Any, point: Point) -> None: ...
+    takes_all_features: bool  # If so, that set is all the features that the penalty allows.
 
-    @staticmethod
-    def supports(problem: Problem, penalty: Penalty) -> bool: ...
+    def __init__(self, problem: Problem, penalty: Any, point: Point) -> None: ...
 
     def select(self, subset: GroupSubset) -> None: ...
 
-    def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> bool | None:
-        """It may return `True`, to leave the problem to the last of the inner solvers."""
+    def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> Outcome: ...
 
     def dual_point(self) -> DualPoint | None:
         """One that it has at hand, for when nothing is unpenalized but the intercept."""

@@ -1,4 +1,4 @@
-"""Damped proximal Newton steps in tensor operations. Each takes two or three reads."""
+"""Damped proximal Newton steps in tensor operations, on any device, with three reads at most."""
 
 from collections.abc import Iterator
 
@@ -7,12 +7,10 @@ import torch
 from torch import Tensor
 
 from .._data import EPS, Block, make_block, read, upload
-from .._losses import LossWithDual
-from .._penalties import FoldedConcave, GroupElasticNet, GroupSubset, Penalty
+from .._penalties import GroupElasticNet, GroupSubset
 from .matrix_free import minimize_by_products
-from .problem import DualPoint, InnerTolerance, Point, Problem
+from .problem import DualPoint, InnerTolerance, Outcome, Point, Problem
 from .quadratic import Terms, minimize_model
-from .quasi_newton import QuasiNewton
 
 FIRST_DAMPING = 1e-2
 LEAST_DAMPING = {torch.float32: 1e-7, torch.float64: 1e-14}
@@ -29,6 +27,7 @@ PRODUCTS, MOST_PRODUCTS = 20, 400  # A step without a Hessian takes so many.
 class ProximalNewton:
     """Its vectors have the rows of the working set and then one for the intercept, flattened."""
 
+    takes_all_features = False
     block: Block
 
     def __init__(self, problem: Problem, penalty: GroupElasticNet, point: Point) -> None:
@@ -38,17 +37,11 @@ class ProximalNewton:
         self.largest = 0.0  # This is the largest objective so far.
         self.products = PRODUCTS
 
-    @staticmethod
-    def supports(problem: Problem, penalty: Penalty) -> bool:
-        is_known = type(penalty) in (GroupElasticNet, FoldedConcave)
-        return is_known and isinstance(problem.loss, LossWithDual)
-
     def dual_point(self) -> None:
         return None
 
     def select(self, subset: GroupSubset) -> None:
         (design, loss, fit_intercept), outputs, penalty = self.problem, self.outputs, self.penalty
-        self.quasi_newton: QuasiNewton | None = None
         self.__dict__.pop("block", None)  # Free the old one first.
         # Standardizing under the curvature's weights evens out the Hessian's diagonal.
         curvature = self._derivatives()[1].mean(1, keepdim=True)
@@ -66,7 +59,7 @@ class ProximalNewton:
             counts = np.append(subset.counts * outputs, np.ones(outputs, int))
             self.labels = np.arange(len(counts)).repeat(counts)
 
-    def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> None:
+    def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> Outcome:
         loss, zeros = self.problem.loss, np.zeros(self.outputs)
         self._linearize_penalty(alpha)
         terms = self.terms
@@ -77,15 +70,10 @@ class ProximalNewton:
             self.products = min(self.products + self.products // 2, MOST_PRODUCTS)
         by_hessian = self._hessian_is_cheaper(int(near.sum()))
         reads_are_free = self.problem.design.is_local and loss.ranks.size == 1
-        is_plain = self.penalty.convex and not self.penalty.joins_outputs
-        if reads_are_free and is_plain and not (by_hessian or loss.quadratic):
-            self._take_quasi_newton_steps(alpha)
-            return
-        self.quasi_newton = None
         self.loss_value = dual.loss
         if not by_hessian:
             self._take_step(None)
-            return
+            return "finished"
         # On a device, a step on the working set costs far less than a round's pass over all of X.
         total_gain = 0.0
         for _ in range(1 if reads_are_free else MOST_STEPS):
@@ -94,8 +82,9 @@ class ProximalNewton:
             # Newton's method leaves a gap of about the last step's gain.
             enough = max(tolerance.gap, ROUGH_GAIN * total_gain * tolerance.rough)
             if loss.ranks.from_first_rank(gain <= enough):
-                return
+                break
             self._linearize_penalty(alpha)
+        return "finished"
 
     def _linearize_penalty(self, alpha: float) -> None:
         """At the point. A concave penalty gives way to its tangent, which lies above it."""
@@ -118,17 +107,6 @@ class ProximalNewton:
             target, slope = self._by_hessian(entries, curvature, gradient)
         target, self.damping = loss.ranks.from_first_rank((target, self.damping))
         return self._search(target, slope)
-
-    def _take_quasi_newton_steps(self, alpha: float) -> None:
-        """Where samples saturate, a Newton model misleads, and quasi-Newton steps gain more."""
-        point, features = self.point, self.subset.features
-        if self.quasi_newton is None or self.quasi_newton.operator.alpha != alpha:
-            g = self.penalty.operator(self.subset, point.scores.device)
-            start = [point.coefficients[features], point.intercept]
-            self.quasi_newton = QuasiNewton(self.block, self.problem.loss, g, alpha, start)
-        self.quasi_newton.improve()
-        point.coefficients[features], point.intercept[:] = self.quasi_newton.solution()
-        point.scores.copy_(self.quasi_newton.scores())
 
     def _derivatives(self) -> tuple[Tensor, Tensor]:
         loss, scores = self.problem.loss, self.point.scores

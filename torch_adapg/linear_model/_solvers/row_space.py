@@ -11,22 +11,18 @@ import torch
 
 from ..._progress import Progress
 from .._data import EPS, DenseDesign, chunk_rows, cut, read, upload
-from .dense import MatrixProducts
 from .problem import Fit, Point, Problem
-from .working_sets import WorkingSetSolver
-
-MOST_SAMPLES = 3000
-SAMPLES_PER_OUTPUT = 150  # Beyond this, the inner products cost more than all that they save.
+from .working_sets import WorkingSets
 
 
 class RowSpaceSolver:
-    def __init__(self, problem: Problem, penalty: Any, start: Point | None = None) -> None:
-        self.problem, self.penalty, design, weights = (
-            problem,
-            penalty,
-            problem.design,
-            problem.loss.weights,
-        )
+    def __init__(
+        self, problem: Problem, penalty: Any, start: Point | None, working_sets: WorkingSets
+    ) -> None:
+        self.problem = problem
+        self.penalty = penalty
+        self.working_sets = working_sets
+        design, weights = problem.design, problem.loss.weights
         assert isinstance(design, DenseDesign)
         self.means = design.correlate(weights) * problem.fit_intercept
         samples = design.shape[0]
@@ -43,20 +39,10 @@ class RowSpaceSolver:
             coefficients, shifts = read(own, shift[0])
             point = small.point(coefficients, start.intercept + shifts)
         uniform = replace(penalty, weights=np.full(samples, penalty.weights[0]), labels=None)
-        self.solver = WorkingSetSolver(small, uniform, point)
-
-    @staticmethod
-    def supports(problem: Problem, penalty: Any) -> bool:
-        design, (samples, width) = problem.design, problem.design.shape
-        most = min(MOST_SAMPLES, SAMPLES_PER_OUTPUT * problem.loss.outputs, 2 * width // 3)
-        if not (isinstance(design, DenseDesign) and 1 < samples <= most):
-            return False
-        if not MatrixProducts.supports(problem, penalty) or penalty.l1_ratio:
-            return False
-        return bool(0 < penalty.weights.min() == penalty.weights.max() < np.inf)
+        self.solver = working_sets(small, uniform, point)
 
     def largest_dual_norm(self, bar: Progress) -> float:
-        return WorkingSetSolver(self.problem, self.penalty).largest_dual_norm(bar)
+        return self.working_sets(self.problem, self.penalty, None).largest_dual_norm(bar)
 
     def solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> Fit:
         design, fit = self.problem.design, self.solver.solve(alpha, tol, max_rounds // 2, bar)
@@ -67,6 +53,6 @@ class RowSpaceSolver:
         # Inner products lose the digits of small columns, so the data itself has the last word.
         start = self.problem.point(coefficients, fit.intercept - shifts)
         is_sound = self.problem.loss.value(start.scores).item() <= self.solver.null_loss
-        solver = WorkingSetSolver(self.problem, self.penalty, start if is_sound else None)
+        solver = self.working_sets(self.problem, self.penalty, start if is_sound else None)
         last = solver.solve(alpha, tol, max_rounds - fit.rounds, bar)
         return last._replace(rounds=fit.rounds + last.rounds)

@@ -21,10 +21,16 @@ def serial_openblas() -> Iterator[None]:
     if not _limiting.acquire(blocking=False):
         yield
         return
+    # Asking the libraries directly takes a tenth of the time of `ThreadpoolController.limit`.
+    libraries = _libraries("internal_api", "openblas").lib_controllers
+    counts = [library.get_num_threads() for library in libraries]
     try:
-        with _libraries("internal_api", "openblas").limit(limits=1):
-            yield
+        for library in libraries:
+            library.set_num_threads(1)
+        yield
     finally:
+        for library, count in zip(libraries, counts):
+            library.set_num_threads(count)
         _limiting.release()
 
 

@@ -1,25 +1,23 @@
 """Working sets, with a duality gap that covers all the features."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..._progress import Progress
 from .._data import EPS
-from .._losses import LossWithDual
-from .._penalties import FoldedConcave, GroupElasticNet, GroupSubset, Penalty, SeparablePenalty
-from .coordinate_descent import CoordinateDescent
-from .dense import MatrixProducts
-from .dual_point import DualPointBuilder, can_project_dual
-from .problem import DualPoint, Fit, InnerSolver, InnerTolerance, Point, Problem
-from .proximal_newton import ProximalNewton
+from .._penalties import FoldedConcave, GroupSubset, SeparablePenalty
+from .dual_point import DualPointBuilder
+from .problem import DualPoint, Fit, InnerSolver, InnerTolerance, Outcome, Point, Problem
 
-INNER_SOLVERS: list[type[InnerSolver]] = [CoordinateDescent, ProximalNewton]
+# Given the point, the inner solver so far and whether that gave up, it returns the next one.
+ChooseInner = Callable[[Point, type | None, bool], type]
 NEAR = 0.85  # Groups this close to entering come along, which saves rounds.
 SETTLED = 0.1  # A working set with under this share of entering groups is likely to be the last.
 NARROW = 128  # For least squares, one Hessian of so many features costs less than rounds would.
+SATURATED = 0.97  # A working set with this share of its groups in use is far too small.
 NO_ENTRY = 1e100  # No group enters at this alpha.
 
 
@@ -39,15 +37,16 @@ class GapTerms(NamedTuple):
 
 class WorkingSetSolver:
     def __init__(
-        self, problem: Problem, penalty: SeparablePenalty, start: Point | None = None
+        self,
+        problem: Problem,
+        penalty: SeparablePenalty,
+        start: Point | None,
+        choose_inner: ChooseInner,
     ) -> None:
         self.problem, self.penalty = problem, penalty
         self.point = point = start or problem.null_point()
-        self.may_be_dense = MatrixProducts.supports(problem, penalty)
-        is_dense = self.may_be_dense and MatrixProducts.suits(problem, penalty, point)
-        kinds: list[type[InnerSolver]] = [MatrixProducts] if is_dense else INNER_SOLVERS
-        inner = next(each for each in kinds if each.supports(problem, penalty))
-        self.inner: InnerSolver = inner(problem, penalty, point)
+        self.choose_inner = choose_inner
+        self.inner: InnerSolver = choose_inner(point, None, False)(problem, penalty, point)
         self.free_features = penalty.subset(penalty.free).features
         bounded = self.free_features if penalty.positive else None
         self.dual_points = DualPointBuilder(problem, bounded)
@@ -64,17 +63,6 @@ class WorkingSetSolver:
         self.null_loss: float = problem.null_loss() if start else self.gap_terms.dual.loss
         if not math.isfinite(self.null_loss):
             raise ValueError(f"the loss with no features is {self.null_loss}: scale y down")
-
-    @staticmethod
-    def supports(problem: Problem, penalty: Penalty) -> bool:
-        """It needs a duality gap, and an inner solver for the loss and the penalty."""
-        if not (isinstance(problem.loss, LossWithDual) and isinstance(penalty, SeparablePenalty)):
-            return False
-        free, outputs = len(penalty.free), problem.loss.outputs
-        # Under bounds, each output would have free features of its own.
-        if free and (not can_project_dual(problem, free) or (penalty.positive and outputs > 1)):
-            return False
-        return any(inner.supports(problem, penalty) for inner in reversed(INNER_SOLVERS))
 
     def largest_dual_norm(self, bar: Progress) -> float:
         self._solve(NO_ENTRY, 1e-14, 100, bar)
@@ -118,6 +106,7 @@ class WorkingSetSolver:
         expected = threshold * min(max(2 - self.last_alpha / alpha, NEAR), 1)
         ranks = self.problem.design.ranks
         rounds = stalled_rounds = 0
+        outcome: Outcome = "paused"
         rough, last_objective = self.prefers_rough, math.inf
         while True:
             certificate = self._certificate(alpha, math.inf if rounds == max_rounds else tol)
@@ -129,7 +118,7 @@ class WorkingSetSolver:
                 self.last_alpha = alpha
                 return certificate, rounds
             grew, settled = self._update_working_set(threshold if rounds else expected, threshold)
-            stalled_rounds = 0 if grew or not rounds else stalled_rounds + 1
+            stalled_rounds = 0 if grew else stalled_rounds + (outcome != "paused")
             objective = self.objective(alpha)
             # Features that enter and gain nothing may be the work of a rough gradient's rounding.
             rough = rough and ranks.from_first_rank(grew and objective < (1 - tol) * last_objective)
@@ -139,12 +128,12 @@ class WorkingSetSolver:
             if len(self.point.intercept) > 1:  # This frees the dual point's large arrays.
                 dual = self.gap_terms.dual._replace(fenchel_young_gap=lambda _: math.inf)
                 self.gap_terms = self.gap_terms._replace(dual=dual)
-            if self.inner.improve(alpha, self.gap_terms.dual, tolerance):
-                self.inner = INNER_SOLVERS[-1](self.problem, self.penalty, self.point)
-                self.is_selected = self.may_be_dense = False
+            outcome = self.inner.improve(alpha, self.gap_terms.dual, tolerance)
+            if outcome == "gave up":
+                self._choose_inner_again(gave_up=True)
             rounds += 1
             self.gap_terms = self._measure_gap_terms(
-                rough=rough and not isinstance(self.inner, MatrixProducts),
+                rough=rough and not self.inner.takes_all_features,
                 ignore_rounding=stalled_rounds > 0,
             )
             bar.advance(certificate=certificate)
@@ -207,9 +196,11 @@ class WorkingSetSolver:
 
         Says whether there were any, and whether the set is likely to be the last.
         """
-        if self.may_be_dense and self._is_dense():
-            if grows := not self.is_selected:
-                self._select(self.penalty.subset(np.flatnonzero(self.penalty.weights < math.inf)))
+        self._choose_inner_again(gave_up=False)
+        if self.inner.takes_all_features:
+            grows = not self.is_selected
+            if grows:
+                self._select_all()
             return grows, True
         # Where outputs have their groups apart, each pair of a group and an output counts.
         gap_terms, subset, apart = self.gap_terms, self.subset, self.gap_terms.norms.shape[1]
@@ -225,34 +216,50 @@ class WorkingSetSolver:
         used = pairs.ravel()[in_use.ravel()]
         wanted = dual_norms > NEAR * level
         wanted[used] = False
-        candidates, room = wanted.nonzero()[0], max(self.least_entering, len(used))
+        candidates = wanted.nonzero()[0]
+        # If all of the last set is in use, its features did not stand in for each other.
+        selected = in_use.size if subset.chosen is None else np.count_nonzero(subset.chosen)
+        is_saturated = len(used) >= SATURATED * selected
+        room = max(self.least_entering, len(used) * (3 if is_saturated else 1))
         # The groups of the strong rule were expected, but others tell of more to come.
         entering = np.count_nonzero(dual_norms[candidates] > threshold)
-        settled = entering <= (room if level < threshold else SETTLED * len(used))
-        settled |= len(used) + min(len(candidates), room) > (1 - SETTLED) * len(dual_norms)
+        settled = bool(entering <= (room if level < threshold else SETTLED * len(used)))
+        if len(used) + min(len(candidates), room) > (1 - SETTLED) * len(dual_norms):
+            settled = True
+            if is_saturated:  # The set of all never changes, so its Hessian can stay.
+                self._select_all()
+                return True, True
         if len(candidates) > room:
             candidates = candidates[np.argpartition(dual_norms[candidates], -room)[-room:]]
         used = np.sort(np.concatenate([used, candidates]))
         self._select(
             self.penalty.subset(used) if apart == 1 else self._subset_of_pairs(used, apart)
         )
-        return True, bool(settled)
+        return True, settled
 
-    def _is_dense(self) -> bool:
-        """A solution that has become dense goes to matrix products, and stays with them."""
-        parts = self.problem, cast(GroupElasticNet, self.penalty), self.point
-        if not isinstance(self.inner, MatrixProducts) and MatrixProducts.suits(*parts):
-            self.inner, self.is_selected = MatrixProducts(*parts), False
-        return isinstance(self.inner, MatrixProducts)
+    def _choose_inner_again(self, gave_up: bool) -> None:
+        kind = self.choose_inner(self.point, type(self.inner), gave_up)
+        if kind is not type(self.inner):
+            self.inner = kind(self.problem, self.penalty, self.point)
+            self.is_selected = False
 
     def _subset_of_pairs(self, pairs: np.ndarray, outputs: int) -> GroupSubset:
         groups, rows = np.unique(pairs // outputs, return_inverse=True)
-        (chosen := np.zeros((len(groups), outputs), bool))[rows, pairs % outputs] = True
+        chosen = np.zeros((len(groups), outputs), bool)
+        chosen[rows, pairs % outputs] = True
         return self.penalty.subset(groups)._replace(chosen=chosen)
+
+    def _select_all(self) -> None:
+        subset = self.penalty.subset(np.flatnonzero(self.penalty.weights < math.inf))
+        self._select(subset)
 
     def _select(self, subset: GroupSubset) -> None:
         self.subset, self.is_selected = subset, True
         self.inner.select(subset)
+
+
+# It builds one for a problem, a penalty and a start.
+WorkingSets = Callable[[Problem, SeparablePenalty, Point | None], WorkingSetSolver]
 
 
 def _least_entering(problem: Problem, penalty: SeparablePenalty) -> int:

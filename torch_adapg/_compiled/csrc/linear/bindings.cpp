@@ -2,14 +2,16 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
-#include "joint_newton.h"
 #include "newton.h"
+#include "one_output.h"
+#include "several_outputs.h"
 
 namespace {
 
 using namespace linear;
 
 constexpr size_t LEAST_THREADED = 1 << 20;  // Data with fewer entries gets one thread.
+constexpr size_t SAMPLE_COST = 8;           // A sample's loss counts as so many entries.
 
 template <class T>
 using Array = nb::ndarray<T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
@@ -57,7 +59,7 @@ std::unique_ptr<Design> design_of(const nb::tuple& arrays, size_t samples, size_
 }
 
 // What the fits of one output and of several have in common. Their arrays come flattened.
-template <class Solver>
+template <class Outputs>
 class Fit {
  public:
   template <class Loss>
@@ -67,17 +69,21 @@ class Fit {
         outputs_(length(point[1])),
         samples_(length(held[1])),
         width_(length(point[3])),
-        newton_(design_of(data, samples_, width_, fit_intercept), std::move(loss),
-                {data_of<double>(point[0], width_ * outputs_), data_of<double>(point[1], outputs_),
-                 data_of<double>(point[2], samples_ * outputs_), data_of<double>(point[3], width_)},
-                fit_intercept, Lapack(lapack)) {
+        problem_(
+            design_of(data, samples_, width_, fit_intercept), std::move(loss),
+            {data_of<double>(point[0], width_ * outputs_), data_of<double>(point[1], outputs_),
+             data_of<double>(point[2], samples_ * outputs_), data_of<double>(point[3], width_)},
+            fit_intercept, Lapack(lapack)),
+        newton_(problem_) {
     // A small fit gains little from threads, and loses much if another library's still spin.
     const auto values = nb::cast<nb::ndarray<nb::ro>>(data[data.size() - 1]);
-    newton_.threads = values.size() * outputs_ < LEAST_THREADED ? 1 : torch_threads();
-    newton_.restart();
+    const size_t entries = (values.size() + SAMPLE_COST * samples_) * outputs_;
+    problem_.threads = entries < LEAST_THREADED ? 1 : torch_threads();
+    problem_.evaluate(0);
   }
 
-  double fenchel_young_gap(double shrink) const { return newton_.fenchel_young_gap(shrink); }
+  double loss() const { return problem_.loss(); }
+  double fenchel_young_gap(double shrink) const { return problem_.fenchel_young_gap(shrink); }
 
   void select(Array<const int64_t> entries, Array<const int64_t> counts,
               Array<const double> weights, bool positive) {
@@ -92,13 +98,14 @@ class Fit {
     }
     require(begin == names.size(), "the groups do not fit");
     nb::gil_scoped_release released;
-    newton_.select(std::move(names), std::move(groups));
+    problem_.select(std::move(names), std::move(groups));
   }
 
-  void improve(std::array<double, 4> strengths, double goal, double budget, bool thorough) {
+  bool improve(std::array<double, 4> strengths, double gap, double overhead, bool rough,
+               bool thorough) {
     const auto [l1, l2, bends_from, flat_from] = strengths;
     nb::gil_scoped_release released;
-    newton_.improve({l1, l2, bends_from, flat_from}, goal, budget, thorough);
+    return newton_.improve({l1, l2, bends_from, flat_from}, {gap, overhead, rough, thorough});
   }
 
  protected:
@@ -110,10 +117,11 @@ class Fit {
 
   const nb::tuple arrays_;  // It keeps their memory alive.
   const size_t outputs_, samples_, width_;
-  Solver newton_;
+  Outputs problem_;
+  Newton newton_;
 };
 
-class LinearFit : public Fit<Newton> {
+class LinearFit : public Fit<OneOutput> {
  public:
   LinearFit(nb::tuple data, const std::string& loss, const Vector& parameters, nb::tuple samples,
             nb::tuple point, bool fit_intercept, const nb::dict& lapack)
@@ -122,33 +130,30 @@ class LinearFit : public Fit<Newton> {
     require(outputs_ == 1, "this fit has one output");
   }
 
-  double dual_point(nb::handle out) {
+  void dual_point(nb::handle out) {
     double* gradient = data_of<double>(out, width_);
     nb::gil_scoped_release released;
-    return newton_.dual_point(gradient);
+    problem_.dual_point(gradient);
   }
 
   void hessian(nb::handle out, nb::handle out_means) {
-    const size_t size = newton_.selected();
+    const size_t size = problem_.x.size();
     require(size, "no feature is selected");
     double *matrix = data_of<double>(out, size * size), *means = data_of<double>(out_means, size);
     nb::gil_scoped_release released;
-    newton_.write_hessian(matrix, means);
+    problem_.write_hessian(matrix, means);
   }
 };
 
-class JointFit : public Fit<JointNewton> {
+class JointFit : public Fit<SeveralOutputs> {
  public:
   JointFit(nb::tuple data, const std::string& loss, const Vector&, nb::tuple samples,
            nb::tuple point, bool fit_intercept, const nb::dict& lapack)
       : Fit(data, joint_loss_named(loss, samples, length(point[1])), samples, point, fit_intercept,
             lapack) {}
 
-  double loss() const { return newton_.loss(); }
-  bool has_stalled() const { return newton_.has_stalled(); }
-
   nb::ndarray<nb::numpy, double> dual_point() {
-    double* dual = (nb::gil_scoped_release(), newton_.dual_point());
+    double* dual = (nb::gil_scoped_release(), problem_.dual_point());
     return {dual, {outputs_, samples_}};
   }
 
@@ -168,9 +173,11 @@ nb::class_<Kind> bind_fit(nb::module_& module, const char* name) {
                     const nb::dict&>(),
            "data"_a, "loss"_a, "parameters"_a, "samples"_a, "point"_a, "fit_intercept"_a,
            "lapack"_a)
+      .def("loss", &Kind::loss)
       .def("fenchel_young_gap", &Kind::fenchel_young_gap, "shrink"_a)
       .def("select", &Kind::select, "entries"_a, "counts"_a, "weights"_a, "positive"_a)
-      .def("improve", &Kind::improve, "strengths"_a, "goal"_a, "budget"_a, "thorough"_a);
+      .def("improve", &Kind::improve, "strengths"_a, "gap"_a, "overhead"_a, "rough"_a,
+           "thorough"_a);
 }
 
 }  // namespace
@@ -180,7 +187,5 @@ void bind_linear_fit(nb::module_& module) {
       .def("dual_point", &LinearFit::dual_point, "out"_a)
       .def("hessian", &LinearFit::hessian, "out"_a, "out_means"_a);
   bind_fit<JointFit>(module, "JointFit")
-      .def("loss", &JointFit::loss)
-      .def("has_stalled", &JointFit::has_stalled)
       .def("dual_point", &JointFit::dual_point, nb::rv_policy::reference_internal);
 }

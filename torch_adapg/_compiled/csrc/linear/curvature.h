@@ -44,7 +44,7 @@ struct Curvature {
 
   void select(const std::vector<Feature>& features, size_t samples) {
     const double size = features.size();
-    dense_costs_ = {samples * size * (1 + size / 50), samples * size * (1.5 + size / 25)};
+    dense_costs_ = {samples * size * (2 + size / 150), samples * size * (3 + size / 75)};
     sparse_.reset();
     if (size <= LARGEST_MATRIX) sparse_.emplace(features, samples);
   }

@@ -1,25 +1,12 @@
-// Coordinate and block descent on a penalized model, with Anderson's extrapolation (as Bertrand and
-// Massias use it), and with a Newton step whenever the sweeps have cost as much as one.
+// Coordinate and block descent on a penalized model, with momentum between the sweeps, and with a
+// Newton step whenever the sweeps have cost as much as one.
 #pragma once
+
+#include <random>
 
 #include "support_step.h"
 
 namespace linear {
-
-// What the Newton steps of one output and of several share.
-constexpr size_t MOST_STEPS = 25;
-constexpr double ROUGH = 0.3;        // A model on a passing working set needs only this accuracy.
-constexpr double SMALL_GAIN = 1e-4;  // This is relative to the loss.
-
-// Memory that Python holds, and reads between calls.
-struct Point {
-  double *coefficients, *intercept, *scores;
-  double* sizes;  // It has the size of each column that has been worked on.
-};
-
-inline double adapted_damping(double damping, bool whole_step) {
-  return whole_step ? damping / 100 : std::clamp(damping * 10, 1e-4, 1.0);
-}
 
 struct StoppingRule {
   double reduction;   // A sweep's moves must shrink to this share.
@@ -34,48 +21,145 @@ class Descent {
   Vector x;
 
   Descent(Model& model, const Penalty& penalty, const Vector& start,
-          const std::vector<size_t>& indices, BlockBounds& bounds, const Lapack& lapack)
+          const std::vector<size_t>& indices, BlockBounds& bounds, const Lapack& lapack,
+          bool shuffles)
       : x(start),
         model_(model),
         penalty_(penalty),
         start_(start),
         indices_(indices),
         bounds_(bounds),
-        lapack_(lapack) {}
+        lapack_(lapack),
+        shuffles_(shuffles) {}
 
   double work() const { return work_; }
+  size_t sweeps() const { return sweeps_; }
 
   // Says whether it got there within the budget.
   bool run(const StoppingRule& rule) {
-    const double goal = std::max(square(rule.reduction) * sweep(penalty_.groups), rule.negligible);
+    std::vector<Group> all = penalty_.groups;
+    const double goal = std::max(square(rule.reduction) * accelerated_sweep(all), rule.negligible);
     if (rule.newton_first && x.size() <= LARGEST_MATRIX) newton_step();
     while (work_ < rule.budget && sweeps_ < MOST_SWEEPS) {
+      const Vector before = x;
+      const double work_before = work_;
       std::vector<Group> active;
       size_t entries = 0;
-      for (const Group& group : penalty_.groups)
-        if (group.norm(x)) active.push_back(group), entries += group.size;
-      history_.assign(1, x);
-      for (size_t count = 0; count < 2 * HISTORY && sweep(active) > goal; ++count) {
-        history_.push_back(x);
-        if (history_.size() > HISTORY) extrapolate();
+      for (const Group& group : all) {
+        if (!group.norm(x)) continue;
+        active.push_back(group);
+        entries += group.size;
       }
+      for (size_t count = 0; count < ACTIVE_SWEEPS; ++count)
+        if (accelerated_sweep(active) <= goal) break;
       if (Model::has_matrix && work_ - work_at_newton_step_ > SupportStep::cost(entries))
         newton_step();
-      if (sweep(penalty_.groups) <= goal) return true;
+      if (accelerated_sweep(all) <= goal) return true;
+      if (!Model::has_matrix && !shuffles_) settle_busy_groups(before, rule, work_ - work_before);
     }
     return false;
   }
 
  private:
-  static constexpr size_t HISTORY = 5, MOST_SWEEPS = 500;
+  static constexpr size_t ACTIVE_SWEEPS = 8, MOST_SWEEPS = 500;
+  static constexpr double IDLE = 0.01;  // Of the mean squared move.
+  static constexpr double FEW = 0.15;
+  static constexpr double QUICK = 0.1;  // Sweeps that shrink their moves so fast need no momentum.
+
+  // In sparse data, a few clusters of nearly dependent columns still creep when the rest has long
+  // settled. If the moves since `before` are that uneven, those clusters get a descent of their
+  // own.
+  void settle_busy_groups(const Vector& before, StoppingRule rule, double budget) {
+    const auto travel = [&](size_t j) { return model_.diagonal(j) * square(x[j] - before[j]); };
+    const double least = IDLE * sum_of(x.size(), travel) / penalty_.groups.size();
+    Penalty busy{{}, penalty_.strengths};
+    for (const Group& group : penalty_.groups)
+      if (sum_of<1>(group.size, [&](size_t i) { return travel(group.begin + i); }) > least)
+        busy.groups.push_back(group);
+    if (busy.groups.empty() || busy.groups.size() > FEW * penalty_.groups.size()) return;
+    Descent own(model_, busy, start_, indices_, bounds_, lapack_, false);
+    own.x = std::move(x);
+    rule.budget = budget;
+    own.run(rule);
+    x = std::move(own.x);
+    work_ += own.work();
+    streak_ = 0;
+  }
+
+  // The momentum is the ratio of the last two sweeps' moves, as in Fletcher and Reeves' conjugate
+  // gradients. It grows no faster than Nesterov's, and starts again when the model fails to fall.
+  double accelerated_sweep(std::vector<Group>& groups) {
+    const bool accelerates = streak_ || rate_ > QUICK;
+    if (accelerates) extrapolate(std::min(rate_, streak_ / (streak_ + 2.0)));
+    if (shuffles_) shuffle(groups);
+    const double moves = sweep(groups);
+    rate_ = last_moves_ ? moves / last_moves_ : 0;
+    last_moves_ = moves;
+    if (accelerates) {
+      const double value = model_.value(start_, x) + penalty_.change(start_, x);
+      streak_ = value <= lowest_ ? streak_ + 1 : 0;
+      lowest_ = std::min(lowest_, value);
+    }
+    return moves;
+  }
+
+  // Goes on by this share of the way from the last call. An entry that would pass zero stops there.
+  void extrapolate(double momentum) {
+    if (!momentum) {
+      last_x_ = x;
+      last_state_ = model_.state;
+      return;
+    }
+    const auto carry_on = [=](Vector& now, Vector& last) {
+      vector_loop(now.size(), [=, now = now.data(), last = last.data()](size_t i) {
+        const double change = now[i] - last[i];
+        last[i] = now[i];
+        now[i] += momentum * change;
+      });
+    };
+    carry_on(x, last_x_);
+    carry_on(model_.state, last_state_);  // It is linear in x.
+    work_ += model_.state.size();
+    for (const Group& group : penalty_.groups) {
+      const bool keeps_signs = penalty_.keeps_signs(group);
+      // It has no branch, since few entries stop and the rest would be hard to predict.
+      const auto stops = [&](size_t j) {
+        return ((x[j] != 0) & (last_x_[j] == 0)) | (keeps_signs & (x[j] * last_x_[j] < 0));
+      };
+      bool any_stops = false;
+      for (size_t i = 0; i < group.size; ++i) any_stops |= stops(group.begin + i);
+      if (!any_stops) continue;
+      scratch_.resize(group.size);
+      for (size_t i = 0, j = group.begin; i < group.size; ++i, ++j)
+        scratch_[i] = stops(j) ? 0 : x[j];
+      move_group_to(group, scratch_.data());
+    }
+  }
+
+  // The groups of one output stay together, since they share their memory.
+  void shuffle(std::vector<Group>& groups) {
+    for (auto first = groups.begin(); first != groups.end();) {
+      const auto end = std::find_if(first, groups.end(), [&](const Group& group) {
+        return model_.output(group.begin) != model_.output(first->begin);
+      });
+      std::shuffle(first, end, random_);
+      first = end;
+    }
+  }
 
   // Returns the squared length of the moves, in the metric of the Hessian's blocks.
   double sweep(const std::vector<Group>& groups) {
     ++sweeps_;
     double squares = 0;
     for (const Group& group : groups) {
-      squares += group.size == 1 ? move_entry(group) : move_block(group);
-      if (work_ > work_at_check_ + 1e6) check_interrupt(), work_at_check_ = work_;
+      if constexpr (Model::moves_features)
+        squares += move_block(group);
+      else
+        squares += group.size == 1 ? move_entry(group) : move_block(group);
+      if (work_ > work_at_check_ + 1e6) {
+        check_interrupt();
+        work_at_check_ = work_;
+      }
     }
     return squares;
   }
@@ -92,7 +176,10 @@ class Descent {
     const double norm = group.norm(x);
     scratch_.resize(4 * size);
     double *slopes = scratch_.data(), *pull = slopes + size, *old = pull + size, *d = old + size;
-    for (size_t i = 0; i < size; ++i) slopes[i] = model_.slope(group.begin + i);
+    if constexpr (Model::moves_features)
+      model_.slopes(group.begin, slopes);
+    else
+      for (size_t i = 0; i < size; ++i) slopes[i] = model_.slope(group.begin + i);
     if (!norm && dot(slopes, slopes, size) <= square(penalty_.threshold(group))) return 0;
 
     const BlockBound& bound = bound_of(group);
@@ -112,7 +199,7 @@ class Descent {
       for (size_t i = 0; i < size; ++i)
         add_multiple(target, pull[i] - old[i], vectors + i * size, size);
     }
-    for (size_t i = 0; i < size; ++i) move_to(group.begin + i, target[i]);
+    move_group_to(group, target);
     return sum_of(size, [&](size_t i) { return d[i] * square(pull[i] - old[i]); });
   }
 
@@ -149,6 +236,18 @@ class Descent {
     return {values, {}};
   }
 
+  void move_group_to(const Group& group, const double* target) {
+    if constexpr (Model::moves_features) {
+      amounts_.resize(group.size);
+      for (size_t i = 0; i < group.size; ++i) amounts_[i] = target[i] - x[group.begin + i];
+      model_.move(group.begin, amounts_.data());
+      std::copy_n(target, group.size, &x[group.begin]);
+      work_ += group.size * model_.move_cost(group.begin);
+    } else {
+      for (size_t i = 0; i < group.size; ++i) move_to(group.begin + i, target[i]);
+    }
+  }
+
   double move_to(size_t j, double target) {
     const double amount = target - x[j];
     if (amount) model_.move(j, amount), x[j] = target, work_ += model_.move_cost(j);
@@ -159,46 +258,12 @@ class Descent {
   bool accept_if_lower(const Vector& y) {
     const Vector before = x;
     const double value = model_.value(start_, x);
-    if constexpr (!Model::has_large_state) saved_state_ = model_.state;
+    last_state_ = model_.state;
     for (size_t j = 0; j < x.size(); ++j) move_to(j, y[j]);
     if (model_.value(start_, x) - value + penalty_.change(before, x) <= 0) return true;
-    if constexpr (Model::has_large_state) {  // It is rebuilt from the start, where it is zero.
-      x = start_, std::fill(model_.state.begin(), model_.state.end(), 0.0);
-      for (size_t j = 0; j < x.size(); ++j) move_to(j, before[j]);
-    } else {
-      x = before, model_.state.swap(saved_state_);
-    }
+    x = before;
+    model_.state.swap(last_state_);
     return false;
-  }
-
-  // The mix of the last iterates whose moves cancel best.
-  void extrapolate() {
-    std::array<Vector, HISTORY> moves;
-    for (size_t a = 0; a < HISTORY; ++a) {
-      moves[a].resize(x.size());
-      for (size_t j = 0; j < x.size(); ++j)
-        moves[a][j] = (history_[a + 1][j] - history_[a][j]) * std::sqrt(model_.diagonal(j));
-    }
-    double products[HISTORY * HISTORY], shares[HISTORY];
-    for (size_t a = 0; a < HISTORY; ++a) {
-      for (size_t b = a; b < HISTORY; ++b)
-        products[a * HISTORY + b] = dot(moves[a].data(), moves[b].data(), x.size());
-      products[a * HISTORY + a] *= 1 + 1e-10, shares[a] = 1;
-    }
-    if (lapack_.factorize(products, HISTORY)) {
-      lapack_.solve(products, shares, HISTORY);
-      const double total = sum_of(HISTORY, [&](size_t a) { return shares[a]; });
-      Vector y = x;
-      for (size_t a = 0; a + 1 < HISTORY; ++a)
-        for (size_t j = 0; j < x.size(); ++j)
-          y[j] += shares[a] / total * (history_[a + 1][j] - x[j]);
-      for (const Group& group : penalty_.groups) {
-        for (size_t j = group.begin; j < group.begin + group.size; ++j)
-          if (!x[j] || (penalty_.keeps_signs(group) && y[j] * x[j] < 0)) y[j] = 0;
-      }
-      accept_if_lower(y);
-    }
-    history_.assign(1, x);
   }
 
   void newton_step() {
@@ -207,6 +272,7 @@ class Descent {
       for (int tries = 0; tries < 4 && !accept_if_lower(y); ++tries)
         for (size_t j = 0; j < x.size(); ++j) y[j] = x[j] + (y[j] - x[j]) / 3;
       work_at_newton_step_ = work_;
+      streak_ = 0;
     }
   }
 
@@ -216,9 +282,13 @@ class Descent {
   const std::vector<size_t>& indices_;
   BlockBounds& bounds_;
   const Lapack& lapack_;
+  const bool shuffles_;
+  std::minstd_rand random_;
   BlockBound diagonal_;
-  std::vector<Vector> history_;
-  Vector scratch_, saved_state_;
+  Vector scratch_, amounts_;
+  Vector last_x_, last_state_;
+  double last_moves_ = 0, rate_ = 0, lowest_ = 0;
+  size_t streak_ = 0;  // So many sweeps in a row have lowered the model.
   size_t sweeps_ = 0;
   double work_ = 0, work_at_newton_step_ = 0, work_at_check_ = 0;
 };

@@ -21,6 +21,8 @@ class Design {
       : samples(samples), width(width), shifted_(shifted) {}
   virtual ~Design() = default;
 
+  virtual bool is_sparse() const { return false; }
+
   // It may leave the `known` entries of the product as they are.
   virtual void correlate(const double* v, const std::vector<bool>& known, double* out,
                          size_t threads) const = 0;
@@ -171,16 +173,36 @@ class Sparse final : public Design {
       : Design(samples, width, shifted), starts_(starts), rows_(rows), values_(values) {
     const bool ordered = starts[0] == 0 && std::is_sorted(starts, starts + width + 1);
     require(ordered && size_t(starts[width]) <= stored, "the sparse matrix has broken offsets");
+    if (size_t(starts[width]) < SHORT_COLUMN * width) find_columns();
   }
 
   void correlate(const double* v, const std::vector<bool>& known, double* out,
                  size_t threads) const override {
-    correlate_columns(v, known, out, starts_[width], threads, [&](size_t j) { return column(j); });
+    if (columns_.empty())
+      return correlate_columns(v, known, out, starts_[width], threads,
+                               [&](size_t j) { return column(j); });
+    spread(threads, threads, columns_.size(), [&](size_t part) {
+      const size_t first = width * part / threads, end = width * (part + 1) / threads;
+      std::fill(out + first, out + end, 0.0);
+      for (int32_t k = starts_[first], last = starts_[end]; k < last; ++k)
+        out[columns_[k]] += values_[k] * v[rows_[k]];
+      for (const size_t j : full_columns_)
+        if (j >= first && j < end) out[j] = column(j).dot(v);
+    });
   }
+
+  bool is_sparse() const override { return true; }
 
   // Whether the rows of each column ascend, within the matrix. Every loop counts on it.
   bool is_sound() const {
     const size_t stored = starts_[width];
+    if (!columns_.empty()) {
+      bool is_sound = size_t(rows_[0]) < samples;
+      for (size_t k = 1; k < stored; ++k)
+        is_sound &= (size_t(rows_[k]) < samples) &
+                    ((rows_[k] > rows_[k - 1]) | (columns_[k] != columns_[k - 1]));
+      return is_sound;
+    }
     int32_t falls = 0;
     vectorized([&, at = rows_] {
       int32_t count = 0;
@@ -197,6 +219,21 @@ class Sparse final : public Design {
   }
 
  private:
+  // The end of a loop over so few entries is mispredicted, which costs more than the loop.
+  static constexpr size_t SHORT_COLUMN = 6;
+
+  // So one loop takes all the entries, and looks up the column of each.
+  void find_columns() {
+    columns_.assign(starts_[width] + 1, 0);
+    for (size_t j = 0; j < width; ++j) {
+      columns_[starts_[j]] = int32_t(j);  // An empty column gives way to the next.
+      if (size_t(starts_[j + 1] - starts_[j]) == samples) full_columns_.push_back(j);
+    }
+    columns_.pop_back();
+    for (size_t k = 1; k < columns_.size(); ++k)
+      columns_[k] = std::max(columns_[k], columns_[k - 1]);
+  }
+
   // Only a column with no zeros can have a mean that dwarfs its spread.
   Feature column(size_t j) const override {
     const size_t first = starts_[j], count = starts_[j + 1] - first;
@@ -206,6 +243,8 @@ class Sparse final : public Design {
 
   const int32_t *starts_, *rows_;
   const double* values_;
+  std::vector<int32_t> columns_;  // Of each entry, if the columns are short.
+  std::vector<size_t> full_columns_;
 };
 
 }  // namespace linear

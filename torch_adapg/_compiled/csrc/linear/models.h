@@ -8,7 +8,7 @@ namespace linear {
 // With the Hessian at hand, a move costs nothing that grows with the samples.
 class MatrixModel {
  public:
-  static constexpr bool has_matrix = true, has_blocks = true, has_large_state = false;
+  static constexpr bool has_matrix = true, has_blocks = true, moves_features = false;
   Vector state;  // These are the slopes.
 
   MatrixModel(const Vector& matrix, const Vector& slopes, double damping)
@@ -17,6 +17,7 @@ class MatrixModel {
   double entry(size_t i, size_t j) const {
     return matrix_[i * state.size() + j] * (i == j ? 1 + damping_ : 1);
   }
+  size_t output(size_t) const { return 0; }
   double diagonal(size_t j) const { return entry(j, j); }
   double slope(size_t j) const { return state[j]; }
   // All costs are in about nanoseconds.
@@ -47,7 +48,7 @@ class MatrixModel {
 // Without it, a move and a slope each read one column.
 class ColumnModel {
  public:
-  static constexpr bool has_matrix = false, has_blocks = true, has_large_state = false;
+  static constexpr bool has_matrix = false, has_blocks = true, moves_features = false;
   Vector state;  // It has each sample's change of score times its curvature, and then their sum.
 
   ColumnModel(const Curvature& curvature, const Vector& slopes,
@@ -59,9 +60,10 @@ class ColumnModel {
         lapack_(lapack) {}
 
   static double cost_of(const Feature& feature) {
-    return 20 + (feature.rows ? 1.5 : 0.5) * feature.count;
+    return 20 + (feature.rows ? 1.5 : 0.6) * feature.count;
   }
 
+  size_t output(size_t) const { return 0; }
   double diagonal(size_t j) const { return curvature_.diagonal[j]; }
   double move_cost(size_t j) const { return cost_of(features_[j]); }
 

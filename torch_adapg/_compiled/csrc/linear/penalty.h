@@ -75,7 +75,7 @@ class Penalty {
   // Returns argmin_y d·y²/2 − c·y + the penalty, for a group of one entry.
   double minimize_entry(const Group& group, double c, double d) const {
     const double limit = threshold(group);
-    if (!(c > limit || (c < -limit && !group.positive))) return 0;
+    if (!((group.positive ? c : std::abs(c)) > limit)) return 0;
     return (c - std::copysign(limit, c)) / (d + ridge(group));
   }
 
@@ -94,6 +94,13 @@ class Penalty {
     return group.positive || (group.size == 1 && threshold(group) > 0);
   }
 
+  bool allows(const Vector& x) const {
+    for (const Group& group : groups)
+      for (size_t i = group.begin; group.positive && i < group.begin + group.size; ++i)
+        if (x[i] < 0) return false;
+    return true;
+  }
+
   // The change over a move from x to y. It stays exact where the two values would cancel.
   double change(const Vector& x, const Vector& y) const {
     double total = 0;
@@ -101,8 +108,9 @@ class Penalty {
       double squares = 0;
       for (size_t i = group.begin; i < group.begin + group.size; ++i)
         squares += (y[i] - x[i]) * (y[i] + x[i]);
-      if (squares)
-        total += squares * (threshold(group) / (group.norm(x) + group.norm(y)) + ridge(group) / 2);
+      const double rise = group.size == 1 ? group.norm(y) - group.norm(x)
+                                          : squares / std::max(group.norm(x) + group.norm(y), TINY);
+      total += threshold(group) * rise + ridge(group) * squares / 2;
     }
     return total;
   }

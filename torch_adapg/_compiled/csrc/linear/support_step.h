@@ -1,6 +1,8 @@
 // A Newton step on the nonzero entries of a penalized model, where the penalty is smooth.
 #pragma once
 
+#include <utility>
+
 #include "models.h"
 #include "penalty.h"
 
@@ -36,6 +38,7 @@ class SupportStep {
     Vector y = x_;
     const size_t size = entries_.size();
     if (!size || !factorize(model, lapack)) return y;
+    is_held_.assign(size, false);
     for (size_t stops = 0; stops <= size; ++stops) {
       check_interrupt();
       Vector direction = pull_;
@@ -46,7 +49,13 @@ class SupportStep {
         pull_[a] *= 1 - stop.length;
       }
       if (stop.begin == stop.end) break;
-      for (size_t a = stop.begin; a < stop.end; ++a) y[entries_[a]] = 0, hold(a);
+      for (size_t a = stop.begin; a < stop.end; ++a) {
+        // A group only passes near zero. The other entries make up for the jump there.
+        const double jump = -std::exchange(y[entries_[a]], 0.0);
+        for (size_t b = 0; stop.end - stop.begin > 1 && b < size; ++b)
+          if (!is_held_[b]) pull_[b] -= jump * model.entry(entries_[a], entries_[b]);
+        hold(a);
+      }
     }
     for (const Part& part : parts_)
       for (size_t a = part.begin; part.positive && a < part.end; ++a)
@@ -123,13 +132,16 @@ class SupportStep {
       });
     }
     for (size_t a = 0; a < size; ++a) factor_[a * size + entry] = spare[a] = 0;
-    spare[entry] = 1, pull_[entry] = 0;
+    spare[entry] = 1;
+    pull_[entry] = 0;
+    is_held_[entry] = true;
   }
 
   const Vector& x_;
   std::vector<size_t> entries_;
   std::vector<Part> parts_;
   Vector pull_, factor_;
+  std::vector<bool> is_held_;
 };
 
 }  // namespace linear

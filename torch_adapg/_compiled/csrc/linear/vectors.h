@@ -6,9 +6,35 @@
 
 #include "../pass.h"
 
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
 namespace linear {
 
-using Vector = std::vector<double>;
+// On tall data, the first touch of a vector's pages costs more than a pass over it. Huge pages
+// spare most of that. NumPy asks for them in the same way.
+template <class T>
+struct HugePages : std::allocator<T> {
+  template <class Other>
+  struct rebind {
+    using other = HugePages<Other>;
+  };
+
+  T* allocate(size_t count) {
+    T* memory = std::allocator<T>::allocate(count);
+#ifdef MADV_HUGEPAGE
+    constexpr size_t PAGE = 4096, LEAST_BYTES = 1 << 22;
+    const size_t skipped = -reinterpret_cast<uintptr_t>(memory) % PAGE;
+    if (count * sizeof(T) >= LEAST_BYTES)
+      madvise(reinterpret_cast<char*>(memory) + skipped, count * sizeof(T) - skipped,
+              MADV_HUGEPAGE);
+#endif
+    return memory;
+  }
+};
+
+using Vector = std::vector<double, HugePages<double>>;
 constexpr double EPS = std::numeric_limits<double>::epsilon();
 constexpr double TINY = 1e-290;  // It stands in for a curvature of zero.
 
@@ -31,6 +57,13 @@ double vector_sum(size_t count, const Term term) {
   double sum;
   vectorized([&] { sum = sum_of(count, term); });
   return sum;
+}
+
+// For a short loop within code that is already compiled for the vector instructions.
+template <class Work>
+void inline_loop(size_t count, const Work work) {
+  INDEPENDENT_ITERATIONS
+  for (size_t i = 0; i < count; ++i) work(i);
 }
 
 template <class Work>

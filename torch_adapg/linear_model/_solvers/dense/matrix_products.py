@@ -7,31 +7,21 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ...._kernels.gpu import matrix as gpu
 from ..._data import EPS, DenseDesign, read, upload
-from ..._losses import Logistic, LossWithDual
+from ..._losses import Logistic
 from ..._penalties import GroupElasticNet, GroupSubset
-from ..problem import DualPoint, InnerTolerance, Point, Problem
+from ..problem import DualPoint, InnerTolerance, Outcome, Point, Problem
 from ..proximal_newton import LARGEST_HESSIAN
 from .history import History
 from .preconditioner import BUILDING, Preconditioner
 
-FEWEST_ENTRIES = 300  # Under this, a whole Hessian costs less than the iterations that it saves.
-# A solution with an L1 term is dense from so many entries on, if they are this share of all. The
-# share doubles as the ridge term vanishes.
-MANY_ENTRIES, DENSE_SHARE = 2000, 0.25
-# On a device, a working set's copy in float64 is soon more work than passes over data of so many
-# entries. That is from so many nonzero coefficients on, if they are this share of its columns.
-LARGE_DATA = 2**22
-MANY_ON_A_DEVICE = 100
-SHARE_ON_A_DEVICE = 0.125
 ITERATIONS = 150  # A round has at most so many.
 # Blocks are rebuilt once the slopes' relative change, times their age, is this times their cost.
 STALE = 2
@@ -51,6 +41,7 @@ class Iterate(NamedTuple):
 
 
 class MatrixProducts:
+    takes_all_features = True
     drift: float  # This is the slopes' relative change since the blocks were built.
     age: int  # It counts the iterations since then.
     ran_out: bool  # It says that a round has used all its iterations.
@@ -68,38 +59,12 @@ class MatrixProducts:
         self.movable = pad(1.0 * (self.blocks.variances > 0), (0, 0, 0, 1), value=fit_intercept)
         means, deviations = read(self.means.abs(), variances.sqrt())
         point.sizes[:] = (means + deviations)[:, 0]
-        self.is_smooth = _is_smooth(penalty)
+        self.is_smooth = penalty.is_smooth
         self.alpha, self.largest = math.nan, 0.0
         self.rough = bool((means <= LARGEST_MEAN * deviations)[deviations > 0].all())
         self._restart(torch.float32)
         has_kernel = isinstance(design, DenseDesign) and gpu.takes_logistic(design.matrix)
         self.is_fused = has_kernel and type(loss) is Logistic
-
-    @staticmethod
-    def supports(problem: Problem, penalty: Any) -> bool:
-        design, loss, _ = problem
-        if design.ranks.size > 1 or type(penalty) is not GroupElasticNet:
-            return False
-        if loss.outputs == 1 and (design.is_local or type(loss) is not Logistic):
-            return False
-        # The norm of a small group curves so sharply that L-BFGS loses to block descent.
-        has_norms = penalty.labels is not None or (penalty.joins_outputs and loss.outputs > 1)
-        if penalty.positive or (has_norms and not _is_smooth(penalty)):
-            return False
-        return isinstance(loss, LossWithDual)
-
-    @staticmethod
-    def suits(problem: Problem, penalty: Any, point: Point) -> bool:
-        """Whether the solution is dense, by the look of this point."""
-        design, entries = problem.design, point.coefficients.size
-        is_large = isinstance(design, DenseDesign) and design.stored >= LARGE_DATA
-        favours_passes = is_large and not design.is_local
-        if _is_smooth(penalty):
-            return entries >= FEWEST_ENTRIES or favours_passes
-        least = max(MANY_ENTRIES, DENSE_SHARE * (1 + penalty.l1_ratio) * entries)
-        if favours_passes:
-            least = max(MANY_ON_A_DEVICE, SHARE_ON_A_DEVICE * design.shape[1])
-        return entries >= least and int(np.count_nonzero(point.coefficients)) >= least
 
     def dual_point(self) -> None:
         return None
@@ -107,7 +72,7 @@ class MatrixProducts:
     def select(self, subset: GroupSubset) -> None:
         """It works on all the features that the penalty allows."""
 
-    def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> bool:
+    def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> Outcome:
         l1, l2, *_ = self.penalty.strengths(alpha)
         self.thresholds, self.ridge = l1 * self.weights, l2 * self.weights
         if alpha != self.alpha:
@@ -149,7 +114,7 @@ class MatrixProducts:
         self._store(here)
         # A small problem that is this hard is better off with its whole Hessian.
         is_hard = self.ran_out and self.dtype is torch.float64
-        return is_hard and here.theta.numel() <= LARGEST_HESSIAN
+        return "gave up" if is_hard and here.theta.numel() <= LARGEST_HESSIAN else "finished"
 
     def _restart(self, dtype: torch.dtype) -> None:
         """Single precision serves for all but the iterates, until a problem proves to be hard."""
@@ -166,9 +131,25 @@ class MatrixProducts:
         return self.history.direction(here.steepest, partial(self._precondition_, here.free))
 
     def _precondition_(self, free: Tensor | None, gradients: Tensor) -> Tensor:
-        if free is not None:
-            return self.blocks.apply_(gradients.mul_(free)).mul_(free)
-        return self._centre_(self.blocks.apply_(gradients))
+        if free is None:
+            return self._centre_(self.blocks.apply_(gradients))
+        gradients.mul_(free)
+        if not self.problem.loss.ignores_shifts:
+            return self.blocks.apply_(gradients).mul_(free)
+        shifts = gradients[:, :-1].sum(-1, keepdim=True).div_(self._shift_curvature(free[:-1]))
+        moves = self.blocks.apply_(gradients)
+        moves[:, :-1] += shifts
+        return moves.mul_(free)
+
+    def _shift_curvature(self, free: Tensor) -> Tensor:
+        """For each feature, the curvature of moving all its free classes by the same amount.
+
+        The loss sees only the classes that stay behind at zero, which the blocks cannot know.
+        """
+        totals = self.blocks.totals
+        behind = (totals * ~free).sum(1, keepdim=True).maximum(totals.mean())
+        curvature = behind * self.blocks.variances + self.ridge[:-1] * free.sum(1, keepdim=True)
+        return curvature.where(self.blocks.variances > 0, math.inf)
 
     def _centre_(self, theta: Tensor) -> Tensor:
         """Ridge is least where the classes add up to zero, and the loss is the same there."""
@@ -270,10 +251,6 @@ class MatrixProducts:
         scores, offsets = self.point.scores, self.problem.loss.offsets
         scores.copy_(self._times(theta, rough=False))
         return scores if offsets is None else scores.add_(offsets)
-
-
-def _is_smooth(penalty: GroupElasticNet) -> bool:
-    return not (penalty.l1_ratio and penalty.weights[penalty.weights < math.inf].any())
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
