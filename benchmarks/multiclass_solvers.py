@@ -5,9 +5,11 @@ Coefficients come with a row for each class. A task is one class's indicator.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import scipy.sparse
@@ -62,9 +64,21 @@ def ours(problem: Problem, device: str, X: Any, tol: float) -> Solution:
 def glmnet(problem: Problem, alphas: np.ndarray, X: Any, tol: float) -> Solution:
     options = {"standardize": False, "n_splits": 0, "tol": tol, "max_iter": MANY}
     model = peer("glmnet").LogitNet(alpha=_l1_ratio(problem), lambda_path=alphas, **options)
-    model.fit(X, problem.labels)
+    with _glmnet_joining_classes() if problem.task in JOINED else contextlib.nullcontext():
+        model.fit(X, problem.labels)
     wanted = slice(len(alphas) - len(problem.alphas), None)
     return model.coef_path_.transpose(2, 0, 1)[wanted], model.intercept_path_.T[wanted]
+
+
+def _glmnet_joining_classes() -> Any:
+    """R's type.multinomial="grouped". Python's wrapper always passes 0 for that last argument."""
+
+    def grouped(routine: Any) -> Any:
+        return lambda *arguments: routine(*arguments[:-1], 2)
+
+    wrapper = peer("glmnet").logistic
+    routines = {name: grouped(getattr(wrapper, name)) for name in ("lognet", "splognet")}
+    return mock.patch.multiple(wrapper, **routines)
 
 
 def adelie(problem: Problem, alphas: np.ndarray, threads: int, X: Any, tol: float) -> Solution:
@@ -132,7 +146,7 @@ def setups(problem: Problem, device: str) -> Iterator[Setup]:
         yield on_any_threads("scikit-learn", 1e-2, multi_task, sklearn_models, X=by_columns)
     grids = [np.geomspace(problem.alpha_max, problem.alphas[0], LEAD_IN)] * single
     for alphas in [*grids, problem.alphas]:
-        if task not in JOINED and peer("glmnet"):
+        if task != "multi-task" and peer("glmnet"):
             yield Setup("glmnet", partial(glmnet, problem, alphas, by_columns), 1e-6)
         if task != "multinomial" and peer("adelie"):  # It always joins a feature's classes.
             yield on_any_threads("adelie", 1e-6, adelie, alphas, X=by_columns)

@@ -61,10 +61,12 @@ def side_by_side(
     return {name: statistics.median(each[name] for each in times[warm_up:]) for name in works}
 
 
-def in_bursts(works: Mapping[str, Callable[[], object]]) -> dict[str, float]:
+def in_bursts(
+    works: Mapping[str, Callable[[], object]], rounds: int = ROUNDS + MORE_ROUNDS
+) -> dict[str, float]:
     """Median seconds of each. They take turns, after a pause that lets idle threads sleep."""
     times: dict[str, list[float]] = {name: [] for name in works}
-    for count in range(ROUNDS + MORE_ROUNDS):
+    for count in range(rounds):
         if count == ROUNDS and max(map(min, times.values())) > BURST / 20:
             break
         for name, work in works.items():
