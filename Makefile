@@ -4,7 +4,7 @@ OLDEST_PYTHON ?= python3.10
 BIN = $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 PYTEST = $(BIN)/python -m pytest -n 2 --dist worksteal
 DATA ?= data
-BENCHMARKS = closure_calls full_batch smooth convergence step_cost step_overhead estimators agreement scaling fit_traffic denoising primal_dual solving prox_speed paper networks sparsity pruning one_shot training training_loops
+BENCHMARKS = closure_calls full_batch smooth convergence step_cost step_overhead estimators shapes agreement scaling fit_traffic denoising primal_dual solving prox_speed paper networks sparsity pruning one_shot training training_loops
 KERNELS = $(wildcard torch_adapg/_compiled/csrc/*.* torch_adapg/_compiled/csrc/*/*)
 
 .PHONY: demo test test-slow test-other-rounding test-triton test-clang test-oldest sanitize lint docs gallery wheel-check benchmarks gpu
