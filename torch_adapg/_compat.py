@@ -191,7 +191,8 @@ def check_fsdp1_marks() -> None:
     """Without its marks, a shard of FSDP1 would pass for a whole tensor in silence."""
     fsdp: Any = sys.modules.get("torch.distributed.fsdp")
     if hasattr(fsdp, "FullyShardedDataParallel"):
-        fsdp._common_utils._set_fsdp_flattened(tensor := torch.empty(0, device="cpu"))
+        tensor = torch.empty(0, device="cpu")
+        fsdp._common_utils._set_fsdp_flattened(tensor)
         if not (is_fsdp1_original(tensor) and is_fsdp1_flat(fsdp.FlatParameter(tensor))):
             raise AttributeError("its parameters carry other marks")
 
@@ -244,7 +245,9 @@ class JoinInternals:
 
     @_of_join
     def __init__(self, join: Any) -> None:
-        self.join, self.model, self.hooks = join, join._joinables[0], join._join_hooks
+        self.join = join
+        self.model = join._joinables[0]
+        self.hooks = join._join_hooks
         self.lets_ranks_leave = join._enable and not join._throw_on_early_termination
 
     @staticmethod

@@ -71,7 +71,8 @@ def muted() -> Iterator[None]:
 @contextmanager
 def without_warning(pattern: str) -> Iterator[None]:
     """Hides one of torch's. `catch_warnings` in two threads at once would leave filters behind."""
-    filters, entry = cast(list, warnings.filters), ("ignore", re.compile(pattern), Warning, None, 0)
+    filters = cast(list, warnings.filters)
+    entry = ("ignore", re.compile(pattern), Warning, None, 0)
     filters.insert(0, entry)
     try:
         yield

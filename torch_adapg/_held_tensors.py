@@ -24,7 +24,8 @@ def in_problem(index: Tensor, problems: int) -> Iterator[None]:
 
 
 def _of_this_problem(value: Tensor) -> Tensor:
-    if (batch := _problem.get()) is None:
+    batch = _problem.get()
+    if batch is None:
         return value
     index, problems = batch
     if len(value) not in (1, problems):

@@ -17,7 +17,9 @@ class Progress:
         leader = not (dist.is_available() and dist.is_initialized() and dist.get_rank())
         watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
         self.active = leader and (watched if show is None else show)
-        self.label, self.count, self.bar = label, 0, None
+        self.label = label
+        self.count = 0
+        self.bar = None
         self.due = time.monotonic() + (0.0 if show else DELAY)
         if self.active:
             try:

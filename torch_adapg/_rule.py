@@ -78,7 +78,8 @@ def next_step_size(
     The arguments are γ_k, γ_{k−1}, ℓ_k, L_k, (q_k, r_k) and (q_{k+1}, r_{k+1}).
     Two equal pairs give the rule of AdaPG^{q,r}.
     """
-    (q, r), (q_next, r_next) = pair, next_pair
+    q, r = pair
+    q_next, r_next = next_pair
     xi = q / r - 1
     growth = _sqrt((1 + q * step / previous_step) / q_next)
     gamma_l = step * lipschitz

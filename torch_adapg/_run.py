@@ -84,7 +84,8 @@ class FixedRun(Run):
 
     def observe(self, report: Report, status: Status) -> None:
         if report.rescaled:
-            self.progress, self.closure_check = StepProgress(), ClosureCheck()
+            self.progress = StepProgress()
+            self.closure_check = ClosureCheck()
         self.progress.observe(report, status)
         self.peak_loss = max(self.peak_loss, abs(status.loss))
 
@@ -97,14 +98,17 @@ def new_run(kind: type[Method]) -> Any:
 def run_from(saved: dict[str, Any]) -> Run:
     """A field that is not given gets its default, so that adding one needs no migration."""
     numbers = dict(saved)
-    if (name := numbers.pop("method", None)) not in METHODS:
+    name = numbers.pop("method", None)
+    if name not in METHODS:
         raise ValueError(f"the checkpoint has the method {name!r}, not one of {list(METHODS)}")
     run = new_run(METHODS[name])
-    if unknown := numbers.keys() - dict(_items(run, "")).keys():
+    unknown = numbers.keys() - dict(_items(run, "")).keys()
+    if unknown:
         raise ValueError(f"the checkpoint is damaged: a run has no {sorted(unknown)}")
     for key, value in numbers.items():
         *path, last = key.split(".")
-        record, value = reduce(getattr, path, run), _plain(value)
+        record = reduce(getattr, path, run)
+        value = _plain(value)
         # A device keeps its counts as floats.
         setattr(record, last, int(value) if type(getattr(record, last)) is int else value)
     return run
@@ -140,7 +144,8 @@ def copy_record(record: Record) -> Record:
     """A deep copy of nested dataclasses with immutable fields. `deepcopy` is too slow."""
     twin: Any = object.__new__(type(record))
     fields = twin.__dict__ = record.__dict__.copy()
-    if (nested := _NESTED.get(type(record))) is None:
+    nested = _NESTED.get(type(record))
+    if nested is None:
         nested = _NESTED[type(record)] = [name for name in fields if is_dataclass(fields[name])]
     for name in nested:
         fields[name] = copy_record(fields[name])

@@ -38,7 +38,8 @@ def weight_groups(
         >>> [len(group["params"]) for group in optimizer.param_groups]  # penalized, and spared
         [1, 3]
     """
-    if not (weights := set(layers.weights(model))):
+    weights = set(layers.weights(model))
+    if not weights:
         raise ValueError(f"{type(model).__name__} has no weight with two or more dimensions")
     if hidden_only:
         weights -= layers.embeddings(model) | layers.last_defined(model, weights)

@@ -40,20 +40,24 @@ class Distance(HoldsTensors):
             raise ValueError(f"a tensor weight needs an elementwise prox, got {self.prox!r}")
 
     def __call__(self, v: Tensor) -> Tensor:
-        center, step = self._broadcast("center", v), 1 / self._broadcast("weight", v)
+        center = self._broadcast("center", v)
+        step = 1 / self._broadcast("weight", v)
         one_pass = isinstance(center, Tensor) and not isinstance(step, Tensor)
         x = center.sub(v, alpha=step) if one_pass else center - step * v
         return x if self.prox is None else self.prox._unchecked_prox(x, step)
 
     def value(self, x: Tensor) -> Tensor:
         """ψ1(x)."""
-        center, weight = self._broadcast("center", x), self._broadcast("weight", x)
+        center = self._broadcast("center", x)
+        weight = self._broadcast("weight", x)
         if isinstance(weight, Tensor):
-            total = (weight * (gap := x - center).conj() * gap).real.sum() / 2
+            gap = x - center
+            total = (weight * gap.conj() * gap).real.sum() / 2
         elif isinstance(center, Tensor) and compiled.takes(x, center):
             total = x.new_tensor(compiled.loops.squared_distance(x, center) * weight / 2)
         else:
-            total = (gap := (x - center).flatten()).vdot(gap).real * (weight / 2)
+            gap = (x - center).flatten()
+            total = gap.vdot(gap).real * (weight / 2)
         return total if self.prox is None else total + self.prox(x)
 
 
@@ -98,7 +102,8 @@ class Ridge(HoldsTensors):
         self._solution = right.mH @ (singular[:, None] * self._gains * coordinates)
 
     def __call__(self, v: Tensor) -> Tensor:
-        basis, solution = self._like("_basis", v).to(v.dtype), self._like("_solution", v)
+        basis = self._like("_basis", v).to(v.dtype)
+        solution = self._like("_solution", v)
         if v.numel() != solution.numel():
             raise ValueError(f"Ridge solves for shape {tuple(solution.shape)}: {tuple(v.shape)}")
         columns = v.reshape(solution.shape)

@@ -36,19 +36,23 @@ def convert_checkpoint(source: str | os.PathLike[str], destination: str | os.Pat
     """
     from torch.distributed.checkpoint.format_utils import dcp_to_torch_save, torch_save_to_dcp
 
-    source, destination = Path(source), Path(destination)
+    source = Path(source)
+    destination = Path(destination)
     if not (source / ".metadata").is_file():
         raise ValueError(f"source must be a torch.distributed.checkpoint folder, got {source}")
     if destination.exists() and (destination.is_file() or any(destination.iterdir())):
         raise ValueError(f"destination must be a new or empty folder, got {destination}")
     destination.parent.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(dir=destination.parent) as scratch:
-        dcp_to_torch_save(source, file := Path(scratch) / "whole.pt")
-        if not _convert(tree := torch.load(file, weights_only=False)):
+        file = Path(scratch) / "whole.pt"
+        dcp_to_torch_save(source, file)
+        tree = torch.load(file, weights_only=False)
+        if not _convert(tree):
             raise ValueError(f"{source} holds no state of an optimizer of torch_adapg")
         torch.save(tree, file)
         del tree  # The next call loads it again.
-        torch_save_to_dcp(file, folder := Path(scratch) / "folder")
+        folder = Path(scratch) / "folder"
+        torch_save_to_dcp(file, folder)
         folder.replace(destination)  # An interrupted conversion leaves no half-written folder.
 
 

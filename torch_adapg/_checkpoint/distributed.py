@@ -31,7 +31,8 @@ def fit_to_fresh_optimizer(
     """Change a saved group, and the saved states of its parameters, which are such as `like`."""
     carried: list[dict[str, Tensor]] = []
     for key in group["params"]:
-        if not (state := states.get(key)):
+        state = states.get(key)
+        if not state:
             carried.append({})
             continue
         blanks = _blanks(like[key], has_prox=bool(group["prox"]))
@@ -52,7 +53,8 @@ def carried_states(groups: list[dict[str, Any]], states: dict[Any, Any]) -> dict
         run = group.get("run")
         buffers = run.get("buffers", ()) if type(run) is dict else ()
         for key, carried in zip(group["params"], buffers):
-            if state := states.get(key):
+            state = states.get(key)
+            if state:
                 lent = {name: state[to] for name, to in STAND_INS.items() if to in state}
                 states[key] = lent | (carried or {}) | state
     return states

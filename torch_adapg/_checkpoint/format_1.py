@@ -46,7 +46,8 @@ ACCELERATED = {
 def migrated_run(groups: list[dict[str, Any]], convex: list[bool]) -> dict[str, Any]:
     """`convex` says for each group whether its prox is."""
     each = [group["run"] for group in groups]
-    old, options = each[0], groups[0]
+    old = each[0]
+    options = groups[0]
 
     def renamed(names: dict[str, str]) -> dict[str, Any]:
         return {new: old[name] for new, name in names.items()}

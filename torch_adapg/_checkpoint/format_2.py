@@ -24,9 +24,11 @@ RETIRED = ("group.", *(f"method.length.{name}" for name in RETIRED_LENGTH.split(
 
 def migrated_run(groups: list[dict[str, Any]], convex: list[bool]) -> dict[str, Any]:
     old = groups[0]["run"]
-    if isinstance(live := old.get("method"), SimpleNamespace):  # ZeRO pickled the live records.
+    live = old.get("method")
+    if isinstance(live, SimpleNamespace):  # ZeRO pickled the live records.
         kind = type(live).__name__
-        name, records = "mini-batch" if kind == "MiniBatch" else kind.lower(), old
+        name = "mini-batch" if kind == "MiniBatch" else kind.lower()
+        records = old
     else:
         name, records = json.loads(old["gram"])
     items = (item for item in _items(records, "") if not item[0].startswith(RETIRED))

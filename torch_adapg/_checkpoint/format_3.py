@@ -36,7 +36,9 @@ def migrated_state(state: dict[str, Any], old_method: str, method: str) -> dict[
     if method != "mini-batch":
         return state | {"last_gradient": first, "last_point": second}
     if old_method != method:
-        first, second, state["was_stepped"] = torch.zeros_like(first), torch.zeros_like(second), 0
+        first = torch.zeros_like(first)
+        second = torch.zeros_like(second)
+        state["was_stepped"] = 0
     return state | {"gradient_average": first, "mean_square": second}
 
 

@@ -75,7 +75,8 @@ def _in_format_3(state: dict[str, Any]) -> dict[str, Any]:
     state = {RENAMED_STATE.get(k, k): value for k, value in state.items() if k != "weighted_sum"}
     if "subgradient" in state:
         # The live state of a run that may yet switch to mini-batches has `None` for its buffers.
-        mean_square, u = state.pop("mean_square"), state.pop("subgradient")
+        mean_square = state.pop("mean_square")
+        u = state.pop("subgradient")
         has_entries = state["batches"] and mean_square.numel()
         mean = whole(local(mean_square), mean_square).real.mean() if has_entries else 0.0
         state["negative_subgradient"] = None if u is None else -u
@@ -102,7 +103,8 @@ def _rekeyed_group(group: dict[str, Any]) -> dict[str, Any]:
 
 
 def _run_in_format_3(groups: list[dict[str, Any]], convex: list[bool]) -> dict[str, Any]:
-    if (migrate := MIGRATED_RUNS.get(groups[0]["format"])) is None:
+    migrate = MIGRATED_RUNS.get(groups[0]["format"])
+    if migrate is None:
         return groups[0]["run"]
     numbers = migrate(groups, convex)
     if numbers["method"] == "mini-batch":

@@ -42,7 +42,9 @@ def takes(first: Tensor, *others: Any, buffers: Sequence[Tensor] = ()) -> bool:
     """
     if not reads(first):
         return False
-    dtype, shape, tensors = first.dtype, first.shape, [*buffers]
+    dtype = first.dtype
+    shape = first.shape
+    tensors = [*buffers]
     for other in others:
         if type(other) is Tensor or not isinstance(other, (float, int)):
             if not (_is_on_cpu(other) and other.dtype is dtype and other.shape == shape):
@@ -55,7 +57,8 @@ def takes(first: Tensor, *others: Any, buffers: Sequence[Tensor] = ()) -> bool:
 
 def share_a_layout(row: Sequence[Any]) -> bool:
     """Whether one index runs through x, ∇f and their buffers, on any device. Some may be `None`."""
-    x, tensors = row[0], [tensor for tensor in row if tensor is not None]
+    x = row[0]
+    tensors = [tensor for tensor in row if tensor is not None]
     if not (_is_memory(x) and _is_memory(row[1])):
         return False
     if all(map(Tensor.is_contiguous, tensors)):

@@ -65,9 +65,11 @@ class ClosureCheck:
     peak_change: float = 0.0
 
     def observe(self, report: Report) -> None:
-        if (secant := report.secant) is None:
+        secant = report.secant
+        if secant is None:
             return
-        step, change = report.secant_step_size, secant.d_norm
+        step = report.secant_step_size
+        change = secant.d_norm
         rounding = secant.eps * secant.point_norm
         self.peak_step_size = max(self.peak_step_size, step)
         self.peak_gradient = max(self.peak_gradient, secant.gradient_norm)
@@ -77,7 +79,10 @@ class ClosureCheck:
         faded = self.average_change < FADED * self.peak_change
         is_quiet = self.steps - self.noisy_steps > self.noisy_steps + QUIET_STEPS
         if recovered or faded or is_quiet or self.steps >= LONGEST_WINDOW:
-            self.first_step_size, self.steps, self.noisy_steps, self.peak_change = step, 0, 0, 0.0
+            self.first_step_size = step
+            self.steps = 0
+            self.noisy_steps = 0
+            self.peak_change = 0.0
 
         beyond_rounding = change > GRADIENT_ROUNDINGS * secant.eps * self.peak_gradient and (
             secant.s_norm == 0 or change * self.peak_step_size > BEYOND_ROUNDING * rounding
@@ -88,7 +93,8 @@ class ClosureCheck:
         collapsed = step < COLLAPSE * self.first_step_size or secant.s_norm <= rounding
         if self.noisy_steps >= NOISY_STEPS and collapsed:
             self.collapsed = True
-            self.first_step_size, self.noisy_steps = step, 0
+            self.first_step_size = step
+            self.noisy_steps = 0
             terms = self.peak_gradient + secant.point_norm / self.peak_step_size
             self.is_slight = self.average_change <= HALF_PRECISION * terms
 

@@ -95,8 +95,10 @@ class Clipping:
         has_varied = max(norm_change, change(norm_before, self.last_norm_before)) > SURE_CHANGE
         is_new = not (norm_change <= CLEAR * tolerance and ratio_change <= CLEAR * tolerance)
         if is_new:
-            self.last_norm, self.last_largest_entry = norm, largest_entry
-            self.last_norm_before, self.last_ratio = norm_before, ratio
+            self.last_norm = norm
+            self.last_largest_entry = largest_entry
+            self.last_norm_before = norm_before
+            self.last_ratio = ratio
         if ratio_change <= tolerance and is_new:
             self.rescaling = ratio
         elif norm_change <= tolerance and ratio_change > CLEAR * tolerance:

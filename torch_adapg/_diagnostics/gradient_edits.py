@@ -61,7 +61,8 @@ class GradientWatch:
         self._notes = {}
         edits = []
         for parameter, note in notes.items():
-            if (gradient := parameter.grad) is None:
+            gradient = parameter.grad
+            if gradient is None:
                 continue
             writes = version_counter(gradient)
             writes += -note.version if gradient is note.gradient else 1
@@ -86,12 +87,14 @@ class GradientWatch:
 
 def norms_of(gradient: Tensor) -> Tensor:
     """‖·‖₂ and ‖·‖₁ of this rank's part. Only a common factor changes both alike."""
-    part, dtype = local(gradient), wide_dtype(gradient.dtype)
+    part = local(gradient)
+    dtype = wide_dtype(gradient.dtype)
     return torch.stack([torch.linalg.vector_norm(part, order, dtype=dtype) for order in (2, 1)])
 
 
 def _note_later(watch: weakref.ref, _: Tensor) -> None:
-    if (alive := watch()) is not None:
+    alive = watch()
+    if alive is not None:
         # DDP and FSDP finish the gradients in callbacks of their own, so this one queues again.
         after_backward(partial(after_backward, alive.note))
 

@@ -13,7 +13,10 @@ from .gradient_edits import Edit, GradientWatch, norms_of
 
 TOLERANCE = 1e-4  # Norms and factors within this share of each other count as the same.
 # These are the rows of the table of sums. Each watched gradient has one, and then each rank.
-SIGNS, SQUARES, WATCHED, LARGEST = 0, 1, 2, 4
+SIGNS = 0
+SQUARES = 1
+WATCHED = 2
+LARGEST = 4
 
 
 class Reading(NamedTuple):

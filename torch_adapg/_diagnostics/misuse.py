@@ -76,7 +76,8 @@ def erased_weights(problem: Problem) -> list[Tensor]:
 
 def warn_of_erased_weights(erased: Sequence[Tensor], warn_once: Callable[[str, str], None]) -> None:
     """A bias may well be zero, so only matrices and kernels count."""
-    if weights := [tensor for tensor in erased if tensor.ndim > 1 and tensor.numel()]:
+    weights = [tensor for tensor in erased if tensor.ndim > 1 and tensor.numel()]
+    if weights:
         warn_once(
             ERASED,
             f"the prox has left no nonzero entry in a weight of shape {tuple(weights[0].shape)}, "

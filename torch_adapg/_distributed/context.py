@@ -18,7 +18,8 @@ class DistributedContext:
     """`ZeroRedundancyOptimizer` tells its optimizer nothing, so a step hook of torch reports it."""
 
     def __init__(self, optimizer: torch.optim.Optimizer, process_group: Any) -> None:
-        self.optimizer, self.process_group = weakref.ref(optimizer), process_group
+        self.optimizer = weakref.ref(optimizer)
+        self.process_group = process_group
         self.detected: Ranks | None = None
         # This says whether all ranks have equal gradients, and is None until a step has shown it.
         self.is_replicated: bool | None = None
@@ -57,7 +58,8 @@ class DistributedContext:
     def _note_zero(self, stepping: Any, *_: Any) -> None:
         inner = getattr(stepping, "optim", None) if isinstance(stepping, _zero_class()) else None
         if inner is not None and inner is self.optimizer():
-            self.zero, self.process_group = stepping, stepping.process_group
+            self.zero = stepping
+            self.process_group = stepping.process_group
 
 
 def _zero_class() -> Any:

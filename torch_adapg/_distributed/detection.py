@@ -24,11 +24,13 @@ class RankLayout(NamedTuple):
 
 def detect_sharding(process_group: Any, groups: list[list[Tensor]], zero: Any) -> Ranks:
     """One collective. All ranks learn the same, so all of them raise or none."""
-    if (ranks := Ranks(process_group)).size == 1:
+    ranks = Ranks(process_group)
+    if ranks.size == 1:
         return ranks
     tensors = [p for group in groups for p in group]
     shapes = [[tuple(p.shape) for p in group] for group in groups]
-    trainable, flat = [*map(_trainable_entries, tensors)], flat_shards(tensors)
+    trainable = [*map(_trainable_entries, tensors)]
+    flat = flat_shards(tensors)
     layouts = ranks.gather(RankLayout(shapes, norms(tensors), trainable, bool(flat)))
     if len({len(each.shapes) for each in layouts}) > 1:
         raise ValueError(
@@ -37,17 +39,22 @@ def detect_sharding(process_group: Any, groups: list[list[Tensor]], zero: Any) -
         )
     marks = [repr((each.shapes, each.sizes)) for each in layouts]
     distinct = dict(zip(marks, layouts))
-    parts, own = list(distinct.values()), list(distinct).index(marks[ranks.rank])
+    parts = list(distinct.values())
+    own = list(distinct).index(marks[ranks.rank])
     ranks.copies = min(Counter(marks).values())
     if any(each.has_flat_shards for each in layouts):
         if len(parts) == 1:  # Shards can be equal, as when all start at zero.
             count = shard_count(flat[0], ranks.size)
-            parts, own, ranks.copies = layouts[:count], ranks.rank % count, ranks.size // count
+            parts = layouts[:count]
+            own = ranks.rank % count
+            ranks.copies = ranks.size // count
         _record_flat_shards(ranks, tensors, parts, own)
     elif zero or any(each.shapes != shapes for each in layouts):
         check_fsdp1_marks()
-        ranks.is_split, ranks.copies = True, 1 if zero else ranks.copies
-        if idle := [rank for rank, each in enumerate(layouts) if not any(each.trainable)]:
+        ranks.is_split = True
+        ranks.copies = 1 if zero else ranks.copies
+        idle = [rank for rank, each in enumerate(layouts) if not any(each.trainable)]
+        if idle:
             raise ValueError(
                 f"ranks {idle} hold no trainable parameter: use DistributedDataParallel with no "
                 f"ZeroRedundancyOptimizer, or fully_shard, which splits each tensor"

@@ -47,7 +47,8 @@ class JoinGuard:
         self._refuse(False)
         while self.joins:
             self.joins.pop().unwrap_leaving()  # The wrapper is a cycle, which would keep the model.
-        if on_exit := self.on_exit():
+        on_exit = self.on_exit()
+        if on_exit:
             on_exit(is_last_joiner)
 
     def _refuse(self, refuses: bool) -> None:
@@ -60,7 +61,9 @@ class JoinGuard:
         """Neither the model nor the optimizer refers to the `Join`, so it has to be looked for."""
         from torch.distributed.algorithms.join import Join
 
-        own, self.joins, self.refuses = set(map(id, parameters)), [], False
+        own = set(map(id, parameters))
+        self.joins = []
+        self.refuses = False
         for join in map(JoinInternals, live_instances(Join)):
             theirs = join.model.parameters() if isinstance(join.model, nn.Module) else ()
             if not own.isdisjoint(map(id, theirs)) and self not in join.hooks:
@@ -77,7 +80,8 @@ def copy_state_of_last_rank(
     ranks: Ranks, is_last_joiner: bool, states: list[dict[str, Any]], run: Any
 ) -> Any:
     """Write that rank's state of each parameter into `states`, and return its saved run."""
-    if all(stayed := ranks.gather(is_last_joiner)):
+    stayed = ranks.gather(is_last_joiner)
+    if all(stayed):
         return run
     source = stayed.index(True)
     numbers = [{k: v for k, v in each.items() if not isinstance(v, Tensor)} for each in states]

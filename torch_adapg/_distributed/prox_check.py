@@ -23,7 +23,8 @@ def check_prox(g: Operator, parameters: list[Tensor], ranks: Ranks | None = None
         )
     if g._acts_on_pieces() or (ranks and (g in ranks.splittable or not ranks.whole_sizes)):
         return
-    if not (shards := flat_shards(parameters)):
+    shards = flat_shards(parameters)
+    if not shards:
         return
     fault = ValueError(
         f"FullyShardedDataParallel leaves each rank a flat piece of a parameter, but {g!r} needs "
@@ -42,7 +43,8 @@ def check_prox(g: Operator, parameters: list[Tensor], ranks: Ranks | None = None
 @torch.no_grad()
 def _splits(g: Operator, like: Tensor, entries: int) -> bool:
     """Whether, on random input of this size, its prox is that of flat pieces."""
-    width, generator = math.prod(SHAPES[0]), torch.Generator().manual_seed(0)
+    width = math.prod(SHAPES[0])
+    generator = torch.Generator().manual_seed(0)
     rows = entries // width + 2
     draws = torch.randn(rows * width, generator=generator, dtype=like.dtype, device="cpu")
     for scale in SCALES:

@@ -74,7 +74,8 @@ class Ranks:
         if self.size == 1:
             return tensor
         group, device = self._channel(tensor.device)
-        dist.all_reduce(total := tensor.to(device).contiguous(), group=group)
+        total = tensor.to(device).contiguous()
+        dist.all_reduce(total, group=group)
         return total.to(tensor.device)
 
     def sum_numbers(self, numbers: Any) -> Any:
@@ -110,7 +111,8 @@ class Ranks:
     def broadcast(self, tensor: Tensor, source: int) -> None:
         group, device = self._channel(tensor.device)
         source = dist.get_process_group_ranks(group or dist.group.WORLD)[source]
-        dist.broadcast(copy := tensor.to(device).contiguous(), source, group=group)
+        copy = tensor.to(device).contiguous()
+        dist.broadcast(copy, source, group=group)
         tensor.copy_(copy)
 
     def _channel(self, device: torch.device) -> tuple[Any, torch.device]:
@@ -121,7 +123,8 @@ class Ranks:
             return self.group, device
         if "cpu" in kinds:
             return self.group, torch.device("cpu")
-        if (module := getattr(torch, kinds[0])).is_available():  # CPU offload under NCCL gets here.
+        module = getattr(torch, kinds[0])
+        if module.is_available():  # CPU offload under NCCL gets here.
             return self.group, torch.device(kinds[0], module.current_device())
         group = self.group or dist.group.WORLD
         if group not in _HOST_GROUPS:

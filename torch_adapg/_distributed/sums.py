@@ -35,7 +35,8 @@ class GlobalSums:
 
     def read(self) -> list[list[float]]:
         """The host adds them up, so that the device needs no float64."""
-        if len(terms := self.terms) > 1:
+        terms = self.terms
+        if len(terms) > 1:
             terms = [torch.cat([term.to(terms[0].device) for term in terms])]
         values = iter(terms[0].tolist() if terms else ())
         for row, share, width in self.places:

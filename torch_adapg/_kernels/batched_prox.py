@@ -16,7 +16,8 @@ def batched_prox(g: Operator, points: Tensors, steps: Sequence[Any]) -> list[Ten
     """Each step is a number, as a float or a tensor, or a tensor of steps for the entries."""
     results: dict[int, Tensor] = {}
     for members in _batches(g, points, steps):
-        own_points, own_steps = [points[i] for i in members], [steps[i] for i in members]
+        own_points = [points[i] for i in members]
+        own_steps = [steps[i] for i in members]
         found = (_joined if g._acts_on_pieces() else _stacked)(g, own_points, own_steps)
         results.update(zip(members, found))
     return [

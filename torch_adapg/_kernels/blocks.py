@@ -53,14 +53,16 @@ def blocks(
     filling: dict[tuple[torch.device, torch.dtype], tuple[int, dict[int, Tensors]]] = {}
     for source, row in enumerate(rows):
         first = row[0]
-        size, (limit, largest_joined) = first.numel(), _limits(first, joins)
+        size = first.numel()
+        limit, largest_joined = _limits(first, joins)
         if size > largest_joined:
             parts = _cut(row, math.ceil(size / limit)) if cuts else [row]
             finished += [{source: pieces} for pieces in parts]
             continue
         filled, members = filling.get((first.device, first.dtype), (0, {}))
         if not members or filled + size > limit:
-            filled, members = 0, {}
+            filled = 0
+            members = {}
             finished.append(members)
         members[source] = row
         filling[first.device, first.dtype] = filled + size, members
@@ -90,12 +92,10 @@ def flat(pieces: Tensors) -> Tensor:
 
 def views(vector: Tensor, likes: Tensors) -> list[Tensor]:
     """Stretches of the last dimension, each with the shape and, if it can be, the layout of one."""
-    found, offset, rows, steps = (
-        [],
-        vector.storage_offset(),
-        vector.shape[:-1],
-        vector.stride()[:-1],
-    )
+    found = []
+    offset = vector.storage_offset()
+    rows = vector.shape[:-1]
+    steps = vector.stride()[:-1]
     for like in likes:
         is_dense = like.is_contiguous() or compiled.is_dense(like)
         strides = (
@@ -133,5 +133,6 @@ def unbound(table: Tensor, dim: int = 0) -> Tensors:
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """⟨a, b⟩, of which callers keep the real part."""
     if a.ndim != 1:
-        a, b = a.reshape(-1), b.reshape(-1)
+        a = a.reshape(-1)
+        b = b.reshape(-1)
     return torch.vdot(a, b) if a.is_complex() else torch.dot(a, b)

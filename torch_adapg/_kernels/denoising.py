@@ -30,7 +30,8 @@ def fused_denoising(*, argmin: Any, operator: Any, dual: Tensor) -> Denoised | N
     fits = compiled.reads(dual) and compiled.reads(center) and center.shape == dual.shape[1:]
     if not (fits and center.is_contiguous() and dual.is_contiguous()):
         return None
-    x, gradient = torch.empty_like(center), torch.empty_like(dual)
+    x = torch.empty_like(center)
+    gradient = torch.empty_like(dual)
     dims = resolved_dims(operator.dim, center.ndim)
     squares = compiled.loops.denoising_dual(x, gradient, dual, center, 1 / argmin.weight, dims)
     return Denoised(x, squares * argmin.weight / 2, gradient)

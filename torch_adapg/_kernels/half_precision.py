@@ -29,7 +29,8 @@ def narrowed(wide: Tensor, dtype: torch.dtype, remainder_dtype: torch.dtype) -> 
     if torch.compiler.is_compiling():  # Inductor would drop a cast there and back.
         place = _unit(wide, dtype) * UNITS
         weight = ((wide / place).round() * place).nan_to_num()
-    rounded, weight = weight.float(), weight.to(dtype)
+    rounded = weight.float()
+    weight = weight.to(dtype)
     wide.sub_(rounded).div_(_unit(rounded, dtype)).nan_to_num_()  # Zero gives 0/0.
     return [weight, wide.round_().clamp_(-UNITS // 2, UNITS // 2 - 1).to(remainder_dtype)]
 

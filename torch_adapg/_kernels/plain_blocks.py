@@ -24,8 +24,10 @@ def secant_sums(variables: Sequence[Tensors]) -> Tensor:
         if s is not None and (s.shape, s.dtype, s.device) != (x.shape, x.dtype, x.device):
             s = d = None  # Otherwise the last block's memory serves again, still in cache.
         inner = torch.vdot if x.is_complex() else torch.dot
-        s, xx = torch.sub(x, last_x, out=s), inner(x, x)
-        d, gg = torch.sub(grad, last_grad, out=d), inner(grad, grad)
+        s = torch.sub(x, last_x, out=s)
+        xx = inner(x, x)
+        d = torch.sub(grad, last_grad, out=d)
+        gg = inner(grad, grad)
         terms += xx, gg, inner(s, s), inner(d, d), inner(s, d)
     if len(terms) == SECANT_SUMS:
         return torch.stack(terms)
@@ -33,7 +35,8 @@ def secant_sums(variables: Sequence[Tensors]) -> Tensor:
 
 
 def store_and_step_(variables: Sequence[Tensors], *, step: float, g: Operator) -> None:
-    stored, form = [], g._form()
+    stored = []
+    form = g._form()
     try:
         for _, (x, grad, last_x, last_grad) in blocks(*zip(*variables)):
             foreach.copy_(last_x + last_grad, x + grad)

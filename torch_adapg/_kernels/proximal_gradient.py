@@ -62,8 +62,10 @@ def scaled_secant_sums(own: Operands, scale: Scale) -> Terms:
     if own.can_be_fused(scale):
         return compiled.loops.scaled_secant_sums(*own, scale)
     point, gradient, last_point, last_gradient = own
-    x, grad = point / scale, gradient * scale
-    s, d = (point - last_point).div_(scale), (gradient - last_gradient).mul_(scale)
+    x = point / scale
+    grad = gradient * scale
+    s = (point - last_point).div_(scale)
+    d = (gradient - last_gradient).mul_(scale)
     return [dot(x, x), dot(grad, grad), dot(s, s), dot(d, d), dot(s, d)]
 
 
@@ -162,7 +164,8 @@ def step_with_residual(
     *, point: Tensor, gradient: Tensor, step: Scale, form: Shrinkage
 ) -> tuple[Tensor, Tensor]:
     """The end of a step and its fixed-point residual, for operands that a loop takes."""
-    end, residual = torch.empty_like(point), torch.empty_like(point)
+    end = torch.empty_like(point)
+    residual = torch.empty_like(point)
     compiled.loops.forward_backward(end, residual, point, gradient, step, form)
     return end, residual
 

@@ -35,7 +35,8 @@ def trial_sums(own: Operands, step: Scale, slope: Tensor | None, residual: Tenso
     """⟨∇f, s⟩ and ‖s‖² / step for the move s, and given a slope, ⟨slope, s + step·residual⟩."""
     trial, gradient, base, _ = own
     operands = trial, base, gradient, gradient if slope is None else slope
-    if compiled.takes(*operands, beyond := 0.0 if residual is None else residual, step):
+    beyond = 0.0 if residual is None else residual
+    if compiled.takes(*operands, beyond, step):
         return compiled.loops.trial_sums(*operands, beyond, step)[: 2 if slope is None else 3]
     s = trial - base
     sums = [dot(gradient, s), dot(s, over(s, step))]
@@ -49,7 +50,8 @@ def record_pair_(own: Operands, r: Residual, s: Tensor, y: Tensor, last_residual
 
     Where an entry was free at both ends, y is the change of the residual, which sees g too.
     """
-    (x, gradient, base, last_gradient), (residual, free, scale) = own, r
+    x, gradient, base, last_gradient = own
+    residual, free, scale = r
     operands = s, y, base, last_gradient, last_residual, x, gradient, residual, free, scale
     if compiled.takes(*operands):
         return compiled.loops.record_pair_(*operands)
@@ -70,12 +72,15 @@ def rescale_(*, history: Tensor, ratio: Scale) -> None:
 
 def history_products(history: Tensor, r: Residual) -> Tensor:
     """Each row's products with the free part of each row and of r, and the pinned of each s."""
-    (residual, free, scale), count, size = r, len(history), r.value.numel()
+    residual, free, scale = r
+    count = len(history)
+    size = r.value.numel()
     if _can_be_fused(history, r):
         table = history.new_empty((count + count // 2 + 1) * count)
         compiled.loops.history_products(table, history, residual, free, scale)
         return table
-    rows, residual = history.reshape(count, size), times(residual, scale).reshape(1, size)
+    rows = history.reshape(count, size)
+    residual = times(residual, scale).reshape(1, size)
     mask = (free * torch.ones_like(history[0].real)).reshape(size)
     total = rows.new_zeros(count + count // 2 + 1, count)
     width = block_length(residual, count)

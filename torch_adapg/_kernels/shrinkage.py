@@ -11,12 +11,14 @@ from ..prox._forms import Shrinkage
 
 
 def shrink_(points: tuple[Tensor, ...], step: float, form: Shrinkage) -> None:
-    first, (l1, l2, lower, upper) = points[0], form
+    first = points[0]
+    l1, l2, lower, upper = form
     threshold = representable(step * l1, first)
     if l1 and first.is_cpu and len(points) == 1:  # This takes one pass, and no temporary.
         torch.nn.functional.softshrink(first, threshold, out=first)  # type: ignore[call-arg]
     elif l1:
-        foreach.clamp_max_(pulls := foreach.clamp_min(points, -threshold), threshold)
+        pulls = foreach.clamp_min(points, -threshold)
+        foreach.clamp_max_(pulls, threshold)
         foreach.sub_(points, pulls)
     if l2:
         foreach.div_(points, 1 + step * l2)

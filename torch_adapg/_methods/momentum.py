@@ -49,9 +49,12 @@ class Momentum(SecantMethod):
         return self._recover(problem, here, secant, known_move=own_move)
 
     def _iterate(self, problem: Problem, here: Evaluation, secant: Secant) -> Report:
-        sizes, step_size = self.sizes, self.sizes.current
-        self.loss, self.point_norm = secant.known_loss, secant.point_norm
-        if moved := sizes.residual(secant) < math.inf:
+        sizes = self.sizes
+        step_size = self.sizes.current
+        self.loss = secant.known_loss
+        self.point_norm = secant.point_norm
+        moved = sizes.residual(secant) < math.inf
+        if moved:
             self._adapt(here, secant)
         momentum = self.since_restart / (self.since_restart + 3)
         moves, corrections, agreements = zip(*_take_step(problem, here, sizes.current, momentum))
@@ -65,8 +68,11 @@ class Momentum(SecantMethod):
         return Report(here, secant=secant if moved else None, secant_step_size=step_size)
 
     def _adapt(self, here: Evaluation, secant: Secant) -> None:
-        sizes, step, limit = self.sizes, self.sizes.current, math.inf
-        sizes.curvature, sizes.lipschitz = secant.curvature, secant.lipschitz
+        sizes = self.sizes
+        step = self.sizes.current
+        limit = math.inf
+        sizes.curvature = secant.curvature
+        sizes.lipschitz = secant.lipschitz
         if secant.lipschitz:
             cosine = max(secant.curvature / secant.lipschitz, LEAST_LIMIT)
             limit = cosine / secant.lipschitz / max(1.0, *(group.lr for group in here.groups))
@@ -119,7 +125,8 @@ def _take_step(
             kernels.store_and_step_(list(map(operands, group.variables)), step=0.0, g=group.g)
             continue
         for (weight, share), variables in alike(group).items():
-            rows_of, results = list(map(operands, variables)), [points[v] for v in variables]
+            rows_of = list(map(operands, variables))
+            results = [points[v] for v in variables]
             for terms in kernels.store_and_move_(rows_of, results, momentum=weight):
                 totals.add(rows[group.index], share, terms)
     for v in here.variables:

@@ -21,7 +21,8 @@ class Plain(SecantMethod):
         return self._start(problem, here, self.search)
 
     def _iterate(self, problem: Problem, here: Evaluation, secant: Secant) -> Report:
-        sizes, step_size = self.sizes, self.sizes.current
+        sizes = self.sizes
+        step_size = self.sizes.current
         self.loss, self.residual = secant.known_loss, sizes.residual(secant)
         self.point_norm = secant.point_norm
         moved = self.residual < math.inf  # With every lr at 0 there is nothing to learn from.

@@ -142,7 +142,8 @@ class AdaAMA(ProximalOptimizer[FixedRun]):
         return replace(super()._monitor(closure), looks_infeasible=looks)
 
     def _looks_infeasible(self, closure: Closure | None) -> bool:
-        if (gap := self.duality_gap) is not None and gap < math.inf:
+        gap = self.duality_gap
+        if gap is not None and gap < math.inf:
             return False
         problem = self._problem(closure, copy_record(self._run))
         return looks_infeasible(problem, *self._stored()[1:], self.step_size)
@@ -156,7 +157,8 @@ class AdaAMA(ProximalOptimizer[FixedRun]):
             return None
         if any(group["lr"] != 1 for group in self.param_groups):
             problem.run.warn_once("lr", "AdaAMA has no lr, so a scheduler has no effect on it")
-        run, entry = problem.run, [local(term.parameter).clone() for term in problem.implicit]
+        run = problem.run
+        entry = [local(term.parameter).clone() for term in problem.implicit]
         try:
             report = run.method.step(problem)
         except BaseException:
@@ -178,9 +180,11 @@ class AdaAMA(ProximalOptimizer[FixedRun]):
         terms = []
         for index, group in enumerate(self.param_groups):
             for p in filter(self._optimizes, group["params"]):
-                state, linear_map = self._state_of(group, p), self._map(group, p)
+                state = self._state_of(group, p)
+                linear_map = self._map(group, p)
                 psi2 = self._psi2(group, linear_map)
-                terms.append(term := Term(p, index, group["argmin"], state, linear_map, psi2))
+                term = Term(p, index, group["argmin"], state, linear_map, psi2)
+                terms.append(term)
                 if term.dual.shape != linear_map.image_shape:
                     raise ValueError(
                         f"the operator now gives shape {tuple(linear_map.image_shape)}, but the "
@@ -196,7 +200,8 @@ class AdaAMA(ProximalOptimizer[FixedRun]):
         return known
 
     def _psi2(self, group: dict[str, Any], linear_map: LinearMap) -> Operator:
-        prox, parts = group["prox"], len(linear_map.parts)
+        prox = group["prox"]
+        parts = len(linear_map.parts)
         if not parts:
             return self._operator(prox)
         proxes = prox if isinstance(prox, (list, tuple)) else [prox] * parts
@@ -225,7 +230,8 @@ class AdaAMA(ProximalOptimizer[FixedRun]):
         self, closure: Closure | None, run: FixedRun, *, checked: bool = False
     ) -> DualProblem:
         solver = partial(solve_subproblem, closure, checked=checked)
-        if (ranks := self._ranks()).is_split or ranks.whole_sizes:
+        ranks = self._ranks()
+        if ranks.is_split or ranks.whole_sizes:
             raise ValueError(
                 "AdaAMA needs the same parameters on every rank, but got other ones on each: use "
                 "DistributedDataParallel or fully_shard, or pass process_group=False"
@@ -235,10 +241,12 @@ class AdaAMA(ProximalOptimizer[FixedRun]):
     def _check_optimality(
         self, closure: Closure | None, objective: float, thresholds: Thresholds
     ) -> Optimality:
-        run, status = self._run, self._run.method.status
+        run = self._run
+        status = self._run.method.status
         problem = self._problem(closure, run, checked=True)
         stored = problem.stored()
-        duals, points = stored.copy_points(), [term.x().clone() for term in problem.terms]
+        duals = stored.copy_points()
+        points = [term.x().clone() for term in problem.terms]
         loss = run.subproblem.loss
         try:
             stored.restore_last_point()

@@ -163,7 +163,8 @@ class AdaPG(ProximalOptimizer[Run]):
         defaults.update(step_size=step_size, orthogonalize=orthogonalize)
         if betas is not None:  # Schedulers cycle `momentum` unless they find this key.
             defaults["betas"] = betas
-        self._pruned, self._capturable = {}, capturable
+        self._pruned = {}
+        self._capturable = capturable
         self._watch = GradientWatch()
         self._plans: dict[int, Plan] = {}
         super().__init__(
@@ -258,7 +259,8 @@ class AdaPG(ProximalOptimizer[Run]):
     def _step_before_proof(self, closure: Closure | None) -> Any:
         """The first step ends with one more call, which the second step's closure has to match."""
         optimizer = self._on_mini_batches(closure, self._begin_step())
-        run, expected = optimizer.run, optimizer.run.fingerprint
+        run = optimizer.run
+        expected = optimizer.run.fingerprint
         optimizer.note_random_state()
         here = optimizer.evaluate()
         if expected.sketch and expected.matches(fingerprint(here, optimizer.ranks)):
@@ -282,7 +284,8 @@ class AdaPG(ProximalOptimizer[Run]):
         return loss
 
     def _capturable_step(self, closure: Closure | None) -> Any:
-        if is_eager := not torch.compiler.is_compiling():
+        is_eager = not torch.compiler.is_compiling()
+        if is_eager:
             list(self._stepped_tensors())  # A parameter that was unfrozen gets its state now.
             self._prepare()
             self._warn_of_missing_masks(self._run)
@@ -304,11 +307,14 @@ class AdaPG(ProximalOptimizer[Run]):
         return run
 
     def _end_step(self, problem: PrimalProblem) -> None:
-        run, context, ranks = problem.run, self._distributed, problem.ranks
+        run = problem.run
+        context = self._distributed
+        ranks = problem.ranks
         run.is_pruned = bool(self._pruned)
         self._commit(run)
         # A mini-batch step has seen to the parameters that it moved.
-        if left := [p for p in self._pruned if p.grad is None or not run.method.stochastic]:
+        left = [p for p in self._pruned if p.grad is None or not run.method.stochastic]
+        if left:
             zero_all_([*map(local, left)], [self._pruned[p].to(p.device) for p in left])
         if context.is_replicated is None and ranks.size > 1 and run.needs_no_loss(problem.closure):
             context.is_replicated = check_ranks_agree(ranks, problem.parameters())
@@ -321,7 +327,8 @@ class AdaPG(ProximalOptimizer[Run]):
         self, closure: Closure | None, run: Run, called: bool = False
     ) -> MiniBatchOptimizer:
         optimizer = MiniBatchOptimizer(*self._lent(closure, run, called))
-        optimizer.state, optimizer.plans = self.state, self._plans
+        optimizer.state = self.state
+        optimizer.plans = self._plans
         return optimizer
 
     def _on_fixed_objective(
@@ -360,7 +367,8 @@ class AdaPG(ProximalOptimizer[Run]):
         return super()._steps_alone(closure, run) and not (closure and self._awaits_proof())
 
     def _refuse_ambiguous_decay(self) -> None:
-        if decay := max(group["weight_decay"] for group in self.param_groups):
+        decay = max(group["weight_decay"] for group in self.param_groups)
+        if decay:
             raise ValueError(choice.AMBIGUOUS_DECAY.format(decay=decay))
 
     def _assume_fixed_objective(self) -> None:
@@ -385,8 +393,11 @@ class AdaPG(ProximalOptimizer[Run]):
         self._start_anew(MiniBatch)
 
     def _start_anew(self, kind: type[Method]) -> None:
-        old, run = self._run, new_run(kind)
-        run.lr_check, run.evaluations, run.is_pruned = old.lr_check, old.evaluations, old.is_pruned
+        old = self._run
+        run = new_run(kind)
+        run.lr_check = old.lr_check
+        run.evaluations = old.evaluations
+        run.is_pruned = old.is_pruned
         self._restart(run)
         self._plans.clear()
 

@@ -153,7 +153,8 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
         saved = super().state_dict()
         saved["param_groups"] = [checkpoints.saved_group(group) for group in saved["param_groups"]]
         saved["param_groups"][0]["run"] |= saved_run(self._run.numbers())
-        like, states = self._parameters(), saved["state"].items()
+        like = self._parameters()
+        states = saved["state"].items()
         masks = [*map((self._pruned or {}).get, like)]
         saved["state"] = {k: checkpoints.saved_state(own, like[k], masks[k]) for k, own in states}
         if self._differs_from_a_fresh_one(self.param_groups, self._run):
@@ -165,7 +166,8 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a checkpoint whole, or refuse it and change nothing."""
-        state_dict, (pre_hooks, post_hooks) = dict(state_dict), load_hooks(self)
+        state_dict = dict(state_dict)
+        pre_hooks, post_hooks = load_hooks(self)
         for hook in pre_hooks:
             state_dict = hook(self, state_dict) or state_dict
         checkpoints.check_groups(state_dict, self.param_groups)
@@ -303,13 +305,15 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
         if context.zero is not None:  # It saves our live groups, and never asks for ours.
             self._published_run = self.param_groups[0]["run"] = saved_run(self._run.numbers())
         if context.detected and context.detected.size > 1:
-            parameters, alone = self._parameters(), self._steps_alone(closure, self._run)
+            parameters = self._parameters()
+            alone = self._steps_alone(closure, self._run)
             context.join_guard = context.join_guard or JoinGuard(parameters, self._after_join)
             context.join_guard.after_step(parameters, needs_every_rank=not alone)
         return loss
 
     def _after_join(self, is_last_joiner: bool) -> None:
-        if ranks := self._distributed.detected:
+        ranks = self._distributed.detected
+        if ranks:
             states = [self.state.get(p, {}) for p in self._parameters()]
             saved = copy_state_of_last_rank(ranks, is_last_joiner, states, self._run.numbers())
             self._commit(run_from(saved))
@@ -342,7 +346,9 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
         saved_state = carried_states(saved_groups, saved_state)
         saved_groups, saved_state, numbers = migration.migrated(saved_groups, saved_state, convex)
         run: Any = run_from(numbers)
-        groups, states, masks = [], {}, {}
+        groups = []
+        states = {}
+        masks = {}
         for live, saved in zip(self.param_groups, saved_groups):
             kept = {key: live[key] for key in ("params", *checkpoints.CODE_OPTIONS) if key in live}
             groups.append(live | saved | kept | checkpoints.bookkeeping(self._name))
@@ -442,7 +448,9 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
 
     def _state_of(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
         """The state of a parameter, which may have been unfrozen, moved or cast since last time."""
-        state, run, dtype = self.state[parameter], self._present_run, parameter.dtype
+        state = self.state[parameter]
+        run = self._present_run
+        dtype = parameter.dtype
         if not state:
             state.update(self._fresh_state(group, parameter, run))
         stored = state[run.method.Buffers.GRADIENT]

@@ -49,7 +49,8 @@ def needs_mini_batches(group: dict[str, Any]) -> bool:
 
 
 def check_capturable(options: dict[str, Any]) -> None:
-    if conflict := fixed_objective_option(options):
+    conflict = fixed_objective_option(options)
+    if conflict:
         raise ValueError(
             f"capturable=True is for mini-batch steps, but got {conflict}: steps on a fixed "
             f"objective branch on numbers that they read"

@@ -57,7 +57,8 @@ def _unstacked(name: str, h: Any, operator: Any) -> Iterator[tuple[str, Any, Any
         yield name, h, operator
         return
     parts = operator.parts
-    if len(each := h if isinstance(h, (list, tuple)) else [h] * len(parts)) != len(parts):
+    each = h if isinstance(h, (list, tuple)) else [h] * len(parts)
+    if len(each) != len(parts):
         raise ValueError(f"{name} has {len(each)} proxes, for a Stack of {len(parts)} operators")
     for pair in zip(each, parts):
         yield from _unstacked(name, *pair)
@@ -68,7 +69,8 @@ def bind(name: str, h: Any, operator: Any, likes: Sequence[Tensor]) -> tuple[Ope
     """It tries both once, so that what does not fit is refused before the first step."""
     shapes = " and ".join(str(tuple(like.shape)) for like in likes)
     try:
-        function, bound = as_operator(h), JointMap(operator, likes)
+        function = as_operator(h)
+        bound = JointMap(operator, likes)
         if not function.convex:
             raise ValueError(f"the method works on the dual, so h must be convex: got {function!r}")
         function.prox(bound.zero_image(), 1.0)

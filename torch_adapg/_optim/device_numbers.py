@@ -26,7 +26,8 @@ def move_numbers(
     if not parameters:
         return
     is_double = any(p.dtype in (torch.float64, torch.complex128) for p in parameters)
-    dtype, device = torch.float64 if is_double else torch.float32, parameters[0].device
+    dtype = torch.float64 if is_double else torch.float32
+    device = parameters[0].device
 
     def move(holder: dict[str, Any], keys: Iterable[str]) -> None:
         for key in keys:
@@ -46,7 +47,8 @@ def move_numbers(
             move(state, keys)
         # A graph would keep a float for good, while a scheduler changes a tensor in place.
         for group in groups:
-            if not isinstance(lr := group["lr"], Tensor) or lr.device != device:
+            lr = group["lr"]
+            if not isinstance(lr, Tensor) or lr.device != device:
                 move(group, ["lr"])
 
 
@@ -61,7 +63,8 @@ def read_numbers(saved: dict[str, Any], method: Method) -> None:
 
 def warn_of_skipped_batches(method: Method) -> None:
     """A step cannot know of them, so whatever reads from the device anyway looks for them."""
-    if (skipped := method.status.skipped) > MANY_SKIPS:
+    skipped = method.status.skipped
+    if skipped > MANY_SKIPS:
         message = f"the last {skipped} batches were not finite, and each was skipped"
         warn(message, stacklevel=3)
 
@@ -73,14 +76,16 @@ def look_for_erased_weights(run: Run, state: dict[Tensor, dict[str, Any]]) -> No
 
 def gradient_scale(optimizer: torch.optim.Optimizer) -> Tensor | float:
     """From the attributes that `GradScaler` sets for a step. It is 0 after an overflow."""
-    scale, found_inf = getattr(optimizer, "grad_scale", None), getattr(optimizer, "found_inf", None)
+    scale = getattr(optimizer, "grad_scale", None)
+    found_inf = getattr(optimizer, "found_inf", None)
     factor = 1.0 if scale is None else 1 / scale.reshape(())
     return factor if found_inf is None else factor * (torch.as_tensor(found_inf).reshape(()) == 0)
 
 
 def unscale_gradients(optimizer: torch.optim.Optimizer, parameters: Sequence[Tensor]) -> None:
     """Leave them unscaled after the step, as fused Adam does."""
-    if (scale := getattr(optimizer, "grad_scale", None)) is None:
+    scale = getattr(optimizer, "grad_scale", None)
+    if scale is None:
         return
     by_device: dict[torch.device, list[Tensor]] = {}
     for gradient in [local(p.grad) for p in parameters if p.grad is not None]:

@@ -142,7 +142,8 @@ def by_function(
     """Each ψ2, with its part of two lists that have a tensor for each term."""
     for _, rows in groupby(zip(terms, first, second), lambda row: row[0].group_index):
         members, *columns = zip(*rows)
-        if isinstance(joint := members[0].g, Joint):
+        joint = members[0].g
+        if isinstance(joint, Joint):
             left, right = (torch.cat([t.flatten() for t in column]) for column in columns)
             yield joint.g, left, right
         else:
@@ -153,7 +154,8 @@ def smooth_value(terms: list[Term], primal: list[Tensor], closure_loss: float) -
     """ψ1 at these points, if every argmin knows its value."""
     values = []
     for term, x in zip(terms, primal):
-        if (argmin := term.argmin) is not None:
+        argmin = term.argmin
+        if argmin is not None:
             value = None
             with suppress(NotImplementedError):
                 value = argmin.value(x) if hasattr(argmin, "value") else None
@@ -182,7 +184,8 @@ class Stacked(Operator):
     """Σⱼ gⱼ(yⱼ), on the joined outputs of a stack."""
 
     def __init__(self, terms: list[Operator], linear_map: LinearMap) -> None:
-        self.terms, self._map = terms, linear_map
+        self.terms = terms
+        self._map = linear_map
         self.convex = all(term.convex for term in terms)
 
     def _each(self, y: Tensor) -> zip[tuple[Operator, Tensor]]:

@@ -31,8 +31,10 @@ def duality_gap(terms: list[Term], duals: list[Tensor], images: list[Tensor]) ->
 def check(
     terms: list[Term], primal: Primal, near: Neighbourhood, objective: float, thresholds: Thresholds
 ) -> Optimality:
-    duals, images = near.parts(near.point), near.parts(-near.gradient)
-    roots, residual = near.flat(near.own_scales), near.own_residual
+    duals = near.parts(near.point)
+    images = near.parts(-near.gradient)
+    roots = near.flat(near.own_scales)
+    residual = near.own_residual
     coupling, first_order, image_size, dual_size = near.sums(
         (near.point * near.gradient).abs(),
         (near.point * residual).abs(),
@@ -67,14 +69,17 @@ def looks_infeasible(
     That pull is along the violation v. It is measured by the norms of the rows that are violated,
     and not by those of the rows that limit the step size.
     """
-    terms, stored = problem.terms, problem.stored()
+    terms = problem.terms
+    stored = problem.stored()
     rows = [_row_terms(term, torch.ones_like(term.x())) for term in terms]
     pulls = [(term.map.adjoint(y), y * row) for term, y, row in zip(terms, duals, rows)]
     together, apart = (sum(dot(t, t).real.item() for t in column) for column in zip(*pulls))
     if together < CANCELLED**2 * apart:
         return True
     # With so long a step, the prox of ψ2* leaves only what lies outside the domain of ψ2.
-    step, parts, violations = stored.precision.max**0.4, iter(images), []
+    step = stored.precision.max**0.4
+    parts = iter(images)
+    violations = []
     for group in stored.groups:
         ends = group.prox([step * next(parts) for _ in group.variables], step)
         violations += [end / step for end in ends]
@@ -86,7 +91,8 @@ def looks_infeasible(
         return squared > 0
     largest = max(row.amax().item() for row in rows if row.numel())
     reach = FAR_STEPS * step_size * largest**2 * squared / weighted
-    entry, points = stored.copy_points(), [term.x().clone() for term in terms]
+    entry = stored.copy_points()
+    points = [term.x().clone() for term in terms]
     try:
         stored.assign([y + reach * v for y, v in zip(duals, violations)])
         moved = [-v.grad - image for v, image in zip(problem.evaluate().variables, images)]
@@ -104,7 +110,8 @@ def _violation(
 ) -> float:
     """The most by which a row of Ax is outside the domain of ψ2, relative to its terms."""
     shortest = torch.finfo(images[0].dtype).tiny ** 0.5
-    worst, outside = 0.0, []
+    worst = 0.0
+    outside = []
     for g, image, _ in by_function(terms, images, images):
         nearest = g.prox(image, shortest)
         excess = (nearest - image).abs().nan_to_num(0.0)

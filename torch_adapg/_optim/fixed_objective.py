@@ -30,7 +30,8 @@ from .primal import PrimalProblem
 ERASURE_PERIOD = 16  # The search for erased weights takes a pass over them, once in so many steps.
 # An edit of the weights costs accelerated steps their history. So many of them within so many
 # steps are no new starts, but a habit of the loop.
-HABITUAL_EDITS, RECENT_STEPS = 3, 20
+HABITUAL_EDITS = 3
+RECENT_STEPS = 20
 ACCUMULATION = (
     "accelerate=True needs a closure that computes the whole gradient, but this one adds to "
     "gradients from outside it. Zero them in the closure; with gradient accumulation (Lightning's "
@@ -54,7 +55,8 @@ class FixedProblem(PrimalProblem):
         """After probes, put back the `.grad` of the stored point."""
         for group in self.stored().groups:
             for v in group.variables:
-                if (grad := v.tensor.grad) is not None and grad.layout is torch.strided:
+                grad = v.tensor.grad
+                if grad is not None and grad.layout is torch.strided:
                     local(grad).copy_(v.grad).sub_(v.buffers.last_point, alpha=group.weight_decay)
 
     def _evaluate(self) -> Evaluation:
@@ -115,7 +117,8 @@ class FixedObjectiveOptimizer(FixedProblem):
             raise ClosureChanged("the weights keep being edited between steps")
         before = run.method.status
         self._check_closure(before)
-        if accelerate := self.param_groups[0]["accelerate"]:
+        accelerate = self.param_groups[0]["accelerate"]
+        if accelerate:
             self._fall_back_without_a_closure(accelerate)
         is_first = not before.iteration
         if is_first and self.repeatable and self.settings.initial_step is None:
@@ -142,7 +145,8 @@ class FixedObjectiveOptimizer(FixedProblem):
 
     def objective(self, final: bool) -> float:
         """f + g at the parameters if `final`, else at the latest evaluated point."""
-        status, totals = self.run.method.status, GlobalSums(self.ranks, 1, 1)
+        status = self.run.method.status
+        totals = GlobalSums(self.ranks, 1, 1)
         evaluate = final and not status.at_stored_point
         here = self.probe() if evaluate else self.stored()
         if not here.groups or (evaluate and not here.add_loss(totals, 0)):
@@ -183,8 +187,10 @@ class FixedObjectiveOptimizer(FixedProblem):
 
     def evaluate(self) -> Evaluation:
         """The first one of a step looks whether a closure that was proved fixed still is."""
-        here, run = super().evaluate(), self.run
-        is_due, self.is_unchecked = self.is_unchecked, False
+        here = super().evaluate()
+        run = self.run
+        is_due = self.is_unchecked
+        self.is_unchecked = False
         if is_due and loss_has_changed(self, here, run.method.status.loss, run.peak_loss):
             raise ClosureChanged(CHANGES)
         return here
@@ -201,9 +207,11 @@ class FixedObjectiveOptimizer(FixedProblem):
 
     def _check_closure(self, status: Status) -> None:
         """After a collapse of the step size, and once at the start if `accelerate` was given."""
-        run, options = self.run, self.param_groups[0]
+        run = self.run
+        options = self.param_groups[0]
         check = run.closure_check
-        has_collapsed, check.collapsed = check.collapsed, False
+        has_collapsed = check.collapsed
+        check.collapsed = False
         is_in_doubt = options["accelerate"] and options["stochastic"] is None
         if not (has_collapsed or (is_in_doubt and status.iteration == 1)):
             return
@@ -232,12 +240,14 @@ class FixedObjectiveOptimizer(FixedProblem):
 
     def _fall_back_without_a_closure(self, accelerate: bool | str) -> None:
         """A method with a line search gives way to the paper's until a closure is back."""
-        run, kind = self.run, choose_method(accelerate)
+        run = self.run
+        kind = choose_method(accelerate)
         if kind.line_search and not self.repeatable:
             run.warn_once("no closure", f"{accelerate=} needs step(closure); taking plain steps")
             kind = choose_method()
         if type(run.method) is not kind:
-            previous, run.method = run.method, kind()
+            previous = run.method
+            run.method = kind()
             run.method.continue_from(previous)
 
     def _decay_at_last_point(self) -> float:

@@ -45,7 +45,8 @@ class ToOptimum(Iteration):
         return Standing(reason, objective, status.residual, status.step_size, monitor.evaluations)
 
     def conclude(self, result: Result) -> None:
-        monitor, optimality = self.monitor, self.monitor.optimality
+        monitor = self.monitor
+        optimality = self.monitor.optimality
         result.objective = monitor.objective(True)
         is_stochastic = monitor.run().method.stochastic
         has_failed = result.reason in ("stalled", "max_steps", "unbounded")
@@ -90,7 +91,8 @@ class ToReduction(Iteration):
         return Standing(reason, status.loss, status.residual, status.step_size, monitor.evaluations)
 
     def _verdict(self) -> Reason:
-        status, run = self.monitor.status, self.monitor.run()
+        status = self.monitor.status
+        run = self.monitor.run()
         self.first_residual = self.first_residual or status.residual
         has_fallen = status.residual <= self.reduction * self.first_residual
         is_small = has_fallen and run.progress.relative_move <= self.reduction

@@ -59,7 +59,8 @@ class MiniBatchOptimizer(PrimalProblem):
 
     def capturable_step(self, watch: GradientWatch) -> Any:
         """Under `torch.compile`, it must change nothing on the host that it also reads."""
-        self.capturable, is_eager = True, not torch.compiler.is_compiling()
+        self.capturable = True
+        is_eager = not torch.compiler.is_compiling()
         with without_reads() if is_eager else nullcontext():
             here = self.evaluate()
             if is_eager and is_penalized(self.param_groups):
@@ -100,7 +101,8 @@ class MiniBatchOptimizer(PrimalProblem):
 
         def gradient(parameter: Tensor, buffers: MiniBatchBuffers) -> Tensor | None:
             point = local(parameter).detach()
-            if (kind := (point.dtype, point.device)) not in nans:
+            kind = (point.dtype, point.device)
+            if kind not in nans:
                 nans[kind] = point.new_full((), torch.nan)
             return nans[kind].expand_as(point) if buffers.was_stepped else None
 
@@ -113,7 +115,8 @@ class MiniBatchOptimizer(PrimalProblem):
             return members
         members = []
         for p in params:
-            if (is_trained := self.optimizes(p)) or self.state.get(p):
+            is_trained = self.optimizes(p)
+            if is_trained or self.state.get(p):
                 buffers = MiniBatchBuffers(self.state_of(options, p))
                 members.append(
                     self._variable(p, buffers, gradient(p, buffers) if is_trained else None)

@@ -79,7 +79,8 @@ class Monitor:
 
     def after_step(self, objective: float, tolerance: Tolerance, *, last: bool) -> Verdict:
         """Checks optimality if the run looks done or stuck."""
-        run, status = self.run(), self.status
+        run = self.run()
+        status = self.status
         if run.method.stochastic:
             return "running"
         run.stopping.observe(status, objective, tolerance.eps)
@@ -101,7 +102,8 @@ class Monitor:
         """Call this after each step. Slow growth counts only if the run is `ending` anyway."""
         if self._is_scheduled:  # Its iterates may grow for a while, so only a certificate counts.
             return self.optimality.certificate if self.optimality else None
-        looks_infeasible, growth = self.looks_infeasible, self.growth
+        looks_infeasible = self.looks_infeasible
+        growth = self.growth
         growth.observe(self.status, eps, math.nan if looks_infeasible else objective)
         is_slow = ending and growth.diverges_slowly
         if looks_infeasible:
@@ -109,7 +111,8 @@ class Monitor:
         return "unbounded" if growth.diverges or is_slow else None
 
     def verdict(self, objective: float, tolerance: Tolerance) -> Verdict:
-        run, optimality = self.run(), self._check(objective, tolerance)
+        run = self.run()
+        optimality = self._check(objective, tolerance)
         pause = SCHEDULED_PAUSE if self._is_scheduled else PAUSE
         verdict = run.stopping.conclude(optimality, max(tolerance.tol, tolerance.usual), pause)
         if verdict != "converged":

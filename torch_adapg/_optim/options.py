@@ -14,7 +14,8 @@ from .._problem import NO_OPTIONS, BatchOptions
 from .._rule import Schedule, checked_pair
 from .._validation import positive, single
 
-DEFAULT_Q, DEFAULT_R = 3 / 2, 3 / 4
+DEFAULT_Q = 3 / 2
+DEFAULT_R = 3 / 4
 PAPER_OPTIONS = ("q", "r", "initial_step")
 SHARED_OPTIONS = (*PAPER_OPTIONS, "accelerate", "stochastic")
 ADAM_LR = 0.01  # An lr of at most this can only have been meant for Adam.
@@ -46,7 +47,8 @@ def checked_defaults(defaults: dict[str, Any], schedule: Schedule | None) -> dic
 
 def given_pair(options: dict[str, Any]) -> tuple[float, float]:
     """q and r, with the default for one that was left out."""
-    q, r = options["q"], options["r"]
+    q = options["q"]
+    r = options["r"]
     return DEFAULT_Q if q is None else q, DEFAULT_R if r is None else r
 
 
@@ -111,9 +113,11 @@ def number(group: dict[str, Any], key: str) -> float:
 
 def batch_options(group: dict[str, Any]) -> BatchOptions:
     """It also makes `momentum` and `betas[0]` agree, on whichever of them was changed last."""
-    if not isinstance(betas := group["betas"], (tuple, list)) or len(betas) != 2:
+    betas = group["betas"]
+    if not isinstance(betas, (tuple, list)) or len(betas) != 2:
         raise TypeError(f"betas must be a pair of numbers, got {betas!r}")
-    first, second = _decay("betas[0]", betas[0]), _decay("betas[1]", betas[1])
+    first = _decay("betas[0]", betas[0])
+    second = _decay("betas[1]", betas[1])
     # In a new group, a `momentum` other than the default counts as the later change.
     is_new = "last_momentum" not in group
     if group["momentum"] != NO_OPTIONS.betas[0] if is_new else first == group["last_momentum"]:
@@ -134,6 +138,7 @@ def batch_options(group: dict[str, Any]) -> BatchOptions:
 
 
 def _decay(name: str, value: Any) -> float:
-    if (value := value if type(value) is float and value >= 0 else single(name, value)) >= 1:
+    value = value if type(value) is float and value >= 0 else single(name, value)
+    if value >= 1:
         raise ValueError(f"{name} must be under 1, got {value}")
     return value

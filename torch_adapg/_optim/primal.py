@@ -97,7 +97,8 @@ class PrimalProblem(Problem):
 
     def _members(self, options: dict[str, Any], gradient: Gradient) -> list[Variable]:
         """A group's trainable parameters, some perhaps with `None` for a gradient."""
-        view, members = self.run.method.Buffers, []
+        view = self.run.method.Buffers
+        members = []
         for p in options["params"]:
             if (type(p) is torch.nn.Parameter and p.requires_grad) or self.optimizes(p):
                 buffers = view(self.state_of(options, p))

@@ -73,7 +73,8 @@ class PrimalDual(ProximalOptimizer[FixedRun]):
         terms: Sequence[tuple[Any, Any]],
         process_group: Any = None,
     ) -> None:
-        if not (pairs := list(pairs_of(terms))):
+        pairs = list(pairs_of(terms))
+        if not pairs:
             raise ValueError(f"PrimalDual needs a term (h, A), got {terms=}: for f + g, use AdaPG")
         super().__init__(params, {"prox": prox, **NEUTRAL}, None, process_group, None)
         self._pairs = pairs
@@ -127,7 +128,8 @@ class PrimalDual(ProximalOptimizer[FixedRun]):
                 "PrimalDual takes f from step(closure), but got no closure and found a gradient in "
                 ".grad. Pass a closure, or call zero_grad() if there is no f."
             )
-        problem = self._problem(closure, run := copy_record(self._run))
+        run = copy_record(self._run)
+        problem = self._problem(closure, run)
         if any(group["lr"] != 1 for group in self.param_groups):
             run.warn_once("lr", "PrimalDual has no lr, so a scheduler has no effect on it")
         iteration = run.method.status.iteration
@@ -160,12 +162,14 @@ class PrimalDual(ProximalOptimizer[FixedRun]):
         return problem
 
     def _convex(self, prox: Any) -> Operator:
-        if not (g := self._operator(prox)).convex:
+        g = self._operator(prox)
+        if not g.convex:
             raise ValueError(f"beside terms h(Ax), the prox must be convex: got {g!r}")
         return g
 
     def _terms(self) -> list[CompositeTerm]:
-        state, terms = self._state_of(self.param_groups[0], self._parameters()[0]), []
+        state = self._state_of(self.param_groups[0], self._parameters()[0])
+        terms = []
         for index, (h, bound) in enumerate(self._bound_terms()):
             buffers = TermBuffers(Prefixed(state, _prefix(index)))
             terms.append(CompositeTerm(h, bound, buffers, buffers.scale))
@@ -174,7 +178,8 @@ class PrimalDual(ProximalOptimizer[FixedRun]):
     def _bound_terms(self) -> Sequence[tuple[Operator, JointMap]]:
         """The parameters may have been moved or cast since the last call."""
         parameters = self._parameters()
-        if (kinds := [(p.dtype, p.device) for p in parameters]) != self._bound_to:
+        kinds = [(p.dtype, p.device) for p in parameters]
+        if kinds != self._bound_to:
             self._bound = [bind(*pair, parameters) for pair in self._pairs]
             self._bound_to = kinds
         return self._bound
@@ -195,7 +200,8 @@ class PrimalDual(ProximalOptimizer[FixedRun]):
     def _check_optimality(
         self, closure: Closure | None, objective: float, thresholds: Thresholds
     ) -> Optimality:
-        sizes, check = cast("HalpernSplitting", self._run.method).sizes, self._check(closure)
+        sizes = cast("HalpernSplitting", self._run.method).sizes
+        check = self._check(closure)
         try:
             bounds = sizes.lipschitz, *sizes.norms
             return check.check(check.objective(), thresholds, sizes.primal, bounds)
@@ -223,7 +229,8 @@ class PrimalDual(ProximalOptimizer[FixedRun]):
         return self._run.closure_check.closure_changed(problem, self.step_size)
 
     def _objective(self, closure: Closure | None, final: bool) -> float:
-        iteration, noted = self._run.method.status.iteration, self._run.stopping
+        iteration = self._run.method.status.iteration
+        noted = self._run.stopping
         is_recent = noted.iteration and 0 <= iteration - noted.iteration <= 1
         if is_recent and iteration % OBJECTIVE_PERIOD and not final:
             return noted.objective
@@ -268,7 +275,8 @@ class PrimalDual(ProximalOptimizer[FixedRun]):
 
     def _restarted_state(self, group: dict[str, Any], parameter: Tensor) -> dict[str, Any]:
         """The old duals are a warm start."""
-        state, old = self._fresh_state(group, parameter, self._run), self.state[parameter]
+        state = self._fresh_state(group, parameter, self._run)
+        old = self.state[parameter]
         for key in (key for key in old if key.endswith("_dual")):
             state[key].copy_(old[key])
         return state

@@ -22,7 +22,8 @@ class Pruner:
                 "pruning needs whole tensors, but FullyShardedDataParallel leaves each rank a flat "
                 "piece: use fully_shard"
             )
-        self._optimizer, self._masks = optimizer, masks
+        self._optimizer = optimizer
+        self._masks = masks
 
     def values(self, parameter: Tensor) -> Tensor:
         return whole(local(parameter.detach()), parameter)
@@ -38,7 +39,8 @@ class Pruner:
         return None if mask is None else whole(mask.to(parameter.device), parameter)
 
     def mask(self, parameter: Tensor) -> Tensor:
-        if (mask := self.held(parameter)) is None:
+        mask = self.held(parameter)
+        if mask is None:
             return torch.zeros(parameter.shape, dtype=torch.bool, device=parameter.device)
         return mask
 
@@ -61,7 +63,8 @@ class Pruner:
     def prune(self, parameter: Tensor, mask: Tensor) -> None:
         """Set these entries to zero too, as if they had begun there, and keep them there."""
         self.set_mask(parameter, self.mask(parameter) | mask.to(parameter.device))
-        if (part := self._masks.get(parameter)) is not None:
+        part = self._masks.get(parameter)
+        if part is not None:
             zero_(local(parameter), part)
             self._buffers(parameter).prune(part)
 
@@ -72,7 +75,8 @@ class Pruner:
 
     def save_steps(self, tensors: Sequence[Tensor], steps: int, target: float) -> None:
         for state in self._states(tensors):
-            state[PRUNING_STEPS], state[PRUNING_TARGET] = steps, target
+            state[PRUNING_STEPS] = steps
+            state[PRUNING_TARGET] = target
 
     def saved_steps(self, tensors: Sequence[Tensor], target: float) -> int | None:
         """How far a run toward this target has come, by the optimizer's state."""
@@ -87,5 +91,6 @@ class Pruner:
         return list(filter(None, map(self._optimizer.state.get, tensors)))
 
     def _buffers(self, parameter: Tensor) -> StepBuffers:
-        method, state = method_of(self._optimizer), self._optimizer.state.get(parameter)
+        method = method_of(self._optimizer)
+        state = self._optimizer.state.get(parameter)
         return method.Buffers(state) if state else StepBuffers({})

@@ -29,7 +29,8 @@ def solve_subproblem(
     An optimality check costs more than most warm solves. So a solve gets one only if it is first,
     if the caller asks, or if an earlier one has failed.
     """
-    parameters, warm = [x for x, _ in slopes], run.subproblem
+    parameters = [x for x, _ in slopes]
+    warm = run.subproblem
     inner = AdaPG(
         [{"params": [x], "prox": PlusLinear(None, slope)} for x, slope in slopes],
         initial_step=warm.step_size or None,

@@ -38,7 +38,8 @@ class Scaling(NamedTuple):
 
 
 def equilibrate(near: Neighbourhood, loss: float) -> Scaling:
-    scales, limits = near.flat(near.own_scales), near.precision
+    scales = near.flat(near.own_scales)
+    limits = near.precision
     found = Scaling(scales, torch.zeros_like(near.active), was_uniform=True, is_reliable=False)
     active, slope = near.sums(near.active, (scales * near.gradient * near.active).abs().square())
     if not active:
@@ -54,7 +55,8 @@ def equilibrate(near: Neighbourhood, loss: float) -> Scaling:
     for _ in range(ROUNDS):
         (size,) = near.sums((near.point / scales).abs().square())
         length = math.sqrt(max(energy, limits.eps ** (2 * SHORTEST_PROBE) * size) / active)
-        if not 0 < (length := min(length, longest)) < math.inf:
+        length = min(length, longest)
+        if not 0 < length < math.inf:
             break
         is_long = PROBE_ENERGY * length * length * active > energy
         measured = _row_norms(near, scales, length, is_long)
@@ -96,23 +98,28 @@ def _row_norms(
 
     `None` outside the domain, or if probes that `is_long` beside f show it far from a quadratic.
     """
-    squares, moves = torch.zeros_like(scales), length * scales * near.active
+    squares = torch.zeros_like(scales)
+    moves = length * scales * near.active
     blocked = moves > 2 * near.precision.eps * near.point.abs()
-    strongest, its_point = 0.0, near.point
+    strongest = 0.0
+    its_point = near.point
 
     def squared_response(point: Tensor) -> Tensor | None:
-        if (gradient := near.gradient_at(point)) is None:
+        gradient = near.gradient_at(point)
+        if gradient is None:
             return None
         return ((gradient - near.gradient).abs() * (scales / length)).square()
 
     for _ in range(PROBES):
         point = near.feasible(moves * near.random_signs())
-        if (response := squared_response(point)) is None:
+        response = squared_response(point)
+        if response is None:
             return None
         squares += response
         blocked &= point == near.point
         if is_long and (strength := near.sums(response)[0]) > strongest:
-            strongest, its_point = strength, point
+            strongest = strength
+            its_point = point
     if strongest:
         response = squared_response(near.feasible((its_point - near.point) / SHORTENING))
         if response is None or near.sums(response)[0] * (NONLINEAR * SHORTENING) ** 2 < strongest:

@@ -20,8 +20,10 @@ class Flattened(Problem):
     """A problem in the flat variables of one evaluation."""
 
     def __init__(self, problem: Problem, stored: Evaluation, groups: list[Group]) -> None:
-        self.problem, self.original = problem, stored
-        self.ranks, self.settings = problem.ranks, problem.settings
+        self.problem = problem
+        self.original = stored
+        self.ranks = problem.ranks
+        self.settings = problem.settings
         self.repeatable = problem.repeatable
         self.parts = {group.index: group.variables for group in groups}
         self.whole = {group.index: _flat_variable(group.variables) for group in groups}
@@ -54,7 +56,8 @@ class Flattened(Problem):
         return replace(here, groups=groups)
 
     def _group(self, group: Group, gradient: Tensor | None) -> Group:
-        if (whole := self.whole.get(group.index)) is None:
+        whole = self.whole.get(group.index)
+        if whole is None:
             return group
         return group.only([replace(whole, grad=whole.grad if gradient is None else gradient)])
 
@@ -90,14 +93,16 @@ def _flat_variable(parts: list[Variable]) -> Variable:
         if isinstance(value, Tensor):
             storage[key] = _flat_buffer(parts, key, value.shape[: value.ndim - parts[0].x.ndim])
     points = [v.x for v in parts]
-    buffers, x = type(first)(storage), gathered(points, points)
+    buffers = type(first)(storage)
+    x = gathered(points, points)
     tensors = [v.tensor for v in parts]
     return Variable(x, buffers, parts[0].share, x, buffers.last_gradient, flattened=tensors)
 
 
 def _flat_buffer(parts: list[Variable], key: str, rows: Sequence[int]) -> Tensor:
     """The tensor of which these buffers are views. After a start or a load, it has to be made."""
-    buffers, offset = [v.buffers.storage[key] for v in parts], 0
+    buffers = [v.buffers.storage[key] for v in parts]
+    offset = 0
     flat = view_base(buffers[0])
     for buffer, v in zip(buffers, parts):
         in_place = view_base(buffer) is flat and buffer.storage_offset() == offset
@@ -107,7 +112,8 @@ def _flat_buffer(parts: list[Variable], key: str, rows: Sequence[int]) -> Tensor
         offset += v.x.numel()
     if flat is None or flat.shape != (*rows, offset):
         flat = buffers[0].new_empty(*rows, sum(v.x.numel() for v in parts))
-        foreach.copy_(pieces := views(flat, [v.x for v in parts]), buffers)
+        pieces = views(flat, [v.x for v in parts])
+        foreach.copy_(pieces, buffers)
         for v, view in zip(parts, pieces):
             v.buffers.storage[key] = view
     return flat

@@ -19,7 +19,8 @@ class Neighbourhood:
     """Holds this rank's part of the groups that can move. It leaves the variables as they were."""
 
     def __init__(self, problem: Problem, here: Evaluation, step_size: float, seed: int) -> None:
-        self.problem, self.precision = problem, here.precision
+        self.problem = problem
+        self.precision = here.precision
         self.groups = [group for group in here.groups if group.lr and group.variables]
         self.variables = Evaluation(None, self.groups).variables
         self.entries = sum(problem.ranks.entries(v.tensor) for v in self.variables)
@@ -68,7 +69,9 @@ class Neighbourhood:
 
     def random_signs(self) -> Tensor:
         """This rank's part of those that one process would draw."""
-        ranks, signs, drawn = self.problem.ranks, {}, 0
+        ranks = self.problem.ranks
+        signs = {}
+        drawn = 0
         tensors = [tensor for v in self.variables for tensor in v.tensors]
         offsets = {like: ranks.offsets.get(like, ranks.all_entries) for like in tensors}
         for like in sorted(offsets, key=offsets.__getitem__):
@@ -92,7 +95,8 @@ class Neighbourhood:
             members, curvatures = zip(*(next(found) for _ in group.variables))
             sizes = [ranks.entries(v.tensor) for v in group.variables]
             if isinstance(group.g, Joint):
-                curvatures, sizes = (sum(curvatures),) * len(sizes), [sum(sizes)] * len(sizes)
+                curvatures = (sum(curvatures),) * len(sizes)
+                sizes = [sum(sizes)] * len(sizes)
             pooled = [(n / total) ** 0.5 if total else 1.0 for n, total in zip(sizes, curvatures)]
             result += members if group.g._takes_entry_steps() else pooled
         return result
@@ -117,13 +121,16 @@ class Neighbourhood:
         return concatenated(points)
 
     def gradient_at(self, point: Tensor) -> Tensor | None:
-        return None if (found := self.evaluate_at(point)) is None else found[1]
+        found = self.evaluate_at(point)
+        return None if found is None else found[1]
 
     def objective_at(self, point: Tensor) -> float:
         """f + g, or NaN if either is unknown there."""
-        if (found := self.evaluate_at(point)) is None:
+        found = self.evaluate_at(point)
+        if found is None:
             return math.nan
-        totals, parts = GlobalSums(self.problem.ranks, 1, 1), iter(self.parts(point))
+        totals = GlobalSums(self.problem.ranks, 1, 1)
+        parts = iter(self.parts(point))
         try:
             for group in self.groups:
                 group.add_value(totals, 0, [next(parts) for _ in group.variables])

@@ -66,7 +66,8 @@ def measure(problem: Problem, evaluation: Evaluation, *, compare: bool = True) -
 
     With `compare=False`, the buffers are not read, and s and d are zero.
     """
-    secant, tiny = _measure(problem, evaluation, compare, 1.0), evaluation.precision.tiny
+    secant = _measure(problem, evaluation, compare, 1.0)
+    tiny = evaluation.precision.tiny
     if secant.loss and max(secant.gradient_norm, secant.d_norm, abs(secant.loss)) < tiny**UNDERFLOW:
         return _measure(problem, evaluation, compare, 2.0 ** -math.frexp(tiny**0.6)[1])
     return secant
@@ -80,7 +81,8 @@ def _measure(problem: Problem, evaluation: Evaluation, compare: bool, gain: floa
     for row, group in enumerate(groups):
         by_share: dict[float, list[Operands]] = {}
         for v in group.variables:
-            grad, buffers = times(v.grad, gain), v.buffers
+            grad = times(v.grad, gain)
+            buffers = v.buffers
             if compare and buffers.was_stepped:
                 own = Operands(v.x, grad, buffers.last_point, times(buffers.last_gradient, gain))
                 compared += 1
@@ -95,11 +97,13 @@ def _measure(problem: Problem, evaluation: Evaluation, compare: bool, gain: floa
             for part in kernels.secant_sums(variables):
                 totals.add(row, share, part)
     has_loss = evaluation.add_loss(totals, len(groups))
-    if is_split := problem.ranks.is_split:
+    is_split = problem.ranks.is_split
+    if is_split:
         totals.add(len(groups), 1.0, [0.0, float(compared), float(uncompared)])
     *table, (loss, *counts) = totals.read()
     if is_split:
-        compared, uncompared = int(counts[0]), int(counts[1])
+        compared = int(counts[0])
+        uncompared = int(counts[1])
 
     xx, gg, ss, dd, sd = map(sum, zip([0.0] * SECANT_SUMS, *table))
     squared_moves = [(group.index, row[2]) for group, row in zip(groups, table)]

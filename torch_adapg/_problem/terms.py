@@ -90,12 +90,14 @@ def scaled_norms(
     duals: Sequence[Tensor],
 ) -> list[float]:
     """The norm of a point like x, and that of one like each y, in their metrics."""
-    totals, terms = GlobalSums(problem.ranks, 1 + len(duals), 1), problem.composite_terms
+    totals = GlobalSums(problem.ranks, 1 + len(duals), 1)
+    terms = problem.composite_terms
     rows = [0] * len(parts) + [*range(1, 1 + len(duals))]
     for row, owner, tensor in zip(rows, (*variables[: len(parts)], *terms), (*parts, *duals)):
         share = 1 / problem.ranks.size
         if isinstance(owner.scale, Tensor):
-            totals.add(row, share, [dot(scaled := tensor / owner.scale, scaled)])
+            scaled = tensor / owner.scale
+            totals.add(row, share, [dot(scaled, scaled)])
         else:
             totals.add(row, share / owner.scale / owner.scale, [dot(tensor, tensor)])
     return [math.sqrt(square) for (square,) in totals.read()]

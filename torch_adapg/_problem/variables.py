@@ -24,7 +24,8 @@ from ..prox._forms import Shrinkage
 
 Tensors = Sequence[Tensor]
 Closure = Callable[[], Any]
-SINGLE, DOUBLE = torch.finfo(torch.float32), torch.finfo(torch.float64)
+SINGLE = torch.finfo(torch.float32)
+DOUBLE = torch.finfo(torch.float64)
 PROJECTION_STEP = 0.4  # A prox whose step is the least number to this power only projects.
 LONG_STEP = 0.75  # A long step is 1/eps to this power times the usual one.
 
@@ -119,7 +120,8 @@ class Group:
         return Stepped(ends, refined)
 
     def _step(self, points: Tensors, gradients: Tensors, steps: Sequence[Scale]) -> Stepped:
-        rows, form = list(zip(points, gradients, steps)), self.g._form()
+        rows = list(zip(points, gradients, steps))
+        form = self.g._form()
         if isinstance(self.g, Zero) or not rows:
             return Stepped([plus(x, grad, -step) for x, grad, step in rows], gradients)
         if isinstance(form, Shrinkage) and all(compiled.takes(*row) for row in rows):
@@ -131,7 +133,8 @@ class Group:
     def long_steps(self, steps: Sequence[Scale]) -> list[Scale]:
         """Steps that turn a move of one rounding into one that is still small beside x."""
         limits = Evaluation(None, [self]).precision
-        factor, longest = limits.eps**-LONG_STEP, limits.max**0.9
+        factor = limits.eps**-LONG_STEP
+        longest = limits.max**0.9
         longs = (step * factor for step in steps)
         return [t.clamp(max=longest) if isinstance(t, Tensor) else min(t, longest) for t in longs]
 
@@ -190,7 +193,9 @@ class Evaluation:
 
     def project(self, points: Tensors) -> list[Tensor]:
         """The nearest points in the domain of g."""
-        step, parts, ends = self.precision.tiny**PROJECTION_STEP, iter(points), []
+        step = self.precision.tiny**PROJECTION_STEP
+        parts = iter(points)
+        ends = []
         for group in self.groups:
             ends += group.prox([next(parts) for _ in group.variables], group.steps(step))
         return ends

@@ -19,7 +19,9 @@ MAX_UNKNOWNS = 4000
 MAX_DENSE_ENTRIES = 2**25  # Newton's method holds about five float64 matrices of this size.
 # It takes some fifty factorizations, and a first-order step takes as long as so many of their
 # multiplications. Under a hundred such steps would solve nothing.
-FACTORIZATIONS, MULTIPLICATIONS_PER_STEP, FEWEST_STEPS = 50, 1e7, 100
+FACTORIZATIONS = 50
+MULTIPLICATIONS_PER_STEP = 1e7
+FEWEST_STEPS = 100
 
 
 def is_for_newton(objective: Objective) -> bool:

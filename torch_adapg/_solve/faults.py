@@ -74,7 +74,8 @@ def has_wrong_gradient(objective: Objective, here: Point, steps: Tensor) -> Tens
     """For each problem, what `_termination.diagnosis.has_wrong_gradient` says of a single one."""
     here, terms, unit_move = _probe(objective, here, steps)
     noise = CHAIN_ERROR * objective.eps * terms
-    is_wrong, mismatches = here.is_finite, []
+    is_wrong = here.is_finite
+    mismatches = []
     for share in (1.0, 0.5):
         there = _evaluate_near(objective, here.x + share * objective.eps**0.25 * unit_move)
         first, last = (dot(point.gradient, there.x - here.x) for point in (here, there))

@@ -31,7 +31,8 @@ class FirstOrder(ToOptimum, Solver):
 
         likes = [*self.parameters, *self.duals()]
         steps = list(map(for_each_entry, self.monitor.entry_steps(), likes))
-        primal, joined = packed(steps[: len(self.parameters)]), packed(steps)
+        primal = packed(steps[: len(self.parameters)])
+        joined = packed(steps)
         return Steps(primal, joined[len(primal) :])
 
     def _closure(self) -> Tensor:

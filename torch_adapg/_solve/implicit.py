@@ -41,7 +41,8 @@ def with_gradient(
         )
     with torch.enable_grad():
         joined = _FixedPoint.apply(near.mapped, near, most_steps)
-        x, y = joined[..., : near.unknowns], joined[..., near.unknowns :]
+        x = joined[..., : near.unknowns]
+        y = joined[..., near.unknowns :]
         return objective.tensors(x), objective.duals(y)
 
 
@@ -70,14 +71,16 @@ def _polished(near: Linearization, steps: Steps, most_steps: int) -> Linearizati
 class _FixedPoint(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, mapped: Tensor, near: Linearization, most_steps: int) -> Tensor:
-        ctx.near, ctx.most_steps = near, most_steps
+        ctx.near = near
+        ctx.most_steps = most_steps
         return near.joined.clone()
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         found = ctx.near.adjoint(gradient, ctx.near.objective.eps**ACCURACY, ctx.most_steps)
-        if (left := found.residual.amax().item()) > UNRELIABLE:
+        left = found.residual.amax().item()
+        if left > UNRELIABLE:
             warn(
                 f"the gradient through the solution is unreliable: its linear system is left with "
                 f"{left:.2g} of its residual. If the solution is not unique, add a ridge term. "

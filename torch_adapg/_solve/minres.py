@@ -25,8 +25,11 @@ def minres(
     """
     zeros = torch.zeros_like(target)
     residual = dot(target, target).sqrt()
-    vector, previous = ratio(target, residual), zeros
-    solution, direction, last_direction = zeros, zeros, zeros
+    vector = ratio(target, residual)
+    previous = zeros
+    solution = zeros
+    direction = zeros
+    last_direction = zeros
     beta = sine = lower = corner = torch.zeros_like(residual)
     cosine = -torch.ones_like(residual)
     room = min(most_steps, target.shape[-1])
@@ -47,10 +50,14 @@ def minres(
         beta = dot(image, image).sqrt()
 
         # Givens rotations keep the QR factorization of the tridiagonal matrix.
-        above, diagonal = cosine * lower + sine * alpha, sine * lower - cosine * alpha
-        last_corner, corner, lower = corner, sine * beta, -cosine * beta
+        above = cosine * lower + sine * alpha
+        diagonal = sine * lower - cosine * alpha
+        last_corner = corner
+        corner = sine * beta
+        lower = -cosine * beta
         pivot = torch.hypot(diagonal, beta)
-        cosine, sine = ratio(diagonal, pivot), ratio(beta, pivot)
+        cosine = ratio(diagonal, pivot)
+        sine = ratio(beta, pivot)
         turned = ratio(vector - last_corner * last_direction - above * direction, pivot)
         direction, last_direction = turned, direction
         is_running &= pivot > 0

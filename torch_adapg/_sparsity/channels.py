@@ -48,7 +48,8 @@ class Channels:
         layer = self.layers.get(weight)
         if isinstance(layer, TRANSPOSED) and layer.groups > 1:
             raise ValueError(f"the filters of {name} lie along no one dimension: leave it out")
-        dim, others = 1 - input_dim(layer), []
+        dim = 1 - input_dim(layer)
+        others = []
         if layer is not None:
             norms = [norm for norm, feeder in self._feeders.items() if feeder is layer]
             others = [layer.bias, *(p for norm in norms for p in norm.parameters(recurse=False))]
@@ -65,7 +66,8 @@ class Channels:
             return
         nodes = [getattr(each, "grad_fn", None) for each in inputs]
         while nodes:
-            if (node := nodes.pop()) is not None and (self, "read") not in node.metadata:
+            node = nodes.pop()
+            if node is not None and (self, "read") not in node.metadata:
                 node.metadata[self, "read"] = True
                 nodes += [source for source, _ in node.next_functions]
                 if self in node.metadata:

@@ -36,7 +36,8 @@ class Pattern(Protocol):
 
 class Entries:
     def check(self, targets: Targets, sparsity: float) -> None:
-        if not (limits := self._limits(targets, sparsity)):
+        limits = self._limits(targets, sparsity)
+        if not limits:
             raise _nothing_to_prune(targets)
         if sum(limits.values()) < round(sparsity * sum(weight.numel() for weight in limits)):
             name = targets.names[min(limits, key=lambda weight: limits[weight] / weight.numel())]
@@ -83,7 +84,8 @@ class RunsOfInputs(Entries):
 
     def check(self, targets: Targets, sparsity: float) -> None:
         self._spare_unknown_stacks(targets)
-        if not (weights := _matrices(targets, f"{self.kept}:{self.length}")):
+        weights = _matrices(targets, f"{self.kept}:{self.length}")
+        if not weights:
             raise _nothing_to_prune(targets)
         unfit = [weight for weight in weights if self._inputs(targets, weight) % self.length]
         listed = ", ".join(f"{targets.names[weight]} {tuple(weight.shape)}" for weight in unfit)
@@ -103,7 +105,8 @@ class RunsOfInputs(Entries):
 
     def prune(self, targets: Targets, pruner: Pruner, sparsity: float, progress: float) -> None:
         for weight in targets.chosen():
-            scores, dim = Scores(pruner, [weight])(weight), targets.input_dim(weight)
+            scores = Scores(pruner, [weight])(weight)
+            dim = targets.input_dim(weight)
             pruner.prune(weight, lowest_in_runs(scores, dim, self.kept, self.length, progress))
 
     def measure(self, targets: Targets, values: Values, sparsity: float) -> tuple[float, bool]:
@@ -147,10 +150,12 @@ class Filters:
 
     def check(self, targets: Targets, sparsity: float) -> None:
         _matrices(targets, "filters")
-        if stuck := [p for p in targets.weights if p in targets.reasons and not targets.by_default]:
+        stuck = [p for p in targets.weights if p in targets.reasons and not targets.by_default]
+        if stuck:
             why = targets.reasons[stuck[0]]
             raise ValueError(f"{targets.names[stuck[0]]} cannot lose filters: it {why}")
-        if not (couplings := targets.units()):
+        couplings = targets.units()
+        if not couplings:
             raise ValueError(
                 f"no filters to prune: the optimizer has no hidden convolution or linear layer of "
                 f"this model that can lose some{_first_reasons(targets)}"
@@ -203,7 +208,8 @@ def pattern_of(
     found = re.fullmatch(r"(\d+):(\d+)", name) if isinstance(name, str) else None
     if not found or not 0 < (kept := int(found[1])) < (length := int(found[2])):
         raise ValueError(f'pattern must be None, "filters" or such as "2:4", got {name!r}')
-    if abs(sparsity - (implied := 1 - kept / length)) > 0.005:
+    implied = 1 - kept / length
+    if abs(sparsity - implied) > 0.005:
         raise ValueError(f"the pattern {name} has a sparsity of {implied:.4g}, got {sparsity}")
     return RunsOfInputs(kept, length)
 

@@ -67,7 +67,8 @@ class SparsityReport:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each layer's share of zeros, in these axes or in new ones."""
-        is_new, ax = ax is None, axes(ax)
+        is_new = ax is None
+        ax = axes(ax)
         if is_new:
             ax.figure.set_size_inches(8, 1.2 + 0.18 * len(self.layers))
         ax.barh([layer.name for layer in self.layers], [100 * each.zeros for each in self.layers])
@@ -105,7 +106,9 @@ def report_on(
 
 
 def _describe_layers(targets: Targets, values: Values) -> tuple[Layer, ...]:
-    spared, candidates, known = targets.spared(), set(targets.weights), set(targets.known)
+    spared = targets.spared()
+    candidates = set(targets.weights)
+    known = set(targets.known)
 
     def note(weight: Tensor) -> str:
         if weight in candidates:

@@ -19,7 +19,9 @@ from .patterns import Filters, RunsOfInputs, checked_share, examine, pattern_of
 from .report import SparsityReport, report_on
 from .targets import Targets
 
-BEGIN, END = 0.05, 0.6  # A run learns what matters before this share, and recovers after.
+# A run learns what matters before this share, and recovers after.
+BEGIN = 0.05
+END = 0.6
 WARM_UP = 10  # Pruning waits at least so many steps, in which the optimizer picks its method.
 PRUNINGS = 64
 ATTACHED: "WeakSet[SparsityScheduler]" = WeakSet()
@@ -78,10 +80,13 @@ class SparsityScheduler:
         multiple_of: int | None = None,
     ) -> None:
         self.optimizer = getattr(optimizer, "optimizer", optimizer)  # Frameworks wrap it.
-        if (masks := masks_of(self.optimizer)) is None:
+        masks = masks_of(self.optimizer)
+        if masks is None:
             raise TypeError(f"SparsityScheduler needs an AdaPG, got {type(optimizer).__name__}")
-        self.sparsity, self.pattern = checked_share("sparsity", sparsity), pattern
-        self.total_steps, self._steps = count("total_steps", total_steps, 1), 0
+        self.sparsity = checked_share("sparsity", sparsity)
+        self.pattern = pattern
+        self.total_steps = count("total_steps", total_steps, 1)
+        self._steps = 0
         self._pattern = pattern_of(pattern, self.sparsity, head_sparsity, multiple_of)
         if isinstance(self._pattern, RunsOfInputs):
             self.sparsity = 1 - self._pattern.kept / self._pattern.length
@@ -126,7 +131,8 @@ class SparsityScheduler:
 
     def report(self) -> SparsityReport:
         """A table of the weights as they are now. All shards must call it."""
-        steps, end = self._steps_taken(), self._last_pruning()
+        steps = self._steps_taken()
+        end = self._last_pruning()
         when = f" after {steps} of {self.total_steps} steps"
         report = report_on(self._targets, self._pattern, self.sparsity, self._pruner.values, when)
         if report.reached:
@@ -149,7 +155,8 @@ class SparsityScheduler:
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load a checkpoint whole, or refuse it and change nothing."""
-        keys, tensors = list(self.state_dict()), self._targets.tensors
+        keys = list(self.state_dict())
+        tensors = self._targets.tensors
         if not isinstance(state_dict, dict) or keys - state_dict.keys():
             found = list(state_dict) if isinstance(state_dict, dict) else type(state_dict).__name__
             raise ValueError(f"a SparsityScheduler's checkpoint has {keys}, got {found}")
@@ -158,7 +165,8 @@ class SparsityScheduler:
             # Format 2 has no mask for a tensor whose dimension 1 does not fit.
             tensors = [p for p in tensors if p.shape[1] % self._pattern.length == 0]
         saved = state_dict["pattern"] or None, [tuple(mask.shape) for mask in state_dict["masks"]]
-        if saved != (present := (self.pattern, [tuple(p.shape) for p in tensors])):
+        present = (self.pattern, [tuple(p.shape) for p in tensors])
+        if saved != present:
             raise ValueError(
                 f"the checkpoint has the pattern and shapes {saved}, not {present}. "
                 "Build the scheduler as the run that saved it did."
@@ -166,7 +174,9 @@ class SparsityScheduler:
         sparsity = checked_share("sparsity", state_dict["sparsity"])
         total_steps = count("total_steps", state_dict["total_steps"], 1)
         steps = count("steps", state_dict["steps"])
-        self.sparsity, self.total_steps, self._has_ended = sparsity, total_steps, False
+        self.sparsity = sparsity
+        self.total_steps = total_steps
+        self._has_ended = False
         self._set_steps(steps)
         for parameter, mask in zip(tensors, state_dict["masks"]):
             self._pruner.set_mask(parameter, mask.bool())
@@ -177,7 +187,8 @@ class SparsityScheduler:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_targets" not in state:  # This is format 2.
-            weights, channels = state.pop("_weights"), state.pop("_channels")
+            weights = state.pop("_weights")
+            channels = state.pop("_channels")
             targets = state["_targets"] = Targets(_names(state["optimizer"]), weights, None)
             targets.by_default, targets.tensors = state.pop("_by_default"), state.pop("_masked")
             targets.channels = channels or targets.channels
@@ -218,7 +229,8 @@ class SparsityScheduler:
             self._first_step_hook.remove()
             self._first_step_hook = None
             self._targets.channels.remove_hooks()
-        step, end = self._steps_taken() + 1, self._last_pruning()
+        step = self._steps_taken() + 1
+        end = self._last_pruning()
         begin = min(max(int(BEGIN * self.total_steps), WARM_UP), end - 1)
         is_due = begin < step <= end and (end - step) % max((end - begin) // PRUNINGS, 1) == 0
         # A run may have been resumed with fewer steps, and so be past its end already.

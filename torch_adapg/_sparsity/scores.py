@@ -35,20 +35,24 @@ class Scores:
         x = sampled(self._pruner.values(tensor), stride)
         x = x.abs() if x.is_complex() else x
         scores = x.to(wide_dtype(x.dtype), copy=True).square_()
-        if mean := self._means[tensor]:
+        mean = self._means[tensor]
+        if mean:
             squares = sampled(self._pruner.mean_squares(tensor), stride)  # type: ignore[arg-type]
             scores *= squares.div(mean).div_(mean).add_(FLOOR**2).sqrt_()
             scores *= max(mean / self._typical, 1.0)
-        if (held := self._pruner.held(tensor)) is not None:
+        held = self._pruner.held(tensor)
+        if held is not None:
             scores.sub_(sampled(held, stride).view(torch.int8))
         return scores
 
     def _mean_root(self, tensor: Tensor) -> float:
-        if (squares := self._pruner.mean_squares(tensor)) is None:
+        squares = self._pruner.mean_squares(tensor)
+        if squares is None:
             return 0.0
         stride = sample_stride(tensor.numel(), 2**12)
         roots = sampled(squares, stride).sqrt()
-        if (held := self._pruner.held(tensor)) is not None:  # Their gradients are ignored.
+        held = self._pruner.held(tensor)
+        if held is not None:  # Their gradients are ignored.
             roots = roots[~sampled(held, stride)]
         mean = roots.mean().item()
         return mean if torch.finfo(roots.dtype).tiny ** 0.5 < mean < math.inf else 0.0
@@ -56,9 +60,11 @@ class Scores:
 
 def unit_scores(pruner: Pruner, coupling: Coupling) -> Tensor:
     """Σ w²·v over each unit estimates its effect on the loss, whatever each layer's scale."""
-    totals, is_held = [], []
+    totals = []
+    is_held = []
     for member in coupling.parameters:
-        x, squares = pruner.values(member.tensor).abs(), pruner.mean_squares(member.tensor)
+        x = pruner.values(member.tensor).abs()
+        squares = pruner.mean_squares(member.tensor)
         costs = x.to(wide_dtype(x.dtype)).square_()
         if squares is not None:  # With no gradient yet, the sizes decide.
             costs *= squares + torch.finfo(costs.dtype).tiny ** 0.75
@@ -69,7 +75,8 @@ def unit_scores(pruner: Pruner, coupling: Coupling) -> Tensor:
 
 def _typical(means: dict[Tensor, float]) -> float:
     """The median over entries, unless a large tensor drags it far under that over tensors."""
-    if not (ordered := sorted(means, key=means.__getitem__)):
+    ordered = sorted(means, key=means.__getitem__)
+    if not ordered:
         return 1.0
     counts = list(accumulate(tensor.numel() for tensor in ordered))
     middle = ordered[bisect(counts, counts[-1] // 2)]

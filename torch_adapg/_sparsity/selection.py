@@ -32,17 +32,20 @@ def lowest(score: Score, limits: dict[Tensor, int], total: int) -> Iterator[tupl
     Ties go by position, so that the count is exact and every rank and device agrees. Only one
     tensor's scores exist at a time.
     """
-    cuts, free = dict[Tensor, Cut](), list(limits)
+    cuts = dict[Tensor, Cut]()
+    free = list(limits)
     while free:
         cuts |= _cuts(score, free, total)
-        if not (over := {t for t in free if cuts[t].below + cuts[t].ties > limits[t]}):
+        over = {t for t in free if cuts[t].below + cuts[t].ties > limits[t]}
+        if not over:
             break
         for tensor in filter(over.__contains__, free):
             cuts |= _cuts(score, [tensor], limits[tensor])
             total -= cuts[tensor].below + cuts[tensor].ties
         free = [tensor for tensor in free if tensor not in over]
     for tensor, cut in cuts.items():
-        mask = _compare(torch.lt, scores := score(tensor, 1), cut.threshold)
+        scores = score(tensor, 1)
+        mask = _compare(torch.lt, scores, cut.threshold)
         if cut.ties:
             ties = _compare(torch.eq, scores, cut.threshold).flatten()
             ties[ties.nonzero()[cut.ties :]] = False
@@ -55,12 +58,14 @@ def _cuts(score: Score, tensors: Sequence[Tensor], total: int) -> dict[Tensor, C
     entries = sum(tensor.numel() for tensor in tensors)
     stride = sample_stride(entries)
     sample = torch.cat([score(tensor, stride).flatten().cpu() for tensor in tensors]).sort().values
-    rank, margin = total * len(sample) // entries, 2 * math.isqrt(len(sample)) + 1
+    rank = total * len(sample) // entries
+    margin = 2 * math.isqrt(len(sample)) + 1
     while True:
         low = max(sample[rank - margin].item(), 0.0) if rank >= margin else 0.0
         high = sample[rank + margin].item() if rank + margin < len(sample) else math.inf
         under, at_low, bands = zip(*(_bracket(score(t, 1), low, high) for t in tensors))
-        missing, band = total - sum(under) - sum(at_low), torch.cat(bands)
+        missing = total - sum(under) - sum(at_low)
+        band = torch.cat(bands)
         if (total >= sum(under) or not low) and (missing <= len(band) or high == math.inf):
             break
         margin *= 8
@@ -68,7 +73,8 @@ def _cuts(score: Score, tensors: Sequence[Tensor], total: int) -> dict[Tensor, C
         low = band.kthvalue(min(missing, len(band))).values.item()
         under = tuple(n + m + int((each < low).sum()) for n, m, each in zip(under, at_low, bands))
         at_low = tuple(int((each == low).sum()) for each in bands)
-    cuts, missing = {}, max(total - sum(under), 0)
+    cuts = {}
+    missing = max(total - sum(under), 0)
     for tensor, below, ties in zip(tensors, under, at_low):
         cuts[tensor] = Cut(low, below, min(ties, missing))
         missing -= cuts[tensor].ties
@@ -77,7 +83,8 @@ def _cuts(score: Score, tensors: Sequence[Tensor], total: int) -> dict[Tensor, C
 
 def _bracket(scores: Tensor, low: float, high: float) -> tuple[int, int, Tensor]:
     """How many are under `low` and how many at it, and the others up to `high`."""
-    under, above = _compare(torch.lt, scores, low), _compare(torch.gt, scores, low)
+    under = _compare(torch.lt, scores, low)
+    above = _compare(torch.gt, scores, low)
     counts = int(under.count_nonzero()), int(above.count_nonzero())
     band = scores[above.logical_and_(_compare(torch.le, scores, high))]
     return counts[0], scores.numel() - sum(counts), band.cpu()
@@ -91,7 +98,8 @@ def _compare(relation: Callable[..., Tensor], scores: Tensor, other: Tensor | fl
 def lowest_in_runs(scores: Tensor, dim: int, kept: int, length: int, share: float) -> Tensor:
     """A mask of about that share of the entries that are not among the best of their run."""
     runs = scores.unflatten(dim, (-1, length)).movedim(dim + 1, 0).contiguous()
-    beaten, result = torch.zeros_like(runs), torch.empty_like(runs[0])
+    beaten = torch.zeros_like(runs)
+    result = torch.empty_like(runs[0])
     for first, second in combinations(range(length), 2):
         beaten[first].add_(torch.lt(runs[first], runs[second], out=result))
         beaten[second].add_(1).sub_(result)

@@ -14,7 +14,8 @@ from .._structure.trace import Trace
 from .._structure.trial import NEEDS_ITS_SIZE, removable_couplings
 from .channels import Channels
 
-FROZEN, UNSEEN = "is frozen", "is in no linear layer or convolution that ran"
+FROZEN = "is frozen"
+UNSEEN = "is in no linear layer or convolution that ran"
 
 
 class Targets:
@@ -28,7 +29,8 @@ class Targets:
     ) -> None:
         """`names` has the optimizer's tensors."""
         model = nn.Identity() if model is None else model
-        self.known, self.by_default = list(names), params is None
+        self.known = list(names)
+        self.by_default = params is None
         self.weights = _checked_params(self.known, params)
         self.tensors = list(self.weights)
         self.names: dict[Tensor, str] = {p: name for name, p in model.named_parameters()}
@@ -65,7 +67,8 @@ class Targets:
             reasons |= dict.fromkeys(coupling.layers, NEEDS_ITS_SIZE)
         self.couplings, known, chosen = [], set(self.known), set(self.weights)
         for coupling in couplings:
-            if stuck := [m for m in coupling.parameters if not _is_trained(m.tensor, known)]:
+            stuck = [m for m in coupling.parameters if not _is_trained(m.tensor, known)]
+            if stuck:
                 why = f"is coupled to {stuck[0].name}, which is not trained"
                 reasons |= dict.fromkeys(coupling.layers, why)
             elif chosen.intersection(coupling.layers):
@@ -109,7 +112,8 @@ class Targets:
         """Without example inputs, each layer's filters stand alone."""
         if self.couplings is not None:
             return [c for c in self.couplings if all(m.tensor.requires_grad for m in c.parameters)]
-        weights, channels = self.chosen(), self.channels
+        weights = self.chosen()
+        channels = self.channels
         if self.by_default and channels.last_layer is None:
             weights = weights[:-1]
         elif self.by_default:
@@ -130,7 +134,8 @@ def _checked_params(known: list[Tensor], params: Iterable[Tensor] | None) -> lis
         raise ValueError("a lazy layer has no weights to prune yet: run a batch through it first")
     if params is None:
         return [p for p in known if p.ndim > 1 and p.requires_grad and p.numel()]
-    chosen, members = [params] if isinstance(params, Tensor) else list(params), set(map(id, known))
+    chosen = [params] if isinstance(params, Tensor) else list(params)
+    members = set(map(id, known))
     for p in chosen:
         if id(p) not in members:
             found = f"one of shape {tuple(p.shape)}" if isinstance(p, Tensor) else repr(type(p))

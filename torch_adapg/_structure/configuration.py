@@ -56,7 +56,8 @@ def allowed_head_counts(model: nn.Module, coupling: Coupling) -> list[int] | Non
     configuration = next(iter(_configurations(model, coupling)), None)
     if configuration is None or "head_dim" not in vars(configuration):
         return None
-    saved, allowed = configuration.to_dict(), []
+    saved = configuration.to_dict()
+    allowed = []
     for kept in range(1, len(coupling)):
         with suppress(Exception):
             type(configuration).from_dict(saved | _entries(configuration, coupling, kept))
@@ -69,7 +70,8 @@ def with_current_names(model: nn.Module, state: Mapping[str, Any]) -> dict[str, 
     mapping = sys.modules.get("transformers.conversion_mapping")
     if mapping is None or not _is_pretrained(model, ""):
         return dict(state)
-    loading, own = sys.modules["transformers.core_model_loading"], set(model.state_dict())
+    loading = sys.modules["transformers.core_model_loading"]
+    own = set(model.state_dict())
     conversions = mapping.get_model_conversion_mapping(model)
     renamings = [each for each in conversions if isinstance(each, loading.WeightRenaming)]
     return {

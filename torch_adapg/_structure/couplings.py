@@ -99,7 +99,8 @@ def find_couplings(
         torch.zeros_like(roots, dtype=torch.bool).index_fill_(0, _joined(labels), True)
         for labels in (trace.inputs, trace.outputs, trace.active, trace.heads)
     )
-    heads, reasons = set(roots[is_head].tolist()), dict[Tensor, str]()
+    heads = set(roots[is_head].tolist())
+    reasons = dict[Tensor, str]()
     places: dict[int, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
     for number, axis in enumerate(trace.axes):
         own_roots = roots[axis.channels].tolist()
@@ -117,7 +118,8 @@ def find_couplings(
         alike[tuple((number, len(positions)) for number, positions in found.items())].append(root)
     couplings = []
     for signature, units in alike.items():
-        members, layers = [], []
+        members = []
+        layers = []
         for number, _ in signature:
             tensor, dim, channels = trace.axes[number]
             index = torch.tensor([places[root][number] for root in units], device="cpu")

@@ -51,7 +51,8 @@ class Channels:
 
     def mix(self, labels: Iterable[Tensor], dims: Iterable[int]) -> list[Tensor]:
         """Join all along these dimensions, and return the labels of a sum over them."""
-        results, dims = [], set(dims)
+        results = []
+        dims = set(dims)
         for label in labels:
             first = label[tuple(slice(1 if dim in dims else None) for dim in range(label.ndim))]
             if first.shape != label.shape:
@@ -65,7 +66,8 @@ class Channels:
         labels = (label for operand in operands for label in operand.labels)
         for label in sorted(labels, key=lambda label: -len(varying(label))):
             dims = varying(label)
-            if (wider := next(filter(dims.intersection, results), None)) is None:
+            wider = next(filter(dims.intersection, results), None)
+            if wider is None:
                 results[dims] = label
             elif dims <= wider and min(wider) in dims:
                 self.join(results[wider], label)
@@ -78,7 +80,8 @@ class Channels:
 
     def units(self) -> tuple[Tensor, dict[int, str]]:
         """The least channel that each one is joined to, and why some of those must stay."""
-        pairs, roots = torch.cat(self._pairs, 1), torch.arange(self.count, device="cpu")
+        pairs = torch.cat(self._pairs, 1)
+        roots = torch.arange(self.count, device="cpu")
         while (pairs := pairs[:, pairs[0] != pairs[1]]).numel():
             roots.scatter_reduce_(0, pairs.amax(0), pairs.amin(0), "amin")
             while not torch.equal(roots, further := roots[roots]):

@@ -69,7 +69,8 @@ class Recording(TorchDispatchMode):
         return len(self.results) == len(expected.results) and all(_is_close(*p) for p in pairs)
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, op.overloadpacket.__name__
+        kwargs = kwargs or {}
+        name = op.overloadpacket.__name__
         if any(tensor in self._substitutes for tensor in tensors_in(args)):
             args = map_tensors(lambda t: self._substitutes.get(t, lambda: t)(), args)
         given = [*args, *kwargs.values()]

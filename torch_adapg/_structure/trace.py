@@ -41,7 +41,8 @@ class Trace(TorchDispatchMode):
         super().__init__()
         check_runnable(model)
         with torch.device("cpu"):
-            self.channels, self.axes = Channels(), list[Axis]()
+            self.channels = Channels()
+            self.axes = list[Axis]()
         self.inputs: list[Tensor] = []  # A layer's weight reads these channels.
         self.outputs: list[Tensor] = []
         self.heads: list[Tensor] = []
@@ -94,7 +95,8 @@ class Trace(TorchDispatchMode):
         return results
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, op.overloadpacket.__name__
+        kwargs = kwargs or {}
+        name = op.overloadpacket.__name__
         with torch.device("cpu"):
             given = self._labels([args, kwargs])
         if given and name.rstrip("_") in ("mul", "add", "sub"):
@@ -113,7 +115,8 @@ class Trace(TorchDispatchMode):
         if isinstance(result, Tensor) and not result.numel():
             return result
         with torch.device("cpu"):
-            if (rule := _rule_for(op, name)) is None or (found := rule(self, call)) is None:
+            rule = _rule_for(op, name)
+            if rule is None or (found := rule(self, call)) is None:
                 self.channels.fix(given, f"passes through {name.strip('_')}")
                 found = [Tracked([])] * len(call.results)
         for tensor, tracked in zip(call.results, found):
@@ -131,7 +134,8 @@ class Trace(TorchDispatchMode):
     def _of(self, tensor: Tensor) -> Tracked:
         if tensor not in self._tracked and tensor in self._own:
             axes = [Axis(tensor, dim, self.channels.new(n)) for dim, n in enumerate(tensor.shape)]
-            self.axes += (axes := [axis for axis in axes if len(axis.channels) > 1])
+            axes = [axis for axis in axes if len(axis.channels) > 1]
+            self.axes += axes
             labels = [_along(axis.channels, axis.dim, tensor.ndim) for axis in axes]
             self._tracked[tensor] = Tracked(labels, tensor)
         return self._tracked.get(tensor, Tracked([]))
@@ -141,7 +145,8 @@ class Trace(TorchDispatchMode):
 
     def _operand(self, tensor: Tensor, places: Any, ndim: int) -> Operand:
         """`places` says which of `ndim` dimensions each of the tensor's own becomes."""
-        places, padding = list(places), (None,) * (ndim - tensor.ndim)
+        places = list(places)
+        padding = (None,) * (ndim - tensor.ndim)
         labels = self._of(tensor).labels
         moved = [label[(..., *padding)].movedim([*range(tensor.ndim)], places) for label in labels]
         lengths = zip(places, tensor.shape, tensor.stride())
@@ -158,7 +163,8 @@ class Trace(TorchDispatchMode):
         return [Tracked(labels, sources[0] if is_form else None)] * len(call.results)
 
     def moving(self, call: "Call") -> list[Tracked]:
-        (x, *others), source = call.args, self._of(call.args[0])
+        x, *others = call.args
+        source = self._of(call.args[0])
         self.channels.fix(self._labels(others), "is an index")
         found = [Tracked([], source.weight) for _ in call.results]
         for label in source.labels:
@@ -178,8 +184,11 @@ class Trace(TorchDispatchMode):
         return [Tracked([label.unsqueeze(call.argument(1, "dim", 0)) for label in labels])]
 
     def cat(self, call: "Call") -> list[Tracked]:
-        ndim, tensors = call.results[0].ndim, [t for t in call.args[0] if t.numel()]
-        dim, along, across = call.argument(1, "dim", 0) % ndim, [], []
+        ndim = call.results[0].ndim
+        tensors = [t for t in call.args[0] if t.numel()]
+        dim = call.argument(1, "dim", 0) % ndim
+        along = []
+        across = []
         nothing = torch.zeros([1] * ndim, dtype=torch.int64)
         for labels, spans in self._broadcast(tensors, ndim):
             first, *more = [label for label in labels if dim in varying(label)] or [nothing]
@@ -197,8 +206,10 @@ class Trace(TorchDispatchMode):
 
     def product(self, call: "Call") -> list[Tracked]:
         """It is an elementwise product over rows, columns and one more dimension, summed."""
-        (*bias, left, right), (result,) = call.args, call.results
-        *batch, rows, columns, inner = range(ndim := result.ndim + 1)
+        *bias, left, right = call.args
+        (result,) = call.results
+        ndim = result.ndim + 1
+        *batch, rows, columns, inner = range(ndim)
         factors = (
             self._operand(left, [*batch, rows, inner], ndim),
             self._operand(right, [*batch, inner, columns], ndim),
@@ -216,8 +227,10 @@ class Trace(TorchDispatchMode):
 
     def grouped_product(self, call: "Call") -> list[Tracked] | None:
         """Runs of the rows of x meet the matrices of a stack. A unit is one place in each."""
-        (x, stack, *_), (result,) = call.args, call.results
-        incoming, (labels, source) = self._of(x).labels, self._of(stack)
+        x, stack, *_ = call.args
+        (result,) = call.results
+        incoming = self._of(x).labels
+        labels, source = self._of(stack)
         if source is None or stack.ndim != 3:
             return None
         self.channels.fix([each for each in incoming if varying(each) != {1}], "is sent to experts")
@@ -233,7 +246,8 @@ class Trace(TorchDispatchMode):
 
     def convolution(self, call: "Call") -> list[Tracked] | None:
         x, weight, bias, *_, is_transposed, _, groups = call.args
-        (result,), (labels, source) = call.results, self._of(weight)
+        (result,) = call.results
+        labels, source = self._of(weight)
         if source is None or any(varying(label) != {1} for label in self._of(x).labels):
             return None
         filters = [label.flatten() for label in labels if varying(label) == {0}]
@@ -275,11 +289,13 @@ class Trace(TorchDispatchMode):
 
     def softmax(self, call: "Call") -> list[Tracked]:
         x, dim = call.args[:2]
-        self.channels.mix(labels := self._of(x).labels, [dim % x.ndim])
+        labels = self._of(x).labels
+        self.channels.mix(labels, [dim % x.ndim])
         return [Tracked(labels)]
 
     def reduction(self, call: "Call") -> list[Tracked]:
-        x, result = call.args[0], call.results[0]
+        x = call.args[0]
+        result = call.results[0]
         given = call.argument(2 if "norm" in str(call.op) else 1, "dim", None)
         dims = [given] if type(given) is int else given if isinstance(given, list) else []
         dims = [dim % x.ndim for dim in dims] or [*range(x.ndim)]
@@ -289,8 +305,10 @@ class Trace(TorchDispatchMode):
 
     def spatial(self, call: "Call") -> list[Tracked] | None:
         """Pooling, resampling and padding change only the last dimensions."""
-        x, labels = call.args[0], self._of(call.args[0]).labels
-        if digit := re.search(r"(\d)d", str(call.op)):
+        x = call.args[0]
+        labels = self._of(call.args[0]).labels
+        digit = re.search(r"(\d)d", str(call.op))
+        if digit:
             changed = set(range(x.ndim - int(digit[1]), x.ndim))
         else:
             changed = {x.ndim - 1 - at // 2 for at, width in enumerate(call.args[1]) if width}

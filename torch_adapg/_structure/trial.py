@@ -26,7 +26,8 @@ class Trial:
     """
 
     def __init__(self, model: nn.Module, example_inputs: Any, *, are_dead: bool) -> None:
-        self._model, self._are_dead = model, are_dead
+        self._model = model
+        self._are_dead = are_dead
         self._references = [(example_inputs, Recording(model, example_inputs, {}))]
         # An example of zeros or ones can hide a change. A model may refuse other inputs, though.
         if any(tensor.is_floating_point() for tensor in tensors_in(example_inputs)):

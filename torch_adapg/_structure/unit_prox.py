@@ -15,8 +15,10 @@ class OnUnits(Operator):
     """g of a matrix with a row for each unit, from the joined tensors of a parameter group."""
 
     def __init__(self, g: Any, tensors: Sequence[Tensor], couplings: Sequence[Coupling]) -> None:
-        self.g, self._shapes = as_operator(g), [tensor.shape for tensor in tensors]
-        self.convex, place = self.g.convex, {tensor: at for at, tensor in enumerate(tensors)}
+        self.g = as_operator(g)
+        self._shapes = [tensor.shape for tensor in tensors]
+        self.convex = self.g.convex
+        place = {tensor: at for at, tensor in enumerate(tensors)}
         self._slices = [
             [(place[m.tensor], m.dim, m.places) for m in coupling.parameters if not m.reads]
             for coupling in couplings
@@ -28,7 +30,8 @@ class OnUnits(Operator):
         return torch.stack([*map(self.g, rows)]).sum()
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
-        tensors = self._split(result := x.clone())
+        result = x.clone()
+        tensors = self._split(result)
         for slices in self._slices:
             parts = _rows(tensors, slices)
             shrunk = self.g._unchecked_prox(torch.cat(parts, 1), step)

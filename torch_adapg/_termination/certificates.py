@@ -29,9 +29,11 @@ def violation(
 ) -> float:
     """The most by which a row of Ax is outside the domain of its h, relative to its terms."""
     (size,) = scaled_norms(problem, here.variables, [v.x for v in here.variables], [])
-    typical, worst = size / math.sqrt(sum(v.x.numel() for v in here.variables) or 1), 0.0
+    typical = size / math.sqrt(sum(v.x.numel() for v in here.variables) or 1)
+    worst = 0.0
     for index, (term, image) in enumerate(zip(problem.composite_terms, images)):
-        excess = ((nearest := term.project(image)) - image).abs()
+        nearest = term.project(image)
+        excess = (nearest - image).abs()
         excess = (excess - slack[index]).clamp(min=0) if slack else excess
         if excess.numel():
             shares = excess / (nearest.abs() + typical / term.scale)
@@ -47,16 +49,19 @@ def is_infeasible(
     Let n be normal to the domain of h at w, and Aᵀn + m = r, with m normal to that of g at p.
     Then each feasible x has ⟨r, p − x⟩ ≥ ⟨n, Ap − w⟩.
     """
-    terms, variables = problem.composite_terms, here.variables
+    terms = problem.composite_terms
+    variables = here.variables
     points = [v.x for v in variables]
     nearest = [term.project(image) for term, image in zip(terms, images)]
     sides = [times(a.abs() + b.abs(), t.scale * t.scale) for t, a, b in zip(terms, images, nearest)]
     size, *reaches = scaled_norms(problem, variables, points, sides)
-    size += (reach := math.hypot(*reaches))
+    reach = math.hypot(*reaches)
+    size += reach
     _, *lengths = scaled_norms(problem, variables, [], duals)
     if not (reach and any(lengths)):
         return False
-    normals, margins = [], []
+    normals = []
+    margins = []
     for term, image, start, y in zip(terms, images, nearest, duals):
         outside = start + over(y, term.scale * term.scale) * (reach / math.hypot(*lengths))
         normals.append(term.steps(1.0) * (outside - (on_edge := term.project(outside))))
@@ -74,7 +79,8 @@ def is_infeasible(
 
 def is_unbounded(problem: Problem, here: Evaluation, objective: float) -> bool:
     """Whether the objective goes on falling in proportion, far out along the ray through x."""
-    terms, points = problem.composite_terms, here.copy_points()
+    terms = problem.composite_terms
+    points = here.copy_points()
     size = math.sqrt(replicated_sum(problem, [dot(x, x) for x in points]))
     if not (objective < 0 and size):
         return False

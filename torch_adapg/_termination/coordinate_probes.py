@@ -16,7 +16,9 @@ from .decrement import ENERGY_RANGE, LENGTH_TRIALS, MOST_STRETCH
 
 MOST_ENTRIES = 25
 ENERGY = 1e-3  # A probe aims at an sᵀHs of this share of the size of f.
-NEARBY, FAR_AWAY = -0.1, (-0.5, 1, -0.75, 3, -0.94, -0.996)  # These are moves, relative to x.
+# These are moves, relative to x.
+NEARBY = -0.1
+FAR_AWAY = (-0.5, 1, -0.75, 3, -0.94, -0.996)
 NONLINEAR = 30.0  # A plateau ends where the response is this much more than a quadratic's.
 
 
@@ -24,7 +26,8 @@ class CoordinateProbes:
     """`size` is that of f. Entries that a sparse penalty holds at zero are left out."""
 
     def __init__(self, near: Neighbourhood, size: float) -> None:
-        self.near, self.size = near, size
+        self.near = near
+        self.size = size
         self.indices = near.active.nonzero().flatten().tolist()
         self.weak: list[int] = []  # No short probe has shown that these matter.
 
@@ -39,7 +42,8 @@ class CoordinateProbes:
 
     def scales(self, guesses: Tensor, least_energy: float) -> Tensor:
         """1/√Hᵢᵢ where the guess turns out to be far from that, and else the guess."""
-        points, scales = self.near.point.tolist(), guesses.tolist()
+        points = self.near.point.tolist()
+        scales = guesses.tolist()
         target = max(ENERGY * self.size, least_energy)
         for index in self.indices:
             scales[index] = self._scale(index, points[index], scales[index], target)
@@ -48,7 +52,8 @@ class CoordinateProbes:
 
     def find_plateau(self, enough: float) -> bool:
         """Whether rounding hides what an entry does here, though further off it does `enough`."""
-        points, slopes = self.near.point.tolist(), self.near.gradient.tolist()
+        points = self.near.point.tolist()
+        slopes = self.near.gradient.tolist()
         hidden = CHAIN_ERROR * self.near.precision.eps * self.size
         for index in self.weak:
             x = points[index]
@@ -75,8 +80,11 @@ class CoordinateProbes:
 
     def _energy(self, index: int, length: float) -> float:
         """⟨s, d⟩ for a move of this entry, or ∞ outside the domain of f."""
-        near, move = self.near, torch.zeros_like(self.near.point)
+        near = self.near
+        move = torch.zeros_like(self.near.point)
         move[index] = length
-        if (gradient := near.gradient_at(point := near.feasible(move))) is None:
+        point = near.feasible(move)
+        gradient = near.gradient_at(point)
+        if gradient is None:
             return math.inf
         return near.dot(point - near.point, gradient - near.gradient)

@@ -51,7 +51,8 @@ class Model(NamedTuple):
 
     def reach(self, direction: Tensor) -> float:
         """The radius along a direction. An entry whose step is too short for it may go further."""
-        own = self.dot(shrunk := direction / self.weights, shrunk)
+        shrunk = direction / self.weights
+        own = self.dot(shrunk, shrunk)
         return self.radius * math.sqrt(self.dot(direction, direction) / own) if own else self.radius
 
 
@@ -74,11 +75,18 @@ def newton_decrement(model: Model, enough: float) -> Decrement:
 
     A small rest is no reason to stop, since a direction far flatter than the others shows last.
     """
-    dot, residual, step = model.dot, model.residual, torch.zeros_like(model.residual)
+    dot = model.dot
+    residual = model.residual
+    step = torch.zeros_like(model.residual)
     pairs: deque[Pair] = deque(maxlen=max(2, STORED_ENTRIES // model.entries))
-    decrease, curvature, flattest, least, is_lost = 0.0, 1.0, 1.0, math.inf, False
+    decrease = 0.0
+    curvature = 1.0
+    flattest = 1.0
+    least = math.inf
+    is_lost = False
     for count in range(MOST + 1):
-        left = dot(weighted := model.weights * residual, weighted)
+        weighted = model.weights * residual
+        left = dot(weighted, weighted)
         if left <= model.rounding:
             left = 0.0
         if count >= min(FEW, model.entries):
@@ -93,16 +101,21 @@ def newton_decrement(model: Model, enough: float) -> Decrement:
         if is_cut_short and left:
             return Decrement(math.inf, math.inf, math.inf, "not finite")
         if pair is None:
-            if is_lost := goes_on:
+            is_lost = goes_on
+            if is_lost:
                 continue
             break
-        slope, squared_length, is_lost = dot(residual, pair.s), dot(pair.s, pair.s), False
-        if (hidden := _hidden(model, pair, slope, pairs)) > enough:
+        slope = dot(residual, pair.s)
+        squared_length = dot(pair.s, pair.s)
+        is_lost = False
+        hidden = _hidden(model, pair, slope, pairs)
+        if hidden > enough:
             return Decrement(hidden, hidden, math.inf, "flat")
         if pair.s_dot_y * ENERGY_RANGE**2 > model.energy:
             multiple = -slope / pair.s_dot_y
             curvature = pair.s_dot_y / squared_length or sys.float_info.min  # It may underflow.
-            residual, flattest = residual + multiple * pair.y, min(flattest, curvature)
+            residual = residual + multiple * pair.y
+            flattest = min(flattest, curvature)
             decrease -= multiple * slope / 2
             pairs.append(pair)
         elif squared_length < (model.reach(pair.s) / RADIUS_SHORTFALL) ** 2:
@@ -115,16 +128,20 @@ def newton_decrement(model: Model, enough: float) -> Decrement:
             residual = residual - slope / squared_length * pair.s
             decrease += abs(slope) if left else 0.0
         step = step + multiple * pair.s
-    rest, distance = min(least, left / flattest / 2), math.sqrt(dot(step, step))
+    rest = min(least, left / flattest / 2)
+    distance = math.sqrt(dot(step, step))
     is_partial = count == MOST and left > 0
     return Decrement(decrease + rest, decrease + UNSEEN_FLATNESS * rest, distance, None, is_partial)
 
 
 def _hidden(model: Model, pair: Pair, slope: float, pairs: deque[Pair]) -> float:
     """What the objective may fall along a direction whose curvature the probe has not found."""
-    dot, rounding = model.dot, math.sqrt(model.rounding)
-    length, reach = math.sqrt(dot(pair.s, pair.s)), model.reach(pair.s)
-    curvature, slope = pair.s_dot_y / length / length, abs(slope) / length
+    dot = model.dot
+    rounding = math.sqrt(model.rounding)
+    length = math.sqrt(dot(pair.s, pair.s))
+    reach = model.reach(pair.s)
+    curvature = pair.s_dot_y / length / length
+    slope = abs(slope) / length
     is_straight = (
         length * RADIUS_SHORTFALL > reach or abs(curvature) < torch.finfo(pair.s.dtype).eps
     )
@@ -138,10 +155,12 @@ def _hidden(model: Model, pair: Pair, slope: float, pairs: deque[Pair]) -> float
     # Beside another flat direction, what they then find may be an error of that one's probe.
     is_alone = all(other.s_dot_y > FLAT * dot(other.s, other.s) for other in pairs)
     for halvings in range(1, 1 + (HALVINGS if is_alone else 1)) if is_quadratic else ():
-        if (found := model.probe(pair.s / 2**halvings)) is None:
+        found = model.probe(pair.s / 2**halvings)
+        if found is None:
             break
         part = _conjugated(model, *found, pairs)
-        last, curvature = curvature, part.s_dot_y / (dot(part.s, part.s) or math.inf)
+        last = curvature
+        curvature = part.s_dot_y / (dot(part.s, part.s) or math.inf)
         if abs(curvature - last) < BENT * last:
             return 0.0 if halvings == 1 else (slope + rounding) ** 2 / curvature / 2
     return (slope + rounding) * reach * model.is_smooth()
@@ -150,7 +169,8 @@ def _hidden(model: Model, pair: Pair, slope: float, pairs: deque[Pair]) -> float
 def _conjugated(model: Model, s: Tensor, y: Tensor, pairs: deque[Pair]) -> Pair:
     for earlier in pairs:
         share = model.dot(earlier.s, y) / earlier.s_dot_y
-        s, y = s - share * earlier.s, y - share * earlier.y
+        s = s - share * earlier.s
+        y = y - share * earlier.y
     return Pair(s, y, model.dot(s, y))
 
 
@@ -161,22 +181,28 @@ def _probe_along(
 
     It also returns whether the edge of f's domain came before any rise.
     """
-    dot, pair, has_met_edge = model.dot, None, False
+    dot = model.dot
+    pair = None
+    has_met_edge = False
     length = min(math.sqrt(model.energy / curvature), reach := model.reach(direction))
     for _ in range(LENGTH_TRIALS):
-        if not 0 < (norm := math.sqrt(dot(direction, direction))) < math.inf:
+        norm = math.sqrt(dot(direction, direction))
+        if not 0 < norm < math.inf:
             break
-        if (found := model.probe(direction * (length / norm))) is None:
+        found = model.probe(direction * (length / norm))
+        if found is None:
             length /= MOST_STRETCH
             has_met_edge = True
             continue
-        s = (conjugate := _conjugated(model, *found, pairs)).s
+        conjugate = _conjugated(model, *found, pairs)
+        s = conjugate.s
         if not dot(s, s) > 0:
             break
         pair = conjugate
         ratio = max(pair.s_dot_y / model.energy, MOST_STRETCH**-2)
         if ratio < ENERGY_RANGE and (ratio * ENERGY_RANGE > 1 or length == reach):
             break
-        direction, length = s, min(math.sqrt(dot(s, s) / ratio), reach := model.reach(s))
+        direction = s
+        length = min(math.sqrt(dot(s, s) / ratio), reach := model.reach(s))
     has_risen = pair is not None and pair.s_dot_y * ENERGY_RANGE**2 > model.energy
     return pair, has_met_edge and not has_risen

@@ -12,7 +12,8 @@ HALVINGS = 3
 PROPORTION = 0.2  # A real mismatch halves with the probe, to within this share.
 # A second difference of the loss over that of the gradient is ½ for a smooth f, and 1 at a kink.
 KINK_RATIOS = 0.6, 1.05
-KINK_PROBES, SHORTENING = 8, 8.0
+KINK_PROBES = 8
+SHORTENING = 8.0
 LOCAL = 1e-2  # Over a larger share of x or of the loss, a smooth f can look like a kink too.
 FAR = 1e3  # The ray through x is followed to this multiple.
 
@@ -87,11 +88,13 @@ def has_wrong_gradient(near: Neighbourhood, loss: float, roots: Tensor) -> bool:
     length of the probe, and the error of a quadratic model falls faster, so neither counts.
     """
     free = near.flat([1.0 if v.mask is None else ~v.mask for v in near.variables])
-    eps, uphill = near.precision.eps, near.gradient * roots * free
+    eps = near.precision.eps
+    uphill = near.gradient * roots * free
     count, slope, size = near.sums(free, uphill.abs() ** 2, (near.point / roots).abs() ** 2)
     if not (count and 0 < (terms := abs(loss) + slope) < math.inf):
         return False
-    noise, length = CHAIN_ERROR * eps * (terms + math.sqrt(terms * size)), (eps * terms**2) ** 0.25
+    noise = CHAIN_ERROR * eps * (terms + math.sqrt(terms * size))
+    length = (eps * terms**2) ** 0.25
     # The way uphill leads away from the constraints that hold x.
     directions = [(uphill, slope)] * bool(slope) + [(near.random_signs() * free, count)]
     moves = (length / math.sqrt(square) * roots * direction for direction, square in directions)
@@ -101,7 +104,8 @@ def has_wrong_gradient(near: Neighbourhood, loss: float, roots: Tensor) -> bool:
 def _disagree(near: Neighbourhood, loss: float, move: Tensor, noise: float) -> bool:
     last = 0.0
     for halvings in range(HALVINGS + 1):
-        found = near.evaluate_at(point := near.feasible(move / 2**halvings))
+        point = near.feasible(move / 2**halvings)
+        found = near.evaluate_at(point)
         if found is None or not (change := found[0] - loss):
             return False
         least, most = sorted(near.dot(point - near.point, g) for g in (near.gradient, found[1]))

@@ -12,17 +12,22 @@ SLOW_STEPS = 200
 
 class DivergenceCheck:
     def __init__(self) -> None:
-        self.best_residual, self.steps = math.inf, 0
+        self.best_residual = math.inf
+        self.steps = 0
         self.norm_at_best = self.norm = 0.0
-        self.objective_at_best, self.bounded = math.nan, False
+        self.objective_at_best = math.nan
+        self.bounded = False
 
     def observe(self, status: Status, eps: float, objective: float = math.nan) -> None:
         """A residual that is lost in the rounding of x is no fall."""
         norm = status.point_norm
         residual = max(status.residual, eps * norm / (status.step_size or math.inf))
-        self.steps, self.norm = self.steps + 1, norm
+        self.steps = self.steps + 1
+        self.norm = norm
         if residual < PROGRESS * self.best_residual or not self.norm_at_best:
-            self.best_residual, self.steps, self.norm_at_best = residual, 0, norm
+            self.best_residual = residual
+            self.steps = 0
+            self.norm_at_best = norm
             self.objective_at_best = objective
         # Along a valley with a floor, x grows too, but the objective hardly falls.
         self.bounded = objective > self.objective_at_best - abs(self.objective_at_best)

@@ -27,16 +27,19 @@ SHORTEST_NONCONVEX_STEP = 1e-2  # Under this share of an entry's scale, rounding
 
 class OptimalityCheck:
     def __init__(self, near: Neighbourhood, loss: float, objective: float) -> None:
-        self.near, self.eps = near, near.precision.eps
+        self.near = near
+        self.eps = near.precision.eps
         known = [abs(value) for value in (objective, loss) if math.isfinite(value)]
         self.objective = known[0] if known else 0.0
-        self.loss, self.size_of_f = loss, max(known, default=0.0)
+        self.loss = loss
+        self.size_of_f = max(known, default=0.0)
         self.is_close = False  # It says that each entry has been probed by itself.
         self.has_met_g = False  # It says that a probe has met a kink or the curvature of g.
         self._use(equilibrate(near, loss))
 
     def _use(self, found: Scaling) -> None:
-        near, self.found = self.near, found
+        near = self.near
+        self.found = found
         self.scales = _for_each_prox(near, found.scales)
         self.roots = near.flat(self.scales)  # Their squares are the steps of the entries.
         self.weights = torch.where(found.curved, found.scales / self.roots, 1.0).clamp(min=1)
@@ -70,7 +73,8 @@ class OptimalityCheck:
             model = model._replace(free_entries=free_entries, draw=self._draw)
             model = model._replace(is_smooth=lambda: self.is_close and not self.has_met_g)
             found = newton_decrement(model, enough)
-            gap, worst = max(gap, found.decrease), max(worst, found.bound)
+            gap = max(gap, found.decrease)
+            worst = max(worst, found.bound)
         passed = worst + noise <= by_objective
         if not passed and enough > by_objective:
             # So close a look may have missed rounding that is coarser than the dtype's.
@@ -101,7 +105,8 @@ class OptimalityCheck:
         """Mend the scales of a small problem, unless its objective is zero to within this of x."""
         if not (self.objective and CoordinateProbes.are_affordable(self.near)):
             return None
-        probes, found = CoordinateProbes(self.near, self.size_of_f), self.found
+        probes = CoordinateProbes(self.near, self.size_of_f)
+        found = self.found
         scales = probes.scales(found.scales, CLEAR_OF_NOISE * self.rounding)
         self._use(found._replace(scales=scales, curved=found.curved | (scales != found.scales)))
         if self.objective > point**2 * self.size:
@@ -120,7 +125,8 @@ class OptimalityCheck:
 
     def _decrease_of_one_step(self) -> float:
         """An entry that the step takes to a kink of g gains in proportion to its distance."""
-        near, move = self.near, self.roots.square() * self.residual
+        near = self.near
+        move = self.roots.square() * self.residual
         return max(near.sums(move.conj() * near.own_residual, move.conj() * self.residual)) / 2
 
     def _unresolved(self) -> float:
@@ -134,13 +140,15 @@ class OptimalityCheck:
         It shows in the second difference along a probe of this energy. So does the bend of a
         smooth f, which is taken to be near a quadratic up to an energy of `reach`.
         """
-        near, free = self.near, self.near.active
+        near = self.near
+        free = self.near.active
         if not (energy and reach and self.rounding):
             return 0.0
         length = math.sqrt(energy / max(near.sums(free)[0], 1))
         end = near.feasible(length * self.roots * free * near.random_signs())
         middle = (near.point + end) / 2
-        if (far := near.gradient_at(end)) is None or (halfway := near.gradient_at(middle)) is None:
+        far = near.gradient_at(end)
+        if far is None or (halfway := near.gradient_at(middle)) is None:
             return 0.0
         bend = ((far - halfway) - (halfway - near.gradient)) * self.roots * free
         noise = near.dot(bend, bend) / 6
@@ -149,7 +157,8 @@ class OptimalityCheck:
 
     def _change_of_residual(self, point: Tensor) -> Tensor | None:
         near = self.near
-        if (found := near.evaluate_at(point)) is None:
+        found = near.evaluate_at(point)
+        if found is None:
             return None
         loss, gradient = found
         if self.is_close and abs(loss - self.loss) > LEAP * self.terms:
@@ -157,16 +166,19 @@ class OptimalityCheck:
             if abs(loss - self.loss) > 2 * max(slopes):  # It has leapt to a plateau.
                 return None
         change = near.residual(point, gradient, self.scales) - self.residual
-        of_f, weights = gradient - near.gradient, self.roots * near.active
+        of_f = gradient - near.gradient
+        weights = self.roots * near.active
         size, by_g = near.sums(*((part * weights).abs().square() for part in (of_f, change - of_f)))
         self.has_met_g |= by_g > SHARE_OF_G**2 * size + CHAIN_ERROR**2 * self.eps**2 * self.terms
         return change
 
     def _model(self, energy: float) -> Model:
-        near, roots = self.near, self.roots
+        near = self.near
+        roots = self.roots
 
         def probe(move: Tensor) -> tuple[Tensor, Tensor] | None:
-            change = self._change_of_residual(point := near.feasible(roots * move))
+            point = near.feasible(roots * move)
+            change = self._change_of_residual(point)
             return None if change is None else ((point - near.point) / roots, change * roots)
 
         return Model(
@@ -185,7 +197,8 @@ class OptimalityCheck:
 
         The objective hardly notices an entry that is small or flat beside the others.
         """
-        near, residual = self.near, self.residual.abs()
+        near = self.near
+        residual = self.residual.abs()
         floor = share**2 * math.sqrt(self.size) * self.roots  # It serves entries that tend to 0.
         reach = share * torch.maximum(near.point.abs(), floor)
         own_root = self.roots * self.weights
@@ -204,7 +217,8 @@ class OptimalityCheck:
         near = self.near
         if near.dot(near.point, near.point) > norm * norm:
             return False
-        if near.sums((origin := near.feasible(-near.point)).abs())[0]:
+        origin = near.feasible(-near.point)
+        if near.sums(origin.abs())[0]:
             return False
         gradient = near.gradient_at(origin)
         return gradient is not None and not near.sums(gradient.abs())[0]

@@ -32,14 +32,17 @@ from .optimality_check import CLEAR_OF_NOISE
 # A linear function falls without end, so h is taken to bend. This is the share that it gets of the
 # curvature ‖y‖²/objective, which would turn its slope around over a change by the whole objective.
 # The error is then at most √(share·tol) of the objective, so a loose tol allows a larger share.
-LEAST_BEND, BEND_OVER_TOL = 1e-3, 100.0
+LEAST_BEND = 1e-3
+BEND_OVER_TOL = 100.0
 
 
 class PrimalDualCheck:
     """It takes the stored gradient of f, and one product with each A to begin with."""
 
     def __init__(self, problem: Problem, here: Evaluation, dual_steps: Sequence[float]) -> None:
-        self.problem, self.here, self.terms = problem, here, problem.composite_terms
+        self.problem = problem
+        self.here = here
+        self.terms = problem.composite_terms
         self.images = [term.map([v.x for v in here.variables]) for term in self.terms]
         self.steps = [term.steps(step) for term, step in zip(self.terms, dual_steps)]
         self.dual_steps = dual_steps
@@ -73,7 +76,9 @@ class PrimalDualCheck:
         self, objective: float, thresholds: Thresholds, step: float, bounds: Sequence[float]
     ) -> Optimality:
         """`step` is τ, and `bounds` are L and each ‖A‖."""
-        problem, here, duals = self.problem, self.here, self.duals()
+        problem = self.problem
+        here = self.here
+        duals = self.duals()
         rounding = CHAIN_ERROR * here.precision.eps
         slack = [rounding * y.abs() / sigma for y, sigma in zip(duals, self.steps)]
         off = violation(problem, here, self.images, slack)
@@ -88,7 +93,8 @@ class PrimalDualCheck:
             size = max(abs(here.loss), replicated_sum(problem, products))
         points = [v.x for v in here.variables]
         x_norm, *y_norms = scaled_norms(problem, here.variables, points, duals)
-        energy, tends_to_zero = x_norm**2 / step, x_norm <= thresholds.zero
+        energy = x_norm**2 / step
+        tends_to_zero = x_norm <= thresholds.zero
         if self._minimizes_each(0.0 if tends_to_zero else 1.0, step):
             return Optimality(True, 0.0)
         if tends_to_zero:  # Such an x has the rounding of y.
@@ -114,13 +120,17 @@ class PrimalDualCheck:
 
     def _minimizes_each(self, multiple: float, step: float) -> bool:
         """Whether this multiple of x minimizes each function by itself, as in an exact fit."""
-        near, limits = Neighbourhood(self.problem, self.here, step, seed=0), self.here.precision
+        near = Neighbourhood(self.problem, self.here, step, seed=0)
+        limits = self.here.precision
         for term, image in zip(self.terms, self.images):
-            move = term.h.prox(start := multiple * image, limits.max**0.25) - start
+            start = multiple * image
+            move = term.h.prox(start, limits.max**0.25) - start
             excess = move.abs().sum() - CHAIN_ERROR * limits.eps * start.abs().sum()
             if not replicated_sum(self.problem, [excess]) <= 0:
                 return False
-        if (gradient := near.gradient_at(point := multiple * near.point)) is None:
+        point = multiple * near.point
+        gradient = near.gradient_at(point)
+        if gradient is None:
             return False
         return not near.sums(near.residual(point, gradient, near.own_scales).abs())[0]
 
@@ -154,9 +164,11 @@ class PrimalDualCheck:
 
         def probe(move: Tensor) -> tuple[Tensor, Tensor] | None:
             point = near.feasible(roots * move)
-            if (gradient := near.gradient_at(point)) is None:
+            gradient = near.gradient_at(point)
+            if gradient is None:
                 return None
-            parts = near.parts(move := point - near.point)
+            move = point - near.point
+            parts = near.parts(move)
             pulls = [times(t.map(parts), t.steps(bend)) for t, bend in zip(self.terms, bends)]
             gradient = gradient + slope + near.flat(adjoint_sum(self.terms, pulls))
             change = near.residual(point, gradient, near.own_scales) - near.own_residual

@@ -23,16 +23,24 @@ class StepProgress:
     local_lipschitz: float = 0.0  # It is 0 while unknown.
 
     def observe(self, report: Report, status: Status) -> None:
-        self.relative_move, self.decrease, self.at_rounding = math.inf, math.inf, False
+        self.relative_move = math.inf
+        self.decrease = math.inf
+        self.at_rounding = False
         if report.probed_lipschitz is not None:
             self.local_lipschitz = report.probed_lipschitz
-        if (secant := report.secant) is None:
+        secant = report.secant
+        if secant is None:
             return
         # A residual from where the move began is off by up to the change of the gradient.
-        step, residual, slack = report.secant_step_size, status.residual, secant.d_norm
+        step = report.secant_step_size
+        residual = status.residual
+        slack = secant.d_norm
         if report.end is not None:
-            step, residual, slack = status.step_size, report.scaled_residual, 0.0
-        eps, norm = secant.eps, secant.point_norm
+            step = status.step_size
+            residual = report.scaled_residual
+            slack = 0.0
+        eps = secant.eps
+        norm = secant.point_norm
         self.peak_norm = max(self.peak_norm, norm)
         size = max(norm, SIZE_OF_ZERO * self.peak_norm)
         if secant.s_norm > SHORT_MOVE * size:
@@ -49,4 +57,5 @@ class StepProgress:
         if self.local_lipschitz and size:
             useful_step = max(step, SHORTEST_USEFUL_STEP / self.local_lipschitz)
             self.relative_move = bound * useful_step / size
-            self.decrease, self.energy = bound * bound * useful_step, size * size / useful_step
+            self.decrease = bound * bound * useful_step
+            self.energy = size * size / useful_step

@@ -65,9 +65,11 @@ class Result:
     def plot(self, ax: Any = None) -> Any:
         """Draw the residual and the objective's excess over its best value. Returns the axes."""
         ax = axes(ax)
-        calls, objective = self.history["evaluations"], self.history["objective"]
+        calls = self.history["evaluations"]
+        objective = self.history["objective"]
         ax.semilogy(calls, [r or math.nan for r in self.history["residual"]], label="residual")
-        if known := [value for value in objective if math.isfinite(value)]:
+        known = [value for value in objective if math.isfinite(value)]
+        if known:
             best = min(known)
             ax.semilogy(calls, [v - best or math.nan for v in objective], label="objective − best")
         ax.set_xlabel("evaluations")

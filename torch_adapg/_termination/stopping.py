@@ -39,21 +39,27 @@ class StoppingTest:
     peak_norm: float = 0.0
 
     def observe(self, status: Status, objective: float, eps: float) -> None:
-        self.iteration, self.objective = status.iteration, objective
+        self.iteration = status.iteration
+        self.objective = objective
         self.peak_norm = max(self.peak_norm, status.point_norm)
         if status.resting_steps is not None:  # Its objective and its residual go up and down.
             self.steps = status.iteration
             self.quiet_steps = min(status.resting_steps, self.steps)
             return
-        self.steps, self.quiet_steps = self.steps + 1, self.quiet_steps + 1
+        self.steps = self.steps + 1
+        self.quiet_steps = self.quiet_steps + 1
         if objective + SUM_ERROR * eps * abs(objective) < self.best_objective:
-            self.best_objective, self.quiet_steps = objective, 0
+            self.best_objective = objective
+            self.quiet_steps = 0
         if status.residual < PROGRESS * self.best_residual:
-            self.best_residual, self.quiet_steps = status.residual, 0
+            self.best_residual = status.residual
+            self.quiet_steps = 0
         if status.step_size > 2 * self.longest_step:  # It is on its way up from a short start.
-            self.longest_step, self.quiet_steps = status.step_size, 0
+            self.longest_step = status.step_size
+            self.quiet_steps = 0
         if abs(status.point_norm - self.norm) > eps**0.5 * self.norm:
-            self.norm, self.quiet_steps = status.point_norm, 0
+            self.norm = status.point_norm
+            self.quiet_steps = 0
 
     def is_up_to_date(self, status: Status, objective: float) -> bool:
         same = objective == self.objective or (math.isnan(objective) and math.isnan(self.objective))
@@ -92,7 +98,10 @@ class StoppingTest:
         self.next_check = self.steps + max(pause, math.ceil(PAUSE_SHARE * self.steps))
         if self.stuck:
             if self.last_gap < math.inf and not optimality.gap < PROGRESS * self.last_gap:
-                self.last_gap, self.quiet_steps = math.inf, 0  # If it goes on, it starts anew.
+                # If it goes on, it starts anew.
+                self.last_gap = math.inf
+                self.quiet_steps = 0
                 return "stalled"
-            self.last_gap, self.quiet_steps = min(optimality.gap, 1e300), 0
+            self.last_gap = min(optimality.gap, 1e300)
+            self.quiet_steps = 0
         return "running"

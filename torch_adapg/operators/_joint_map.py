@@ -22,7 +22,8 @@ class JointMap:
     """With several tensors, a function gets their tuple, and a matrix their joined entries."""
 
     def __init__(self, operator: Any, likes: Sequence[Tensor]) -> None:
-        self.likes, like = likes, likes[0]
+        self.likes = likes
+        like = likes[0]
         if len(likes) > 1:
             if isinstance(operator, (Difference, Convolution)):
                 raise TypeError(
@@ -40,7 +41,8 @@ class JointMap:
         return self._parts(self.map.adjoint(y))
 
     def zero_image(self) -> Tensor:
-        shape, dtype = self.map.image_shape, self.map.image_dtype
+        shape = self.map.image_shape
+        dtype = self.map.image_dtype
         return torch.zeros(shape, dtype=dtype, device=self.map.device)
 
     def _joined(self, parts: Sequence[Tensor]) -> Tensor:

@@ -16,7 +16,9 @@ class LinearMap:
 
     def __init__(self, operator: Any, like: Tensor) -> None:
         self.source = operator
-        self.shape, self.dtype, self.device = like.shape, like.dtype, like.device
+        self.shape = like.shape
+        self.dtype = like.dtype
+        self.device = like.device
         self.parts = [LinearMap(p, like) for p in operator.parts] if type(operator) is Stack else []
         if operator is not None and not self.parts and not callable(operator):
             if not hasattr(operator, "shape"):
@@ -29,7 +31,8 @@ class LinearMap:
             image = self(self._zeros())
         if not isinstance(image, Tensor):
             raise TypeError(f"operator must return a tensor, got {type(image).__name__}")
-        self.image_shape, self.image_dtype = image.shape, image.dtype
+        self.image_shape = image.shape
+        self.image_dtype = image.dtype
         trusted = operator is None or type(operator) in (Stack, Matrix, Difference, Convolution)
         if not trusted and like.numel():
             self._check()
@@ -78,10 +81,13 @@ class LinearMap:
             return values.to(self.device)
 
         tolerance = torch.finfo(self.dtype).eps ** (1 / 3)
-        x, z = draw(self.shape, self.dtype), draw(self.shape, self.dtype)
+        x = draw(self.shape, self.dtype)
+        z = draw(self.shape, self.dtype)
         for a, b in ((1.5, -2.5), (-1e3, 3e2)):
-            first, second = a * self(x), b * self(z)
-            miss, size = _norm(self(a * x + b * z) - first - second), _norm(first) + _norm(second)
+            first = a * self(x)
+            second = b * self(z)
+            miss = _norm(self(a * x + b * z) - first - second)
+            size = _norm(first) + _norm(second)
             if not miss <= tolerance * size:
                 raise ValueError(
                     f"the operator {self.operator!r} is not linear: A(ax + bz) differs from "
@@ -89,7 +95,8 @@ class LinearMap:
                     f"For an offset, use prox.Translated."
                 )
         # With y along Ax, the products cannot cancel and hide a fault.
-        image, noise = self(x), draw(self.image_shape, self.image_dtype)
+        image = self(x)
+        noise = draw(self.image_shape, self.image_dtype)
         for y in (image, noise):
             back = self.adjoint(y)
             if back.shape != self.shape:

@@ -74,7 +74,8 @@ class Matrix:
         pair = self._copies.get((x.device, x.dtype))
         if pair is None:
             with torch.inference_mode(False):  # A copy made in that mode could not serve training.
-                pair = (matrix := self._source.to(x.device, x.dtype)), matrix.adjoint()
+                matrix = self._source.to(x.device, x.dtype)
+                pair = matrix, matrix.adjoint()
             if type(x) in (Tensor, torch.nn.Parameter):  # A traced or fake copy must not be kept.
                 self._copies[x.device, x.dtype] = pair
         matrix, other = pair[::-1] if adjoint else pair
@@ -111,26 +112,33 @@ class CompressedRows:
     def __init__(self, starts: Tensor, columns: Tensor, values: Tensor, width: int) -> None:
         # MKL converts 64-bit indices at every product.
         index = torch.int32 if max(len(values), len(starts), width) < 2**31 else torch.int64
-        self.starts, self.columns, self.values = starts.to(index), columns.to(index), values
+        self.starts = starts.to(index)
+        self.columns = columns.to(index)
+        self.values = values
         self.shape = len(starts) - 1, width
 
     @classmethod
     def of(cls, matrix: Any) -> CompressedRows:
         """Converts a sparse torch tensor or a SciPy matrix, whose memory it may share."""
         if not isinstance(matrix, Tensor):
-            if not (matrix := matrix.tocsr()).has_canonical_format:
+            matrix = matrix.tocsr()
+            if not matrix.has_canonical_format:
                 matrix = matrix.copy()
                 matrix.sum_duplicates()
             parts = matrix.indptr, matrix.indices, matrix.data
             starts, columns, values = (from_numpy(part).contiguous() for part in parts)
             return cls(starts, columns, values, matrix.shape[1])
-        (height, width), matrix = matrix.shape, matrix.detach()
+        height, width = matrix.shape
+        matrix = matrix.detach()
         if matrix.layout is torch.sparse_csr:
             given = cls(matrix.crow_indices(), matrix.col_indices(), matrix.values(), width)
-            rows, columns, values = given.rows(), given.columns, given.values
+            rows = given.rows()
+            columns = given.columns
+            values = given.values
         else:
             matrix = matrix.to_sparse_coo().coalesce()
-            (rows, columns), values = matrix.indices(), matrix.values()
+            rows, columns = matrix.indices()
+            values = matrix.values()
         # torch's own products leave indices unsorted, and its conversions call them coalesced.
         places = rows.long() * width + columns
         if not (places[1:] > places[:-1]).all():

@@ -81,9 +81,11 @@ class Difference(HoldsTensors):
                 result = y.new_empty(y.shape[1:])
                 compiled.loops.differences_adjoint(result, y.contiguous(), self._dims(result.shape))
                 return result
-            parts, shape = [y[index] for index in range(len(y))], list(y.shape[1:])
+            parts = [y[index] for index in range(len(y))]
+            shape = list(y.shape[1:])
         else:
-            parts, shape = [y], list(y.shape)
+            parts = [y]
+            shape = list(y.shape)
             shape[self.dim] += self.order
         result = y.new_zeros(shape)
         for part, d in zip(parts, self._dims(result.shape)):
@@ -128,7 +130,8 @@ class Convolution(HoldsTensors):
         return [(size - 1, size - 1) if self.mode == "full" else (0, 0) for size in sizes]
 
     def _correlate(self, x: Tensor, kernel: Tensor, padding: list[tuple[int, int]]) -> Tensor:
-        rank, dtype = kernel.ndim, torch.promote_types(x.dtype, kernel.dtype)
+        rank = kernel.ndim
+        dtype = torch.promote_types(x.dtype, kernel.dtype)
         if x.ndim < rank:
             raise ValueError(f"a {rank}-D kernel cannot act on shape {tuple(x.shape)}")
         padded = functional.pad(x, [amount for pair in padding for amount in pair]).to(dtype)
@@ -139,7 +142,8 @@ class Convolution(HoldsTensors):
         return (_correlate_by_fft if by_fft else _correlate_directly)(padded, kernel.to(dtype))
 
     def __call__(self, x: Tensor) -> Tensor:
-        kernel = self._like("kernel", x := as_floating(x))
+        x = as_floating(x)
+        kernel = self._like("kernel", x)
         return self._correlate(x, kernel.flip(tuple(range(kernel.ndim))), self._padding())
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -162,7 +166,8 @@ def _correlate_directly(x: Tensor, kernel: Tensor) -> Tensor:
 
 
 def _correlate_by_fft(x: Tensor, kernel: Tensor) -> Tensor:
-    dims, sizes = tuple(range(-kernel.ndim, 0)), x.shape[-kernel.ndim :]
+    dims = tuple(range(-kernel.ndim, 0))
+    sizes = x.shape[-kernel.ndim :]
     # A length with a large prime factor is slow, so each is rounded up to four significant bits.
     units = [2 ** max(size.bit_length() - 4, 0) for size in sizes]
     lengths = [math.ceil(size / unit) * unit for size, unit in zip(sizes, units)]

@@ -30,7 +30,8 @@ class _Derived(Operator):
 
     def _value_near(self, point: Tensor, x: Tensor) -> Tensor:
         """g(point), forgiving the rounding of the map that made `point` from x."""
-        value, nearest = self.g(point), self.g._unchecked_prox(point, torch.finfo(x.dtype).tiny)
+        value = self.g(point)
+        nearest = self.g._unchecked_prox(point, torch.finfo(x.dtype).tiny)
         forgiven = value.isinf() & negligible(nearest - point, x.abs() + point.abs())
         return torch.where(forgiven, self.g(nearest), value)
 
@@ -272,7 +273,8 @@ class OrthogonalComposition(_Derived):
         if not isinstance(rows, Tensor) or rows.ndim != 2:
             raise ValueError(f"matrix must have two dimensions, got {matrix}")
         identity = torch.eye(len(rows), dtype=rows.dtype, device=rows.device)
-        if not negligible(error := rows @ rows.mH - identity, identity):
+        error = rows @ rows.mH - identity
+        if not negligible(error, identity):
             raise ValueError(
                 f"matrix must have orthonormal rows, but misses by {error.abs().max():.3g}. "
                 f"For any other matrix, use solve with terms=[(g, matrix)], or AdaAMA."

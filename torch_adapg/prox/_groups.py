@@ -69,7 +69,8 @@ class GroupLasso(Operator):
 
     def _slots(self, x: Tensor) -> Tensor:
         """The group of each index, counted from 1; slot 0 takes the unpenalized ones."""
-        labels, size = self._like("groups", x), x.shape[resolved_dims(self._axis, x.ndim)[0]]
+        labels = self._like("groups", x)
+        size = x.shape[resolved_dims(self._axis, x.ndim)[0]]
         if len(labels) > size or (len(labels) < size and not self._may_pad):
             raise ValueError(f"groups cover {len(labels)} indices, but the dimension has {size}")
         return torch.nn.functional.pad(labels + 1, (0, size - len(labels)))
@@ -77,7 +78,8 @@ class GroupLasso(Operator):
     def _sums(self, x: Tensor) -> Tensor:
         """The sum over each group; for index groups, along the last dimension."""
         if not isinstance(self.groups, Tensor):
-            return x.sum(dims, keepdim=True) if (dims := self._dims(x)) else x
+            dims = self._dims(x)
+            return x.sum(dims, keepdim=True) if dims else x
         rows = x.movedim(self._axis, -1)
         totals = rows.new_zeros(*rows.shape[:-1], self._count + 1)
         return totals.index_add(-1, self._slots(x), rows)
@@ -85,7 +87,8 @@ class GroupLasso(Operator):
     def _largest(self, sizes: Tensor) -> Tensor:
         """The largest of each group's non-negative entries, laid out as `_sums` are."""
         if not isinstance(self.groups, Tensor):
-            return sizes.amax(dims, keepdim=True) if (dims := self._dims(sizes)) else sizes
+            dims = self._dims(sizes)
+            return sizes.amax(dims, keepdim=True) if dims else sizes
         rows = sizes.detach().movedim(self._axis, -1)
         largest = rows.new_zeros(*rows.shape[:-1], self._count + 1)
         return largest.scatter_reduce(-1, self._slots(sizes).expand(rows.shape), rows, "amax")
@@ -99,7 +102,8 @@ class GroupLasso(Operator):
         weight = self._like("weight", x)
         indexed = isinstance(self.groups, Tensor)
         if indexed:
-            unit = unit_of(self._largest(sizes := x.abs()))
+            sizes = x.abs()
+            unit = unit_of(self._largest(sizes))
             norms = unit * root(self._sums((sizes / self._spread(unit, x)).square()))
         else:
             norms = slice_norms(x, self._dims(x))
@@ -125,7 +129,8 @@ class GroupLasso(Operator):
             pull = step * self._spread(weight * torch.ones_like(norms), x)
             norm = self._secular_root(x.abs(), pull)  # This is the norm of the result.
             return x * torch.where(pull > 0, norm / (norm + pull.where(pull > 0, 1.0)), 1.0)
-        factor = 1 - shrink_factor(norms, threshold := step * weight)
+        threshold = step * weight
+        factor = 1 - shrink_factor(norms, threshold)
         if differentiated(x):  # An unpenalized group passes its gradient on at zero too.
             factor = factor.masked_fill(threshold + norms == 0, 1)
         return x * self._spread(factor, x)
@@ -154,7 +159,8 @@ class GroupLasso(Operator):
         def excess_and_gain(rho: Tensor) -> tuple[Tensor, Tensor]:
             denominators = (self._spread(rho, sizes) + offsets).clamp(min=limits.tiny)
             squared = (sizes / denominators).square()
-            total, slope = self._sums(squared), self._sums(squared / denominators)
+            total = self._sums(squared)
+            slope = self._sums(squared / denominators)
             return root(total) - 1, total.detach() / slope.detach().clamp(min=limits.tiny)
 
         with torch.no_grad():

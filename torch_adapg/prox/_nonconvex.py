@@ -171,7 +171,9 @@ class SCAD(Operator):
         return (weight * size - (size - weight).relu().square() / (2 * (self.gamma - 1))).sum()
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
-        weight, gamma, size = self._broadcast("weight", x), self.gamma, x.abs()
+        weight = self._broadcast("weight", x)
+        gamma = self.gamma
+        size = x.abs()
         soft = (size - step * weight).relu_()
 
         def continuous() -> Tensor:
@@ -179,7 +181,8 @@ class SCAD(Operator):
             return middle.clamp(min=soft).clamp(max=size)
 
         def better_end() -> Tensor:
-            low, high = soft.clamp(max=weight), size.clamp(min=gamma * weight)
+            low = soft.clamp(max=weight)
+            high = size.clamp(min=gamma * weight)
             low_cost = (low - size).square() + 2 * step * weight * low
             high_cost = (high - size).square() + step * (gamma + 1) * weight**2
             return torch.where(high_cost < low_cost, high, low)
@@ -189,7 +192,8 @@ class SCAD(Operator):
 
 def _keep_largest(rows: Tensor, k: int) -> Tensor:
     k = min(k, rows.shape[-1])
-    if (found := compiled.map_rows("keep_largest", rows, k)) is not None:
+    found = compiled.map_rows("keep_largest", rows, k)
+    if found is not None:
         return found
     kept = rows.abs().topk(k, sorted=False).indices
     return torch.zeros_like(rows).scatter(-1, kept, rows.gather(-1, kept))

@@ -27,7 +27,8 @@ def slice_norms(x: Tensor, dims: tuple[int, ...]) -> Tensor:
     """Euclidean norms over `dims`, which are kept with size 1."""
     if not dims:
         return x.abs()
-    if (norms := quick_norms(x, dims)) is not None:
+    norms = quick_norms(x, dims)
+    if norms is not None:
         return norms
     if not x.numel():
         return x.abs().sum(dims, keepdim=True)
@@ -43,7 +44,8 @@ def quick_norms(x: Tensor, dims: tuple[int, ...]) -> Tensor | None:
         norms = x.flatten().dot(x.flatten()).sqrt().reshape([1] * x.ndim)
     # This is an image's gradient.
     elif len(dims) == 1 and x.shape[dims[0]] == 2 and not x.is_complex():
-        first, second = x.narrow(dims[0], 0, 1), x.narrow(dims[0], 1, 1)
+        first = x.narrow(dims[0], 0, 1)
+        second = x.narrow(dims[0], 1, 1)
         norms = first.square().addcmul_(second, second).sqrt_()
     elif x.ndim - 1 in dims and x.shape[-1] > 16:
         norms = torch.linalg.vector_norm(x, dim=dims, keepdim=True)
@@ -57,7 +59,8 @@ def compiled_norm(x: Tensor) -> float | None:
     """The norm of all of x, if a loop takes it and its squares are in range."""
     if not compiled.takes(x):
         return None
-    norm, limits = compiled.loops.squared_norm(x) ** 0.5, torch.finfo(x.dtype)
+    norm = compiled.loops.squared_norm(x) ** 0.5
+    limits = torch.finfo(x.dtype)
     return norm if limits.tiny**0.5 / limits.eps < norm < torch.inf else None
 
 

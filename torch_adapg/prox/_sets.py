@@ -52,13 +52,15 @@ class Box(Constraint):
         upper = math.inf if upper is None else upper
         self.lower = checked("lower", lower, "a number below inf", lambda v: v < math.inf)
         self.upper = checked("upper", upper, "a number above -inf", lambda v: v > -math.inf)
-        low, high = as_tensor("lower", self.lower).cpu(), as_tensor("upper", self.upper).cpu()
+        low = as_tensor("lower", self.lower).cpu()
+        high = as_tensor("upper", self.upper).cpu()
         try:
             low, high = torch.broadcast_tensors(low, high)
         except RuntimeError:
             shapes = f"{tuple(low.shape)} and {tuple(high.shape)}"
             raise ValueError(f"lower and upper have mismatched shapes {shapes}") from None
-        if (crossed := low > high).any():
+        crossed = low > high
+        if crossed.any():
             found = f"{low[crossed][0].item()} > {high[crossed][0].item()}"
             raise ValueError(f"lower must not exceed upper, got {found}")
 
@@ -141,7 +143,8 @@ class L2Ball(Constraint):
 
     def _project(self, x: Tensor) -> Tensor:
         dims = resolved_dims(self.dim, x.ndim)
-        if (norms := quick_norms(x, dims)) is None:
+        norms = quick_norms(x, dims)
+        if norms is None:
             # The norm itself may overflow. Moving inward first leaves the projection the same.
             largest = x.detach().abs().amax(dims, keepdim=True)
             x = x * shrink_factor(largest, 2 * self.radius)
@@ -191,7 +194,8 @@ class HalfSpace(Constraint):
     def _project(self, x: Tensor) -> Tensor:
         excess, normal = self._excess(x)
         if excess.numel() == 1 and x.is_cpu and readable(x) and not differentiated(excess):
-            once = x.sub(normal, alpha=(length := excess.item()))
+            length = excess.item()
+            once = x.sub(normal, alpha=length)
             # With no cancellation, a second projection would move it by mere rounding.
             entries = once.flatten()
             if length * length * self._squared_norm <= entries.dot(entries) < math.inf:
@@ -221,11 +225,13 @@ class AffineSet(Constraint):
     _matrix: Tensor | None = None  # It is kept only if it or the target requires a gradient.
 
     def __init__(self, matrix: Tensor, target: Scalar = 0.0) -> None:
-        rows, values = finite("matrix", matrix), as_tensor("target", finite("target", target))
+        rows = finite("matrix", matrix)
+        values = as_tensor("target", finite("target", target))
         if not isinstance(rows, Tensor) or rows.ndim != 2:
             raise ValueError(f"matrix must have two dimensions, got {matrix}")
         if is_learnt(matrix) or is_learnt(target):
-            self._matrix, self._target = rows, finite("target", target)
+            self._matrix = rows
+            self._target = finite("target", target)
         rows = rows.detach()
         if values.shape not in ((), rows.shape[:1]):
             raise ValueError(f"target has shape {tuple(values.shape)}, for {len(rows)} equations")
@@ -240,7 +246,8 @@ class AffineSet(Constraint):
         if miss > coarsest**0.5 * values.norm():
             raise ValueError(f"matrix @ x = target has no solution: the best misses by {miss:.3g}")
         # The same set, as basis @ x = coordinates with orthonormal rows.
-        self.basis, self.coordinates = right[kept], coordinates / singular[kept]
+        self.basis = right[kept]
+        self.coordinates = coordinates / singular[kept]
 
     def _project_once(self, x: Tensor) -> Tensor:
         basis = self._like("basis", x)
@@ -278,7 +285,8 @@ class SecondOrderCone(Constraint):
 
     def _project(self, x: Tensor) -> Tensor:
         def project(rows: Tensor) -> Tensor:
-            height, rest = rows[..., :1], rows[..., 1:]
+            height = rows[..., :1]
+            rest = rows[..., 1:]
             radius = slice_norms(rest, (rest.ndim - 1,))
             edge = ((height + radius) / 2).relu()
             return torch.cat([torch.maximum(height, edge), rest * shrink_factor(radius, edge)], -1)

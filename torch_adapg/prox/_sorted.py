@@ -34,7 +34,8 @@ def _simplex_threshold(rows: Tensor, total: Any) -> Tensor:
 
 
 def project_simplex(rows: Tensor, total: Scalar) -> Tensor:
-    if (found := compiled.map_rows("project_simplex", rows, total)) is not None:
+    found = compiled.map_rows("project_simplex", rows, total)
+    if found is not None:
         return found
     # The shift and the last scaling keep far-away input from rounding the sum off.
     rows = rows - rows.amax(-1, keepdim=True)
@@ -46,7 +47,8 @@ def _with_sum(rows: Tensor, total: Scalar) -> Tensor:
 
 
 def project_l1_ball(rows: Tensor, radius: Scalar) -> Tensor:
-    if (found := compiled.map_rows("project_l1_ball", rows, radius)) is not None:
+    found = compiled.map_rows("project_l1_ball", rows, radius)
+    if found is not None:
         return found
     sizes = rows.abs()
     inside = sizes.sum(-1, keepdim=True) <= radius
@@ -126,7 +128,8 @@ class L1Ball(Constraint):
             return self._project(x)
 
         def project(rows: Tensor) -> Tensor:
-            steps, sizes = as_rows(step.expand(x.shape), self.dim), rows.abs()
+            steps = as_rows(step.expand(x.shape), self.dim)
+            sizes = rows.abs()
             on_edge = rows.sgn() * _project_simplex_in_metric(sizes, steps, self.radius)
             return rows.where(sizes.sum(-1, keepdim=True) <= self.radius, on_edge)
 
@@ -239,7 +242,8 @@ class Slope(Operator):
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         def shrink(rows: Tensor) -> Tensor:
             weights = self._weights(rows)
-            if (found := compiled.map_rows("slope", rows, weights.contiguous(), step)) is not None:
+            found = compiled.map_rows("slope", rows, weights.contiguous(), step)
+            if found is not None:
                 return found
             sizes, order = rows.abs().sort(descending=True)
             sizes = (-isotonic(step * weights - sizes)).relu()

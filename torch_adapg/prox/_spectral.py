@@ -89,7 +89,8 @@ class _Spectral:
 
     def _map(self, x: Tensor, transform: Callable[[Tensor], Tensor]) -> Tensor:
         """x with its singular values transformed."""
-        result = _map_singular_values(matrices := self._matrices(x), transform)
+        matrices = self._matrices(x)
+        result = _map_singular_values(matrices, transform)
         if differentiated(x):
             wide = _widened(matrices)
             left, values, right = _svd(wide.detach())
@@ -125,7 +126,8 @@ class NuclearNorm(_Spectral, Operator):
         return self.weight * self._singular_values(x).sum()
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
-        matrices, amount = self._matrices(x), step * self.weight
+        matrices = self._matrices(x)
+        amount = step * self.weight
         if _may_square(matrices, amount):
             return _shrink_by_squares(matrices, amount).reshape(x.shape)
         return self._map(x, lambda values: (values - amount).relu())
@@ -205,7 +207,8 @@ class PSDCone(Constraint):
     def _project(self, x: Tensor) -> Tensor:
         if x.ndim < 2 or x.shape[-1] != x.shape[-2]:
             raise ValueError(f"PSDCone needs a square matrix, got shape {tuple(x.shape)}")
-        result = _positive_part(hermitian := (x + x.mH) / 2)
+        hermitian = (x + x.mH) / 2
+        result = _positive_part(hermitian)
         if differentiated(x):
             wide = _widened(hermitian)
             values, vectors = torch.linalg.eigh(wide.detach())

@@ -20,7 +20,8 @@ from ._arithmetic import where_float64_is
 
 def total_variation(rows: Tensor, amount: Scalar) -> Tensor:
     """argmin_p ½‖p − x‖² + amount·Σ |pᵢ₊₁ − pᵢ| for each row x."""
-    if (found := compiled.map_rows("total_variation", rows, amount)) is not None:
+    found = compiled.map_rows("total_variation", rows, amount)
+    if found is not None:
         return found
     steps = rows.diff()
     # No entry moves by more than 2·amount, so larger jumps survive.
@@ -29,7 +30,8 @@ def total_variation(rows: Tensor, amount: Scalar) -> Tensor:
 
 def isotonic(rows: Tensor) -> Tensor:
     """The nearest non-decreasing sequence to each row."""
-    if (found := compiled.map_rows("isotonic", rows)) is not None:
+    found = compiled.map_rows("isotonic", rows)
+    if found is not None:
         return found
     highest_before = rows.cummax(-1).values[..., :-1]
     lowest_after = rows.flip(-1).cummin(-1).values.flip(-1)[..., 1:]
@@ -57,7 +59,8 @@ def _taut_string(
     fixed, sides = search(values.detach(), fixed, sides, widths.detach(), two_sided)
 
     # Averaging each stretch afresh is more accurate than differencing the running sums.
-    stretch, zeros = fixed.cumsum(-1) - 1, torch.zeros_like(values)
+    stretch = fixed.cumsum(-1) - 1
+    zeros = torch.zeros_like(values)
     sums = zeros.scatter_add(-1, stretch, values + pad(sides * widths, (0, 1)).diff())
     counts = zeros.scatter_add(-1, stretch, torch.ones_like(values))
     means = sums.gather(-1, stretch) / counts.gather(-1, stretch)
@@ -72,7 +75,8 @@ class _Knots(torch.autograd.Function):
         values: Tensor, fixed: Tensor, sides: Tensor, widths: Tensor, two_sided: bool
     ) -> tuple[Tensor, Tensor]:
         fixed = pad(fixed.flatten(), (0, 1), value=True)
-        sides, widths = pad(sides.flatten(), (0, 1)), pad(widths.flatten(), (0, 1))
+        sides = pad(sides.flatten(), (0, 1))
+        widths = pad(widths.flatten(), (0, 1))
         sums = pad((values - values.mean(-1, keepdim=True)).flatten().cumsum(0), (1, 0))
         points = torch.arange(len(sums), device=values.device)
         while len(points):

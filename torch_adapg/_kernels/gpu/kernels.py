@@ -15,13 +15,16 @@ COEFFICIENTS = tl.constexpr(12)
 def _locate(table, rows, WIDTH: tl.constexpr, BLOCK: tl.constexpr):
     """This program's row, its line, its first entry, the row's size, and if the block is whole."""
     program = tl.program_id(0)
-    low, high = program * 0, program * 0 + rows
+    low = program * 0
+    high = program * 0 + rows
     while high - low > 1:
         middle = (low + high) // 2
         is_past = tl.load(table + middle * WIDTH) > program
-        low, high = tl.where(is_past, low, middle), tl.where(is_past, middle, high)
+        low = tl.where(is_past, low, middle)
+        high = tl.where(is_past, middle, high)
     line = table + low * WIDTH
-    begin, size = (program - tl.load(line).to(tl.int32)) * BLOCK, tl.load(line + 1).to(tl.int32)
+    begin = (program - tl.load(line).to(tl.int32)) * BLOCK
+    size = tl.load(line + 1).to(tl.int32)
     return low, line, begin, size, (tl.load(line + 2) != 0) & (begin + BLOCK <= size)
 
 
@@ -60,7 +63,8 @@ def _shrunk(z, step, l1, l2, lower, upper):
 
 @triton.jit
 def add_up(table, partial, totals, SUMS: tl.constexpr, WIDTH: tl.constexpr, BLOCK: tl.constexpr):
-    row, column = tl.program_id(0), tl.program_id(1)
+    row = tl.program_id(0)
+    column = tl.program_id(1)
     begin = tl.load(table + row * WIDTH)
     end = begin + (tl.load(table + row * WIDTH + 1) + BLOCK - 1) // BLOCK
     sums = tl.zeros((BLOCK,), tl.float32)
@@ -199,7 +203,8 @@ def _load_gradient(line, index, inside, scale, HALF: tl.constexpr, WHOLE: tl.con
 def _check_block(
     line, begin, size, sums, numbers, HALF: tl.constexpr, BLOCK: tl.constexpr, WHOLE: tl.constexpr
 ):
-    measures, scale = tl.load(numbers).to(tl.int32) != 0, tl.load(numbers + 1)
+    measures = tl.load(numbers).to(tl.int32) != 0
+    scale = tl.load(numbers + 1)
     index, inside = _entries(begin, size, BLOCK, WHOLE)
     g, masked = _load_gradient(line, index, inside, scale, HALF, WHOLE)
     x = _load_point(line, index, inside & measures, HALF, WHOLE)
@@ -238,10 +243,13 @@ def _add_sample(
 
     It loads them a second time, since finding them among a block's would take five divisions each.
     """
-    inner, length = tl.load(line + 11).to(tl.int32), tl.load(line + 12).to(tl.int32)
-    first, stride = tl.load(line + 13).to(tl.int32), tl.load(line + 14).to(tl.int32)
+    inner = tl.load(line + 11).to(tl.int32)
+    length = tl.load(line + 12).to(tl.int32)
+    first = tl.load(line + 13).to(tl.int32)
+    stride = tl.load(line + 14).to(tl.int32)
     runs = (length + stride - 1 - first) // stride
-    scale, restarts = tl.load(numbers + 8), tl.load(numbers + 11).to(tl.int32) != 0
+    scale = tl.load(numbers + 8)
+    restarts = tl.load(numbers + 11).to(tl.int32) != 0
     place = _sampled_before(begin, inner, length, first, stride, runs)
     end = _sampled_before(tl.minimum(begin + BLOCK, size), inner, length, first, stride, runs)
     correlations = tl.zeros((BLOCK // 8,), tl.float32)
@@ -274,10 +282,17 @@ def _minibatch_block(
     HAS_PROX: tl.constexpr, HALF: tl.constexpr, BLOCK: tl.constexpr, WHOLE: tl.constexpr,
 ):  # fmt: skip
     """Returns ‖h‖² and ‖x‖². `u` is the negative subgradient, and `numbers` the `Coefficients`."""
-    kept, newest, newest_square = tl.load(numbers), tl.load(numbers + 1), tl.load(numbers + 2)
-    move, reach, eps = tl.load(numbers + 3), tl.load(numbers + 4), tl.load(numbers + 5)
-    floor, penalty, scale = tl.load(numbers + 6), tl.load(numbers + 7), tl.load(numbers + 8)
-    moves, history = tl.load(numbers + 9).to(tl.int32) != 0, tl.load(numbers + 10)
+    kept = tl.load(numbers)
+    newest = tl.load(numbers + 1)
+    newest_square = tl.load(numbers + 2)
+    move = tl.load(numbers + 3)
+    reach = tl.load(numbers + 4)
+    eps = tl.load(numbers + 5)
+    floor = tl.load(numbers + 6)
+    penalty = tl.load(numbers + 7)
+    scale = tl.load(numbers + 8)
+    moves = tl.load(numbers + 9).to(tl.int32) != 0
+    history = tl.load(numbers + 10)
 
     index, inside = _entries(begin, size, BLOCK, WHOLE)
     g, masked = _load_gradient(line, index, inside, scale, HALF, WHOLE)
@@ -294,7 +309,8 @@ def _minibatch_block(
     root = tl.maximum(tl.sqrt(v) + eps, floor)
     moved = kept * x - (move * (m + newest * (g - m) - u) + reach * u) / root
     if HAS_PROX:
-        z, step = moved, reach / root
+        z = moved
+        step = reach / root
         moved = _shrunk(z, step * penalty, l1, l2, lower, upper)
         _store(line, SUBGRADIENT, index, inside & moves, history * (moved - z) / step, WHOLE)
     x = tl.where(moves, tl.where(masked, 0.0, moved), x)
@@ -308,14 +324,16 @@ def minibatch_step(
     HAS_PROX: tl.constexpr, HALF: tl.constexpr, WIDTH: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     row, line, begin, size, is_whole = _locate(table, rows, WIDTH, BLOCK)
-    sums, numbers = partial + tl.program_id(0) * 4, coefficients + row * COEFFICIENTS
+    sums = partial + tl.program_id(0) * 4
+    numbers = coefficients + row * COEFFICIENTS
     _add_sample(line, begin, size, sums, numbers, HAS_PROX, HALF, BLOCK)
     if is_whole:
         squares, point_squares = _minibatch_block(
             line, begin, size, numbers, l1, l2, lower, upper, HAS_PROX, HALF, BLOCK, True
         )
     else:  # Each masked entry takes registers for its own addresses, so few go at once.
-        squares, point_squares = 0.0, 0.0
+        squares = 0.0
+        point_squares = 0.0
         for part in range(4):
             at = begin + part * (BLOCK // 4)
             more_squares, more_point_squares = _minibatch_block(

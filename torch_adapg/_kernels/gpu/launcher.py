@@ -15,7 +15,9 @@ from ..constants import is_capturing, uploaded
 from .availability import is_installed
 
 DTYPES = torch.float32, torch.bfloat16, torch.float16
-BLOCK, THREADS = 2048, 256  # One program takes so many entries, with so many threads.
+# One program takes so many entries, with so many threads.
+BLOCK = 2048
+THREADS = 256
 MOST_ENTRIES = 2**31 - 2 * BLOCK  # Indices have 32 bits, since wider ones divide slowly.
 ALIGNMENT = 16  # A vector load needs an address that is a multiple of this.
 
@@ -50,7 +52,8 @@ def launch(
     """
     from . import kernels
 
-    like, rows = columns[0][0], len(columns[0])
+    like = columns[0][0]
+    rows = len(columns[0])
     entries = tuple([0 if gradient is None else gradient.numel() for gradient in columns[1]])
     addresses = [tuple([0 if t is None else t.data_ptr() for t in column]) for column in columns]
     # A graph has to own its table, which is filled only when the graph is replayed.
@@ -89,7 +92,8 @@ def _table(
     """Returns it, and the number of blocks."""
     x, gradients, *others = addresses
     kept, bits, count = _lines_but_for_gradients(entries, x, tuple(others), integers)
-    lines, width = kept[:], len(kept) // len(x)
+    lines = kept[:]
+    width = len(kept) // len(x)
     lines[2::width] = array("q", [not each % ALIGNMENT for each in map(or_, bits, gradients)])
     lines[4::width] = array("q", gradients)
     return _uploaded(lines, torch.int64, device).view(-1, width), count

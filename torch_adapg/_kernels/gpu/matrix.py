@@ -115,7 +115,8 @@ def logistic_tile(width: int) -> tuple[int, int, int]:
 
 def _product_trial(with_triton: bool, device: torch.device, dtype: torch.dtype) -> list[Tensor]:
     draws = _draws(200, 200, device)
-    matrix, vector = draws.to(dtype), draws[0]
+    matrix = draws.to(dtype)
+    vector = draws[0]
     if with_triton:
         return [times_vector(each, vector) for each in (matrix, matrix.T)]
     return [each.double() @ vector for each in (matrix, matrix.T)]
@@ -128,7 +129,8 @@ def _logistic_trial(
     matrix = _draws(70, width, device).to(dtype)
     move = _draws(width + 1, 1, device)[:, 0] / width**0.5
     scores, signs, sizes = _draws(3, 70, device)
-    targets, weights = signs.sign(), sizes.abs()
+    targets = signs.sign()
+    weights = sizes.abs()
     if with_triton:
         found = logistic_pass_(matrix, move, scores=scores, targets=targets, weights=weights)
         return [scores, *found]

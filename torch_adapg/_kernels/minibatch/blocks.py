@@ -66,7 +66,9 @@ class Alone:
     gathers_copies = False
 
     def __init__(self, position: int, sample: Sample, cut: tuple[int, int, int] | None) -> None:
-        self.positions, self.sampling, self.cut = [position], sample, cut
+        self.positions = [position]
+        self.sampling = sample
+        self.cut = cut
 
     def holds(self, operands: Operands) -> bool:
         return True
@@ -95,12 +97,14 @@ class Alone:
         return self.sampling.of(values).clone()
 
     def start(self, operands: Operands, x: Tensor, restarts: Number) -> Tensor:
-        position, sample = self.positions[0], self.sampling
+        position = self.positions[0]
+        sample = self.sampling
         start = sample.own(operands.starts[position], operands.points[position])
         if self.cut is not None:
             dim, begin, length = self.cut
             if dim == sample.dim:
-                begin, length = sample.slices(begin), sample.slices(length)
+                begin = sample.slices(begin)
+                length = sample.slices(length)
             start = start.narrow(dim, begin, length)
         restarts = self.spread(restarts, x)
         if isinstance(restarts, Tensor):
@@ -119,7 +123,8 @@ class Rows:
     """
 
     def __init__(self, positions: list[int], likes: list[Tensor], orders: list[list[int]]) -> None:
-        self.positions, self.orders = positions, orders
+        self.positions = positions
+        self.orders = orders
         self.shapes = [like.shape for like in likes]
         self.strides = list(map(_dense_strides, self.shapes, orders))
         counts = [-(-like.numel() // WIDTH) for like in likes]
@@ -128,14 +133,18 @@ class Rows:
         self.zeros = likes[0].new_zeros(WIDTH)
         counts[0] += 1
         integers = likes[0].new_empty(0, dtype=torch.int64)
-        lengths, owners = constants(counts, integers), constants(positions, integers)
+        lengths = constants(counts, integers)
+        owners = constants(positions, integers)
         self.owners = owners.repeat_interleave(lengths, output_size=self.height)
         self.bounds = constants([*accumulate(counts * len(Check._fields), initial=0)], integers)
 
     def gather(self, column: Column) -> Any:
-        parts, gaps, filled = [], [], 0
+        parts = []
+        gaps = []
+        filled = 0
         for position, order, offset in zip(self.positions, self.orders, self.offsets):
-            if (tensor := column[position]) is not None:
+            tensor = column[position]
+            if tensor is not None:
                 is_in_order = order == sorted(order)
                 parts.append((tensor if is_in_order else tensor.permute(order)).reshape(-1))
                 gaps.append(offset - filled)
@@ -157,7 +166,8 @@ class Rows:
     def pack(self, column: Column) -> None:
         """Move these buffers into one matrix. Each stays the same Python object."""
         with torch.inference_mode(False), torch.no_grad():
-            if (matrix := self.gather(column)) is not None:
+            matrix = self.gather(column)
+            if matrix is not None:
                 for position, view in zip(self.positions, self.views(matrix)):
                     column[position].data = view  # type: ignore[union-attr]
 
@@ -202,8 +212,10 @@ class Packed:
         self.positions = positions
         self.rows = Rows(positions, points, orders)
         self.sampled_rows = Rows(positions, starts, orders)
-        self.gather, self.buffer = self.rows.gather, self.rows.buffer
-        self.views, self.spread = self.rows.views, self.rows.spread
+        self.gather = self.rows.gather
+        self.buffer = self.rows.buffer
+        self.views = self.rows.views
+        self.spread = self.rows.spread
         for name in PACKED_BUFFERS:
             self.rows.pack(getattr(operands, name))
         self.sampled_rows.pack(operands.starts)
@@ -259,7 +271,8 @@ def in_blocks(
         kind = x.device, x.dtype, None if remainder is None else remainder.dtype
         positions, room = filling.get(kind, ([], -1))
         if x.numel() > room:
-            positions, room = [], limit
+            positions = []
+            room = limit
             blocks.append(positions)
         positions.append(position)
         filling[kind] = positions, room - x.numel()
@@ -300,7 +313,8 @@ def _packable(points: Sequence[Tensor]) -> set[int]:
 def _cuts(x: Tensor, sample: Sample, limit: float) -> list[Any]:
     """Along the outermost dimension, and only where the pattern of the sample repeats."""
     dim = next(dim for dim in _memory_order(x) if x.shape[dim] > 1)
-    period, length = sample.stride if dim == sample.dim else 1, x.shape[dim]
+    period = sample.stride if dim == sample.dim else 1
+    length = x.shape[dim]
     part = period * max(int(limit * length / x.numel()) // period, 1)
     return [(dim, begin, min(part, length - begin)) for begin in range(0, length, part)]
 
@@ -312,7 +326,8 @@ def _memory_order(x: Tensor) -> list[int]:
 
 
 def _dense_strides(shape: torch.Size, order: list[int]) -> list[int]:
-    strides, filled = [0] * len(shape), 1
+    strides = [0] * len(shape)
+    filled = 1
     for dim in reversed(order):
         strides[dim] = filled
         filled *= max(shape[dim], 1)

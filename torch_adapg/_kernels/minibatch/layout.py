@@ -32,7 +32,9 @@ class Layout:
     def __init__(
         self, operands: Operands, samples: Sequence[Sample], *, cuts: bool, joins: bool
     ) -> None:
-        self.samples, self.cuts, self.joins = samples, cuts, joins
+        self.samples = samples
+        self.cuts = cuts
+        self.joins = joins
         self.kinds: dict[tuple[torch.device, torch.dtype], list[int]] = {}
         for position, x in enumerate(operands.points):
             self.kinds.setdefault((x.device, x.dtype), []).append(position)

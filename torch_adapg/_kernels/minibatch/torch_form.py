@@ -63,7 +63,8 @@ def check(layout: Layout, operands: Operands, measures: Number, scale: Number) -
 
 def update(layout: Layout, operands: Operands, numbers: Coefficients, group: Callbacks) -> Write:
     """Runs a prox that may raise or needs all the variables. The rest is left to `Write`."""
-    blocks, g = _blocks_with_gradients(layout, operands), group.g
+    blocks = _blocks_with_gradients(layout, operands)
+    g = group.g
     if not (takes_parts(g) or all([g._can_batch(x) for x in operands.points])):  # noqa: C419
         stages = [_averaged(block, operands, numbers, copies=True) for block in blocks]
         ends = _ends(stages, operands, numbers, group)
@@ -93,16 +94,19 @@ def _write_staged(stages: list[Averaged], ends: list[End], operands: Operands) -
 
 def _averaged(block: Block, operands: Operands, numbers: Coefficients, *, copies: bool) -> Averaged:
     """With `copies`, the state's own averages stay as they are."""
-    x, mask = _point(block, operands), block.gather(operands.masks)
+    x = _point(block, operands)
+    mask = block.gather(operands.masks)
     own = Coefficients(*[block.spread(number, x) for number in numbers._replace(restarts=False)])
     own = own._replace(restarts=numbers.restarts)  # It is for the sample, which has other rows.
     gradient = _gradient(block, operands, mask, own.gradient_scale)
     if isinstance(own.gradient_scale, Tensor):  # Only a batch that is skipped has such entries.
         gradient.nan_to_num_(0.0, 0.0, 0.0)
-    m, v = block.buffer(operands.gradient_averages), block.buffer(operands.mean_squares)
+    m = block.buffer(operands.gradient_averages)
+    v = block.buffer(operands.mean_squares)
     u = block.buffer(operands.negative_subgradients)
     if copies:
-        m, v = m.clone(), v.clone()
+        m = m.clone()
+        v = v.clone()
 
     weight = own.gradient_weight
     weight = weight.to(m.dtype) if isinstance(weight, Tensor) else weight  # It may be complex.
@@ -124,7 +128,8 @@ def _ends(
 ) -> list[End]:
     if stages[0].u is None or numbers.moves is False:
         return [(_descended(stage, group), stage.u) for stage in stages]
-    if (weight := _weight_of_l1(stages[0], group)) is not None:
+    weight = _weight_of_l1(stages[0], group)
+    if weight is not None:
         return [_soft_thresholded(stage, weight) for stage in stages]
     return _through_prox(stages, operands, numbers, group)
 
@@ -137,7 +142,8 @@ def _descended(stage: Averaged, group: Callbacks) -> Tensor:
 
 def _move(stage: Averaged, group: Callbacks) -> Tensor:
     """(lr·η / D)·(m + u). It overwrites the direction."""
-    block, direction = stage.block, stage.direction
+    block = stage.block
+    direction = stage.direction
     if stage.u is not None:
         direction.sub_(stage.u)
     others = []
@@ -154,10 +160,13 @@ def _through_prox(
     stages: list[Averaged], operands: Operands, numbers: Coefficients, group: Callbacks
 ) -> list[End]:
     """It takes one call of the prox for all the variables of these blocks."""
-    inputs, steps = [], []
+    inputs = []
+    steps = []
     arguments: dict[int, Any] = {}
     for stage in stages:
-        block, own, move = stage.block, stage.own, _move(stage, group)
+        block = stage.block
+        own = stage.own
+        move = _move(stage, group)
         step = own.reach if group.takes_one_step else stage.roots.reciprocal_().mul_(own.reach)
         z = move.add_(stage.u * step).neg_().add_(stage.x * own.kept)
         inputs.append(z)
@@ -190,7 +199,10 @@ def _soft_thresholded(stage: Averaged, weight: float) -> End:
     It works on −z/τ, whose threshold is the same for all entries. The part within the threshold is
     the new u, and the rest is −x/τ.
     """
-    own, x, u, roots = stage.own, stage.x, stage.u, stage.roots
+    own = stage.own
+    x = stage.x
+    u = stage.u
+    roots = stage.roots
     scaled = u.lerp(stage.direction, own.move / own.reach)
     threshold = own.penalty * weight
     threshold = threshold if isinstance(threshold, Tensor) else representable(threshold, x)
@@ -207,7 +219,8 @@ def _soft_thresholded(stage: Averaged, weight: float) -> End:
 
 
 def _store(stage: Averaged, x: Tensor, u: Any, operands: Operands) -> None:
-    block, own = stage.block, stage.own
+    block = stage.block
+    own = stage.own
     if stage.u is not None:
         _assign_(stage.x, x, own.moves)
         _assign_(stage.u, u, own.moves)
@@ -216,7 +229,8 @@ def _store(stage: Averaged, x: Tensor, u: Any, operands: Operands) -> None:
     if own.moves is False:
         return
     x = stage.x if stage.mask is None else zero_(stage.x, stage.mask)
-    if (remainder := block.buffer(operands.remainders)) is not None:
+    remainder = block.buffer(operands.remainders)
+    if remainder is not None:
         x, rest = narrowed(x, operands.points[block.positions[0]].dtype, remainder.dtype)
         remainder.copy_(rest)
     if remainder is not None or block.gathers_copies:
@@ -226,7 +240,8 @@ def _store(stage: Averaged, x: Tensor, u: Any, operands: Operands) -> None:
 
 def _sums(stage: Averaged, operands: Operands) -> Tensor:
     """The `Sums` of the block's variables, once their new x is stored."""
-    block, (x, gradient, *u) = stage.block, stage.sampled
+    block = stage.block
+    x, gradient, *u = stage.sampled
     h = gradient.sub_(u[0]) if u else gradient
     way = block.start(operands, x, stage.own.restarts) - x
     correlation = way.mul_(h.conj()).real.sum(block.dim)
@@ -261,7 +276,8 @@ def _squares_of_h(gradient: Tensor, u: Tensor | None) -> Tensor:
 
 def _point(block: Block, operands: Operands) -> Tensor:
     """x in full precision."""
-    x, remainder = block.gather(operands.points), block.buffer(operands.remainders)
+    x = block.gather(operands.points)
+    remainder = block.buffer(operands.remainders)
     return x if remainder is None else widened(x, remainder)
 
 

@@ -51,9 +51,11 @@ class History:
         if not self.slots:
             return None
         ss, sy, yy = _pair_products(self.slots[-1], products)
-        if not 0 < (scale := _initial_scale(ss, sy, yy, is_cautious)) < math.inf:
+        scale = _initial_scale(ss, sy, yy, is_cautious)
+        if not 0 < scale < math.inf:
             return None
-        count, rows = len(self.slots), [*self.slots, *(MEMORY + j for j in self.slots)]
+        count = len(self.slots)
+        rows = [*self.slots, *(MEMORY + j for j in self.slots)]
         # The system is solved in units in which that scale and each ⟨s, y⟩ are 1.
         sizes = [_pair_products(j, products)[1] ** -0.5 for j in self.slots]
         units = [size * scale**power for power in (-0.5, 0.5) for size in sizes]
@@ -64,7 +66,8 @@ class History:
         pinned = table[[ROWS + j for j in self.slots]] * unit[:count, None]
         cross = pinned[:, count:].tril(-1) - free[:count, count:].triu()
         corner = -free[count:, count:] - torch.eye(count, dtype=table.dtype, device="cpu")
-        top, bottom = torch.cat([pinned[:, :count], cross], 1), torch.cat([cross.T, corner], 1)
+        top = torch.cat([pinned[:, :count], cross], 1)
+        bottom = torch.cat([cross.T, corner], 1)
         middle = torch.cat([top, bottom])
         solution = (torch.linalg.solve_ex(middle, table[-1]).result * unit * scale).tolist()
         if not math.isfinite(sum(solution)):
@@ -88,6 +91,8 @@ def _initial_scale(ss: float, sy: float, yy: float, is_cautious: bool) -> float:
 
 def _pair_products(slot: int, products: Sequence[float]) -> tuple[float, float, float]:
     """‖s‖² and ⟨s, y⟩ over all entries, and ‖y‖² over the free ones."""
-    s, y, pinned_s = slot, MEMORY + slot, ROWS + slot
+    s = slot
+    y = MEMORY + slot
+    pinned_s = ROWS + slot
     ss, sy = (products[s * ROWS + row] + products[pinned_s * ROWS + row] for row in (s, y))
     return ss, sy, products[y * ROWS + y]

@@ -100,7 +100,8 @@ class Accelerated(AdaptiveMethod):
 
     def _find_base_point(self, problem: Problem) -> Report:
         """A base point must be feasible, so it is the end of an AdaPG step."""
-        sizes, here = self.sizes, problem.evaluate()
+        sizes = self.sizes
+        here = problem.evaluate()
         if not (here.groups and sizes.iteration):
             return self._start(problem, here, FirstStepSearch())
         secant = measure(problem, here)
@@ -125,15 +126,18 @@ class Accelerated(AdaptiveMethod):
 
     def _search(self, problem: Problem, base: Evaluation) -> tuple[Evaluation, Secant]:
         """Move the variables to the first acceptable point."""
-        fraction, trials = 1.0, TRIALS if self.has_correction else 0
+        fraction = 1.0
+        trials = TRIALS if self.has_correction else 0
         while trials and fraction > SMALLEST_FRACTION:
-            trial, shrink = self._trial(problem, base, fraction), SHRINK
+            trial = self._trial(problem, base, fraction)
+            shrink = SHRINK
             needed = -SUFFICIENT * fraction * self.predicted_decrease
             if trial.predicted_change < needed:  # Otherwise a convex f cannot make up for it.
                 trials -= 1
                 here, secant = self._evaluate_at(problem, base, trial)
                 if secant.finite:
-                    if trial.predicted_change + (excess := self._excess(secant, trial)) <= needed:
+                    excess = self._excess(secant, trial)
+                    if trial.predicted_change + excess <= needed:
                         return here, secant
                     least, most = SHRINK_RANGE
                     shrink = min(max(-trial.predicted_change / excess / 2, least), most)
@@ -204,21 +208,24 @@ class Accelerated(AdaptiveMethod):
         self, problem: Problem, start: Evaluation, here: Evaluation, secant: Secant
     ) -> Report:
         """Make the evaluated point the base point, and prepare the next correction."""
-        sizes, continues = self.sizes, start is not here
+        sizes = self.sizes
+        continues = start is not here
         report = Report(start, here, secant_step_size=sizes.current)
         if sizes.residual(secant) < math.inf:
             report.secant = secant
             sizes.adapt(secant, problem.settings, step_ceiling(secant, sizes.current))
         move = math.sqrt(self.predicted_decrease * sizes.current)
         self.precise = move <= secant.eps**0.5 * secant.point_norm
-        old_scales, had_scales = [v.scale for v in here.variables], bool(self.metric.scales)
+        old_scales = [v.scale for v in here.variables]
+        had_scales = bool(self.metric.scales)
         step_size, is_measured = (
             self._new_metric(problem, here, secant) if continues else (None, False)
         )
         if step_size:
             sizes.restart_at(step_size)
         if step_size and (is_measured or not had_scales):  # Learning changes lengths only a little.
-            report.secant, report.rescaled = None, True
+            report.secant = None
+            report.rescaled = True
         found = [_residuals(group, sizes.current, self.precise) for group in here.groups]
 
         # No user code runs from here on, so the buffers change as a whole.
@@ -227,14 +234,16 @@ class Accelerated(AdaptiveMethod):
                 kernels.rescale_(history=v.buffers.history, ratio=v.scale / old)
             self.metric.store(here)
         if not continues:
-            self.history, self.first_loss = History(), secant.loss or 0.0
+            self.history = History()
+            self.first_loss = secant.loss or 0.0
         products, sums = self._store_base_point(problem, here, found, continues)
         has_prox = any(type(group.g) is not Zero for group in here.groups)
         is_cautious = self.metric.has_learnt and not has_prox
         model = self.history.inverse_hessian_times(products, is_cautious)
         self.has_correction = model is not None
         if model is not None:
-            (scale, weights), slot = model, self.history.next_slot()
+            scale, weights = model
+            slot = self.history.next_slot()
             for group, residuals in zip(here.groups, found):
                 weight = scale - sizes.current * group.lr
                 for v, r in zip(group.variables, residuals):
@@ -247,7 +256,8 @@ class Accelerated(AdaptiveMethod):
             report.scaled_residual = scaled
         else:
             self.residual = math.inf
-        self.loss, self.at_last_point = secant.known_loss, True
+        self.loss = secant.known_loss
+        self.at_last_point = True
         sizes.count_step(here)
         return report
 
@@ -255,9 +265,12 @@ class Accelerated(AdaptiveMethod):
         self, problem: Problem, here: Evaluation, secant: Secant
     ) -> tuple[float | None, bool]:
         """The new γ if `here` has got new scales, and whether probes have measured them."""
-        metric, pairs, sizes = self.metric, self.history.whole_pairs(), self.sizes
+        metric = self.metric
+        pairs = self.history.whole_pairs()
+        sizes = self.sizes
         if metric.is_due(sizes.iteration, self.predicted_decrease):
-            loss, seed = secant.known_loss, sizes.iteration
+            loss = secant.known_loss
+            seed = sizes.iteration
             return metric.update(problem, here, pairs, loss, sizes.current, seed), True
         if sizes.iteration % LEARNING_PERIOD == 0:
             return metric.learn(problem, here, pairs, sizes.current), False
@@ -267,12 +280,14 @@ class Accelerated(AdaptiveMethod):
         self, problem: Problem, here: Evaluation, found: list[list[Residual]], continues: bool
     ) -> tuple[list[float], list[list[float]]]:
         """Returns the products of the history, and each group's ‖d·r‖², ‖r‖² and ‖x‖²."""
-        slot, products = self.history.next_slot(), []
+        slot = self.history.next_slot()
+        products = []
         totals = GlobalSums(problem.ranks, 1 + len(here.groups), PRODUCTS)
         for row, (group, residuals) in enumerate(zip(here.groups, found), 1):
             for v, r in zip(group.variables, residuals):
                 own = v.buffers
-                s, y = own.history[slot], own.history[MEMORY + slot]
+                s = own.history[slot]
+                y = own.history[MEMORY + slot]
                 norms = kernels.record_pair_(operands(v), r, s, y, own.last_residual)
                 totals.add(row, v.share, norms)
                 own.mark_stored()
@@ -294,8 +309,10 @@ def _same_variables(first: Evaluation, second: Evaluation) -> bool:
 
 def _residuals(group: Group, step_size: float, precise: bool) -> list[Residual]:
     """An entry is pinned, at zero or at a bound, if a longer step leaves it in the same place."""
-    variables, steps = group.variables, group.steps(step_size * group.lr)
-    points, gradients = [v.x for v in variables], [v.grad for v in variables]
+    variables = group.variables
+    steps = group.steps(step_size * group.lr)
+    points = [v.x for v in variables]
+    gradients = [v.grad for v in variables]
     if not group.lr:
         return [Residual(torch.zeros_like(v.x), 0, v.scale) for v in variables]
     if isinstance(group.g, Zero):

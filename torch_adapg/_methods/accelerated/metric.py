@@ -56,7 +56,8 @@ class Metric:
             evaluation.scaled = True
             position = 0
             for v in evaluation.variables:
-                scale, position = self.scales[position], position + len(v.tensors)
+                scale = self.scales[position]
+                position = position + len(v.tensors)
                 v.scale = v.buffers.scale.real if scale == BY_ENTRY else scale
         return evaluation
 
@@ -71,7 +72,8 @@ class Metric:
         periods = (iteration - self.last_update) / FIRST_UPDATE
         fast = decrease < FAST**periods * self.decrease_at_update
         asked = not self.next_update
-        self.last_update, self.decrease_at_update = iteration, 0.0
+        self.last_update = iteration
+        self.decrease_at_update = 0.0
         self.next_update = max(iteration + FIRST_UPDATE, 0 if fast else UPDATE_SPACING * iteration)
         return asked or (decrease > 0 and not fast)
 

@@ -54,7 +54,8 @@ def make_trial(
             valued[-1] = False
 
     table = totals.read()
-    change, rounding = -correction.convex_decrease if correction else 0.0, 0.0
+    change = -correction.convex_decrease if correction else 0.0
+    rounding = 0.0
     for row, group in enumerate(base.groups):
         (slope, squared_move, rise), (after, *_), (before, *_) = table[row::count]
         if valued[row]:
@@ -75,14 +76,16 @@ def make_trial(
 def _move(
     group: Group, step_size: float, correction: Correction | None, totals: GlobalSums, row: int
 ) -> Sequence[Tensor]:
-    variables, steps = group.variables, group.steps(step_size)
+    variables = group.variables
+    steps = group.steps(step_size)
     starts = [v.buffers.last_point for v in variables]
     if correction:
         deltas = [v.buffers.history[correction.row] for v in variables]
         starts = [x.add(delta, alpha=correction.fraction) for x, delta in zip(starts, deltas)]
         # The AdaPG step may be too long as well, so it shrinks with δ. A prox with a shorter step
         # would do that too, but would lose its subgradient in rounding.
-        if (undone := 1 - correction.fraction) and group.g.convex:
+        undone = 1 - correction.fraction
+        if undone and group.g.convex:
             rows = zip(starts, variables, steps)
             starts = [plus(x, v.buffers.last_residual, undone * step) for x, v, step in rows]
     precise = bool(correction and correction.precise)
@@ -90,6 +93,7 @@ def _move(
     for v, trial, slope, step in zip(variables, *stepped, steps):
         # For a convex g, the rise counts from the end of the AdaPG step.
         residual = v.buffers.last_residual if group.g.convex else None
-        own, used_slope = operands(v)._replace(point=trial), slope if correction else None
+        own = operands(v)._replace(point=trial)
+        used_slope = slope if correction else None
         totals.add(row, v.share, kernels.trial_sums(own, step, used_slope, residual))
     return stepped.points

@@ -32,11 +32,16 @@ class Vector(list):
     __mul__ = __rmul__ = _entrywise(operator.mul)
     __and__ = __rand__ = _entrywise(operator.and_)
     __or__ = __ror__ = _entrywise(operator.or_)
-    __sub__, __rsub__ = _entrywise(operator.sub), _reflected(operator.sub)
-    __truediv__, __rtruediv__ = _entrywise(operator.truediv), _reflected(operator.truediv)
-    __pow__, __rpow__ = _entrywise(operator.pow), _reflected(operator.pow)
-    __eq__, __lt__ = _entrywise(operator.eq), _entrywise(operator.lt)
-    __le__, __gt__ = _entrywise(operator.le), _entrywise(operator.gt)
+    __sub__ = _entrywise(operator.sub)
+    __rsub__ = _reflected(operator.sub)
+    __truediv__ = _entrywise(operator.truediv)
+    __rtruediv__ = _reflected(operator.truediv)
+    __pow__ = _entrywise(operator.pow)
+    __rpow__ = _reflected(operator.pow)
+    __eq__ = _entrywise(operator.eq)
+    __lt__ = _entrywise(operator.lt)
+    __le__ = _entrywise(operator.le)
+    __gt__ = _entrywise(operator.gt)
 
 
 def vector(values: Sequence[Any]) -> Number:

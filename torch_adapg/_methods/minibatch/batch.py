@@ -63,7 +63,9 @@ class Update(NamedTuple):
         """Store each variable's history, from the sums that have been `found`, or are read now."""
         if found is None:
             found = self.place.summed(self.tables, self.shares)
-        squares, point_squares, correlations = [], [], []
+        squares = []
+        point_squares = []
+        correlations = []
         for own, columns in zip(self.records, found):
             sums = Sums(*[where(own.has_gradient, column, 0.0) for column in columns])
             new = recorded(own.history, own.sizes, own.check, sums, own.square_weight, own.is_held)
@@ -95,24 +97,31 @@ class Batch:
         measures: Number,
         earlier: Update | None = None,
     ) -> None:
-        self.here, self.place, self.clip_factor = here, place, problem.clip_factor
-        ranks, scale = problem.ranks, problem.gradient_scale
+        self.here = here
+        self.place = place
+        self.clip_factor = problem.clip_factor
+        ranks = problem.ranks
+        scale = problem.gradient_scale
         groups = cast("list[PlannedGroup]", here.groups)
         self.parts = [_part(group, ranks, place) for group in groups if group.variables]
         self.lr = largest([group.lr for group in groups])
 
         tables = [p.form.check(p.plan.layout, p.plain, measures, scale) for p in self.parts]
         shares: list[Shares] = [part.plan.shares for part in self.parts]
-        if (loss := loss_table(here.loss)) is not None:
-            tables, shares = [*tables, loss], [*shares, [1 / ranks.holders.size]]
+        loss = loss_table(here.loss)
+        if loss is not None:
+            tables = [*tables, loss]
+            shares = [*shares, [1 / ranks.holders.size]]
         count = len(tables)
         if earlier is not None:
-            tables, shares = tables + earlier.tables, shares + earlier.shares
+            tables = tables + earlier.tables
+            shares = shares + earlier.shares
         found = place.summed(tables, shares)
         self.earlier_sums = found[count:]
         loss = None if loss is None else total(found[count - 1][0])
 
-        self.checks, entries = [], 0
+        self.checks = []
+        entries = 0
         for part, columns in zip(self.parts, found):
             self.checks.append(Check(*[where(part.has_gradient, c, 0.0) for c in columns]))
             pairs = zip(part.plan.entries, part.operands.gradients)
@@ -120,7 +129,8 @@ class Batch:
         sums = place.column_totals(self.checks, len(Check._fields))
         share = 0.0 if loss is None else loss * ranks.copies / ranks.size
         *sums, entries, summed_loss = _over_ranks(place, [*sums, entries, share])
-        self.total, self.entries = Check(*sums), larger(entries, 1)
+        self.total = Check(*sums)
+        self.entries = larger(entries, 1)
         self.loss = summed_loss if ranks.is_split and loss is not None else loss
         self.density = larger(self.entries - self.total.pruned, 1) / self.entries
         # A rank that steps with no collective must not act on what the others cannot see.
@@ -133,9 +143,13 @@ class Batch:
 
     def update(self, step: Step) -> Update:
         """Move the variables. Every prox that may raise runs first, so an error changes nothing."""
-        place, writes, records = self.place, [], []
+        place = self.place
+        writes = []
+        records = []
         for part, check in zip(self.parts, self.checks):
-            group, plan, history = part.group, part.plan, place.history(part.states)
+            group = part.group
+            plan = part.plan
+            history = place.history(part.states)
             numbers = coefficients(group, history, step, part.has_gradient)
             writes.append(part.form.update(plan.layout, part.plain, numbers, part.callbacks))
             has_begun = numbers.has_history

@@ -53,7 +53,8 @@ class MiniBatchBuffers(StepBuffers):
 
     def fit(self, tensor: Tensor, has_prox: bool) -> None:
         """Follow a change of the prox or the dtype, or a checkpoint that had others."""
-        storage, is_half = self.storage, tensor.dtype in HALF_DTYPES
+        storage = self.storage
+        is_half = tensor.dtype in HALF_DTYPES
         for key, needed in (("negative_subgradient", has_prox), ("remainder", is_half)):
             if not needed:
                 storage.pop(key, None)
@@ -65,14 +66,18 @@ class MiniBatchBuffers(StepBuffers):
 
     def share_start(self, tensor: Any) -> None:
         """Where every rank keeps the whole sample, the kernels fill in only a rank's own part."""
-        if (is_new := self.batches == 0) is False or not is_sharded(tensor):
+        is_new = self.batches == 0
+        if is_new is False or not is_sharded(tensor):
             return
-        if (sample := self.storage["start_sample"]).placements != tensor.placements:
-            self._start_from(tensor, fresh := torch.empty_like(sample))
+        sample = self.storage["start_sample"]
+        if sample.placements != tensor.placements:
+            fresh = torch.empty_like(sample)
+            self._start_from(tensor, fresh)
             local(sample).copy_(where(is_new, local(fresh), local(sample)))
 
     def _start_from(self, tensor: Tensor, sample: Tensor | None) -> None:
-        part, remainder = local(tensor), self.remainder
+        part = local(tensor)
+        remainder = self.remainder
         point = part if remainder is None else widened(part, remainder)
         if sample is None:
             self.start.copy_(point)

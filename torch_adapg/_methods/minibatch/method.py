@@ -42,14 +42,17 @@ class MiniBatch(Rule, Method):
             return Report(here)
         if isinstance(self.iteration, Tensor):
             return self._step_on_device(problem, here)
-        if (batch := self._check(problem, here)).is_finite:
+        batch = self._check(problem, here)
+        if batch.is_finite:
             return self._step_on_host(batch)
         return self._recover(problem, here)
 
     def settle(self, sums: list[Columns] | None = None) -> None:
-        if (update := self._unread) is None:
+        update = self._unread
+        if update is None:
             return
-        totals, self._unread = update.recorded(sums), None
+        totals = update.recorded(sums)
+        self._unread = None
         if totals.are_finite:
             self.end(totals, update.entries, update.lr)
         else:  # The next check finds the fault.
@@ -123,7 +126,8 @@ class MiniBatch(Rule, Method):
         if not (self.iteration and self.failures < BACK_OFFS and total.point_squares < math.inf):
             raise here.error or NonFiniteError(f"{fault}, and no shorter step can cure it")
         self.failures += 1
-        if is_lasting := self.failures > 1:
+        is_lasting = self.failures > 1
+        if is_lasting:
             batch.step_back(self._step(batch, 1.0))
             self.length.halve()
         elif problem.repeatable and (report := self._retry_from_before(problem, batch)):
@@ -142,9 +146,11 @@ class MiniBatch(Rule, Method):
         entry = [(each, each.clone()) for row in rows for each in row if each is not None]
         try:
             batch.step_back(self._step(batch, 1.0))
-            if (before := self._check(problem, problem.probe())).is_finite:
+            before = self._check(problem, problem.probe())
+            if before.is_finite:
                 self.length.halve()
-                report, entry = self._step_on_host(before), []
+                report = self._step_on_host(before)
+                entry = []
                 return report
             return None
         finally:

@@ -55,7 +55,8 @@ class OnHost:
 
     def summed(self, tables: Sequence[Table], shares: Sequence[Shares]) -> list[Columns]:
         """Each table, summed over the ranks that hold its variables, in one read of the device."""
-        if tensors := [table for table in tables if isinstance(table, Tensor)]:
+        tensors = [table for table in tables if isinstance(table, Tensor)]
+        if tensors:
             values = iter(_joined(tensors).tolist())
             tables = [_rows(values, t.shape) if isinstance(t, Tensor) else t for t in tables]
         if self.ranks.holders.size > 1:
@@ -74,7 +75,8 @@ class OnHost:
 
 class OnDevice(OnHost):
     def __init__(self, ranks: Ranks, like: Tensor) -> None:
-        self.ranks, self.like = ranks, like
+        self.ranks = ranks
+        self.like = like
 
     def numbers(self, values: Sequence[Any]) -> Number:
         numbers = constants(values, self.like)

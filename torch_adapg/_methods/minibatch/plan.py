@@ -35,7 +35,8 @@ class Plan:
     """Each list has an entry for each member. It holds no tensor of theirs."""
 
     def __init__(self, group: PlannedGroup, ranks: Ranks) -> None:
-        members, g = group.members, group.g
+        members = group.members
+        g = group.g
         for v in members:
             group.refit(v.tensor)
             v.buffers.fit(v.tensor, has_prox=type(g) is not Zero)
@@ -74,7 +75,8 @@ class Plan:
         if self.is_sharded:
             buffers = [list(map(local, column)) for column in buffers]
         *others, starts = buffers
-        points, gradients = [v.x for v in members], [v.grad for v in members]
+        points = [v.x for v in members]
+        gradients = [v.grad for v in members]
         return Operands(points, gradients, *others, [v.mask for v in members], starts)  # type: ignore[call-arg]
 
 
@@ -99,7 +101,8 @@ def _buffers(members: list[Variable]) -> list[list[Any]]:
 
 
 def _signature(group: PlannedGroup, ranks: Ranks, buffers: list[list[Any]]) -> list[Any]:
-    g, points = group.g, [v.x for v in group.members]
+    g = group.g
+    points = [v.x for v in group.members]
     return [
         (ranks, type(g) is Zero, g._acts_on_pieces(), takes_parts(g), group.options.orthogonalize),
         list(map(attrgetter("shape", "dtype", "device"), points)),

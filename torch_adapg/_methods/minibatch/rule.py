@@ -58,13 +58,16 @@ RAMP_STEPS = 200
 WARM_UP = 0.25  # S starts at this, and its limit rises by this much at each step.
 # The first few gradients would weigh too much in the averages, which harms a pretrained model.
 START_UP = 0.9
-GAIN, GAIN_DELAY = 4.0, 10.0
+GAIN = 4.0
+GAIN_DELAY = 10.0
 # Noisy steps overshoot at any length, and yet longer ones end lower once `lr` has decayed. So a
 # bias draws S toward a prior. It is their log ratio, up to this limit.
-PRIOR, BIAS = 40.0, 0.35
+PRIOR = 40.0
+BIAS = 0.35
 # Without a scheduler the step would stay too long to converge, so after this many steps at the
 # highest `lr`, η and the bias fall as one over their number, down to this share.
-STEPS_BEFORE_ANNEALING, MOST_ANNEALING = 300, 0.1
+STEPS_BEFORE_ANNEALING = 300
+MOST_ANNEALING = 0.1
 # The unit of a model with n entries is about 1/√n of the size of x. That is too long for noisy
 # batches once n is in the thousands, so it is limited to half of that, but within these shares.
 UNIT_LIMITS = 0.006, 0.01
@@ -174,7 +177,8 @@ class Rule:
 
     def begin(self, check: Check, entries: Number, density: Number, lr: Number) -> None:
         """Count a step, given the check of all its variables."""
-        if (is_first := self.needs_a_unit()) is not False:
+        is_first = self.needs_a_unit()
+        if is_first is not False:
             self.length.measure_unit(is_first, check, entries, density)
             self.peak_gradient = either(self.peak_gradient, (check.squares / entries) ** 0.5)
         self.length.note_lr(lr)
@@ -201,7 +205,8 @@ def coefficients(
     group: Group, history: History, step: Step, has_gradient: Number, *, back: bool = False
 ) -> Coefficients:
     """A step `back` goes against the direction, and leaves the averages as they are."""
-    options, batches = group.options, history.batches
+    options = group.options
+    batches = history.batches
     age = batches + 1
     has_history = batches > 0
     counts = both(step.counts, has_gradient)
@@ -263,7 +268,8 @@ def recorded(
     old: History, sizes: Sizes, check: Check, sums: Sums, weight: Number, is_held: Number
 ) -> History:
     """The history after a step, in which v took this weight. `is_held` says that a prox acted."""
-    batches, pull = old.batches + 1, sums.subgradient_magnitudes * sizes.entries_per_sample
+    batches = old.batches + 1
+    pull = sums.subgradient_magnitudes * sizes.entries_per_sample
     # ‖∇f‖₁ + ‖u‖₁ stands in for ‖h‖₁, which would take another pass.
     newest = ratio(sums.squares, check.magnitudes + pull) ** 2
     return History(

@@ -20,13 +20,15 @@ def sampling(shape: torch.Size) -> tuple[int, int]:
     """A dimension and a stride. It avoids the first dimension, which is the one that is sharded."""
     lengths = [length if length >= min(STRIDES) else 0 for length in shape[1:]]
     dim = 1 + lengths.index(max(lengths)) if any(lengths) else 0
-    if (longest := shape.numel() // FEWEST_ENTRIES) < max(STRIDES):
+    longest = shape.numel() // FEWEST_ENTRIES
+    if longest < max(STRIDES):
         return dim, max(longest, 1)
     return dim, next((each for each in STRIDES if shape[dim] % each == 0), STRIDES[0])
 
 
 def empty_sample(like: Tensor) -> Tensor:
-    (dim, stride), dtype = sampling(like.shape), wide_dtype(like.dtype)
+    dim, stride = sampling(like.shape)
+    dtype = wide_dtype(like.dtype)
     if stride == 1:
         return torch.zeros_like(like, dtype=dtype)
     return shortened_zeros(like, dim, -(-like.shape[dim] // stride), dtype)

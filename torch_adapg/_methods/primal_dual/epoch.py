@@ -21,15 +21,19 @@ class Epoch:
     lipschitz: float = 0.0  # This is the largest that ∇f has shown.
 
     def begin(self) -> None:
-        self.steps, self.lipschitz = 0, 0.0
+        self.steps = 0
+        self.lipschitz = 0.0
 
     def observe(self, residual: float) -> None:
-        self.steps, self.last_residual, self.residual = self.steps + 1, self.residual, residual
+        self.steps = self.steps + 1
+        self.last_residual = self.residual
+        self.residual = residual
         if self.steps == 1:
             self.first_residual = residual
 
     def has_ended(self, iteration: int) -> bool:
-        first, now = self.first_residual, self.residual
+        first = self.first_residual
+        now = self.residual
         if self.steps >= max(SHORTEST, LONGEST_SHARE * iteration):
             return True
         has_turned = self.last_residual < now < NECESSARY * first

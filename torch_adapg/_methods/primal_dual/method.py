@@ -64,7 +64,8 @@ class HalpernSplitting(Method):
 
     @property
     def status(self) -> Status:
-        sizes, numbers = self.sizes, (self.iteration, self.loss, self.epoch.residual)
+        sizes = self.sizes
+        numbers = (self.iteration, self.loss, self.epoch.residual)
         status = Status(*numbers, sizes.primal, 0.0, sizes.lipschitz, self.point_norm, True)
         return status._replace(resting_steps=self.resting_steps)
 
@@ -91,10 +92,12 @@ class HalpernSplitting(Method):
         """Move to the domain of g, and on the first step find the metric."""
         base.assign(base.project([v.x for v in base.variables]))
         here = self.in_metric(problem.evaluate())
-        if not (secant := measure(problem, here, compare=False)).finite:
+        secant = measure(problem, here, compare=False)
+        if not secant.finite:
             raise here.error or NonFiniteError(f"{secant.describe_fault()}, at the starting point")
         if not self.iteration:
-            scaling, terms = Scaling(problem, here, secant.known_loss), problem.composite_terms
+            scaling = Scaling(problem, here, secant.known_loss)
+            terms = problem.composite_terms
             self.sizes.start([*map(scaling.norm, terms)], scaling.lipschitz)
             for scaled in (*here.variables, *terms):
                 scaled.buffers.scale = scaled.scale
@@ -103,9 +106,12 @@ class HalpernSplitting(Method):
         return here
 
     def _iterate(self, problem: Problem, base: Evaluation) -> Evaluation:
-        sizes, epoch, terms = self.sizes, self.epoch, problem.composite_terms
+        sizes = self.sizes
+        epoch = self.epoch
+        terms = problem.composite_terms
         here, loss, starts = self._move_primal(problem, base)
-        variables, duals = here.variables, [term.buffers.dual for term in terms]
+        variables = here.variables
+        duals = [term.buffers.dual for term in terms]
         ends = self._forward_points(problem, here)
         moves = [end - start for end, start in zip(ends, starts)]
         extrapolated = [v.x + move for v, move in zip(variables, moves)]
@@ -113,7 +119,8 @@ class HalpernSplitting(Method):
         dual_ends = [t.ascend(t.map(extrapolated), t.steps(step)) for t, step in rows]
         dual_moves = [end - y for end, y in zip(dual_ends, duals)]
         lengths = scaled_norms(problem, variables, moves, dual_moves)
-        if not math.isfinite(residual := sizes.length(lengths)):
+        residual = sizes.length(lengths)
+        if not math.isfinite(residual):
             raise NonFiniteError(
                 f"a step has length {residual}: a prox or an operator overflowed. "
                 "Scale the data down, or use float64."
@@ -133,9 +140,11 @@ class HalpernSplitting(Method):
                 for term, y in zip(terms, duals):
                     term.buffers.anchor.copy_(y)
             stiffness = sizes.primal * max(sizes.lipschitz, epoch.lipschitz)
-            reflection, pull = 2 - stiffness / 2, 1 / (epoch.steps + 1)
+            reflection = 2 - stiffness / 2
+            pull = 1 / (epoch.steps + 1)
             if stiffness > DAMPED:
-                reflection, pull = min(reflection, LONGEST_UNANCHORED / stiffness), 0.0
+                reflection = min(reflection, LONGEST_UNANCHORED / stiffness)
+                pull = 0.0
             points = [v.buffers.forward_point for v in variables] + duals
             anchors = [each.buffers.anchor for each in (*variables, *terms)]
             for point, move, anchor in zip(points, moves + dual_moves, anchors):
@@ -147,7 +156,8 @@ class HalpernSplitting(Method):
         self, problem: Problem, base: Evaluation
     ) -> tuple[Evaluation, float, list[Tensor]]:
         """Find x, with τ cut until f allows it. Returns its evaluation, its loss and its u."""
-        sizes, terms = self.sizes, problem.composite_terms
+        sizes = self.sizes
+        terms = problem.composite_terms
         slopes = adjoint_sum(terms, [term.buffers.dual for term in terms])
         starts = [v.buffers.forward_point for v in base.variables]
         for attempt in range(1, BACK_OFFS + 1):
@@ -158,7 +168,8 @@ class HalpernSplitting(Method):
                 Evaluation(None, [group]).assign(group.prox(inputs, steps))
             if not problem.repeatable:
                 return base, 0.0, starts
-            secant = measure(problem, here := self.in_metric(problem.evaluate()))
+            here = self.in_metric(problem.evaluate())
+            secant = measure(problem, here)
             lipschitz = self._lipschitz(secant) if secant.finite else math.inf
             if sizes.allows(lipschitz):
                 self.epoch.lipschitz = max(self.epoch.lipschitz, lipschitz)
@@ -190,7 +201,8 @@ class HalpernSplitting(Method):
         dual_moves: Sequence[Tensor],
     ) -> None:
         """New step sizes, from what the epoch has shown."""
-        variables, terms = here.variables, problem.composite_terms
+        variables = here.variables
+        terms = problem.composite_terms
         # If ‖A‖ was estimated too low, the last move is made of the direction that shows it.
         norms: list[float] = []
         for term, move in zip(terms, dual_moves):

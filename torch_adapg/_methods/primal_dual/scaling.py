@@ -33,7 +33,8 @@ class Scaling:
     """It gives scales to the variables and the terms, and leaves their values as they were."""
 
     def __init__(self, problem: Problem, here: Evaluation, loss: float) -> None:
-        self.terms, self.variables = problem.composite_terms, here.variables
+        self.terms = problem.composite_terms
+        self.variables = here.variables
         # These are the same draws on every rank, and none from the user's stream.
         self.generator = torch.Generator().manual_seed(0)
         self.near = Neighbourhood(problem, here, _gradient_step(problem, here), seed=0)
@@ -61,7 +62,8 @@ class Scaling:
             vector = vector / length
             product = self._rows(term, self._columns([term], [vector])) - beta * previous
             table[k, k] = alpha = self._dot(vector, product)
-            previous, vector = vector, product - alpha * vector
+            previous = vector
+            vector = product - alpha * vector
             length = beta = math.sqrt(self._dot(vector, vector))
             if not beta > EXHAUSTED * alpha:
                 break
@@ -70,7 +72,8 @@ class Scaling:
 
     def _follow_curvature(self, loss: float) -> bool:
         """If the entries differ in their curvature under f, that sets their scales."""
-        near, found = self.near, equilibrate(self.near, loss)
+        near = self.near
+        found = equilibrate(self.near, loss)
         self.curved = found.curved
         count, logs = near.sums(found.curved, found.scales.log() * found.curved)
         if not count:
@@ -87,7 +90,8 @@ class Scaling:
         def probe() -> Sequence[Tensor]:
             return self._columns(self.terms, [self._draw(t.buffers.dual) for t in self.terms])
 
-        near, factors = self.near, _inverse_sizes(probe, [True] * len(self.variables))
+        near = self.near
+        factors = _inverse_sizes(probe, [True] * len(self.variables))
         if len(factors) == 1 and not isinstance(factors[0], Tensor):
             return
         scales = near.flat([v.scale * factor for v, factor in zip(self.variables, factors)])
@@ -129,7 +133,8 @@ def _gradient_step(problem: Problem, here: Evaluation) -> float:
     """A step size for f + g alone, from which to probe."""
     if not problem.repeatable:
         return 1.0
-    first_step(problem, here, sizes := StepSizes(), FirstStepSearch())
+    sizes = StepSizes()
+    first_step(problem, here, sizes, FirstStepSearch())
     here.restore_last_point()
     return sizes.current
 
@@ -154,7 +159,9 @@ def _inverse_sizes(probe: Callable[[], Sequence[Tensor]], by_entry: list[bool]) 
 
 def _is_uneven(squares: Tensor) -> bool:
     """Whether chance fails to explain how those that are not zero differ."""
-    if (count := len(values := squares[squares > 0])) < 2:
+    values = squares[squares > 0]
+    count = len(values)
+    if count < 2:
         return False
     values = values / values.mean()
     least, most, variance = torch.stack([*values.aminmax(), values.log().var()]).tolist()

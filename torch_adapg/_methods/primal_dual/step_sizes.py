@@ -18,7 +18,8 @@ SMOOTHING = 0.6  # A weight goes this share of the way to its new estimate, on a
 LEAST_WEIGHT = 0.2  # So it is at least this share of ‖y‖/‖x‖.
 MOST_CHANGE = 1e3
 # These are powers of the largest number. A huge x or y grows no faster, so that it can be squared.
-HUGE, WEIGHT_RANGE = 0.3, 0.45
+HUGE = 0.3
+WEIGHT_RANGE = 0.45
 
 
 @dataclass
@@ -64,8 +65,10 @@ class StepSizes:
     ) -> None:
         """At a restart, given how far x and each y went, their sizes, and each ‖A‖ and L as met."""
         self.norms = tuple(max(old, NORM_MARGIN * new) for old, new in zip(self.norms, norms))
-        (primal, *duals), weights = distances, []
-        huge, limit = largest**HUGE, largest**WEIGHT_RANGE
+        primal, *duals = distances
+        weights = []
+        huge = largest**HUGE
+        limit = largest**WEIGHT_RANGE
         for weight, dual, size in zip(self.weights, duals, sizes[1:]):
             least = LEAST_WEIGHT * size / sizes[0] if sizes[0] else 0.0
             change = max(dual / primal, least) / weight if primal and dual else 1.0

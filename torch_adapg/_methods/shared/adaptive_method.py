@@ -38,7 +38,8 @@ class AdaptiveMethod(Method):
         if not here.groups:
             return Report(here)
         start, probed = first_step(problem, here, self.sizes, search)
-        self.loss, self.residual = start.known_loss, start.gradient_norm
+        self.loss = start.known_loss
+        self.residual = start.gradient_norm
         self.point_norm = start.point_norm
         return Report(here, probed_lipschitz=probed)
 

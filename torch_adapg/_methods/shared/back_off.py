@@ -25,14 +25,16 @@ def back_off(
         for attempt in range(1, BACK_OFFS + 1):
             if attempt == ATTEMPT_THAT_CHECKS_THE_START:
                 here.restore_last_point()
-                if not measure(problem, stored := problem.probe()).finite:
+                stored = problem.probe()
+                if not measure(problem, stored).finite:
                     if stored.error:
                         raise stored.error
                     break
             sizes.restart_at(sizes.current / 2**attempt)
             retake(here, sizes)
             nearer = problem.probe()
-            if (secant := measure(problem, nearer)).finite:
+            secant = measure(problem, nearer)
+            if secant.finite:
                 return nearer, secant
         raise NonFiniteError(
             f"{fault.describe_fault()}, and a shorter step does not cure it. "

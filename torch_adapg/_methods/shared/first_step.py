@@ -48,14 +48,17 @@ class FirstStepSearch:
         if at_rest(secant, step):
             self.probes_left = 0
             return None
-        s, d, size = secant.s_norm, secant.d_norm, secant.point_norm
+        s = secant.s_norm
+        d = secant.d_norm
+        size = secant.point_norm
         resolved = s > 0 and d > RESOLVED_CHANGE * secant.eps * secant.gradient_norm
         target = 1 / secant.lipschitz if resolved else math.inf
         if self.left_domain:  # Its edge is near, so do not grow back into it.
             target = min(target, step)
         looks_linear = not resolved and self.probes_left <= PROBES // 2
         if step / CLOSE_ENOUGH <= target <= CLOSE_ENOUGH * step or looks_linear:
-            target, self.probes_left = min(target, CLOSE_ENOUGH * step), 0
+            target = min(target, CLOSE_ENOUGH * step)
+            self.probes_left = 0
         if d > WILD_CURVATURE * s / step and s > LONG_PROBE * size:
             target = max(target, step / MOST_SHRINK)
         sizes.restart_at(min(target, MOST_GROWTH * step, step_ceiling(secant, step)))
@@ -69,7 +72,8 @@ def first_step(
 
     If the problem cannot be evaluated again, the search is left for later steps to finish.
     """
-    start, probed = measure(problem, here), None
+    start = measure(problem, here)
+    probed = None
     if not start.finite:
         raise NonFiniteError(
             f"{start.describe_fault()}, at the starting point. "
@@ -96,7 +100,8 @@ def first_step(
 def _search(
     problem: Problem, here: Evaluation, start: Secant, sizes: StepSizes, search: FirstStepSearch
 ) -> float | None:
-    probed, longest_safe = None, 0.0
+    probed = None
+    longest_safe = 0.0
     while search.probes_left:
         secant, excess = _probe(problem, here, start)
         if _descends(secant, excess, sizes.current):

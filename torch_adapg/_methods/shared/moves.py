@@ -32,9 +32,11 @@ def operands(v: Variable) -> kernels.Operands:
 
 def split_fused(groups: Sequence[Group]) -> tuple[list[FusedVariable], list[Group]]:
     """The variables that a compiled loop can move, and what is left of the groups."""
-    fused, others = [], []
+    fused = []
+    others = []
     for group in groups:
-        form, rest = group.g._form() if group.lr else None, []
+        form = group.g._form() if group.lr else None
+        rest = []
         for v in group.variables:
             # A rank's part of a tensor need not hold whole vectors.
             fits = form is not None and (group.g.elementwise or v.x is v.tensor)
@@ -114,7 +116,8 @@ def retake(evaluation: Evaluation, sizes: StepSizes) -> None:
 
 def is_at_last_move(problem: Problem, here: Evaluation, sizes: StepSizes) -> bool:
     """Whether the variables are where the last move put them, and not where the user did."""
-    secant, entry = measure(problem, here), here.copy_points()
+    secant = measure(problem, here)
+    entry = here.copy_points()
     try:
         retake(here, sizes)
         distance = squared_distance_to(problem, here, entry)
@@ -133,5 +136,6 @@ def proximal_point(group: Group, step_size: float) -> list[Tensor]:
     step = step_size * group.lr
     if step == 0:
         return [variable.x.clone() for variable in group.variables]
-    points, gradients = [v.x for v in group.variables], [v.grad for v in group.variables]
+    points = [v.x for v in group.variables]
+    gradients = [v.grad for v in group.variables]
     return group.finite_prox(kernels.gradient_steps(points, gradients, step=step), step)

@@ -64,7 +64,8 @@ def step_ceiling(secant: Secant, step: float, *, convex: bool = True) -> float:
 
 def at_rest(secant: Secant, step: float) -> bool:
     """Whether a step of this size, long enough not to be lost in rounding, moved nothing."""
-    pushed, size = step * secant.gradient_norm, secant.point_norm
+    pushed = step * secant.gradient_norm
+    size = secant.point_norm
     if pushed == 0:
         return secant.s_norm == 0
     return pushed >= size and secant.s_norm <= 2 * secant.eps * (size + pushed)

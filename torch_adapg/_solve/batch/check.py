@@ -41,7 +41,8 @@ def check(
     most_products: int,
 ) -> Decrement:
     """From a point with a graph. It solves Newton's system until no flat direction can hide."""
-    x, gradient = point.x.detach(), point.gradient.detach()
+    x = point.x.detach()
+    gradient = point.gradient.detach()
     near = Linearization(objective, x, Steps(steps, steps[:, :0]), point)
     penalty = objective.g.value(x)
     value = point.loss + penalty.nan_to_num(0.0)
@@ -81,7 +82,8 @@ def ray_through(objective: Objective, x: Tensor, value: Tensor) -> Ray:
         objective.try_point(point).loss + objective.g.value(point).nan_to_num(0.0)
         for point in points
     )
-    gain, changes = torch.fmin(origin, before) - value, torch.cat([twice, far], -1) - value
+    gain = torch.fmin(origin, before) - value
+    changes = torch.cat([twice, far], -1) - value
     stays_down = ((-gain < changes) & (changes < objective.eps**0.5 * gain)).all(-1, keepdim=True)
     goes_out = dot(points[-1], points[-1]) > FAR * dot(x, x)
     falls = (gain > 0) & (far < value - FAR * gain / 2)

@@ -22,7 +22,8 @@ class CurvaturePairs:
     def inverse_hessian_times(self, residual: Tensor, free_steps: Tensor) -> Tensor:
         """The two-loop recursion, from a multiple of these steps. It ignores entries with none."""
         is_free = (free_steps > 0).to(residual.dtype)
-        vector, rows = residual * is_free, []
+        vector = residual * is_free
+        rows = []
         for s, y in reversed(self.pairs):
             y = y * is_free
             weight = ratio(1.0, dot(s, y)).relu()  # A pair with no curvature has no effect.

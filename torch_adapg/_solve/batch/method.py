@@ -63,7 +63,8 @@ class BatchMethod:
         return self.step_size * self.metric
 
     def step(self) -> None:
-        base, is_accelerated = self.base, self.trials > 0
+        base = self.base
+        is_accelerated = self.trials > 0
         x, predicted = self._trial(is_accelerated)
         for _ in range(self.shortenings):
             self.direction = self.direction.where(predicted < 0, SHRINK * self.direction)
@@ -72,7 +73,8 @@ class BatchMethod:
         excess = self.objective.excess(base.point, trial.point)
         is_accepted = (predicted < 0) & (excess <= -(1 - SUFFICIENT) * predicted)
 
-        move, change = x - base.x, trial.gradient - base.gradient
+        move = x - base.x
+        change = trial.gradient - base.gradient
         self._adapt(move, change, is_accepted, has_failed=~(is_accepted | is_accelerated))
         # Where an entry is free at both ends, the residual has the curvature of g too.
         change = (trial.residual - base.residual).where(trial.is_free & base.is_free, change)
@@ -96,7 +98,9 @@ class BatchMethod:
 
     def _trial(self, is_accelerated: Tensor) -> tuple[Tensor, Tensor]:
         """A point, and a bound on ⟨∇f, s⟩ + g(x + s) − g(x) for the move s to it."""
-        base, steps, g = self.base, self.steps, self.objective.g
+        base = self.base
+        steps = self.steps
+        g = self.objective.g
         correction = (self.direction + steps * base.residual).where(is_accelerated, 0.0)
         forward = _finite(base.x - steps * base.gradient + correction)
         x = g.prox(forward, steps).where(self.is_running, base.x)
@@ -110,13 +114,16 @@ class BatchMethod:
         )
 
     def _quasi_newton_direction(self) -> Tensor:
-        steps, residual, is_free = self.steps, self.base.residual, self.base.is_free
+        steps = self.steps
+        residual = self.base.residual
+        is_free = self.base.is_free
         scaled = self.pairs.inverse_hessian_times(residual, steps * is_free)
         return -scaled.where(is_free, steps * residual)
 
     def _adapt(self, move: Tensor, change: Tensor, is_accepted: Tensor, has_failed: Tensor) -> None:
         """The paper's rule after a step, and a cut after an AdaPG step that has failed."""
-        size, last_size = self.step_size, self.last_step_size
+        size = self.step_size
+        last_size = self.last_step_size
         squared_length = dot(move, move / self.metric)
         curvature = ratio(dot(move, change), squared_length)
         lipschitz = ratio(dot(change, change * self.metric), squared_length).sqrt()

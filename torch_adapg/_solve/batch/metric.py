@@ -6,7 +6,8 @@ from torch import Tensor
 from ..objective import Objective, Point
 from ..vectors import random_signs, ratio
 
-ROUNDS, PROBES = 10, 2
+ROUNDS = 10
+PROBES = 2
 # Rows are even unless one is this much above their mean, or their logarithms vary by more than 1.
 # By chance a row can look small, but never large.
 OUTLIER = 10.0

@@ -23,7 +23,9 @@ from .method import BatchMethod
 from .metric import entry_steps
 
 PERIOD = 5  # The device is read once in so many steps, to see whether all problems look done.
-FIRST_CHECK, SPACING = 40, 1.3  # Otherwise a check comes at this step, and at multiples of it.
+# Otherwise a check comes at this step, and at multiples of it.
+FIRST_CHECK = 40
+SPACING = 1.3
 SHORT_STEP = 1e-2  # A problem looks done once its plain step is this share of the one allowed.
 PATIENCE = 3  # A problem has stalled after so many checks in a row that show no progress.
 
@@ -63,7 +65,8 @@ class BatchSolver(Solver):
         self.idle_checks = torch.zeros_like(point.loss)
 
     def advance(self, steps_left: int) -> Standing:
-        method, steps = self.method, min(PERIOD, steps_left)
+        method = self.method
+        steps = min(PERIOD, steps_left)
         for _ in range(steps):
             method.step()
         self.count += steps
@@ -126,7 +129,9 @@ class BatchSolver(Solver):
 
     def _check(self) -> None:
         """Give verdicts. The problems that go on get a new metric, and try Newton's step next."""
-        method, objective, is_running = self.method, self.objective, self.method.is_running
+        method = self.method
+        objective = self.objective
+        is_running = self.method.is_running
         point = objective.evaluate(method.base.x, keeps_graph=True)
         measured = entry_steps(objective, point, method.steps.where(is_running, self.fair_steps))
         if not objective.g.convex:  # A longer step than the run's may jump to another basin.
@@ -158,7 +163,8 @@ class BatchSolver(Solver):
 
     def _named(self, endings: Tensor, found: Decrement) -> Tensor:
         """The endings, with a fault of f in the place of any that it explains or belies."""
-        base, objective = self.method.base, self.objective
+        base = self.method.base
+        objective = self.objective
         is_ending = (endings != RUNNING) & self.method.is_running
         if is_ending.any():
             is_wrong = has_wrong_gradient(objective, base.point, self.fair_steps) & is_ending

@@ -29,7 +29,8 @@ def hessian_root(point: Point, eps: float) -> Tensor:
         return identity[:0]
     hessian = rows_times_jacobian(point.gradient, point.x, identity).nan_to_num(0.0, 0.0, 0.0)
     is_curved = hessian.any(0)
-    hessian, basis = hessian[is_curved][:, is_curved], identity[is_curved]
+    hessian = hessian[is_curved][:, is_curved]
+    basis = identity[is_curved]
     if not len(basis):
         return basis
     diagonal = hessian.diagonal().abs()

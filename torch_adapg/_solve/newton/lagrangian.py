@@ -33,7 +33,8 @@ class Lagrangian(NamedTuple):
 
     def minimize(self) -> tuple[Tensor, Tensor]:
         """θ and y(θ), from the center."""
-        model, move = self.model, torch.zeros_like(self.center)
+        model = self.model
+        move = torch.zeros_like(self.center)
         # Counted from the center, the images have only the rounding of the move.
         images = first_images = model.start + model.matrix @ self.center
         duals = self._duals(images)
@@ -72,7 +73,8 @@ class Lagrangian(NamedTuple):
 
     def _factor(self, images: Tensor) -> Tensor:
         """The Cholesky factor of a generalized Hessian."""
-        model, h = self.model, self.model.h
+        model = self.model
+        h = self.model.h
         hessian = model.hessian.clone()
         columns = self.duals + self.penalties * images, self.penalties, model.matrix.T
         for block, argument, penalties, transposed in zip(h.blocks, *map(h.pieces, columns)):
@@ -110,15 +112,19 @@ class Lagrangian(NamedTuple):
 
 def _root(slope: Callable[[float], float], first: float) -> float:
     """Where a rising function is about zero, by Dekker's method. It is `first` at 0."""
-    low, high = 0.0, math.inf
-    last, last_value, t = 0.0, first, 1.0
+    low = 0.0
+    high = math.inf
+    last = 0.0
+    last_value = first
+    t = 1.0
     for _ in range(LINE_TRIALS):
         value = slope(t)
         if abs(value) <= -FLAT_ENOUGH * first:
             return t
         low, high = (t, high) if value < 0 else (low, t)
         secant = t - value * (t - last) / (value - last_value) if value != last_value else math.nan
-        last, last_value = t, value
+        last = t
+        last_value = value
         if high == math.inf:
             t = secant if t < secant < STRETCH * t else STRETCH * t
         elif low < secant < high:

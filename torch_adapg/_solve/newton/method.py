@@ -100,10 +100,12 @@ class Newton(Solver):
 
         The damping rises to the curvature that the model has lacked.
         """
-        move, squared_length = found.x - here.x, found.theta.square().sum().item()
+        move = found.x - here.x
+        squared_length = found.theta.square().sum().item()
         predicted = (root @ move).square().sum().item() + self.damping * squared_length
         noise = self.tolerance.tol * AIM * found.scale
-        fraction, least_curvature = 1.0, math.inf
+        fraction = 1.0
+        least_curvature = math.inf
         for _ in range(HALVINGS):
             x = found.x if fraction == 1 else here.x + fraction * move
             there = self.objective.try_point(self.objective.rounded(x))
@@ -114,7 +116,8 @@ class Newton(Solver):
                 least_curvature = min(least_curvature, 2 * excess / fraction**2)
             fraction /= 2
         else:
-            there, fraction = here, 0.0
+            there = here
+            fraction = 0.0
         if predicted < least_curvature < math.inf and fraction < 1 / 4:
             self.damping += (least_curvature - predicted) / squared_length
         return there, fraction
@@ -133,7 +136,8 @@ class Newton(Solver):
 
     def _check(self, found: Estimate) -> Optimality:
         """The model's own error, and what it costs to round x to the user's dtype."""
-        h, images = self.terms.h, self.terms.matrix @ self.x
+        h = self.terms.h
+        images = self.terms.matrix @ self.x
         rise = h.value(h.project(images)) - h.value(found.split_points)
         cost = (rise - found.duals @ (images - found.split_points)).abs().nan_to_num(0.0).item()
         rounding = self.objective.eps * found.duals.abs() @ (self.terms.magnitudes @ self.x.abs())

@@ -80,7 +80,8 @@ class Model:
 
     def _balanced_weights(self, root: Tensor) -> Tensor:
         """Those that give the rows equal sizes, once the columns have equal sizes too."""
-        squares, curvatures = self.terms.matrix.square(), root.square().sum(0)
+        squares = self.terms.matrix.square()
+        curvatures = root.square().sum(0)
         rows, columns = squares.shape
         of_terms = squares[: self.terms.rows_of_terms].sum(0)
         sizes = curvatures.where(curvatures > 0, of_terms)
@@ -93,7 +94,9 @@ class Model:
 
     def _common_weight(self, weights: Tensor, root: Tensor) -> float:
         """It makes a typical move cost about what the objective changes over that move."""
-        h, start, roots = self.h, self.start, weights.sqrt()
+        h = self.h
+        start = self.start
+        roots = weights.sqrt()
         least, further = (h.prox(start, step / weights) for step in (LONG_STEP, 2 * LONG_STEP))
         least = least.where(torch.isclose(least, further), h.project(start))  # There may be none.
         sizes = (root.square().sum(0) + weights @ self.terms.matrix.square()).sqrt()

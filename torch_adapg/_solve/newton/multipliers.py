@@ -94,7 +94,9 @@ def _adapted(
 
 def _estimate(lagrangian: Lagrangian, theta: Tensor, duals: Tensor) -> Estimate:
     """How far θ and these multipliers are from a solution, beyond what rounding explains."""
-    model, penalties, terms = lagrangian.model, lagrangian.penalties, lagrangian.model.terms
+    model = lagrangian.model
+    penalties = lagrangian.penalties
+    terms = lagrangian.model.terms
     images = model.start + model.matrix @ theta
     points = model.h.prox(images + lagrangian.duals / penalties, 1 / penalties)
     x = model.point.x + model.basis @ theta
@@ -137,7 +139,8 @@ def _estimate(lagrangian: Lagrangian, theta: Tensor, duals: Tensor) -> Estimate:
 
 def _is_infeasible(model: Model, found: Estimate, change: Tensor) -> bool:
     """By Farkas' lemma, along the change of the multipliers: see `certificates.is_infeasible`."""
-    if not (length := model.dual_norm(change)):
+    length = model.dual_norm(change)
+    if not length:
         return False
     outside = found.split_points + change / model.weights * (found.size / length)
     on_edge = model.h.project(outside)

@@ -24,8 +24,11 @@ from .sensitivity import sensitivities
 
 class Calibration:
     def __init__(self, model: nn.Module, batches: Sequence[Any], folder: Path) -> None:
-        self._model, self._batches, self._folder = model, batches, folder
-        self._survey, self._blocks = Survey(model), Blocks(model)
+        self._model = model
+        self._batches = batches
+        self._folder = folder
+        self._survey = Survey(model)
+        self._blocks = Blocks(model)
         self.layouts = self._survey.layouts
         self._places: dict[Tensor, int] = {}
         self._files: dict[Tensor, Path] = {}
@@ -60,7 +63,9 @@ class Calibration:
 
     def sensitivities(self, couplings: Collection[Coupling]) -> dict[Coupling, Tensor]:
         """Those of the units that one layer reads, where a backward pass can give them."""
-        owner, layers, readers = owners(self._model), {}, {}
+        owner = owners(self._model)
+        layers = {}
+        readers = {}
         for coupling in couplings:
             first, *others = self.readers(coupling)
             if not others and is_layer(owner[first.tensor]):
@@ -141,7 +146,8 @@ class Calibration:
             for groups, inputs, error_rows in product.rows(errors, self.layouts[product.weight]):
                 if isinstance(product, MatrixProduct) and _marks_rows(is_token, inputs):
                     rows = is_token.flatten().to(inputs.device) != 0  # type: ignore[union-attr]
-                    inputs, error_rows = inputs[:, rows], error_rows[:, rows]
+                    inputs = inputs[:, rows]
+                    error_rows = error_rows[:, rows]
                 moments.add(groups, inputs, error_rows)
 
 

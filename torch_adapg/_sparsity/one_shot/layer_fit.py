@@ -130,10 +130,13 @@ def _ada_ama(target: Tensor, inverse: Tensor, held: Tensor, select: Selection | 
 
     The dual Y has the multipliers, and the primal argmin is W = W* − Y H⁻¹.
     """
-    weight, dual = target.clone(), torch.zeros_like(target)
+    weight = target.clone()
+    dual = torch.zeros_like(target)
     step = previous_step = torch.full_like(target[:, :, :1], 0.5)
-    best, least_violation = target, torch.full_like(step, torch.inf)
-    mask, ramp = held.to(target.dtype), RAMP if select else 0
+    best = target
+    least_violation = torch.full_like(step, torch.inf)
+    mask = held.to(target.dtype)
+    ramp = RAMP if select else 0
     for iteration in range(1, MOST_ITERATIONS + 1):
         if select and iteration <= ramp:
             scores = torch.add(weight, dual, alpha=COMEBACK).abs_().masked_fill_(held, -1)

@@ -66,7 +66,8 @@ class Survey(TorchDispatchMode):
         return op(*args, **kwargs)
 
     def _note(self, product: Product) -> None:
-        weight, inputs = product.weight, memory_owner(product.inputs)
+        weight = product.weight
+        inputs = memory_owner(product.inputs)
         if weight not in self.layouts:
             # A later batch may reach a weight that the first has not, such as an expert's.
             place = len(self.order)
@@ -122,14 +123,16 @@ class Probe(TorchDispatchMode):
         self.uses: dict[Tensor, list[Use]] = {weight: [] for weight in watched}
         self.samples: dict[Tensor, Tensor] = {}
         self.has_arrived = False
-        self._places, self._values = places, values
+        self._places = places
+        self._values = values
         self._first_place = min(map(places.__getitem__, watched))
         self._last_place = last_place
         self._picks: list[Tensor] = []
         self._carriers: dict[Tensor, Use] = {}  # These results have met nothing but sums so far.
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, op.overloadpacket.__name__
+        kwargs = kwargs or {}
+        name = op.overloadpacket.__name__
         product = product_in(name, args, kwargs, self._places)
         if product is not None:
             self._reach(product)
@@ -165,7 +168,8 @@ class Probe(TorchDispatchMode):
     def agrees_with(self, survey: Survey) -> bool:
         """Whether the watched weights have got the inputs that the survey saw."""
         for weight in filter(survey.samples.__contains__, self.uses):
-            expected, found = survey.samples[weight], self.samples.get(weight)
+            expected = survey.samples[weight]
+            found = self.samples.get(weight)
             if found is None or found.shape != expected.shape:
                 return False
             # A GPU's sums may differ from one pass to the next.

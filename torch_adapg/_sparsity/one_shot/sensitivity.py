@@ -36,7 +36,8 @@ def sensitivities(
     zero = torch.zeros((), device="cpu", requires_grad=True)
 
     def watch(layer: nn.Module, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        values, watched = inputs[0].detach(), inputs[0] + zero
+        values = inputs[0].detach()
+        watched = inputs[0] + zero
 
         def add(gradient: Tensor) -> None:
             effects = gradient.float() * values.float()
@@ -88,7 +89,8 @@ def _random_direction(result: Any, generator: torch.Generator) -> tuple[Tensor, 
 @contextmanager
 def _activations_in_files(model: nn.Module) -> Iterator[None]:
     """So a backward pass needs no memory that grows with the depth."""
-    parameters, numbers = set(model.parameters()), count()
+    parameters = set(model.parameters())
+    numbers = count()
     with TemporaryDirectory() as folder:
 
         def pack(tensor: Tensor) -> Tensor | Path:

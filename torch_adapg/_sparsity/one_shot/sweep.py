@@ -20,7 +20,9 @@ ROUNDS = 16  # A layer's units go in so many rounds, each followed by a refit.
 
 class Sweep:
     def __init__(self, calibration: Calibration, targets: Targets, progress: bool | None) -> None:
-        self._calibration, self._targets, self._shows_progress = calibration, targets, progress
+        self._calibration = calibration
+        self._targets = targets
+        self._shows_progress = progress
 
     def run(self, pattern: Pattern, sparsity: float) -> None:
         """The model changes only at the end."""
@@ -115,7 +117,8 @@ class Sweep:
                 bar.advance()
 
     def _fits(self, weights: Collection[Tensor]) -> dict[Tensor, LayerFit]:
-        moments, fits = self._calibration.moments(weights), {}
+        moments = self._calibration.moments(weights)
+        fits = {}
         for weight in weights:
             if not (weight.isfinite().all() and moments[weight].are_finite()):
                 raise ValueError(

@@ -11,7 +11,8 @@ from torch.nn.functional import pad
 from .design import CHUNK, EPS, Design, SparseDesign, chunk_rows, cut, product, transposed, upload
 
 # Costs in multiply-adds of a dense matrix product, which is far faster than other work.
-DENSE_ENTRY_COST, SPARSE_ENTRY_COST = 30, 150
+DENSE_ENTRY_COST = 30
+SPARSE_ENTRY_COST = 150
 
 
 class Block(ABC):
@@ -71,10 +72,12 @@ class DenseBlock(Block):
     def __init__(
         self, design: Design, features: np.ndarray, weights: Tensor, fit_intercept: bool
     ) -> None:
-        self.samples, self.design = design.shape[0], design
+        self.samples = design.shape[0]
+        self.design = design
         self.rows = weights.new_empty(len(features) + 1, self.samples)
         self.rows[-1] = float(fit_intercept)
-        columns, total = self.rows[:-1], design.ranks.sum
+        columns = self.rows[:-1]
+        total = design.ranks.sum
         if len(features):
             design.copy_columns(features, columns)
         self.means = total(product(columns, weights)) * fit_intercept
@@ -123,11 +126,13 @@ class SparseBlock(Block):
     def __init__(
         self, design: SparseDesign, features: np.ndarray, weights: Tensor, fit_intercept: bool
     ) -> None:
-        self.samples, self.design = design.shape[0], design
+        self.samples = design.shape[0]
+        self.design = design
         self.columns = raw = design.select(features)
         # Only a column with no zeros can have a mean that dwarfs its spread. Centre those outright.
         self.means = offsets = design.ranks.sum(product(raw, weights)) * fit_intercept
-        if (is_full := np.diff(design.starts)[features, None] == self.samples).any():
+        is_full = np.diff(design.starts)[features, None] == self.samples
+        if is_full.any():
             full = upload(is_full, design.device)
             raw.values.sub_(self._spread(self.means * full))
             offsets = self.means * ~full
@@ -146,16 +151,19 @@ class SparseBlock(Block):
         return self.design.ranks.sum(sums.sub_(self.offsets * residuals.sum(0)))
 
     def chunks(self, columns: Tensor, dtype: torch.dtype) -> Iterator[tuple[slice, Tensor]]:
-        matrix, device = self.by_sample, self.offsets.device
+        matrix = self.by_sample
+        device = self.offsets.device
         count = chunk_rows(len(self.offsets), device)
-        rows, stored = matrix.rows(), len(matrix.values)
+        rows = matrix.rows()
+        stored = len(matrix.values)
         for start in range(0, self.samples, count):
             end = min(start + count, self.samples)
             dense = (-self.offsets).to(dtype).repeat(1, end - start)
             # The host knows only a bound on how many entries these rows have.
             most = min(int(self.design.row_starts[end] - self.design.row_starts[start]), stored)
             entries = torch.arange(most, device=device) + matrix.starts[start]
-            inside, entries = entries < matrix.starts[end], entries.clamp(max=stored - 1)
+            inside = entries < matrix.starts[end]
+            entries = entries.clamp(max=stored - 1)
             places = matrix.columns[entries].long() * (end - start) + rows[entries] - start
             values = (matrix.values[entries] * inside).to(dtype)
             dense.view(-1).scatter_add_(0, places * inside, values)

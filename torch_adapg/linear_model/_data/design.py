@@ -91,8 +91,11 @@ class DenseDesign(Rows):
     """Data stays in its own dtype. A kernel widens it as it reads, and torch chunk by chunk."""
 
     def __init__(self, matrix: Tensor) -> None:
-        self.matrix, self.shape, self.device = matrix, tuple(matrix.shape), matrix.device
-        self.stored, self.has_short_indices = matrix.numel(), self.shape[0] < 2**31
+        self.matrix = matrix
+        self.shape = tuple(matrix.shape)
+        self.device = matrix.device
+        self.stored = matrix.numel()
+        self.has_short_indices = self.shape[0] < 2**31
         self.rough_dtype = torch.promote_types(matrix.dtype, torch.float32)
         self._wide: Tensor | None = None
         self.share(ALONE)
@@ -176,7 +179,8 @@ class DenseDesign(Rows):
             return gpu.times_vector(self.matrix, factors[:, 0], column_centres=centres)
         distances = centres.new_empty(self.shape[0])
         if self.prefers_rough(1):
-            centres, factors = centres.float(), factors.float()
+            centres = centres.float()
+            factors = factors.float()
         for squares, part in self._squares(centres, distances):
             part.copy_(squares @ factors[:, 0])
         return distances
@@ -210,8 +214,11 @@ class SparseDesign(Rows):
     """Held by columns, as the CSR form of Xᵀ."""
 
     def __init__(self, columns: CompressedRows) -> None:
-        self.columns, self.shape, self.device = columns, columns.shape[::-1], columns.values.device
-        self.stored, self.has_short_indices = len(columns.values), columns.starts.itemsize == 4
+        self.columns = columns
+        self.shape = columns.shape[::-1]
+        self.device = columns.values.device
+        self.stored = len(columns.values)
+        self.has_short_indices = columns.starts.itemsize == 4
         self.share(ALONE)
 
     @cached_property
@@ -248,7 +255,8 @@ class SparseDesign(Rows):
     @cached_property
     def _narrow(self) -> tuple[CompressedRows, CompressedRows]:
         """By sample and by column, in single precision."""
-        return transposed(columns := self.columns.to(self.device, torch.float32)), columns
+        columns = self.columns.to(self.device, torch.float32)
+        return transposed(columns), columns
 
     def product(self, coefficients: Tensor, rough: bool = False) -> Tensor:
         """X @ coefficients, column by column as for dense data."""
@@ -279,7 +287,8 @@ class SparseDesign(Rows):
     def moments(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """As for dense data."""
         means = self.correlate(weights)
-        stored, present = torch.empty_like(means), torch.empty_like(means)
+        stored = torch.empty_like(means)
+        present = torch.empty_like(means)
         firsts = np.searchsorted(self.starts, np.arange(0, self.stored, chunk_rows(4, self.device)))
         for first, end in itertools.pairwise(np.union1d(firsts, [0, self.shape[1]]).tolist()):
             columns = self.select(np.arange(first, end))
@@ -331,9 +340,11 @@ def _beyond_rounding(variances: Tensor, means: Tensor, samples: int) -> Tensor:
 def _select(matrix: CompressedRows, starts: np.ndarray, rows: np.ndarray) -> CompressedRows:
     if is_local(matrix.values.device):
         return _from_scipy(_to_scipy(matrix)[rows])
-    counts, device = (starts[rows + 1] - starts[rows]).astype(np.int64), matrix.values.device
+    counts = (starts[rows + 1] - starts[rows]).astype(np.int64)
+    device = matrix.values.device
     new_starts = np.append(0, counts.cumsum())
-    total, jumps = int(new_starts[-1]), upload(starts[rows] - new_starts[:-1], device)
+    total = int(new_starts[-1])
+    jumps = upload(starts[rows] - new_starts[:-1], device)
     entries = jumps.repeat_interleave(upload(counts, device), output_size=total)
     entries += torch.arange(total, device=device)
     columns, values = (each.index_select(0, entries) for each in (matrix.columns, matrix.values))

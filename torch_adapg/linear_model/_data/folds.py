@@ -15,12 +15,14 @@ def folds(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """With `groups`, a mere count of folds keeps each group in one of them."""
     if groups is not None:
-        if np.shape(groups := on_host(groups)) != (len(y),):
+        groups = on_host(groups)
+        if np.shape(groups) != (len(y),):
             raise ValueError(f"groups has shape {np.shape(groups)}, for {len(y)} samples")
         if cv is None or isinstance(cv, Integral):
             cv = (StratifiedGroupKFold if classifier else GroupKFold)(5 if cv is None else cv)
     for train, test in check_cv(cv, y, classifier=classifier).split(X, y, groups):
-        if not len(rows := _rows(train, len(y))):
+        rows = _rows(train, len(y))
+        if not len(rows):
             raise ValueError(f"a fold of cv has no samples to train on, got {train!r}")
         yield rows, _rows(test, len(y))
 

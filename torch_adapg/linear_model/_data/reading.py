@@ -38,7 +38,8 @@ class Data(NamedTuple):
 
     def rows(self, indices: np.ndarray) -> Data:
         offsets = None if self.offsets is None else self.offsets[indices]
-        (design := self.design.rows(indices)).share(self.design.ranks)
+        design = self.design.rows(indices)
+        design.share(self.design.ranks)
         return Data(design, self.y[indices], self.weights[indices], offsets, self.names)
 
     def tensor(self, column: np.ndarray) -> Tensor:
@@ -51,11 +52,13 @@ def read_data(
     estimator: Any, X: Any, y: Any, sample_weight: Any, offset: Any, targets: Targets
 ) -> Data:
     """Checks everything, and records the number and names of the features on the estimator."""
-    with (ranks := _ranks(estimator.process_group)).raising_together():
+    ranks = _ranks(estimator.process_group)
+    with ranks.raising_together():
         data = _read_own(estimator, X, y, sample_weight, offset, targets)
     columns = getattr(X, "column_names", getattr(X, "columns", None))
     names = None if columns is None else list(columns)
-    if len(orders := {tuple(each) for each in ranks.gather(names) if each}) > 1:
+    orders = {tuple(each) for each in ranks.gather(names) if each}
+    if len(orders) > 1:
         raise ValueError(f"all ranks need the same columns of X in the same order, got {orders}")
     found = ranks.gather((data.design.shape[1], *data.y.shape[1:]))
     if len(set(found)) > 1:
@@ -87,7 +90,8 @@ def _read_own(
     offsets = None if offset is None else read_column("offset", offset, samples)
     if sample_weight is None:
         return Data(design, y, np.ones(samples), offsets)
-    if (weights := read_column("sample_weight", sample_weight, samples)).min() < 0:
+    weights = read_column("sample_weight", sample_weight, samples)
+    if weights.min() < 0:
         raise ValueError(f"sample_weight must be finite and non-negative, got {weights.min()}")
     return Data(design, y, weights, offsets)
 
@@ -136,7 +140,8 @@ def read_column(name: str, given: Any, samples: int) -> np.ndarray:
     values = np.full(samples, values) if values.ndim == 0 else values
     if values.shape != (samples,):
         raise ValueError(f"{name} has shape {values.shape}, for {samples} samples")
-    if (bad := ~np.isfinite(values)).any():
+    bad = ~np.isfinite(values)
+    if bad.any():
         raise ValueError(f"{name} must be finite, got {values[bad][0]}")
     return values
 

@@ -194,7 +194,8 @@ class LinearModel(BaseEstimator):
         self, task: Task, alphas: np.ndarray, warm_start: bool = False, polish: bool = False
     ) -> None:
         """At the last of these alphas, by way of the others."""
-        design, start = task.data.design, None
+        design = task.data.design
+        start = None
         own = warm_start and hasattr(self, "coef_") and self._fitted()
         if warm_start and (last := design.ranks.from_first_rank(own)):
             coefficients, intercept = last
@@ -217,7 +218,8 @@ class LinearModel(BaseEstimator):
     def _solve(
         self, solver: PathSolver, alphas: np.ndarray, start: Start | None = None
     ) -> list[Fit]:
-        tol, max_iter = single("tol", self.tol), count("max_iter", self.max_iter, 1)
+        tol = single("tol", self.tol)
+        max_iter = count("max_iter", self.max_iter, 1)
         fits = solver.solve(alphas.tolist(), tol, max_iter, start)
         for alpha, fit in zip(alphas, fits):
             if not fit.certificate <= tol:
@@ -233,7 +235,8 @@ class LinearModel(BaseEstimator):
 
     def _scores(self, X: Any) -> Tensor:
         check_is_fitted(self, "coef_")
-        design, (coefficients, intercept) = read_design(self, X, None, reset=False), self._fitted()
+        design = read_design(self, X, None, reset=False)
+        coefficients, intercept = self._fitted()
         return design.times(coefficients) + upload(intercept, design.device)
 
 

@@ -83,7 +83,8 @@ class CrossValidated(LinearModel):
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the mean held-out loss, its standard errors and both alphas. Returns the axes."""
-        (alphas, means, errors), ax = self._curve(), axes(ax)
+        alphas, means, errors = self._curve()
+        ax = axes(ax)
         sign = 1 if self.scoring is None else -1
         ax.errorbar(alphas, sign * means, errors, fmt="o-", markersize=3, capsize=2)
         ax.axvline(self.alpha_min_, color="gray", linestyle="--", label="best")
@@ -101,12 +102,14 @@ class CrossValidated(LinearModel):
         """At the best `l1_ratio`: the alphas, the mean over the folds, and its standard error."""
         check_is_fitted(self, "loss_path_")
         losses = _by_ratio(self.loss_path_)[best := self._best_ratio()]
-        count, finite = losses.shape[1], np.where(np.isfinite(losses), losses, 0)
+        count = losses.shape[1]
+        finite = np.where(np.isfinite(losses), losses, 0)
         alphas = self.alphas_[best] if self.alphas_.ndim > 1 else self.alphas_
         return alphas, losses.mean(1), finite.std(1) / np.sqrt(max(count - 1, 1))
 
     def _fit(self, data: Data, X: Any, groups: Any) -> None:
-        task, ratios = self._task(data), self._ratios()
+        task = self._task(data)
+        ratios = self._ratios()
         scorer = None if self.scoring is None else read_scorer(self, task.classes)
         if scipy.sparse.issparse(X):
             X = X.tocsr() if scorer else X
@@ -142,11 +145,13 @@ class CrossValidated(LinearModel):
         """Sets `alphas_` and `loss_path_`. An automatic grid grows while that may help."""
         grids = np.array([self._grid(task._replace(l1_ratio=ratio)) for ratio in ratios])
         last: dict[tuple[int, int], Fit] = {}
-        losses, is_automatic = losses_at(ratios, grids, last), isinstance(self.alphas, Integral)
+        losses = losses_at(ratios, grids, last)
+        is_automatic = isinstance(self.alphas, Integral)
         for decades_left in range(MOST_DECADES * is_automatic, -1, -1):
             self.loss_path_ = losses if len(ratios) > 1 else losses[0]
             self.alphas_ = grids if len(ratios) > 1 and is_automatic else grids[0]
-            (alphas, means, errors), fit = self._curve(), last[self._best_ratio(), 0]
+            alphas, means, errors = self._curve()
+            fit = last[self._best_ratio(), 0]
             if not np.isfinite(means).any():
                 raise ValueError(
                     f"no alpha has a finite score in every fold: got {losses[0, 0]}. "
@@ -158,8 +163,10 @@ class CrossValidated(LinearModel):
                 is_level = is_on_a_plateau(alphas, means, errors)
                 if not (is_level and self._has_small_columns_left(task, fit, alphas)):
                     break
-            more = losses_at(ratios, below := next_decade(grids), last)
-            grids, losses = np.hstack([grids, below]), np.hstack([losses, more])
+            below = next_decade(grids)
+            more = losses_at(ratios, below, last)
+            grids = np.hstack([grids, below])
+            losses = np.hstack([losses, more])
 
     def _has_small_columns_left(self, task: Task, fit: Fit, alphas: np.ndarray) -> bool:
         """A column a thousand times smaller than the largest enters at alphas that much smaller."""
@@ -188,9 +195,11 @@ class CrossValidated(LinearModel):
 
     def _splits(self, data: Data, X: Any, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
         """Those that hold out some weight."""
-        with (ranks := data.design.ranks).raising_together():
+        ranks = data.design.ranks
+        with ranks.raising_together():
             splits = list(folds(self.cv, X, data.y, groups, classifier=is_classifier(self)))
-        if len(set(counts := ranks.gather(len(splits)))) > 1:
+        counts = ranks.gather(len(splits))
+        if len(set(counts)) > 1:
             raise ValueError(f"all ranks need the same number of folds, got {counts}")
         if ranks.size > 1 and self.scoring is not None:
             raise ValueError(f"scoring={self.scoring!r} cannot be added up over ranks: use None")
@@ -208,7 +217,8 @@ class CrossValidated(LinearModel):
         """The losses by ratio, alpha and fold. Each path goes on from its fit in `last`."""
         losses = []
         for k, (train, test) in enumerate(splits):
-            fold, own = self._task(data.rows(train)), []
+            fold = self._task(data.rows(train))
+            own = []
             for row, (ratio, alphas) in enumerate(zip(ratios, grids)):
                 fit = last.get((row, k))
                 start = fit and (fit.coefficients(data.design.shape[1]), fit.intercept)
@@ -222,9 +232,11 @@ class CrossValidated(LinearModel):
 
     def _held_out_losses(self, fold: Task, fits: list[Fit], held_out: Data) -> list[float]:
         """The list is empty if no held-out sample counts."""
-        loss, design = self._held_out_loss(fold, held_out), held_out.design
+        loss = self._held_out_loss(fold, held_out)
+        design = held_out.design
         loss.ranks = design.ranks
-        losses, total = [], design.ranks.sum(loss.weights.sum()).item()
+        losses = []
+        total = design.ranks.sum(loss.weights.sum()).item()
         for first in range(0, len(fits) if total else 0, FITS_AT_ONCE):
             some = fits[first : first + FITS_AT_ONCE]
             scores = design.times(np.hstack([fit.coefficients(design.shape[1]) for fit in some]))
@@ -242,7 +254,8 @@ class CrossValidated(LinearModel):
         rows = (
             data.design.rows(test).on_host() if isinstance(X, Tensor) else _safe_indexing(X, test)
         )
-        weights, offsets = data.weights[test], None if data.offsets is None else data.offsets[test]
+        weights = data.weights[test]
+        offsets = None if data.offsets is None else data.offsets[test]
         options = {"sample_weight": weights} if np.ptp(weights) else {}
         twins = (self._for_scorer(offsets, each) for each in models)
         return [-float(scorer(twin, rows, data.y[test], **options)) for twin in twins]

@@ -16,7 +16,8 @@ def complete_docstring(estimator: type) -> None:
             for entry in ENTRY.finditer(sections.get(title, "")):
                 found.setdefault(entry[1], entry[0])
     shared = "".join(f"{title}:\n{''.join(found.values())}\n" for title, found in entries.items())
-    summary, examples = SECTION.split(own)[0], dict(SECTION.findall(own)).get("Examples", "")
+    summary = SECTION.split(own)[0]
+    examples = dict(SECTION.findall(own)).get("Examples", "")
     estimator.__doc__ = f"{summary}{shared}Examples:\n{examples}"
 
 

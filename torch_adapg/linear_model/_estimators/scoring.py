@@ -12,7 +12,8 @@ UNSEEN_SCORE = -1e9  # A class that a fold never saw has no chance, and yet a fi
 
 def read_scorer(estimator: Any, classes: np.ndarray | None) -> Any:
     """A metric is told the classes if it takes them, since a fold may lack some."""
-    if not (isinstance(scoring := estimator.scoring, str) or callable(scoring)):
+    scoring = estimator.scoring
+    if not (isinstance(scoring, str) or callable(scoring)):
         raise ValueError(f"scoring must be one name or one function, got {scoring!r}")
     scorer = copy.copy(check_scoring(estimator, scoring))
     # scikit-learn has no public way to add an argument, and reads these attributes itself.
@@ -30,8 +31,11 @@ def with_all_classes(results: dict[str, Any], classes: np.ndarray | None) -> dic
     """The fitted attributes of a fold, with a row for each class that its training rows lack."""
     if classes is None or len(results["classes_"]) == len(classes):
         return results
-    own, seen = results["coef_"], np.searchsorted(classes, results["classes_"])
-    coef, intercept = np.zeros((len(classes), own.shape[1])), np.full(len(classes), UNSEEN_SCORE)
+    own = results["coef_"]
+    seen = np.searchsorted(classes, results["classes_"])
+    coef = np.zeros((len(classes), own.shape[1]))
+    intercept = np.full(len(classes), UNSEEN_SCORE)
     intercept[seen] = 0  # Of two classes, only the second has a row.
-    coef[seen[-len(own) :]], intercept[seen[-len(own) :]] = own, results["intercept_"]
+    coef[seen[-len(own) :]] = own
+    intercept[seen[-len(own) :]] = results["intercept_"]
     return results | {"coef_": coef, "intercept_": intercept, "classes_": classes}

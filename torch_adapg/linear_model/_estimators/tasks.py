@@ -36,8 +36,10 @@ class Regressor(RegressorMixin, LinearModel):
         return scores if np.ndim(self.coef_) == 2 else scores[:, 0]
 
     def _task(self, data: Data) -> Task:
-        with (ranks := data.design.ranks).raising_together():
-            if not np.isfinite(y := np.asarray(data.y, dtype=np.float64)).all():
+        ranks = data.design.ranks
+        with ranks.raising_together():
+            y = np.asarray(data.y, dtype=np.float64)
+            if not np.isfinite(y).all():
                 raise ValueError(f"y must be finite, got {y[~np.isfinite(y)][0]}")
         data = _weighted_rows(data._replace(y=y))
         shares = data.weights / ranks.sum_numbers(data.weights.sum())
@@ -66,7 +68,8 @@ class MultiTaskRegressor(Regressor):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output, tags.target_tags.single_output = True, False
+        tags.target_tags.multi_output = True
+        tags.target_tags.single_output = False
         return tags
 
 
@@ -101,18 +104,21 @@ class PoissonRegressor(Regressor):
 
     def _predictions(self, X: Any, offset: Any = None) -> Tensor:
         scores = self._scores(X)[:, 0]
-        if (offset := self._held_out_offset if offset is None else offset) is not None:
+        offset = self._held_out_offset if offset is None else offset
+        if offset is not None:
             scores += upload(read_column("offset", offset, len(scores)).copy(), scores.device)
         return scores.exp()
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """D², the share of the Poisson deviance that is explained beyond the exposure."""
         y, predictions, weights = map(on_host, (y, self._predictions(X, offset), sample_weight))
-        if (offset := self._held_out_offset if offset is None else offset) is not None:
+        offset = self._held_out_offset if offset is None else offset
+        if offset is not None:
             # A count's deviance is its exposure times that of its rate.
             offsets = read_column("offset", offset, len(predictions))
             exposures = np.exp(offsets - offsets.max())
-            y, predictions = column_or_1d(y) / exposures, predictions / exposures
+            y = column_or_1d(y) / exposures
+            predictions = predictions / exposures
             weights = exposures * (1 if weights is None else np.asarray(weights))
         return d2_tweedie_score(y, predictions, sample_weight=weights, power=1)
 
@@ -144,7 +150,9 @@ class PoissonRegressor(Regressor):
         return 0.0
 
     def _loss(self, data: Data) -> Loss:
-        if (least := min((ranks := data.design.ranks).gather(data.y.min(initial=0)))) < 0:
+        ranks = data.design.ranks
+        least = min(ranks.gather(data.y.min(initial=0)))
+        if least < 0:
             raise ValueError(f"y must be counts or rates of at least 0, got {least}")
         offsets = None if data.offsets is None else data.tensor(data.offsets)
         mean_count = ranks.sum_numbers(float((data.weights * data.y).sum()))
@@ -199,11 +207,13 @@ class Classifier(ClassifierMixin, LinearModel):
 
     def _task(self, data: Data) -> Task:
         kind = data.y.dtype.kind
-        with (ranks := data.design.ranks).raising_together():
+        ranks = data.design.ranks
+        with ranks.raising_together():
             if kind not in "biuf" or (kind == "f" and (data.y.round() != data.y).any()):
                 check_classification_targets(data.y)
         data = _weighted_rows(self._with_class_weights(data))
-        if len(classes := _classes(data)) < 2:
+        classes = _classes(data)
+        if len(classes) < 2:
             raise ValueError(f"y needs two classes with weight, but has one class: {classes[0]!r}")
         shares = data.weights / ranks.sum_numbers(data.weights.sum())
         return Task(data, _class_loss(data, classes, shares), classes)
@@ -216,7 +226,8 @@ class Classifier(ClassifierMixin, LinearModel):
     def _with_class_weights(self, data: Data) -> Data:
         if self.class_weight is None:
             return data
-        codes = np.searchsorted(classes := _classes(data), data.y)
+        classes = _classes(data)
+        codes = np.searchsorted(classes, data.y)
         if hasattr(self.class_weight, "items"):
             by_label = dict(self.class_weight.items())
             unknown = set(by_label) - set(classes.tolist())
@@ -256,7 +267,8 @@ def _class_loss(data: Data, classes: np.ndarray, weights: np.ndarray) -> Loss:
 
 
 def _weighted_rows(data: Data) -> Data:
-    with (ranks := data.design.ranks).raising_together():
+    ranks = data.design.ranks
+    with ranks.raising_together():
         if not data.weights.any():
             raise ValueError("sample weights must not all be zero")
     all_count = all(ranks.gather(data.weights.all()))

@@ -26,7 +26,9 @@ class Loss(ABC):
     rounding = 0.0  # This is the value's error, where that is a difference of larger terms.
 
     def __init__(self, targets: Tensor, weights: Tensor, offsets: Tensor | None = None) -> None:
-        self.targets, self.weights, self.offsets = targets, weights, offsets
+        self.targets = targets
+        self.weights = weights
+        self.offsets = offsets
         self.outputs = targets.shape[1]
 
     def mean(self, terms: Tensor) -> Tensor:
@@ -103,6 +105,7 @@ def solve_with_ridge(hessian: Tensor, pulls: Tensor) -> Tensor:
 
 def kl_divergence(p: Tensor, change: Tensor) -> Tensor:
     """q·log(q / p) − q + p for q = p + change, and ∞ if q is negative beyond rounding."""
-    q, ratio = p + change, change / p.clamp(min=1e-300)
+    q = p + change
+    ratio = change / p.clamp(min=1e-300)
     terms = q.relu() * ratio.clamp_(min=EPS - 1).log1p_() - change
     return terms.masked_fill_(q < -4 * EPS * (p + p.mean()), math.inf)

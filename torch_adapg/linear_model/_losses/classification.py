@@ -58,7 +58,8 @@ class Multinomial(LossWithDual):
 
     def terms_and_derivative(self, scores: Tensor) -> tuple[Tensor, Tensor]:
         # One less a chance near 1 would lose the digits of the other chances.
-        odds, labels = scores.T - scores.T.amax(0), self.targets.T.long()
+        odds = scores.T - scores.T.amax(0)
+        labels = self.targets.T.long()
         behind = odds.gather(0, labels).neg_()
         own = odds.clamp_(min=LEAST_EXPONENT).exp_().gather(0, labels)
         others = odds.scatter_(0, labels, 0.0).sum(0, keepdim=True)
@@ -99,7 +100,8 @@ class Multinomial(LossWithDual):
         return logs - logs.mean()
 
     def project_dual(self, slopes: Tensor, curvature: Tensor, basis: Tensor) -> Tensor:
-        size, classes = basis.shape[1], self.outputs
+        size = basis.shape[1]
+        classes = self.outputs
         within = basis.new_zeros(classes * size, size)
         across = basis.new_zeros(classes * size, classes * size)
         for chances, columns in _by_rows(classes, curvature, self.weights.sqrt() * basis):
@@ -118,8 +120,10 @@ class Multinomial(LossWithDual):
     def hessian(
         self, block: Block, curvature: Tensor, entries: Tensor, dtype: torch.dtype
     ) -> Tensor:
-        features, classes = entries // curvature.shape[1], entries % curvature.shape[1]
-        chances, roots = curvature.T.to(dtype).clamp(min=EPS), self.weights.T.sqrt().to(dtype)
+        features = entries // curvature.shape[1]
+        classes = entries % curvature.shape[1]
+        chances = curvature.T.to(dtype).clamp(min=EPS)
+        roots = self.weights.T.sqrt().to(dtype)
         within, across = (chances.new_zeros(len(entries), len(entries)) for _ in range(2))
         for span, chunk in block.chunks(features, dtype):
             chunk *= roots[:, span]

@@ -40,7 +40,8 @@ class Huber(LossWithDual):
 
     def __init__(self, targets: Tensor, weights: Tensor, delta: float) -> None:
         super().__init__(targets, weights)
-        self.delta, self.parameters = delta, (delta,)
+        self.delta = delta
+        self.parameters = (delta,)
 
     def terms(self, scores: Tensor) -> Tensor:
         slopes = self.derivative(scores)
@@ -73,7 +74,8 @@ class Poisson(LossWithDual):
         self, targets: Tensor, weights: Tensor, offsets: Tensor | None, mean_count: float
     ) -> None:
         super().__init__(targets, weights, offsets)
-        self.logs, self.rounding = targets.where(targets > 0, 1).log(), EPS * mean_count
+        self.logs = targets.where(targets > 0, 1).log()
+        self.rounding = EPS * mean_count
 
     def terms(self, scores: Tensor) -> Tensor:
         return self.derivative(scores) - self.targets * (scores - self.logs)

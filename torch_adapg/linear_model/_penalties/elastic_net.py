@@ -66,7 +66,8 @@ class GroupElasticNetProx(prox.Operator):
     """
 
     def __init__(self, penalty: GroupElasticNet, subset: GroupSubset, device: torch.device) -> None:
-        self.penalty, self.count = penalty, len(subset.groups)
+        self.penalty = penalty
+        self.count = len(subset.groups)
         separate = penalty.labels is None and not penalty.joins_outputs
         self.elementwise = separate or not subset.weights.any()
         self.labels = upload(np.repeat(np.arange(self.count), subset.counts), device)
@@ -83,13 +84,16 @@ class GroupElasticNetProx(prox.Operator):
         return sums.index_select(-1, self.labels)
 
     def compute_value(self, x: Tensor) -> Tensor:
-        ratio, squares = self.penalty.l1_ratio, x.square()
+        ratio = self.penalty.l1_ratio
+        squares = x.square()
         norms = self.group_sums(squares).sqrt().clamp(min=1e-300)
         return (self.weights * squares * (ratio / norms + (1 - ratio) / 2)).sum()
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
-        x, ratio = x.relu() if self.penalty.positive else x, self.penalty.l1_ratio
-        norms, amounts = self.group_sums(x.square()).sqrt().clamp(min=1e-300), step * self.weights
+        x = x.relu() if self.penalty.positive else x
+        ratio = self.penalty.l1_ratio
+        norms = self.group_sums(x.square()).sqrt().clamp(min=1e-300)
+        amounts = step * self.weights
         return x * (
             (1 - ratio * self.shares * amounts / norms).relu() / (1 + (1 - ratio) * amounts)
         )

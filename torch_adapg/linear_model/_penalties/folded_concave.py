@@ -31,7 +31,8 @@ class FoldedConcave(GroupElasticNet):
 
     def below_tangent(self, norms: np.ndarray, new_norms: np.ndarray, alpha: float) -> np.ndarray:
         _, _, start, end = self.strengths(alpha)
-        old, new = norms.clip(start, end), new_norms.clip(start, end)
+        old = norms.clip(start, end)
+        new = new_norms.clip(start, end)
         return (new - old) * ((new - old) / 2 + (new_norms - new)) / (end - start)
 
     def value(self, subset: GroupSubset, norms: np.ndarray, alpha: float) -> float:
@@ -44,7 +45,8 @@ class FoldedConcave(GroupElasticNet):
         self, subset: GroupSubset, rows: np.ndarray, gradient: np.ndarray, alpha: float
     ) -> float:
         """The largest distance of a group's gradient from a stationary one, over its λ·weight."""
-        (l1, l2, _, _), norms = self.strengths(alpha), self.norms(subset, rows)
+        l1, l2, _, _ = self.strengths(alpha)
+        norms = self.norms(subset, rows)
         pulls = l1 * self.shares(norms, alpha) / np.where(norms > 0, norms, np.inf) + l2
         pulls = (pulls * subset.weights[:, None]).repeat(subset.counts, 0)
         residuals = gradient.copy()

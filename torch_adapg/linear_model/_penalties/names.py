@@ -11,7 +11,8 @@ def in_order(option: str, given: Any, names: list[Any] | None) -> Any:
     """The values of a dict or a pandas Series, by name. Anything else is in order already."""
     if not (isinstance(given, Mapping) or (hasattr(given, "iloc") and given.ndim == 1)):
         return given
-    keys, values = list(given.keys()), [value for _, value in given.items()]
+    keys = list(given.keys())
+    values = [value for _, value in given.items()]
     # The index of a Series may be mere numbers, or may stand beside data that has lost its names.
     if not isinstance(given, Mapping) and (
         names is None or keys == names or _is_positional(keys, names)
@@ -19,9 +20,11 @@ def in_order(option: str, given: Any, names: list[Any] | None) -> Any:
         return np.array(given)
     if names is None:
         raise ValueError(f"{option} goes by name, but X has no column names: got {keys[:3]}")
-    if len(by_name := dict(zip(keys, values))) < len(keys):
+    by_name = dict(zip(keys, values))
+    if len(by_name) < len(keys):
         raise ValueError(f"{option} repeats the name {Counter(keys).most_common(1)[0][0]!r}")
-    if missing := [name for name in names if name not in by_name]:
+    missing = [name for name in names if name not in by_name]
+    if missing:
         raise ValueError(f"{option} lacks the name {missing[0]!r}: it has {keys[:5]}")
     return np.array([by_name[name] for name in names])
 

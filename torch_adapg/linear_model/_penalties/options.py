@@ -31,11 +31,13 @@ def read_penalty(estimator: Any, data: Data, l1_ratio: Any, *, joins_outputs: bo
     groups, weights, penalty_weights, nonconvex = given = [
         getattr(estimator, name, None) for name in SHAPING
     ]
-    positive, features = flag("positive", estimator.positive), data.design.shape[1]
+    positive = flag("positive", estimator.positive)
+    features = data.design.shape[1]
     if estimator.prox is not None:
         defaults = (getattr(type(estimator), name, None) for name in SHAPING)
         clashes = [name for name, own, usual in zip(SHAPING, given, defaults) if own is not usual]
-        if clashes := clashes + ["positive"] * positive:
+        clashes = clashes + ["positive"] * positive
+        if clashes:
             raise ValueError(f"prox replaces the whole penalty, so it cannot go with {clashes[0]}")
         return ProxPenalty(as_operator(estimator.prox), np.arange(features))
 
@@ -56,7 +58,8 @@ def read_penalty(estimator: Any, data: Data, l1_ratio: Any, *, joins_outputs: bo
         raise ValueError("got both groups and penalty_weights: give each group one of `weights`")
     names, labels = _labels(groups, features, data.names)
     own = _weights("weights", in_order("weights", weights, names.tolist()), len(names), "groups")
-    if (free := own[labels] == 0).any():  # Such a group is only so many free features.
+    free = own[labels] == 0
+    if free.any():  # Such a group is only so many free features.
         own = np.append(own, np.zeros(free.sum()))
         labels = np.where(free, len(own) - free.cumsum(), labels)
         used, labels = np.unique(labels, return_inverse=True)
@@ -109,6 +112,7 @@ def _weights(name: str, given: Any, size: int, things: str) -> np.ndarray:
         raise TypeError(f"{name} must be numbers, got {given!r}") from error
     if weights.ndim and weights.shape != (size,):
         raise ValueError(f"{name} has shape {weights.shape}, for {size} {things}")
-    if not (sound := weights >= 0).all():
+    sound = weights >= 0
+    if not sound.all():
         raise ValueError(f"{name} must be from 0 to inf, got {weights[~sound][0]}")
     return np.full(size, weights)

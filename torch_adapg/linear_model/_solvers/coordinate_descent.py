@@ -30,7 +30,8 @@ class CoordinateDescent:
     takes_all_features = False
 
     def __init__(self, problem: Problem, penalty: GroupElasticNet, point: Point) -> None:
-        self.penalty, (self.width, self.outputs) = penalty, point.coefficients.shape
+        self.penalty = penalty
+        self.width, self.outputs = point.coefficients.shape
         self.design, loss, fit_intercept = problem
         self.overhead = ROUND_COST + self.design.stored * self.outputs**0.5 / 2
         self.overhead += ENTRY_COST * self.width * self.outputs
@@ -56,23 +57,24 @@ class CoordinateDescent:
         return DualPoint(self.loops.loss(), gradient, self.loops.fenchel_young_gap)
 
     def select(self, subset: GroupSubset) -> None:
-        entries, counts, weights = subset.features, subset.counts, subset.weights
+        entries = subset.features
+        counts = subset.counts
+        weights = subset.weights
         if self.outputs > 1 and not self.penalty.joins_outputs:
             chosen = subset.chosen
             if chosen is None:
                 chosen = np.ones((len(entries), self.outputs), bool)
             outputs, rows = chosen.T.nonzero()  # The entries of one output share their memory.
-            entries, counts, weights = (
-                entries[rows] * self.outputs + outputs,
-                counts[rows],
-                weights[rows],
-            )
+            entries = entries[rows] * self.outputs + outputs
+            counts = counts[rows]
+            weights = weights[rows]
         elif self.outputs > 1:
             entries = (entries[:, None] * self.outputs + np.arange(self.outputs)).ravel()
             counts = counts * self.outputs
         if isinstance(self.design, SparseDesign) and MANY_COLUMNS < len(entries) == len(counts):
             order = self._by_length(self.design.starts, entries)
-            entries, weights = entries[order], weights[order]
+            entries = entries[order]
+            weights = weights[order]
         self.loops.select(entries, counts, weights, self.penalty.positive)
 
     def _by_length(self, starts: np.ndarray, entries: np.ndarray) -> np.ndarray:
@@ -89,7 +91,9 @@ class CoordinateDescent:
 
     def hessian(self) -> tuple[np.ndarray, np.ndarray]:
         """The Hessian of all features, and their means."""
-        matrix, means, ones = np.empty(self.width**2), np.empty(self.width), np.ones(self.width)
+        matrix = np.empty(self.width**2)
+        means = np.empty(self.width)
+        ones = np.ones(self.width)
         self.loops.select(np.arange(self.width), ones.astype(np.int64), ones, False)
         self.loops.hessian(matrix, means)
         return matrix.reshape(self.width, -1), means

@@ -26,12 +26,14 @@ class DualPointBuilder:
 
     def build(self, point: Point, free: np.ndarray, rough: bool) -> DualPoint:
         """`free` are the features that neither a penalty nor a bound holds."""
-        (design, loss, fit_intercept), scores = self.problem, point.scores
+        design, loss, fit_intercept = self.problem
+        scores = point.scores
         if self.free is None or not np.array_equal(free, self.free):
             self.free, self.basis = free, torch.ones_like(loss.weights) if fit_intercept else None
             if len(free):
                 self.basis = (self.factors or _Factors(self.problem, free)).basis(free)
-        at_point, dual = loss.value(scores), loss.derivative(scores)
+        at_point = loss.value(scores)
+        dual = loss.derivative(scores)
         if self.basis is not None and rough:
             pulls = design.ranks.sum(self.basis.T @ (loss.weights * dual))
             dual.addmm_(self.basis, pulls, alpha=-1)
@@ -58,7 +60,8 @@ class DualPointBuilder:
 
 def can_project_dual(problem: Problem, free: int) -> bool:
     """Whether a dual point can be had with so many unpenalized features."""
-    (design, loss, _), samples = problem, problem.design.all_samples
+    design, loss, _ = problem
+    samples = problem.design.all_samples
     entries = free * (1 if loss.quadratic else loss.outputs)
     room = max(LARGEST_BASIS, 2 * design.all_stored)
     return entries <= MOST_FREE_ENTRIES and samples * entries <= room
@@ -68,21 +71,25 @@ class _Factors:
     """The QR of some columns and the intercept. Unlike a Hessian, it squares no condition."""
 
     def __init__(self, problem: Problem, features: np.ndarray) -> None:
-        self.features, self.ranks = features, problem.design.ranks
+        self.features = features
+        self.ranks = problem.design.ranks
         weights = problem.loss.weights
         block = DenseBlock(problem.design, features, weights, problem.fit_intercept)
         self.roots = weights.sqrt()
         self.factor, triangle = torch.linalg.qr(block.rows.T.mul_(self.roots))
         own, offsets = read(triangle, block.means.abs() / block.scales)
-        self.triangles, self.sizes = self.ranks.gather(own), np.append(offsets, 0) + 1
+        self.triangles = self.ranks.gather(own)
+        self.sizes = np.append(offsets, 0) + 1
 
     def basis(self, features: np.ndarray) -> Tensor | None:
         """Orthonormal under the weights, for any of the columns. It reads nothing."""
-        chosen, ranks = np.append(np.isin(self.features, features), True), self.ranks
+        chosen = np.append(np.isin(self.features, features), True)
+        ranks = self.ranks
         stacked = np.vstack(self.triangles)[:, chosen]
         left, values, right = ranks.from_first_rank(np.linalg.svd(stacked, full_matrices=False))
         # What rounding the data could make of dependent columns is no direction.
-        if not (kept := values > 32 * EPS * (np.abs(right) @ self.sizes[chosen] + values[0])).any():
+        kept = values > 32 * EPS * (np.abs(right) @ self.sizes[chosen] + values[0])
+        if not kept.any():
             return None
         own = np.split(left[:, kept], np.cumsum([len(each) for each in self.triangles]))[ranks.rank]
         return (self.factor @ upload(own, self.factor.device)).div_(self.roots)

@@ -20,7 +20,8 @@ def decreases_along_flat_directions(
     affordable = len(theta) <= MOST_FEATURES and loss.ranks.size == 1
     if not (isinstance(block, DenseBlock) and affordable and g.convex):
         return False
-    scales, roots = torch.ones_like(theta[:, :1]), loss.weights.sqrt()
+    scales = torch.ones_like(theta[:, :1])
+    roots = loss.weights.sqrt()
     scales[:-1] = block.relative_scales
     left, values, right = torch.linalg.svd((block.rows / scales).T * roots, full_matrices=False)
     flat = (values < FLAT * values[0]) & (values > 32 * EPS * values[0])
@@ -28,7 +29,8 @@ def decreases_along_flat_directions(
         return False
     pulls = left.T @ (roots * loss.derivative(scores)) * torch.where(flat, 1 / values, 0)[:, None]
     stiffness = loss.mean(loss.curvature(scores)).clamp(min=EPS)
-    move, before = right.T @ pulls / (scales * stiffness), loss.value(scores).item()
+    move = right.T @ pulls / (scales * stiffness)
+    before = loss.value(scores).item()
     for length in LENGTHS:
         trial = g.prox(theta - length * move, 1e-200)
         after = loss.value(scores + block.times(trial - theta)).item()

@@ -9,14 +9,19 @@ from .._data import Block, make_block, read
 from .problem import Fit, Point, Problem
 from .quasi_newton import QuasiNewton
 
-NULL_TOL, NULL_ROUNDS = 1e-10, 100  # These end the fit of the unpenalized features alone.
+# These end the fit of the unpenalized features alone.
+NULL_TOL = 1e-10
+NULL_ROUNDS = 100
 
 
 class FullGradientSolver:
     def __init__(self, problem: Problem, penalty: Any, start: Point | None = None) -> None:
-        self.problem, self.penalty, self.loss = problem, penalty, problem.loss
+        self.problem = problem
+        self.penalty = penalty
+        self.loss = problem.loss
         as_prox = penalty.as_prox(problem.design.device)
-        self.g, self.features = as_prox.g, as_prox.features
+        self.g = as_prox.g
+        self.features = as_prox.features
         null_point = problem.null_point()
         point = start or null_point
         self.solution = [point.coefficients[self.features], point.intercept]
@@ -32,7 +37,8 @@ class FullGradientSolver:
         return block
 
     def largest_dual_norm(self, bar: Progress) -> float:
-        problem, (design, loss, _) = self.problem, self.problem
+        problem = self.problem
+        design, loss, _ = self.problem
         free = FullGradientSolver(problem, self.penalty.as_prox(design.device, self.penalty.free))
         fit = free.solve(1.0, NULL_TOL, NULL_ROUNDS, bar)
         scores = problem.point(fit.coefficients(design.shape[1]), fit.intercept).scores
@@ -41,7 +47,9 @@ class FullGradientSolver:
 
     def solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> Fit:
         steps = QuasiNewton(self.block, self.loss, self.g, alpha, self.solution)
-        rounds, residual, verdict = 0, math.inf, "running"
+        rounds = 0
+        residual = math.inf
+        verdict = "running"
         while rounds < max_rounds and verdict != "stalled":
             if residual > tol:
                 steps.improve()

@@ -29,12 +29,14 @@ class GramSolver:
         gram, self.means = steps.hessian()
         self.scales = scales = np.sqrt(gram.diagonal())
         factor, order, rank, _ = lapack.dpstrf(gram / scales / scales[:, None], tol=4 * EPS)
-        factor, order = np.triu(factor[:rank]), order - 1
+        factor = np.triu(factor[:rank])
+        order = order - 1
         pulls = (-gradient[:, 0] / scales)[order[:rank]]
         fitted = solve_triangular(factor[:, :rank], pulls, trans="T", check_finite=False)
 
         # One more row holds what no coefficient can explain.
-        rows, root = np.zeros((len(scales), rank + 1)), math.sqrt(rank + 1)
+        rows = np.zeros((len(scales), rank + 1))
+        root = math.sqrt(rank + 1)
         rows[order, :rank] = factor.T * (scales[order, None] * root)
         targets = np.append(fitted, math.sqrt(max(2 * null_loss - fitted @ fitted, 0))) * root
         weights = np.full(rank + 1, 1 / (rank + 1))
@@ -48,9 +50,11 @@ class GramSolver:
     def solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> Fit | None:
         """`None` if the Gram matrix cannot vouch for that accuracy."""
         fit = self.solver.solve(alpha, (1 - ROUNDING_SHARE) * tol, max_rounds, bar)
-        features, values = fit.features, fit.rows[:, 0]
+        features = fit.features
+        values = fit.rows[:, 0]
         size = self.scales[features] @ np.abs(values) + self.target_size
-        if not (objective := self.solver.objective(alpha)) > 0:
+        objective = self.solver.objective(alpha)
+        if not objective > 0:
             return None
         rounding_error = self.rounding * size * (size / objective + self.unit_dual_norm / alpha)
         if not rounding_error <= ROUNDING_SHARE * tol:

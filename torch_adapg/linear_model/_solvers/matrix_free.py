@@ -42,9 +42,12 @@ def minimize_by_products(
     probe = entries.square().sin().view_as(start) + 0.5  # No simple matrix misses it.
     for _ in range(POWER_STEPS):
         probe = product(probe / metric.sqrt()) / metric.sqrt()
-        probe /= (largest := probe.norm().clamp(min=1e-300))
+        largest = probe.norm().clamp(min=1e-300)
+        probe /= largest
     lengths = 1 / (MARGIN * (1 + damping) * largest * metric)
-    pull, ridge, prox_steps = gradient * scales, damping * largest * metric, alpha * lengths[:-1, 0]
+    pull = gradient * scales
+    ridge = damping * largest * metric
+    prox_steps = alpha * lengths[:-1, 0]
 
     x = ahead = start
     count = start.new_zeros(())
@@ -54,5 +57,6 @@ def minimize_by_products(
         moved[:-1] = g.compute_prox(moved[:-1].T, prox_steps).T
         change = moved - x
         count = (count + 1) * (((moved - ahead) * change * metric).sum() > 0)
-        x, ahead = moved, moved.addcmul(change, count / (count + 3))
+        x = moved
+        ahead = moved.addcmul(change, count / (count + 3))
     return x

@@ -15,7 +15,8 @@ from .problem import Fit, Point, Problem, Solver
 from .table import Case, build_solver, choose
 from .threads import serial_openblas
 
-POLISHED, POLISH_ROUNDS = 1e-13, 12
+POLISHED = 1e-13
+POLISH_ROUNDS = 12
 Start = tuple[np.ndarray, np.ndarray]  # These are the coefficients and the intercept.
 
 
@@ -31,7 +32,9 @@ class PathSolver:
                 problem.design, problem.loss.weights, problem.fit_intercept
             )
             problem = problem._replace(design=self.units.design)
-        self.problem, self.penalty, self.bar = problem, penalty, bar
+        self.problem = problem
+        self.penalty = penalty
+        self.bar = bar
         self.solver: Solver | None = None
 
     @property
@@ -49,7 +52,8 @@ class PathSolver:
     ) -> list[Fit]:
         fits = self._solve_by_gram(alphas, tol, max_rounds)
         start = self.units.from_user(*start) if self.units and start else start
-        penalty, width = self.penalty, self.problem.design.shape[1]
+        penalty = self.penalty
+        width = self.problem.design.shape[1]
         for alpha in alphas[len(fits) :]:
             if not alpha and penalty is self.penalty:
                 penalty = penalty.at_alpha_zero()
@@ -97,7 +101,8 @@ class PathSolver:
         if len(alphas) > 1 and choose(case).solver is GramSolver:
             solver = build_solver(case)
             for alpha in filter(None, alphas):
-                if (fit := solver.solve(alpha, tol, max_rounds, self.bar)) is None:
+                fit = solver.solve(alpha, tol, max_rounds, self.bar)
+                if fit is None:
                     break
                 fits.append(fit)
                 self.solver = None
@@ -107,10 +112,13 @@ class PathSolver:
         """The start, unless it is worse than having no features. Steps only go down from there."""
         if start is None:
             return None
-        as_prox, allowed = penalty.as_prox(self.problem.design.device), np.zeros_like(start[0])
-        g, rows = as_prox.g, start[0][as_prox.features]
+        as_prox = penalty.as_prox(self.problem.design.device)
+        allowed = np.zeros_like(start[0])
+        g = as_prox.g
+        rows = start[0][as_prox.features]
         allowed[as_prox.features] = rows = rows.clip(min=0) if penalty.positive else rows
-        point, cost = self.problem.point(allowed, start[1]), 0.0
+        point = self.problem.point(allowed, start[1])
+        cost = 0.0
         if isinstance(penalty, FoldedConcave):
             subset = penalty.subset(np.flatnonzero(penalty.weights < np.inf))
             cost = penalty.value(subset, penalty.norms(subset, rows), alpha)

@@ -31,7 +31,8 @@ class Problem(NamedTuple):
     fit_intercept: bool
 
     def null_point(self) -> Point:
-        outputs, (samples, features) = self.loss.outputs, self.design.shape
+        outputs = self.loss.outputs
+        samples, features = self.design.shape
         zeros = self.loss.weights.new_zeros
         intercept = self.loss.null_intercept() if self.fit_intercept else zeros(outputs)
         scores = self.loss.weights.new_empty(outputs, samples).T.copy_(intercept)

@@ -21,7 +21,9 @@ PRODUCT_COST = 1e7  # This is the fixed cost of one, in the units of `Block.grad
 TANGENTS = 30  # One model of the loss serves so many tangents of a concave penalty.
 MOST_STEPS = 10  # In one round.
 ROUGH_GAIN = 0.03  # A rough round ends with a step that adds less than this share to its gain.
-PRODUCTS, MOST_PRODUCTS = 20, 400  # A step without a Hessian takes so many.
+# A step without a Hessian takes so many.
+PRODUCTS = 20
+MOST_PRODUCTS = 400
 
 
 class ProximalNewton:
@@ -32,8 +34,12 @@ class ProximalNewton:
 
     def __init__(self, problem: Problem, penalty: GroupElasticNet, point: Point) -> None:
         self.penalty = penalty
-        self.problem, self.point, self.outputs = problem, point, len(point.intercept)
-        self.damping, self.majorization, self.slow_steps = FIRST_DAMPING, 1.0, 0
+        self.problem = problem
+        self.point = point
+        self.outputs = len(point.intercept)
+        self.damping = FIRST_DAMPING
+        self.majorization = 1.0
+        self.slow_steps = 0
         self.largest = 0.0  # This is the largest objective so far.
         self.products = PRODUCTS
 
@@ -41,7 +47,9 @@ class ProximalNewton:
         return None
 
     def select(self, subset: GroupSubset) -> None:
-        (design, loss, fit_intercept), outputs, penalty = self.problem, self.outputs, self.penalty
+        design, loss, fit_intercept = self.problem
+        outputs = self.outputs
+        penalty = self.penalty
         self.__dict__.pop("block", None)  # Free the old one first.
         # Standardizing under the curvature's weights evens out the Hessian's diagonal.
         curvature = self._derivatives()[1].mean(1, keepdim=True)
@@ -60,7 +68,8 @@ class ProximalNewton:
             self.labels = np.arange(len(counts)).repeat(counts)
 
     def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> Outcome:
-        loss, zeros = self.problem.loss, np.zeros(self.outputs)
+        loss = self.problem.loss
+        zeros = np.zeros(self.outputs)
         self._linearize_penalty(alpha)
         terms = self.terms
         pulls = terms.norms(np.append(dual.gradient[self.subset.features], zeros))
@@ -109,13 +118,15 @@ class ProximalNewton:
         return self._search(target, slope)
 
     def _derivatives(self) -> tuple[Tensor, Tensor]:
-        loss, scores = self.problem.loss, self.point.scores
+        loss = self.problem.loss
+        scores = self.point.scores
         slopes = loss.derivative(scores)
         return slopes, loss.model_curvature(scores, slopes, self.majorization)
 
     def _hessian_is_cheaper(self, entries: int) -> bool:
         """An ill-conditioned problem shows itself by the products that it has come to need."""
-        loss, samples = self.problem.loss, self.problem.design.all_samples
+        loss = self.problem.loss
+        samples = self.problem.design.all_samples
         columns = entries // self.outputs if loss.quadratic else entries
         forming = 0 if self.kept_hessian else samples * columns**2 * min(self.outputs, 2)
         one_product = PRODUCT_COST + self.product_cost * self.outputs**0.5
@@ -132,12 +143,14 @@ class ProximalNewton:
     def _by_hessian(
         self, entries: np.ndarray, curvature: Tensor, gradient: Tensor
     ) -> tuple[np.ndarray, np.ndarray]:
-        loss, block = self.problem.loss, self.block
+        loss = self.problem.loss
+        block = self.block
         # Single precision is enough for a direction, until progress says otherwise.
         wide = self.slow_steps > 3 or block.design.all_samples * len(entries) ** 2 < 2e6
         dtype = torch.float64 if wide else torch.float32
         if self.kept_hessian and self.kept_hessian[1] is dtype:
-            (slope,), hessian = self._read(gradient), self.kept_hessian[0]
+            (slope,) = self._read(gradient)
+            hessian = self.kept_hessian[0]
         else:
             formed = loss.hessian(block, curvature, upload(entries, gradient.device), dtype)
             slope, hessian = self._read(gradient, formed)
@@ -145,7 +158,9 @@ class ProximalNewton:
         self.damping = max(self.damping, LEAST_DAMPING[dtype])
         self.slow_steps += not wide and self.damping < 200 * LEAST_DAMPING[dtype]
 
-        scales, diagonal, target = self.scales[entries], hessian.diagonal(), self.x.copy()
+        scales = self.scales[entries]
+        diagonal = hessian.diagonal()
+        target = self.x.copy()
         diagonal = np.maximum(diagonal, 1e-12 * diagonal.max() + 1e-200) * scales**2
         for _ in range(20):
             matrix = hessian * scales * scales[:, None]
@@ -164,20 +179,27 @@ class ProximalNewton:
         """Renewing a concave penalty's tangent converges slowly, but needs no new model."""
         if self.penalty.convex:
             return y
-        x, whole, last = self.x[entries], self.whole_terms.only(entries), self.shares[entries]
+        x = self.x[entries]
+        whole = self.whole_terms.only(entries)
+        last = self.shares[entries]
         least = 0.0
         for _ in range(TANGENTS):
             shares = self.penalty.shares(whole.norms(y), self.alpha)
-            if (change := np.abs(shares - last).max()) <= least:
+            change = np.abs(shares - last).max()
+            if change <= least:
                 break
             terms = whole._replace(thresholds=whole.thresholds * shares)
-            if (found := minimize_model(matrix, slope + matrix @ (y - x), y, terms)) is None:
+            found = minimize_model(matrix, slope + matrix @ (y - x), y, terms)
+            if found is None:
                 break
-            y, last, least = found, shares, least or change / 100
+            y = found
+            last = shares
+            least = least or change / 100
         return y
 
     def _l1_change(self, move: np.ndarray) -> float:
-        change, whole = self.terms.change(self.x, move), self.whole_terms
+        change = self.terms.change(self.x, move)
+        whole = self.whole_terms
         if self.penalty.convex:
             return float(change)
         norms = whole.norms(self.x), whole.norms(self.x + move)
@@ -204,7 +226,10 @@ class ProximalNewton:
 
     def _search(self, target: np.ndarray, slope: np.ndarray) -> float:
         """Moves toward the target as far as the objective falls, and returns that fall."""
-        loss, point, x, move = self.problem.loss, self.point, self.x, target - self.x
+        loss = self.problem.loss
+        point = self.point
+        x = self.x
+        move = target - self.x
         objective = self.loss_value + self.terms.change(0 * x, x) + self.ridge @ x**2 / 2
         self.largest = max(self.largest, objective)
         rounding = 8 * (EPS * (objective * self.largest) ** 0.5 + loss.rounding)
@@ -221,7 +246,8 @@ class ProximalNewton:
                 point.coefficients[self.subset.features] += rows[:-1]
                 point.intercept += rows[-1] - self.means @ rows[:-1]
                 point.scores.add_(shift, alpha=length)
-                self.loss_value, gain = value, -change
+                self.loss_value = value
+                gain = -change
                 break
         else:
             length = LENGTHS[-1] / 10  # This stands for no step.
@@ -232,7 +258,8 @@ class ProximalNewton:
 
     def _trials(self, shift: Tensor) -> Iterator[tuple[float, float]]:
         """Each length, with the loss there."""
-        loss, scores = self.problem.loss, self.point.scores
+        loss = self.problem.loss
+        scores = self.point.scores
         yield LENGTHS[0], loss.value(scores + shift).item()
         values = [loss.value(scores.add(shift, alpha=length)) for length in LENGTHS[1:]]
         yield from zip(LENGTHS[1:], torch.stack(values).tolist())

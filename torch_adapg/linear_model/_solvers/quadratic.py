@@ -51,27 +51,39 @@ def minimize_model(
     Each round takes the directions of a short proximal gradient step, solves for them, and moves
     toward that solution, stopping entries at zero. Returns `None` if the matrix is not definite.
     """
-    y, slope, gain, open_to_entry = x.copy(), gradient.copy(), 0.0, True
-    barred, curved = np.zeros(len(x), dtype=bool), not np.diff(terms.labels).all()
+    y = x.copy()
+    slope = gradient.copy()
+    gain = 0.0
+    open_to_entry = True
+    barred = np.zeros(len(x), dtype=bool)
+    curved = not np.diff(terms.labels).all()
     for _ in range(ROUNDS):
         is_smooth = (terms.thresholds == 0) | (terms.norms(y) > 0)
-        point, moves = y, (y != 0) | (~terms.bounded & is_smooth)
+        point = y
+        moves = (y != 0) | (~terms.bounded & is_smooth)
         if open_to_entry:
             seeds, entering = _entering(matrix, np.where(barred, 0, slope), y, terms)
             if gain and not (curved or (entering & ~moves).any() or barred.any()):
                 break
-            point, moves = y + seeds, moves | entering
-        if not len(free := moves.nonzero()[0]):
+            point = y + seeds
+            moves = moves | entering
+        free = moves.nonzero()[0]
+        if not len(free):
             break
-        rows, own, start = matrix.take(free, 0), terms.only(free), y[free]
-        system, norms = rows.take(free, 1), np.maximum(own.norms(point[free]), 1e-300)
+        rows = matrix.take(free, 0)
+        own = terms.only(free)
+        start = y[free]
+        system = rows.take(free, 1)
+        norms = np.maximum(own.norms(point[free]), 1e-300)
         directions = point[free] / norms
-        pull, bent = slope[free] + own.thresholds * directions, system
+        pull = slope[free] + own.thresholds * directions
+        bent = system
         if curved:  # A norm curves across its own direction, and not along it.
             projector = np.eye(len(free)) - np.outer(directions, directions)
             across = (own.labels[:, None] == own.labels) * projector
             bent = system + own.thresholds / norms * across
-        if (newton := _solve(bent, pull)) is None:
+        newton = _solve(bent, pull)
+        if newton is None:
             return None
 
         times = _times_to_zero(start, newton, directions, own)
@@ -86,8 +98,10 @@ def minimize_model(
             barred[free[times == 0]] = True
             continue
         barred[:] = False
-        if (lowered := -values.min()) > 0:
-            y[free] += (move := trials[values.argmin()])
+        lowered = -values.min()
+        if lowered > 0:
+            move = trials[values.argmin()]
+            y[free] += move
             slope += move @ rows
             gain += lowered
         stopped = (times < 1).any()
@@ -102,7 +116,8 @@ def _entering(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Roughly where each group at zero would go by itself, and which entries would enter."""
     wanted = np.where((y != 0) | (terms.bounded & (slope > 0)), 0, -slope)
-    sizes, at_zero = terms.norms(wanted), terms.norms(y) == 0
+    sizes = terms.norms(wanted)
+    at_zero = terms.norms(y) == 0
     excess = np.maximum(sizes - terms.thresholds, 0) * at_zero
     curvature = np.maximum(terms.sums(matrix.diagonal() * wanted**2), 1e-300)
     return wanted * (excess * sizes / curvature), (wanted != 0) & ((excess > 0) | ~at_zero)

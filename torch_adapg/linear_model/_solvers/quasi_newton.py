@@ -26,7 +26,9 @@ class QuasiNewton:
     def __init__(
         self, block: Block, loss: Loss, g: Operator, alpha: float, start: list[np.ndarray]
     ) -> None:
-        self.block, self.loss, self.operator = block, loss, _Rescaled(g, alpha, block.scales)
+        self.block = block
+        self.loss = loss
+        self.operator = _Rescaled(g, alpha, block.scales)
         rows, intercept = (upload(each, block.scales.device) for each in start)
         theta = torch.cat([rows * block.scales, intercept + block.means.T @ rows])
         self.theta = theta.requires_grad_()
@@ -57,7 +59,8 @@ class QuasiNewton:
         """The fixed-point residual of a proximal gradient step."""
         self._closure()
         assert self.theta.grad is not None
-        theta, step = self.theta.detach(), min(self.optimizer.step_size, 1.0)
+        theta = self.theta.detach()
+        step = min(self.optimizer.step_size, 1.0)
         residual = (theta - self.operator.prox(theta - step * self.theta.grad, step)) / step
         # A column that is tiny beside the others must not hide its gradient.
         residual[:-1] /= self.block.relative_scales
@@ -65,7 +68,9 @@ class QuasiNewton:
 
     def solution(self) -> list[np.ndarray]:
         """The coefficients of the block's features, and the intercept."""
-        theta, block, g = self.theta.detach(), self.block, self.operator.g
+        theta = self.theta.detach()
+        block = self.block
+        g = self.operator.g
         rows = theta[:-1] / block.scales
         if g.elementwise:  # Scaling back may have left a constraint by a rounding.
             rows = _apply(g, rows, 1e-200)
@@ -76,7 +81,8 @@ class QuasiNewton:
         return scores if self.loss.offsets is None else scores.add_(self.loss.offsets)
 
     def _closure(self) -> Tensor:
-        loss, scores = self.loss, self.scores()
+        loss = self.loss
+        scores = self.scores()
         self.theta.grad = self.block.correlate(loss.derivative(scores).mul_(loss.weights))
         return loss.value(scores)
 
@@ -85,7 +91,10 @@ class _Rescaled(Operator):
     """alpha·g(θ / scales), but for the intercept. The scales differ only if g is elementwise."""
 
     def __init__(self, g: Operator, alpha: float, scales: Tensor) -> None:
-        self.g, self.alpha, self.scales, self.convex = g, alpha, scales, g.convex
+        self.g = g
+        self.alpha = alpha
+        self.scales = scales
+        self.convex = g.convex
         self.metric = scales.square() if g.elementwise else scales[0].item() ** 2
 
     def compute_value(self, x: Tensor) -> Tensor:

@@ -22,19 +22,24 @@ class RowSpaceSolver:
         self.problem = problem
         self.penalty = penalty
         self.working_sets = working_sets
-        design, weights = problem.design, problem.loss.weights
+        design = problem.design
+        weights = problem.loss.weights
         assert isinstance(design, DenseDesign)
         self.means = design.correlate(weights) * problem.fit_intercept
         samples = design.shape[0]
-        products, columns = weights.new_zeros(samples, samples), chunk_rows(samples, design.device)
+        products = weights.new_zeros(samples, samples)
+        columns = chunk_rows(samples, design.device)
         for chunk, means in zip(cut(design.matrix, columns, 1), cut(self.means, columns)):
-            products.addmm_(centred := chunk - means.T, centred.T)
+            centred = chunk - means.T
+            products.addmm_(centred, centred.T)
         products.diagonal().add_(products.trace() * (64 * EPS) + 1e-100)
         self.factor = torch.linalg.cholesky_ex(products)[0]
-        small, point = problem._replace(design=DenseDesign(self.factor)), None
+        small = problem._replace(design=DenseDesign(self.factor))
+        point = None
         if start is not None:
             rows = upload(start.coefficients, design.device)
-            scores = design.product(rows) - (shift := self.means.T @ rows)
+            shift = self.means.T @ rows
+            scores = design.product(rows) - shift
             own = torch.linalg.solve_triangular(self.factor, scores, upper=False)
             coefficients, shifts = read(own, shift[0])
             point = small.point(coefficients, start.intercept + shifts)
@@ -45,7 +50,8 @@ class RowSpaceSolver:
         return self.working_sets(self.problem, self.penalty, None).largest_dual_norm(bar)
 
     def solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> Fit:
-        design, fit = self.problem.design, self.solver.solve(alpha, tol, max_rounds // 2, bar)
+        design = self.problem.design
+        fit = self.solver.solve(alpha, tol, max_rounds // 2, bar)
         rows = upload(fit.coefficients(len(self.factor)), design.device)
         shares = torch.linalg.solve_triangular(self.factor.T, rows, upper=True)
         rows = design.correlate(shares) - self.means * shares.sum(0)

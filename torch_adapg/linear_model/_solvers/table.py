@@ -52,7 +52,8 @@ class Case(NamedTuple):
 
 
 def has_duality_gap(case: Case) -> bool:
-    problem, penalty = case.problem, case.penalty
+    problem = case.problem
+    penalty = case.penalty
     # A subclass may be another function, so the penalty's type must be exact.
     if type(penalty) not in (GroupElasticNet, FoldedConcave):
         return False
@@ -76,7 +77,8 @@ def is_compiled(case: Case) -> bool:
 
 
 def is_least_squares_path(case: Case) -> bool:
-    loss, penalty = case.problem.loss, case.penalty
+    loss = case.problem.loss
+    penalty = case.penalty
     if case.alphas == 1 or not loss.quadratic or loss.outputs > 1 or not is_compiled(case):
         return False
     return penalty.convex and penalty.l1_ratio > 0 and not len(penalty.free)

@@ -37,7 +37,8 @@ def serial_openblas() -> Iterator[None]:
 def _end_openmp_threads() -> None:
     """A forked process has none of GCC's OpenMP threads, and would wait for them for ever."""
     for library in _libraries("prefix", "libgomp").lib_controllers:
-        if pause := getattr(library.dynlib, "omp_pause_resource_all", None):
+        pause = getattr(library.dynlib, "omp_pause_resource_all", None)
+        if pause:
             pause(OMP_PAUSE_SOFT)
 
 

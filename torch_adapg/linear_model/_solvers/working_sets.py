@@ -43,7 +43,8 @@ class WorkingSetSolver:
         start: Point | None,
         choose_inner: ChooseInner,
     ) -> None:
-        self.problem, self.penalty = problem, penalty
+        self.problem = problem
+        self.penalty = penalty
         self.point = point = start or problem.null_point()
         self.choose_inner = choose_inner
         self.inner: InnerSolver = choose_inner(point, None, False)(problem, penalty, point)
@@ -54,7 +55,8 @@ class WorkingSetSolver:
         if point.coefficients.any():
             used = np.flatnonzero(point.coefficients.any(1))
             groups = np.union1d(groups, used if penalty.labels is None else penalty.labels[used])
-        self.subset, self.is_selected = penalty.subset(groups), False
+        self.subset = penalty.subset(groups)
+        self.is_selected = False
         self.least_entering = _least_entering(problem, penalty)
         self.last_alpha = math.inf
         design = problem.design
@@ -82,7 +84,8 @@ class WorkingSetSolver:
         for easier in self._continuation_alphas(alpha):
             spent += self._solve(easier, 0.1, (max_rounds - spent) // 4, bar)[1]
         certificate, rounds = self._solve(alpha, tol, max_rounds - spent, bar)
-        features, point = self.subset.features, self.point
+        features = self.subset.features
+        point = self.point
         rows = point.coefficients[features]
         if self.problem.loss.ignores_shifts and not self.penalty.positive:
             # Among their equal solutions, take the centred one.
@@ -92,8 +95,10 @@ class WorkingSetSolver:
 
     def _continuation_alphas(self, alpha: float) -> Iterator[float]:
         """Larger alphas to pass through, where a cold start would let in far too many features."""
-        design, slope = self.problem.design, self.penalty.slope_at_zero
-        rows, columns = design.all_samples, design.shape[1]
+        design = self.problem.design
+        slope = self.penalty.slope_at_zero
+        rows = design.all_samples
+        columns = design.shape[1]
         if slope > 0.5 and 2 * columns >= rows and not self.gap_terms.penalty:
             easier = self.gap_terms.top_dual_norm / slope / 100
             while easier > 3 * alpha:
@@ -107,13 +112,15 @@ class WorkingSetSolver:
         ranks = self.problem.design.ranks
         rounds = stalled_rounds = 0
         outcome: Outcome = "paused"
-        rough, last_objective = self.prefers_rough, math.inf
+        rough = self.prefers_rough
+        last_objective = math.inf
         while True:
             certificate = self._certificate(alpha, math.inf if rounds == max_rounds else tol)
             certificate = ranks.from_first_rank(certificate)
             if certificate <= tol or rounds == max_rounds:
                 if self.gap_terms.is_rough:
-                    self.gap_terms, rough = self._measure_gap_terms(), False
+                    self.gap_terms = self._measure_gap_terms()
+                    rough = False
                     continue
                 self.last_alpha = alpha
                 return certificate, rounds
@@ -140,14 +147,18 @@ class WorkingSetSolver:
 
     def _measure_gap_terms(self, *, rough: bool = False, ignore_rounding: bool = False) -> GapTerms:
         """`ignore_rounding` rids the gradient of what may be mere rounding, which takes time."""
-        penalty, point, subset, free = self.penalty, self.point, self.subset, self.free_features
+        penalty = self.penalty
+        point = self.point
+        subset = self.subset
+        free = self.free_features
         held = free[:0]
         if penalty.positive and len(free):
             inside = point.coefficients[free, 0] > 0
             free, held = free[inside], free[~inside]
         dual = None if len(free) else self.inner.dual_point()
         dual = dual or self.dual_points.build(point, free, rough)
-        gradient, features = dual.gradient, subset.features
+        gradient = dual.gradient
+        features = subset.features
         if len(free):
             gradient[free] = 0
         rows = point.coefficients[features]
@@ -155,21 +166,25 @@ class WorkingSetSolver:
         if ignore_rounding:
             noise = point.sizes[features, None] * (8 * EPS * self.null_loss**0.5)
             gradient[features] -= gradient[features].clip(-noise, noise)
-        dual_norms, norms = penalty.dual_norms(gradient), penalty.norms(subset, rows)
+        dual_norms = penalty.dual_norms(gradient)
+        norms = penalty.norms(subset, rows)
         feasible = not len(held) or gradient[held].min() >= 0
-        top, value = float(dual_norms.max()), penalty.value(subset, norms, 1.0)
+        top = float(dual_norms.max())
+        value = penalty.value(subset, norms, 1.0)
         return GapTerms(dual, dual_norms, top, subset, norms, value, inner_product, feasible, rough)
 
     def _certificate(self, alpha: float, tol: float) -> float:
         """The duality gap over the objective. Once that is sure to exceed `tol`, it may be less."""
-        gap_terms, objective = self.gap_terms, self.objective(alpha)
+        gap_terms = self.gap_terms
+        objective = self.objective(alpha)
         if not (gap_terms.feasible and math.isfinite(objective + gap_terms.top_dual_norm)):
             return math.inf
         if objective <= 0:
             return 0.0
         scale = max(objective, EPS * self.null_loss)
         if not self.penalty.convex:  # It has no gap, so its slopes are checked.
-            subset, dual = gap_terms.subset, gap_terms.dual
+            subset = gap_terms.subset
+            dual = gap_terms.dual
             rows = self.point.coefficients[subset.features]
             violation = cast(FoldedConcave, self.penalty).violation(
                 subset, rows, dual.gradient, alpha
@@ -203,7 +218,9 @@ class WorkingSetSolver:
                 self._select_all()
             return grows, True
         # Where outputs have their groups apart, each pair of a group and an output counts.
-        gap_terms, subset, apart = self.gap_terms, self.subset, self.gap_terms.norms.shape[1]
+        gap_terms = self.gap_terms
+        subset = self.subset
+        apart = self.gap_terms.norms.shape[1]
         dual_norms = gap_terms.dual_norms.ravel()
         above = gap_terms.dual_norms > level
         inside = (
@@ -254,7 +271,8 @@ class WorkingSetSolver:
         self._select(subset)
 
     def _select(self, subset: GroupSubset) -> None:
-        self.subset, self.is_selected = subset, True
+        self.subset = subset
+        self.is_selected = True
         self.inner.select(subset)
 
 
@@ -264,7 +282,8 @@ WorkingSets = Callable[[Problem, SeparablePenalty, Point | None], WorkingSetSolv
 
 def _least_entering(problem: Problem, penalty: SeparablePenalty) -> int:
     """A working set grows by this many groups at once, or by as many as are in use."""
-    samples, width = problem.design.all_samples, problem.design.shape[1]
+    samples = problem.design.all_samples
+    width = problem.design.shape[1]
     if problem.loss.quadratic and width <= min(NARROW, samples / 4):
         return width
     features = max(40, min(samples // 50, width // 50, 300))

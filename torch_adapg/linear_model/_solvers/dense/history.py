@@ -5,7 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-MOST_PAIRS, FEWEST_PAIRS = 10, 4
+MOST_PAIRS = 10
+FEWEST_PAIRS = 4
 ROOM = 2**22  # It keeps fewer pairs if their moves would have more entries than this.
 
 

@@ -47,7 +47,9 @@ class MatrixProducts:
     ran_out: bool  # It says that a round has used all its iterations.
 
     def __init__(self, problem: Problem, penalty: GroupElasticNet, point: Point) -> None:
-        self.problem, self.penalty, self.point = problem, penalty, point
+        self.problem = problem
+        self.penalty = penalty
+        self.point = point
         design, loss, fit_intercept = problem
         weights = penalty.weights if penalty.labels is None else penalty.weights[penalty.labels]
         allowed = upload(weights[:, None] < math.inf, design.device)
@@ -55,12 +57,14 @@ class MatrixProducts:
             upload(weights[:, None], design.device).where(allowed, 0.0), (0, 0, 0, 1)
         )
         self.blocks = Preconditioner(design, loss.weights, allowed, fit_intercept)
-        self.means, variances = self.blocks.means, self.blocks.variances
+        self.means = self.blocks.means
+        variances = self.blocks.variances
         self.movable = pad(1.0 * (self.blocks.variances > 0), (0, 0, 0, 1), value=fit_intercept)
         means, deviations = read(self.means.abs(), variances.sqrt())
         point.sizes[:] = (means + deviations)[:, 0]
         self.is_smooth = penalty.is_smooth
-        self.alpha, self.largest = math.nan, 0.0
+        self.alpha = math.nan
+        self.largest = 0.0
         self.rough = bool((means <= LARGEST_MEAN * deviations)[deviations > 0].all())
         self._restart(torch.float32)
         has_kernel = isinstance(design, DenseDesign) and gpu.takes_logistic(design.matrix)
@@ -74,14 +78,17 @@ class MatrixProducts:
 
     def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> Outcome:
         l1, l2, *_ = self.penalty.strengths(alpha)
-        self.thresholds, self.ridge = l1 * self.weights, l2 * self.weights
+        self.thresholds = l1 * self.weights
+        self.ridge = l2 * self.weights
         if alpha != self.alpha:
             self.history.clear()
             self.alpha, self.drift = alpha, self.drift + abs(math.log(alpha / self.alpha))
         if self.dtype is torch.float32 and (tolerance.thorough or self.ran_out):
             self.rough = False
             self._restart(torch.float64)
-        here, length, direction = self._load(), 1.0, None
+        here = self._load()
+        length = 1.0
+        direction = None
         for _ in range(ITERATIONS):
             if direction is None:
                 direction = self._direction(here)
@@ -93,8 +100,11 @@ class MatrixProducts:
             if slope < 0 and after <= before + 1e-4 * slope + rounding:
                 if bend > 1e-8 * -slope:
                     self.history.add(move, change, bend)
-                here, length, direction = trial, 1.0, None
-                self.drift, self.age = self.drift + drift, self.age + 1
+                here = trial
+                length = 1.0
+                direction = None
+                self.drift = self.drift + drift
+                self.age = self.age + 1
                 # The last step's slope stands for the unpenalized entries' share of the gap.
                 if gap - slope <= tolerance.gap or -slope <= EPS**2 * before:
                     break
@@ -102,7 +112,9 @@ class MatrixProducts:
             self._evaluate(self._write_scores(here.theta))
             if length < 0.02 and (self.drift or self.history.count):
                 self.history.clear()  # Neither it nor the blocks fit this point.
-                self.drift, length, direction = math.inf, 1.0, None
+                self.drift = math.inf
+                length = 1.0
+                direction = None
             elif length > 1e-12:
                 # This is the minimum of a parabola through the two values.
                 shorter = slope / (2 * (slope + before - after)) if slope < 0 else 0
@@ -119,15 +131,20 @@ class MatrixProducts:
     def _restart(self, dtype: torch.dtype) -> None:
         """Single precision serves for all but the iterates, until a problem proves to be hard."""
         size = len(self.weights) * len(self.point.intercept)
-        self.history, self.dtype = History(size, dtype, self.weights.device), dtype
-        self.drift, self.age, self.ran_out = math.inf, 1, False
+        self.history = History(size, dtype, self.weights.device)
+        self.dtype = dtype
+        self.drift = math.inf
+        self.age = 1
+        self.ran_out = False
 
     def _direction(self, here: Iterate) -> Tensor:
         if not self.drift * self.age < STALE * BUILDING[self.dtype]:
-            loss, free = self.problem.loss, None if here.free is None else here.free[:-1]
+            loss = self.problem.loss
+            free = None if here.free is None else here.free[:-1]
             curvature = loss.diagonal_curvature(self.point.scores).mul_(loss.weights)
             self.blocks.update(curvature, self.ridge[:-1], free, self.rough, self.dtype)
-            self.drift, self.age = 0.0, 1
+            self.drift = 0.0
+            self.age = 1
         return self.history.direction(here.steepest, partial(self._precondition_, here.free))
 
     def _precondition_(self, free: Tensor | None, gradients: Tensor) -> Tensor:
@@ -201,18 +218,22 @@ class MatrixProducts:
 
     def _evaluate(self, scores: Tensor) -> Tensor:
         """Returns the loss, and keeps its derivatives times the weights."""
-        terms, slopes = (loss := self.problem.loss).terms_and_derivative(scores)
+        loss = self.problem.loss
+        terms, slopes = loss.terms_and_derivative(scores)
         self.slopes = slopes.mul_(loss.weights)
         return loss.mean(terms)
 
     def _iterate(self, theta: Tensor, gradient: Tensor, value: Tensor) -> Iterate:
         penalty = _weighted_squares(theta, self.ridge) / 2
-        steepest, free, gaps = gradient * self.movable, None, []
+        steepest = gradient * self.movable
+        free = None
+        gaps = []
         if not self.is_smooth:
             outward = self.thresholds * theta.sign()
             shrunk = steepest - steepest.clamp(-self.thresholds, self.thresholds)
             steepest = (steepest + outward).where(theta != 0, shrunk)
-            free, penalty = (theta != 0) | (steepest != 0), penalty + _dot(outward, theta)
+            free = (theta != 0) | (steepest != 0)
+            penalty = penalty + _dot(outward, theta)
             excess = (steepest.abs() * _inverse(self.thresholds)).amax().clamp_(max=1)
             gaps.append(excess * (penalty + excess * value))
         if self.is_smooth or self.penalty.l1_ratio < 1:
@@ -225,7 +246,8 @@ class MatrixProducts:
         return scores.add_(theta[-1] - self.means.T @ theta[:-1])
 
     def _correlate(self, slopes: Tensor, rough: bool) -> Tensor:
-        rows, sums = self.problem.design.correlate(slopes, rough), slopes.sum(0, keepdim=True)
+        rows = self.problem.design.correlate(slopes, rough)
+        sums = slopes.sum(0, keepdim=True)
         return torch.cat([rows.addcmul_(self.means, sums, value=-1).contiguous(), sums])
 
     def _load(self) -> Iterate:
@@ -240,7 +262,8 @@ class MatrixProducts:
         return self._iterate(theta, gradient, value)
 
     def _store(self, here: Iterate) -> None:
-        point, theta = self.point, here.theta
+        point = self.point
+        theta = here.theta
         del self.slopes
         intercept = theta[-1] - (self.means.T @ theta[:-1])[0]
         point.coefficients[:], point.intercept[:] = read(theta[:-1], intercept)
@@ -248,7 +271,8 @@ class MatrixProducts:
             self._write_scores(theta)
 
     def _write_scores(self, theta: Tensor) -> Tensor:
-        scores, offsets = self.point.scores, self.problem.loss.offsets
+        scores = self.point.scores
+        offsets = self.problem.loss.offsets
         scores.copy_(self._times(theta, rough=False))
         return scores if offsets is None else scores.add_(offsets)
 

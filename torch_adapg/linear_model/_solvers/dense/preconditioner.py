@@ -29,7 +29,8 @@ class Preconditioner:
     def __init__(
         self, design: Design, weights: Tensor, allowed: Tensor, fit_intercept: bool
     ) -> None:
-        self.design, self.fit_intercept = design, fit_intercept
+        self.design = design
+        self.fit_intercept = fit_intercept
         means, self.spreads = design.rough_moments(weights)
         # With no intercept nothing is centred. A column with no variance does not move.
         self.means = means * fit_intercept
@@ -39,15 +40,18 @@ class Preconditioner:
         self, curvature: Tensor, ridge: Tensor, free: Tensor | None, rough: bool, dtype: torch.dtype
     ) -> None:
         """`curvature` is weighted, with a column for each block. `free` marks what may move."""
-        design, totals = self.design, curvature.sum(0).clamp_(min=1e-30)
-        shares, self.factors = curvature.div_(totals), None
+        design = self.design
+        totals = curvature.sum(0).clamp_(min=1e-30)
+        shares = curvature.div_(totals)
+        self.factors = None
         centres = design.correlate(shares, rough) if self.fit_intercept else 0 * self.means
         self.offsets, self.totals = (centres - self.means).to(dtype), totals.to(dtype)
         if isinstance(design, SparseDesign):  # Its blocks would dwarf it, so they are diagonal.
             own = (design.correlate(shares, rough, squared=True) - centres.square()).relu_()
             self.scales = self._scales(own.lerp_(self.variances, 0.1) * totals + ridge).to(dtype)
             return
-        (samples, width), blocks = design.shape, (shares if free is None else free).shape[1]
+        samples, width = design.shape
+        blocks = (shares if free is None else free).shape[1]
         size = _sample_size(samples, width, blocks, dtype)
         if not design.is_local and size >= width:
             affordable = SPARE_ARITHMETIC * min(samples // width // blocks, width)
@@ -60,7 +64,8 @@ class Preconditioner:
         # An entry that is not in its block needs all of its curvature on the diagonal.
         diagonal = diagonal if free is None else diagonal.where(free, self.variances)
         scales = self._scales(diagonal * totals + ridge)
-        self.scales, scales = scales.to(dtype), scales if free is None else scales * free
+        self.scales = scales.to(dtype)
+        scales = scales if free is None else scales * free
         parts = rows, roots * totals.sqrt()[:, None], centres.T, scales.T
         self.factors = _factors(design.matrix, dtype, *(part.expand(blocks, -1) for part in parts))
 
@@ -77,9 +82,11 @@ class Preconditioner:
 
     def apply_(self, gradients: Tensor) -> Tensor:
         """It overwrites a stack of gradients."""
-        rows, intercepts = gradients[:, :-1], gradients[:, -1:]
+        rows = gradients[:, :-1]
+        intercepts = gradients[:, -1:]
         rows.addcmul_(self.offsets, intercepts, value=-1).mul_(self.scales)
-        if (factors := self.factors) is not None:
+        factors = self.factors
+        if factors is not None:
             by_block = rows.permute(2, 0, 1).reshape(len(factors), -1, rows.shape[1]).contiguous()
             image = (by_block @ factors.mT @ factors).view(-1, *rows.shape[:2]).permute(1, 2, 0)
             rows.copy_(image) if factors.shape[1] == factors.shape[2] else rows.sub_(image)
@@ -108,7 +115,8 @@ def _sample(shares: Tensor, sizes: Tensor, size: int) -> tuple[Tensor, Tensor, T
     at_once = chunk_rows(len(sizes), sizes.device)
     found = [(each * boosts).topk(size, sorted=False) for each in cut(shares, at_once)]
     priorities, rows = map(torch.cat, zip(*found))
-    own, own_sizes = shares.gather(1, rows), sizes.index_select(0, rows.view(-1)).view_as(rows)
+    own = shares.gather(1, rows)
+    own_sizes = sizes.index_select(0, rows.view(-1)).view_as(rows)
     least = priorities.amin(1, keepdim=True) * (size < shares.shape[1])
     left_out = shares @ sizes - (own * own_sizes).sum(1)
     return rows, own.maximum(least / own_sizes).sqrt_(), left_out * (size < shares.shape[1])
@@ -116,7 +124,8 @@ def _sample(shares: Tensor, sizes: Tensor, size: int) -> tuple[Tensor, Tensor, T
 
 def _factors(matrix: Tensor, dtype: torch.dtype, rows: Tensor, *parts: Tensor) -> Tensor:
     """For each block, the Q with (I + ZᵀZ)⁻¹ = QᵀQ, or = I − QᵀQ if Z is wide."""
-    (blocks, size), width = rows.shape, matrix.shape[1]
+    blocks, size = rows.shape
+    width = matrix.shape[1]
     factors = matrix.new_empty(blocks, min(size, width), width, dtype=dtype)
     identity = torch.eye(min(size, width), dtype=factors.dtype, device=factors.device)
     at_once = chunk_rows(size * width, matrix.device)
