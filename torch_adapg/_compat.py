@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-# torch documents this class, but has no public module for it. It was tested on 2.6 and 2.14.
+# torch documents this class, but has no public module for it. Tested on 2.6 and 2.14.
 from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
@@ -104,7 +104,7 @@ def _is_zero_tensor(x: Tensor) -> bool:
     return x._is_zerotensor()
 
 
-# It runs for every tensor at every step, so the guard is skipped where the name exists.
+# Called for every tensor at every step, so the guard is skipped where the name exists.
 is_zero_tensor = getattr(Tensor, "_is_zerotensor", _is_zero_tensor)
 
 
@@ -153,7 +153,7 @@ def has_step_listeners(optimizer: torch.optim.Optimizer) -> bool:
             or torch.autograd.profiler._is_profiler_enabled
         )
     except AttributeError:
-        return True  # This answer is always safe, and only costs time.
+        return True  # Always safe: it only costs time.
 
 
 def with_own_step_tracking(step: Function) -> Function:

@@ -11,8 +11,8 @@ from typing import cast
 
 import torch
 
-# These have no class of their own. They are those of `torch.distributions`, of torch's losses, of
-# Python's `math`, and of NumPy, SciPy and GPyTorch.
+# Domain errors that have no class of their own, from `torch.distributions`, torch's losses,
+# Python's `math`, NumPy, SciPy and GPyTorch.
 OUTSIDE_THE_DOMAIN = re.compile(
     "to satisfy the constraint|to be within the support|is not defined when low"
     "|input should be between 0 and 1|var has negative entry"
@@ -53,14 +53,15 @@ class NonFiniteError(FloatingPointError, RuntimeError):
     """
 
 
-def warn(message: str, stacklevel: int) -> None:
+def warn(message: str) -> None:
+    """Issue an `AdaPGWarning` that points at the user's line."""
     if not _muted.get():
-        warnings.warn(message, AdaPGWarning, stacklevel=stacklevel + 1)
+        warnings.warn(message, AdaPGWarning, stacklevel=level_of_user())
 
 
 @contextmanager
 def muted() -> Iterator[None]:
-    """It holds for this thread alone, where a warning filter would hold for the process."""
+    """Silence our warnings in this thread. A warning filter would silence the whole process."""
     token = _muted.set(True)
     try:
         yield
@@ -70,7 +71,7 @@ def muted() -> Iterator[None]:
 
 @contextmanager
 def without_warning(pattern: str) -> Iterator[None]:
-    """Hides one of torch's. `catch_warnings` in two threads at once would leave filters behind."""
+    """Hide a warning of torch's. Unlike `catch_warnings`, this is safe in several threads."""
     filters = cast(list, warnings.filters)
     entry = ("ignore", re.compile(pattern), Warning, None, 0)
     filters.insert(0, entry)
@@ -94,4 +95,5 @@ def level_of_user() -> int:
     """The `stacklevel` at which the caller's warning names a line outside us and torch."""
     frames = traceback.walk_stack(inspect.currentframe())
     names = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames)
-    return next((n for n, name in enumerate(names) if name not in (__package__, "torch")), 1)
+    internal = __package__, "torch", "contextlib"
+    return next((level for level, name in enumerate(names) if name not in internal), 1)

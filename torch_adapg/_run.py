@@ -12,7 +12,7 @@ from ._diagnostics.changing_closure import ClosureCheck
 from ._diagnostics.clipping import Clipping
 from ._diagnostics.closure_proof import Fingerprint
 from ._diagnostics.misuse import LrCheck
-from ._errors import level_of_user, warn
+from ._errors import warn
 from ._methods import METHODS
 from ._methods.protocol import Method
 from ._problem import Report, Status
@@ -20,7 +20,7 @@ from ._termination.progress import StepProgress
 from ._termination.stopping import StoppingTest
 
 Record = TypeVar("Record")
-_NESTED: dict[type, list[str]] = {}  # For each kind of record, these fields are records too.
+_NESTED: dict[type, list[str]] = {}  # For each kind of record, the fields that are records too.
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Subproblem:
 
     step_size: float = 0.0
     loss: float = 0.0
-    is_hard: bool = False  # It says that a solve has looked done before it was.
+    is_hard: bool = False  # Whether a solve has looked converged before it was.
 
 
 @dataclass
@@ -40,7 +40,7 @@ class Run:
     lr_check: LrCheck = field(default_factory=LrCheck)
     clipping: Clipping = field(default_factory=Clipping)
     evaluations: int = 0
-    is_pruned: bool = False  # It says that the last step had masks.
+    is_pruned: bool = False  # Whether the last step had pruning masks.
     warned: tuple[str, ...] = ()
 
     def needs_no_loss(self, closure: object) -> bool:
@@ -49,7 +49,7 @@ class Run:
 
     def warn_once(self, topic: str, message: str) -> None:
         if topic not in self.warned:
-            warn(message, stacklevel=level_of_user())
+            warn(message)
             self.warned += (topic,)
 
     def silence(self, *topics: str) -> None:
@@ -77,10 +77,11 @@ class FixedRun(Run):
     closure_check: ClosureCheck = field(default_factory=ClosureCheck)
     subproblem: Subproblem = field(default_factory=Subproblem)
     closure_zeroes_in_place: bool = False  # Once that is shown, it is not tested again.
-    # It says that no option asked for these steps, so that they end if the closure changes.
+    # Whether these steps were inferred, not asked for. They then end if the closure changes.
     is_provisional: bool = False
     peak_loss: float = 0.0
-    hand_edits: tuple[int, ...] = ()  # These recent steps found other weights than they had left.
+    # The recent steps before which the user had edited the weights.
+    hand_edits: tuple[int, ...] = ()
 
     def observe(self, report: Report, status: Status) -> None:
         if report.rescaled:
@@ -120,7 +121,7 @@ def saved_run(numbers: dict[str, Any]) -> dict[str, Any]:
 
 
 def numbers_of(run: Any) -> dict[str, Any]:
-    """Those of a saved run in any format."""
+    """The table of numbers in a saved run of any format."""
     entries = dict(run if isinstance(run, dict) else getattr(run, "__dict__", {}))
     return json.loads(entries["numbers"] or "{}") if "numbers" in entries else entries
 
@@ -143,10 +144,12 @@ def _items(record: Any, prefix: str) -> Iterator[tuple[str, Any]]:
 def copy_record(record: Record) -> Record:
     """A deep copy of nested dataclasses with immutable fields. `deepcopy` is too slow."""
     twin: Any = object.__new__(type(record))
-    fields = twin.__dict__ = record.__dict__.copy()
+    fields = record.__dict__.copy()
+    twin.__dict__ = fields
     nested = _NESTED.get(type(record))
     if nested is None:
-        nested = _NESTED[type(record)] = [name for name in fields if is_dataclass(fields[name])]
+        nested = [name for name in fields if is_dataclass(fields[name])]
+        _NESTED[type(record)] = nested
     for name in nested:
         fields[name] = copy_record(fields[name])
     return twin

@@ -73,7 +73,7 @@ def scalar(name: str, value: Any, check: Callable[[str, Any], Scalar] = nonnegat
 
 
 def single(name: str, value: Any, check: Callable[[str, Any], Scalar] = nonnegative) -> float:
-    """The same as a float, for an option."""
+    """One checked number, as a float."""
     result = scalar(name, value, check)
     return result.item() if isinstance(result, Tensor) else result
 

@@ -60,7 +60,7 @@ def _coupled_groups(model: nn.Module, prox: Any, example_inputs: Any) -> list[di
         raise ValueError("example_inputs needs a prox for the channels, such as prox.GroupLasso")
     found, _ = find_couplings(model, example_inputs, Trace(model, example_inputs))
     # A prox leaves neighbours with unequal widths, which code that halves a tensor cannot take.
-    counts = {each: min(1 + at % 2, len(each) - 1) for at, each in enumerate(found)}
+    counts = {unit: min(1 + index % 2, len(unit) - 1) for index, unit in enumerate(found)}
     couplings = removable_couplings(model, example_inputs, counts)
     trained = [
         coupling

@@ -8,7 +8,7 @@ from torch import nn
 
 from benchmarks import full_batch, full_batch_tasks
 from torch_adapg import AdaPG, AdaPGWarning, prox
-from torch_adapg._methods.accelerated.lbfgs import MEMORY, PRODUCTS, ROWS, History
+from torch_adapg._methods.accelerated.lbfgs import MEMORY, PRODUCTS, ROWS, CurvaturePairs
 
 from ..problems import closure_of, run
 
@@ -57,7 +57,7 @@ def test_a_step_never_raises_the_loss_by_much(task, seed):
 def test_a_pair_whose_products_left_the_range_of_the_dtype_gives_no_model(products):
     table = [0.0] * PRODUCTS
     table[0], table[MEMORY], table[MEMORY * ROWS + MEMORY] = products
-    assert History(slots=(0,)).inverse_hessian_times(table, is_cautious=True) is None
+    assert CurvaturePairs(slots=(0,)).inverse_hessian_times(table, is_cautious=True) is None
 
 
 @each_mode

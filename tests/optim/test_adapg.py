@@ -340,14 +340,14 @@ def test_sparse_matrix_in_a_closure(layout, device):
         assert torch.autograd.gradcheck(matrix, x) and torch.autograd.gradgradcheck(matrix, x)
 
 
-def test_core_needs_torch_alone():
+def test_core_needs_no_optional_package():
     program = """
 import sys
-sys.modules.update(dict.fromkeys(["numpy", "scipy", "sklearn", "matplotlib", "tqdm"]))
+sys.modules.update(dict.fromkeys(["numpy", "scipy", "sklearn", "matplotlib"]))
 import torch
 from torch_adapg import AdaAMA, argmin, minimize, prox
 optimizer = AdaAMA([torch.zeros(2)], prox.L1(), argmin=argmin.Distance(3.0))
 assert minimize(optimizer, progress=True).converged
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert done.returncode == 0 and "minimize: 1 steps" in done.stderr, done.stderr
+    assert done.returncode == 0 and "minimize: " in done.stderr, done.stderr

@@ -28,7 +28,7 @@ def fit_to_fresh_optimizer(
     *,
     may_be_sharded: bool = False,
 ) -> None:
-    """Change a saved group, and the saved states of its parameters, which are such as `like`."""
+    """Give a saved group and its states a fresh optimizer's keys. `like` has the parameters."""
     carried: list[dict[str, Tensor]] = []
     for key in group["params"]:
         state = states.get(key)
@@ -66,7 +66,7 @@ def _own_buffers(state: dict[str, Any], blanks: dict[str, Any]) -> list[str]:
 
 
 def _blanks(like: Tensor, has_prox: bool) -> dict[str, Any]:
-    """Those of one shape and dtype share their memory."""
+    """Placeholders for the mini-batch buffers. Those of one shape and dtype share memory."""
     blanks = MiniBatchBuffers.fresh(like, has_prox)
     shared: dict[Any, Tensor] = {}
     for key, value in blanks.items():

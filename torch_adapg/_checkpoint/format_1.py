@@ -44,9 +44,9 @@ ACCELERATED = {
 
 
 def migrated_run(groups: list[dict[str, Any]], convex: list[bool]) -> dict[str, Any]:
-    """`convex` says for each group whether its prox is."""
-    each = [group["run"] for group in groups]
-    old = each[0]
+    """The run in format 2's names. `convex` says whether each group's prox is convex."""
+    runs = [group["run"] for group in groups]
+    old = runs[0]
     options = groups[0]
 
     def renamed(names: dict[str, str]) -> dict[str, Any]:
@@ -58,11 +58,11 @@ def migrated_run(groups: list[dict[str, Any]], convex: list[bool]) -> dict[str, 
     if old["stochastic"] or options.get("stochastic"):
         return run | renamed(MINI_BATCH) | {"method": "mini-batch"}
     run |= renamed(FIXED_OBJECTIVE)
-    run["method.sizes.multipliers"] = [own["group.last_lr"] for own in each]
+    run["method.sizes.multipliers"] = [own["group.last_lr"] for own in runs]
     if not options["accelerate"] or old["probes_left"]:  # Only steps with no closure leave probes.
         run["method.search.left_domain"] = old["failures"] > 0
         return run | renamed(PLAIN) | {"method": "plain"}
-    decreases = (own["group.descent"] for own, is_convex in zip(each, convex) if not is_convex)
+    decreases = (own["group.descent"] for own, is_convex in zip(runs, convex) if not is_convex)
     run["method.nonconvex_decrease"] = sum(decreases)
     run["method.metric.last_update"] = old["iteration"]
     run["method.metric.next_update"] = old["iteration"] + FIRST_UPDATE

@@ -4,11 +4,17 @@ from typing import Any
 
 import torch
 
-# These were in every group, so they do not show that the user asked for the paper's steps.
+# Format 3 put these in every group, so they do not show that the user asked for the paper's steps.
 DEFAULTS = {"q": 3 / 2, "r": 3 / 4, "accelerate": False}
 SHARED_BUFFERS = "past_gradient", "last_point_or_mean_square"
-OF_THE_GUESS = "closure_check.needs_check", "closure_check.steps_to_check", "closure_check.sketch."
-OF_MINI_BATCHES = "method", "lr_check.", "evaluations", "is_pruned", "warned"
+GUESSING_KEYS = "closure_check.needs_check", "closure_check.steps_to_check", "closure_check.sketch."
+MINI_BATCH_KEYS = "method", "lr_check.", "evaluations", "is_pruned", "warned"
+
+
+RENAMED = {
+    "lr_check.given": "lr_check.highest_given_lr",
+    "stopping.doubts": "stopping.confirmations_left",
+}
 
 
 def migrated_group(group: dict[str, Any]) -> dict[str, Any]:
@@ -18,13 +24,14 @@ def migrated_group(group: dict[str, Any]) -> dict[str, Any]:
 
 
 def migrated_run(old: dict[str, Any], options: dict[str, Any]) -> dict[str, Any]:
-    """It keeps its kind of step. One that had not finished its guess starts as a new one does."""
+    """The run with the same kind of step. One that was still guessing its kind starts afresh."""
+    old = {RENAMED.get(key, key): value for key, value in old.items()}
     if _was_guessing(old, options):
         kept = {key: value for key, value in old.items() if key.startswith("lr_check.")}
         return kept | {"method": "mini-batch"}
     if old["method"] == "mini-batch":
-        return {key: value for key, value in old.items() if key.startswith(OF_MINI_BATCHES)}
-    return {key: value for key, value in old.items() if not key.startswith(OF_THE_GUESS)}
+        return {key: value for key, value in old.items() if key.startswith(MINI_BATCH_KEYS)}
+    return {key: value for key, value in old.items() if not key.startswith(GUESSING_KEYS)}
 
 
 def migrated_state(state: dict[str, Any], old_method: str, method: str) -> dict[str, Any]:

@@ -48,7 +48,7 @@ def check_format(version: Any) -> None:
 def migrated(
     groups: list[dict[str, Any]], states: dict[Any, Any], convex: list[bool]
 ) -> tuple[list[dict[str, Any]], dict[Any, Any], dict[str, Any]]:
-    """Today's groups, states and numbers. `convex` says for each group whether its prox is."""
+    """Today's groups, states and numbers. `convex` says which groups' proxes are convex."""
     # A partial load of an older folder leaves what the fresh optimizer had under today's keys.
     is_partial = isinstance(groups[0].get("run"), dict) and "buffers" in groups[0]["run"]
     groups = list(map(_rekeyed_group, groups))
@@ -84,14 +84,15 @@ def _in_format_3(state: dict[str, Any]) -> dict[str, Any]:
         state |= {"last_point_or_mean_square": mean_square} if state["batches"] else {}
     # FullyShardedDataParallel keeps all of the start, and every other run a sample.
     if "start" in state and "batches" in state:
-        start = state["start_sample"] = state["start"]
+        start = state["start"]
+        state["start_sample"] = start
         if isinstance(start, Tensor):
             state["start_sample"] = fill_sample_(empty_sample(start), local(start), start)
     return state
 
 
 def _rekeyed_group(group: dict[str, Any]) -> dict[str, Any]:
-    """It has today's keys, and its run as a table. It keeps its version."""
+    """The group with today's keys, its run as a table, and its format number unchanged."""
     check_format(group.get("format"))
     numbers = numbers_of(group.get("run"))
     numbers |= {f"group.{key}": group[key] for key in RETIRED_GROUP_KEYS if key in group}

@@ -13,8 +13,11 @@ from .migration import FORMAT
 CODE_OPTIONS = ("prox", "operator", "argmin")  # Only their names are saved.
 # A checkpoint of another prox, dtype or sharding lacks these, and the next step makes them.
 OPTIONAL_KEYS = ("negative_subgradient", "remainder", "start", "start_sample")
-# A scheduler adds these. The mask is `None` in the live state, since it lies elsewhere.
-PRUNING_KEYS = MASK, PRUNING_STEPS, PRUNING_TARGET = "pruned", "pruning_steps", "pruning_target"
+# A sparsity scheduler's keys. The live state has `None` for the mask, which the optimizer holds.
+MASK = "pruned"
+PRUNING_STEPS = "pruning_steps"
+PRUNING_TARGET = "pruning_target"
+PRUNING_KEYS = MASK, PRUNING_STEPS, PRUNING_TARGET
 HISTORY = "history"
 BOOKKEEPING_KEYS = {"optimizer", "format", "run"}
 # `torch.distributed.checkpoint` refuses an older folder with the first key that it lacks, before
@@ -75,7 +78,7 @@ def pruning_state(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def loaded_mask(saved: dict[str, Any], like: Tensor, label: Any) -> Tensor | None:
-    """This rank's part of it, or `None` if no rank has a pruned entry."""
+    """The local part of the saved mask, or `None` if no rank has a pruned entry."""
     mask = filled({MASK: torch.zeros_like(like, dtype=torch.bool)}, saved, label)[MASK]
     return local(mask) if whole(local(mask), mask).any() else None
 

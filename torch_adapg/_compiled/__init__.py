@@ -27,7 +27,7 @@ _fused: ContextVar[bool | None] = ContextVar("torch_adapg.fused", default=None)
 
 @contextmanager
 def allowed(fused: bool | None) -> Iterator[None]:
-    """The value is that of the option `fused`."""
+    """Within this block, the loops are required (`True`), forbidden (`False`) or optional."""
     token = _fused.set(fused)
     try:
         yield

@@ -6,13 +6,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
+
 from .._distributed import GlobalSums
 from .._kernels.blocks import blocks, dot, flat
 from .._problem import Evaluation, Problem, Report, measure
 from .._rounding import BEYOND_ROUNDING
 
-KINKS = "kinks"  # This is the topic of the warning that a fixed closure does not look smooth.
-COLLAPSED = "collapse"  # This is the topic of the warning that the step size has collapsed.
+KINKS = "kinks"  # Names the warning that a fixed closure does not look smooth.
+COLLAPSED = "collapse"  # Names the warning that the step size has collapsed.
 CHANGE_WEIGHT = 0.25  # The newest ‖d‖ has this weight in its running average.
 GRADIENT_ROUNDINGS = 1e3  # A change of ∇f under this many roundings of its peak is no evidence.
 BRAKING = 0.5  # Above this γL, the rule holds the step size back.
@@ -25,15 +27,15 @@ REAL_CHANGE = 1e-3  # Sums in another order, as on a GPU, change f and ∇f by l
 # A new batch changes the gradient by more than this share. Half precision and atomics do not.
 BATCH_CHANGE = 0.03
 BATCH_CHANGE_OF_PEAK = 5e-3  # Near a solution the gradient vanishes, and its noise does not.
-HALF_PRECISION = 2**-7  # This is the eps of bfloat16.
+HALF_PRECISION = torch.finfo(torch.bfloat16).eps
 
 
 class ClosureChanged(Exception):
-    """It ends a step on a fixed objective where that step began. Its message is the reason."""
+    """Ends a step on a fixed objective where that step began. The message gives the reason."""
 
 
 class Difference(NamedTuple):
-    """Between the stored gradient, and the one that the closure gives there now."""
+    """How the stored gradient differs from the one that the closure gives there now."""
 
     change: float = 0.0
     gradient_norm: float = 0.0
@@ -52,13 +54,13 @@ class ClosureCheck:
     not, so the rule brakes at every step. It counts such noisy steps in a window.
     """
 
-    collapsed: bool = False  # It says that a collapse of the step size awaits an explanation.
-    # It says that half precision in the closure would explain that collapse.
+    collapsed: bool = False  # Whether a collapse of the step size awaits an explanation.
+    # Whether half precision in the closure would explain that collapse.
     is_slight: bool = False
     peak_step_size: float = 0.0
     peak_gradient: float = 0.0
     average_change: float = 0.0
-    # These describe the present window of steps.
+    # The present window of steps.
     first_step_size: float = 0.0
     steps: int = 0
     noisy_steps: int = 0
@@ -102,7 +104,8 @@ class ClosureCheck:
         """Evaluate at the stored point again, and compare with the stored gradient."""
         with _at_stored_point(problem):
             again = problem.probe()
-            if not again.groups or not (secant := measure(problem, again)).finite:
+            secant = measure(problem, again) if again.groups else None
+            if secant is None or not secant.finite:
                 return Difference()
         longest = max(self.peak_step_size, step_size)
         explained = BEYOND_ROUNDING * secant.eps * secant.point_norm / longest
@@ -162,9 +165,9 @@ def _slopes(here: Evaluation) -> Iterator[tuple[float, list]]:
 @contextmanager
 def _at_stored_point(problem: Problem) -> Iterator[None]:
     stored = problem.stored()
-    entry = stored.copy_points()
+    present = stored.copy_points()
     try:
         stored.restore_last_point()
         yield
     finally:
-        stored.assign(entry)
+        stored.assign(present)

@@ -10,10 +10,11 @@ from dataclasses import dataclass
 from .._compat import version_counter
 from .._distributed import Ranks
 from .._problem import Evaluation
+from .._rounding import REORDERING_ERROR
 from .gradient_edits import GradientWatch
-from .gradient_reading import TOLERANCE, Reading, change, read_gradients
+from .gradient_reading import Reading, change, read_gradients
 
-CLIPPING = "clipping"  # This is the topic of the warning.
+CLIPPING = "clipping"  # Names the warning.
 UNKNOWN_CLIP = (
     "the gradients are clipped or rescaled before each step, by a factor that cannot be known. "
     "A clip misses the prox, so the penalty would weigh more than you asked for. Clip with one "
@@ -22,9 +23,10 @@ UNKNOWN_CLIP = (
 )
 NEWEST_WEIGHT = 0.03  # The running means span some dozens of steps.
 MOST_UNEXPLAINED = 0.2  # Beyond this share of the steps, the factor counts as unknown.
-PERIOD = 16  # A write through `.data`, or to a DTensor, shows only in norms, taken this rarely.
+# A write through `.data`, or to a DTensor, shows only in norms, taken this rarely.
+NORM_PERIOD = 16
 FIRST_STEPS = 30  # Only in these are gradients from no backward pass searched for a clip.
-CLEAR = 3.0  # Two numbers are clearly different once they are this many tolerances apart.
+CLEAR_MARGIN = 3.0  # Two numbers are clearly different once they are this many tolerances apart.
 SURE_CHANGE = 0.01  # With no factor to go by, gradients must differ by this to show a clip.
 
 
@@ -33,10 +35,10 @@ class Clipping:
     mean_factor: float = 1.0
     unexplained: float = 0.0  # The running share of the steps whose factor was not found.
     steps: int = 0
-    is_edited: bool = False  # It says that gradients have been written after a backward pass.
-    max_norm: float = math.nan  # This is the clip's, once a norm has come twice.
-    rescaling: float = math.nan  # This is a constant factor, once it has come twice.
-    # These are from the last reading that differed from the one before it.
+    is_edited: bool = False  # Whether gradients have been written after a backward pass.
+    max_norm: float = math.nan  # The clip's limit, once a norm has come twice.
+    rescaling: float = math.nan  # A constant factor, once it has come twice.
+    # From the last reading that differed from the one before it.
     last_norm: float = math.nan
     last_largest_entry: float = math.nan
     last_norm_before: float = math.nan
@@ -84,16 +86,18 @@ class Clipping:
         return factor
 
     def _measures(self, step: int) -> bool:
-        return self.is_edited or step % PERIOD == 2
+        return self.is_edited or step % NORM_PERIOD == 2
 
     def _factor(self, reading: Reading) -> float:
-        """NaN if it cannot be known."""
+        """The factor that a clip has applied, or NaN if it cannot be known."""
         norm, largest_entry, norm_before, ratio, *_, tolerance = reading
         norm_change = change(norm, self.last_norm)
         ratio_change = change(ratio, self.last_ratio)
         entry_change = change(largest_entry, self.last_largest_entry)
         has_varied = max(norm_change, change(norm_before, self.last_norm_before)) > SURE_CHANGE
-        is_new = not (norm_change <= CLEAR * tolerance and ratio_change <= CLEAR * tolerance)
+        is_new = not (
+            norm_change <= CLEAR_MARGIN * tolerance and ratio_change <= CLEAR_MARGIN * tolerance
+        )
         if is_new:
             self.last_norm = norm
             self.last_largest_entry = largest_entry
@@ -101,13 +105,15 @@ class Clipping:
             self.last_ratio = ratio
         if ratio_change <= tolerance and is_new:
             self.rescaling = ratio
-        elif norm_change <= tolerance and ratio_change > CLEAR * tolerance:
+        elif norm_change <= tolerance and ratio_change > CLEAR_MARGIN * tolerance:
             self.max_norm = norm
 
         if entry_change == 0 and has_varied:  # A clip by value has no one factor.
             return math.nan
         if math.isnan(ratio):  # Without a pinned norm, they were edited otherwise, as by a mask.
-            return math.nan if norm_change <= TOLERANCE and entry_change > SURE_CHANGE else 1.0
+            return (
+                math.nan if norm_change <= REORDERING_ERROR and entry_change > SURE_CHANGE else 1.0
+            )
         if change(ratio, 1.0) <= tolerance or change(ratio, self.rescaling) <= tolerance:
             return 1.0
         if change(norm, self.max_norm) <= tolerance:

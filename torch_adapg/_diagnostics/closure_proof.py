@@ -7,12 +7,11 @@ import torch
 
 from .._distributed import GlobalSums, Ranks
 from .._problem import Evaluation
+from .._rounding import REORDERING_ERROR
 
 # The sketch gives the norm of a difference to about 10%. The count is prime, so that no bucket
 # lines up with a column, whose entries may cancel.
 BUCKETS = 61
-# Sums in another order, as on a GPU, change a loss or a gradient by less than this share.
-TOLERANCE = 1e-4
 
 
 @dataclass
@@ -23,11 +22,13 @@ class Fingerprint:
     sketch: tuple[float, ...] = ()  # Sums of the gradient's entries, with random signs.
 
     def matches(self, other: "Fingerprint") -> bool:
-        """It is `False` if either has no loss or no gradient, or is not finite."""
+        """Whether the two agree. `False` if either lacks a finite loss or gradient."""
         if not (self.sketch and other.sketch and math.isfinite(self.loss + sum(self.sketch))):
             return False
-        is_near = math.dist(self.sketch, other.sketch) <= TOLERANCE * math.hypot(*self.sketch)
-        return is_near and math.isclose(self.loss, other.loss, rel_tol=TOLERANCE)
+        is_near = math.dist(self.sketch, other.sketch) <= REORDERING_ERROR * math.hypot(
+            *self.sketch
+        )
+        return is_near and math.isclose(self.loss, other.loss, rel_tol=REORDERING_ERROR)
 
 
 def fingerprint(here: Evaluation, ranks: Ranks) -> Fingerprint:

@@ -56,7 +56,7 @@ class GradientWatch:
         self._handles += [parameter.register_post_accumulate_grad_hook(hook) for parameter in ends]
 
     def take_edits(self) -> list[Edit]:
-        """One for each watched parameter that a backward pass has reached since the last call."""
+        """An edit for each watched parameter that a backward pass reached since the last call."""
         notes = self._notes
         self._notes = {}
         edits = []
@@ -70,7 +70,7 @@ class GradientWatch:
         return edits
 
     def loss_scale(self) -> float:
-        """That of a `GradScaler` in the midst of its step. Its unscaling counts as no write."""
+        """The scale of a `GradScaler` that is in mid-step. Its unscaling counts as no write."""
         if self._scalers is None:
             self._scalers = [*map(weakref.ref, grad_scalers())]
         scalers = (reference() for reference in self._scalers)

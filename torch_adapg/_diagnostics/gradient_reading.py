@@ -9,10 +9,10 @@ from .._compat import foreach, view_base
 from .._distributed import GlobalSums, Ranks
 from .._kernels.half_precision import wide_dtype
 from .._problem import Evaluation
+from .._rounding import REORDERING_ERROR
 from .gradient_edits import Edit, GradientWatch, norms_of
 
-TOLERANCE = 1e-4  # Norms and factors within this share of each other count as the same.
-# These are the rows of the table of sums. Each watched gradient has one, and then each rank.
+# The rows of the table of sums. Each watched gradient has one, and then each rank.
 SIGNS = 0
 SQUARES = 1
 WATCHED = 2
@@ -22,11 +22,11 @@ LARGEST = 4
 class Reading(NamedTuple):
     norm: float
     largest_entry: float
-    norm_before: float  # That of the watched gradients, as the backward pass left them, or 0.
-    ratio: float  # They were multiplied by this since then. It is NaN if no one factor is known.
+    norm_before: float  # The norm of the watched gradients as the backward pass left them, or 0.
+    ratio: float  # The factor on them since then, or NaN if no one factor is known.
     is_edited: bool
     is_written_twice: bool
-    is_blind: bool  # It says that they were written, and no backward pass was seen.
+    is_blind: bool  # Whether they were written with no backward pass seen.
     tolerance: float
 
 
@@ -60,7 +60,7 @@ def read_gradients(
         loss_scale = watch.loss_scale()
         ratios = [ratio * loss_scale for ratio in ratios]
     # A clip rounds its factor to the dtype of the gradients.
-    tolerance = max([TOLERANCE, *(2 * torch.finfo(v.grad.dtype).eps for v in variables)])
+    tolerance = max([REORDERING_ERROR, *(2 * torch.finfo(v.grad.dtype).eps for v in variables)])
     is_even = ratios and change(min(ratios), max(ratios)) <= tolerance
     is_written, is_written_twice, is_unseen, _ = table[SIGNS]
     return Reading(
@@ -68,7 +68,7 @@ def read_gradients(
         largest_entry=max(row[0] for row in table[LARGEST:]),
         norm_before=math.sqrt(sum(row[0] for row in watched)),
         ratio=ratios[0] if is_even else math.nan,
-        is_edited=is_written > 0 or any(change(ratio, 1.0) > TOLERANCE for ratio in ratios),
+        is_edited=is_written > 0 or any(change(ratio, 1.0) > REORDERING_ERROR for ratio in ratios),
         is_written_twice=is_written_twice > 0,
         is_blind=is_unseen > 0,
         tolerance=tolerance,
@@ -76,12 +76,13 @@ def read_gradients(
 
 
 def change(value: float, earlier: float) -> float:
-    """It is relative, and NaN if either is."""
+    """The relative change, or NaN if either value is."""
     return abs(value - earlier) / max(value, earlier, math.ulp(0.0))
 
 
 def _own_writes(edit: Edit, here: Evaluation) -> float:
     """Views of one of DDP's buckets count each other's writes."""
-    if edit.writes < 2 or (bucket := view_base(edit.gradient)) is None:
+    bucket = view_base(edit.gradient)
+    if edit.writes < 2 or bucket is None:
         return edit.writes
     return edit.writes / max(sum(view_base(v.grad) is bucket for v in here.variables), 1)

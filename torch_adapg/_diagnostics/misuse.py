@@ -14,7 +14,7 @@ from .._problem import Problem
 from ..prox._foreign import Zero
 
 LOW_LR = 0.1  # An lr that never reaches this was meant for another optimizer.
-ERASED = "emptied"  # This is the topic of the warning about a weight that is all zeros.
+ERASED = "emptied"  # Names the warning about a weight that is all zeros.
 MISSING_MASKS = (
     "this checkpoint is from a pruned run, but its masks are missing, so the zeros will fill in. "
     "Load the SparsityScheduler's state_dict too, or use attach(), which saves the masks with the "
@@ -26,18 +26,18 @@ MISSING_MASKS = (
 class LrCheck:
     """Tells a low lr from a warm-up or a decay, by the most that any group has had or will have."""
 
-    given: float = 0.0  # This is the highest lr with which a group was added.
-    highest: float = 0.0  # This is the highest that a step has had.
+    highest_given_lr: float = 0.0
+    highest: float = 0.0  # The highest lr that a step has had.
     is_settled: bool = False
 
     def note_given(self, lr: float) -> None:
-        self.given = max(self.given, lr)
+        self.highest_given_lr = max(self.highest_given_lr, lr)
 
     def warn_if_lr_looks_like_adams(self, groups: Sequence[dict[str, Any]]) -> None:
         """Call it before each step, until it `is_settled`."""
         now = max(float(group["lr"]) for group in groups)
         plans = [group.get("max_lr", group.get("initial_lr")) for group in groups]
-        planned = max(self.given if plan is None else float(plan) for plan in plans)
+        planned = max(self.highest_given_lr if plan is None else float(plan) for plan in plans)
         # A cyclic scheduler starts at `initial_lr` and rises from there.
         cyclic = any("initial_lr" in group and "max_lr" not in group for group in groups)
         rising = now > self.highest and (now >= planned if cyclic else now > planned)
@@ -49,13 +49,12 @@ class LrCheck:
                 f"lr is at most {peak:g}, so every step is {1 / peak:.0f} times too short. Here lr "
                 f"is a multiplier on a step size that AdaPG finds itself, and its normal value is "
                 f"1. Leave lr out, and give a scheduler max_lr=1. To fix the step size instead, as "
-                f"AdamW's lr does, pass step_size={peak:g}.",
-                stacklevel=2,
+                f"AdamW's lr does, pass step_size={peak:g}."
             )
 
 
 def erased_weights(problem: Problem) -> list[Tensor]:
-    """Those that a prox has kept at zero over the last move on a fixed objective.
+    """The weights that a prox has kept at zero over the last move on a fixed objective.
 
     A plain matrix may well have zero for its solution, so it counts only under a limit on the
     number of nonzeros.

@@ -21,7 +21,7 @@ class DistributedContext:
         self.optimizer = weakref.ref(optimizer)
         self.process_group = process_group
         self.detected: Ranks | None = None
-        # This says whether all ranks have equal gradients, and is None until a step has shown it.
+        # Whether all ranks have equal gradients. `None` until a step has shown it.
         self.is_replicated: bool | None = None
         self.join_guard: JoinGuard | None = None
         self.zero: Any = None
@@ -45,15 +45,21 @@ class DistributedContext:
 
     def look_for_zero(self) -> None:
         """No hook sees ZeRO when `minimize` is given its inner optimizer, so search for it."""
-        for zero in live_instances(_zero_class()) if self.zero_hook else ():
-            self._note_zero(zero)
+        if self.zero_hook:
+            for zero in live_instances(_zero_class()):
+                self._note_zero(zero)
 
     def with_current_parameters(self, closure: Callable[[], Any] | None) -> Any:
         """Under ZeRO, each call of the closure needs the moves of the other ranks too."""
         if closure is None or self.zero is None:
             return closure
         broadcast = torch.no_grad()(zero_broadcast(self.zero))
-        return lambda: (broadcast(), closure())[1]
+
+        def synchronized_closure() -> Any:
+            broadcast()
+            return closure()
+
+        return synchronized_closure
 
     def _note_zero(self, stepping: Any, *_: Any) -> None:
         inner = getattr(stepping, "optim", None) if isinstance(stepping, _zero_class()) else None
@@ -63,5 +69,5 @@ class DistributedContext:
 
 
 def _zero_class() -> Any:
-    """It is `None` until the program has imported it, which takes time."""
+    """ZeRO's class, or `None` if the program has not imported it, which takes time."""
     return getattr(sys.modules.get("torch.distributed.optim"), "ZeroRedundancyOptimizer", None)

@@ -16,14 +16,14 @@ from .sharding import flat_shards, is_flat_shard, is_sharded, local, shard_count
 class RankLayout(NamedTuple):
     """The parameters that one rank holds."""
 
-    shapes: list[list[tuple[int, ...]]]  # They are listed by group.
-    sizes: list[float]  # These norms tell copies from other tensors of the same shape.
-    trainable: list[int]  # This counts the entries of each parameter.
+    shapes: list[list[tuple[int, ...]]]  # By group.
+    sizes: list[float]  # Norms, which tell copies from other tensors of the same shape.
+    trainable: list[int]  # The trainable entries of each parameter.
     has_flat_shards: bool
 
 
 def detect_sharding(process_group: Any, groups: list[list[Tensor]], zero: Any) -> Ranks:
-    """One collective. All ranks learn the same, so all of them raise or none."""
+    """Find out what each rank holds, in one collective. All ranks raise, or none does."""
     ranks = Ranks(process_group)
     if ranks.size == 1:
         return ranks

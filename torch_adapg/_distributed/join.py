@@ -55,7 +55,8 @@ class JoinGuard:
         if self.joins and refuses != self.refuses:
             for join in self.joins:
                 join.raise_when_a_rank_leaves(refuses)
-            self.refuses, self.config = refuses, JoinInternals.config_of(self.model)
+            self.refuses = refuses
+            self.config = JoinInternals.config_of(self.model)
 
     def _attach(self, parameters: list[Tensor]) -> None:
         """Neither the model nor the optimizer refers to the `Join`, so it has to be looked for."""

@@ -15,7 +15,7 @@ SHAPES = (24,), (4, 6), (4, 3, 2)  # A function may spare biases, or act on filt
 
 
 def check_prox(g: Operator, parameters: list[Tensor], ranks: Ranks | None = None) -> None:
-    """All ranks come to the same verdict. Before they have met, it is a provisional one."""
+    """Raise if g needs more than a rank holds. Provisional until the ranks are known."""
     if ranks and ranks.is_split and isinstance(g, Joint):
         raise ValueError(
             f"{g!r} couples tensors that are on different ranks: use DistributedDataParallel "

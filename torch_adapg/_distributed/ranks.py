@@ -36,13 +36,13 @@ class Ranks:
         self.group = process_group
         self.size = dist.get_world_size(process_group) if is_distributed(process_group) else 1
         self.copies = self.size
-        self.is_split = False  # It says that each rank has other tensors, as under ZeRO.
-        self.whole_sizes: dict[Tensor, int] = {}  # It covers the tensors that are flat shards.
+        self.is_split = False  # Whether each rank has other tensors, as under ZeRO.
+        self.whole_sizes: dict[Tensor, int] = {}  # Of the tensors that are flat shards.
         # Where its tensors begin among all trainable entries, if it holds only some of those.
         self.offsets: dict[Tensor, int] = {}
         self.all_entries = 0
-        self.splittable: WeakSet[Any] = WeakSet()  # These proxes have passed on those flat shards.
-        # It says that this one stands for several, with equal gradients.
+        self.splittable: WeakSet[Any] = WeakSet()  # Proxes that are known to work on flat shards.
+        # Whether this rank stands for several, with equal gradients.
         self.is_replicated = False
 
     @property

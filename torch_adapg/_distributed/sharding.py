@@ -23,7 +23,7 @@ def is_flat_shard(tensor: Tensor) -> bool:
 
 
 def flat_shards(tensors: list[Tensor]) -> list[Tensor]:
-    """There are none if FSDP1 does not shard, which shows in the shapes that it leaves."""
+    """FSDP1's shards among these. None if it does not shard, which their shapes show."""
     if any(is_fsdp1_original(tensor) and tensor.ndim != 1 for tensor in tensors):
         return []
     return list(filter(is_flat_shard, tensors))
@@ -74,7 +74,7 @@ def shortened_zeros(like: Any, dim: int, length: int, dtype: torch.dtype) -> Ten
     part = local(like).detach()
     shape = (*part.shape[:dim], length, *part.shape[dim + 1 :])
     if not is_sharded(like):
-        return torch.zeros_like(part.narrow(dim, 0, length), dtype=dtype)  # This keeps the layout.
+        return torch.zeros_like(part.narrow(dim, 0, length), dtype=dtype)  # Keeps the layout.
     from torch.distributed.tensor import Replicate
 
     placements = [Replicate() if getattr(p, "dim", None) == dim else p for p in like.placements]

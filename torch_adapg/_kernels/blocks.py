@@ -11,7 +11,7 @@ from .._compat import foreach
 
 CPU_BLOCK = 2**18  # A block of so many entries stays in cache with its temporaries.
 CPU_JOIN = 2**14  # Beyond this, joining tensors costs more than the calls that it saves.
-CPU_LIST_BLOCK = 2**20  # This is for passes that join nothing, and take dozens of calls.
+CPU_LIST_BLOCK = 2**20  # For passes that join nothing, and take dozens of calls.
 DEVICE_BLOCK = 2**23
 DEVICE_LIST_BLOCK = 2**27  # Dozens of launches for each block have to stay few in all.
 HAVE_TRUE_VIEWS = ("cpu", "cuda", "mps", "xpu")

@@ -26,7 +26,7 @@ def uploaded(numbers: Sequence[float], dtype: torch.dtype, device: torch.device)
 
 
 def constants(numbers: Sequence[float], like: Tensor) -> Tensor:
-    """They travel as arguments of a kernel, since a CUDA graph cannot record an upload."""
+    """A vector whose numbers travel as a kernel's arguments: a CUDA graph records no upload."""
     if torch.compiler.is_compiling():
         return torch.tensor(numbers, dtype=like.dtype, device=like.device)
     vector = like.new_zeros(len(numbers))

@@ -14,13 +14,13 @@ from ..operators import Difference
 
 
 class Denoised(NamedTuple):
-    point: Tensor  # This is x = argmin ψ1(x) + ⟨y, Ax⟩.
+    point: Tensor  # x = argmin ψ1(x) + ⟨y, Ax⟩.
     psi1: float
-    gradient: Tensor  # This is −Ax.
+    gradient: Tensor  # −Ax
 
 
 def fused_denoising(*, argmin: Any, operator: Any, dual: Tensor) -> Denoised | None:
-    """`None` if the loop does not apply."""
+    """The dual's evaluation by the compiled loop, or `None` if that does not apply."""
     if type(argmin) is not Distance or type(operator) is not Difference:
         return None
     stacked = operator.order == 1 and isinstance(operator.dim, Sequence)

@@ -18,11 +18,14 @@ SECANT_SUMS = 5
 
 def secant_sums(variables: Sequence[Tensors]) -> Tensor:
     terms: list[Tensor] = []
-    s = d = None
+    s = None
+    d = None
     for _, block in blocks(*zip(*variables)):
         x, grad, last_x, last_grad = map(flat, block)
         if s is not None and (s.shape, s.dtype, s.device) != (x.shape, x.dtype, x.device):
-            s = d = None  # Otherwise the last block's memory serves again, still in cache.
+            # Otherwise the last block's memory serves again, still in cache.
+            s = None
+            d = None
         inner = torch.vdot if x.is_complex() else torch.dot
         s = torch.sub(x, last_x, out=s)
         xx = inner(x, x)

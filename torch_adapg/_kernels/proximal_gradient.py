@@ -16,7 +16,7 @@ from . import gpu, plain_blocks
 from .blocks import Tensors, Terms, blocks, dot, flat
 from .gpu import plain as triton_form
 
-Scale = Tensor | float  # It is one number for a tensor, or one for each entry.
+Scale = Tensor | float  # One number for a tensor, or one for each entry.
 
 
 class Operands(NamedTuple):

@@ -18,7 +18,7 @@ class Residual(NamedTuple):
     """The fixed-point residual r of one variable, with its free entries and its scale d."""
 
     value: Tensor
-    free: Tensor | int  # It is 1 at free entries, and 0 where the prox pins them.
+    free: Tensor | int  # 1 at free entries, and 0 where the prox pins them.
     scale: Scale
 
 

@@ -14,7 +14,7 @@ def shrink_(points: tuple[Tensor, ...], step: float, form: Shrinkage) -> None:
     first = points[0]
     l1, l2, lower, upper = form
     threshold = representable(step * l1, first)
-    if l1 and first.is_cpu and len(points) == 1:  # This takes one pass, and no temporary.
+    if l1 and first.is_cpu and len(points) == 1:  # One pass, and no temporary.
         torch.nn.functional.softshrink(first, threshold, out=first)  # type: ignore[call-arg]
     elif l1:
         pulls = foreach.clamp_min(points, -threshold)

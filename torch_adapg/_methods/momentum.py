@@ -22,9 +22,9 @@ from .shared.moves import operands, split_fused
 from .shared.step_sizes import SMALLEST_STEP, step_ceiling
 
 GROWTH = 1.02  # γ grows by this at each step. Momentum bears less change than plain steps do.
-QUICK_GROWTH = 1.2  # This holds once γ is far above the level at which curvature last held it back.
-FAR = 2.0
-LEAST_LIMIT = 0.3  # This is in units of 1/L. Where f is not convex, ⟨s, d⟩ is near or under zero.
+QUICK_GROWTH = 1.2  # Applies once γ is far above the level at which curvature last held it back.
+FAR_ABOVE_LIMIT = 2.0
+LEAST_LIMIT = 0.3  # In units of 1/L. Where f is not convex, ⟨s, d⟩ is near or under zero.
 OVERSHOOT = 2.0  # A γ so many times its limit was unstable, and its momentum is worthless.
 
 
@@ -33,8 +33,8 @@ class Momentum(SecantMethod):
     accelerate: ClassVar = "momentum"
 
     since_restart: int = 0
-    last_limit: float = 0.0  # This was γ when curvature last held it back.
-    last_move: float = 0.0  # This is ‖s‖ as this method made it.
+    last_limit: float = 0.0  # γ when curvature last held it back.
+    last_move: float = 0.0  # ‖s‖ as this method made it.
 
     def step(self, problem: Problem) -> Report:
         here = problem.evaluate()
@@ -78,9 +78,10 @@ class Momentum(SecantMethod):
             limit = cosine / secant.lipschitz / max(1.0, *(group.lr for group in here.groups))
         if step > OVERSHOOT * limit:
             self.since_restart = 0
-        proposed = step * (QUICK_GROWTH if step > FAR * self.last_limit else GROWTH)
+        proposed = step * (QUICK_GROWTH if step > FAR_ABOVE_LIMIT * self.last_limit else GROWTH)
         if proposed > limit:
-            proposed = self.last_limit = limit
+            proposed = limit
+            self.last_limit = limit
         ceiling = step_ceiling(secant, step, convex=all(g.g.convex for g in here.groups))
         sizes.restart_at(max(min(proposed, ceiling), SMALLEST_STEP))
 

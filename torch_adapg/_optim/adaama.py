@@ -158,11 +158,11 @@ class AdaAMA(ProximalOptimizer[FixedRun]):
         if any(group["lr"] != 1 for group in self.param_groups):
             problem.run.warn_once("lr", "AdaAMA has no lr, so a scheduler has no effect on it")
         run = problem.run
-        entry = [local(term.parameter).clone() for term in problem.implicit]
+        start_points = [local(term.parameter).clone() for term in problem.implicit]
         try:
             report = run.method.step(problem)
         except BaseException:
-            for term, x in zip(problem.implicit, entry):
+            for term, x in zip(problem.implicit, start_points):
                 local(term.parameter).copy_(x)
             raise
         primal = problem.primal[report.end or report.start]
@@ -194,10 +194,12 @@ class AdaAMA(ProximalOptimizer[FixedRun]):
 
     def _map(self, group: dict[str, Any], p: Tensor) -> LinearMap:
         known = self._maps.get(p)
-        same = known and known.source is group["operator"]
-        if not (known and same and (known.dtype, known.device) == (p.dtype, p.device)):
-            known = self._maps[p] = LinearMap(group["operator"], p)
-        return known
+        if known and known.source is group["operator"]:
+            is_stale = (known.dtype, known.device) != (p.dtype, p.device)
+            if not is_stale:
+                return known
+        self._maps[p] = LinearMap(group["operator"], p)
+        return self._maps[p]
 
     def _psi2(self, group: dict[str, Any], linear_map: LinearMap) -> Operator:
         prox = group["prox"]
@@ -253,7 +255,9 @@ class AdaAMA(ProximalOptimizer[FixedRun]):
             here = self._run.method.in_metric(problem.evaluate())
             if not measure(problem, here, compare=False).finite:
                 return Optimality(False, math.inf)
-            points, _, loss = primal = problem.primal[here]
+            primal = problem.primal[here]
+            points = primal.points
+            loss = primal.closure_loss
             problem.solve_subproblem = partial(solve_subproblem, closure)
             near = Neighbourhood(problem, here, status.step_size, seed=status.iteration)
             return dual_check.check(problem.terms, primal, near, objective, thresholds)
@@ -300,7 +304,10 @@ class AdaAMA(ProximalOptimizer[FixedRun]):
         for p in filter(self._optimizes, group["params"]):
             if group["argmin"] is None and not p.requires_grad:
                 raise ValueError("with no argmin, parameters need requires_grad=True: got False")
-            if p.dtype in DTYPES and not (g := self._psi2(group, self._map(group, p))).convex:
+            if p.dtype not in DTYPES:
+                continue
+            g = self._psi2(group, self._map(group, p))
+            if not g.convex:
                 raise ValueError(f"AdaAMA works on the dual, so it needs a convex prox: got {g!r}")
 
     def _fresh_state(

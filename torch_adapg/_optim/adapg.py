@@ -36,7 +36,8 @@ from .monitor import Monitor
 from .options import batch_options, check_dtype, check_lr, checked_defaults, is_penalized
 from .primal import PrimalProblem
 
-EARLY = 5  # A switch to mini-batch steps within so many has cost nothing, and needs no warning.
+# Switching to mini-batch steps this early costs nothing, and needs no warning.
+HARMLESS_SWITCH_STEPS = 5
 
 
 class AdaPG(ProximalOptimizer[Run]):
@@ -326,7 +327,7 @@ class AdaPG(ProximalOptimizer[Run]):
     def _on_mini_batches(
         self, closure: Closure | None, run: Run, called: bool = False
     ) -> MiniBatchOptimizer:
-        optimizer = MiniBatchOptimizer(*self._lent(closure, run, called))
+        optimizer = MiniBatchOptimizer(*self._problem_fields(closure, run, called))
         optimizer.state = self.state
         optimizer.plans = self._plans
         return optimizer
@@ -334,11 +335,11 @@ class AdaPG(ProximalOptimizer[Run]):
     def _on_fixed_objective(
         self, closure: Closure | None, run: Run, called: bool = False
     ) -> FixedObjectiveOptimizer:
-        optimizer = FixedObjectiveOptimizer(*self._lent(closure, run, called))
+        optimizer = FixedObjectiveOptimizer(*self._problem_fields(closure, run, called))
         optimizer.settings = self._settings()
         return optimizer
 
-    def _lent(self, closure: Closure | None, run: Run, called: bool) -> tuple[Any, ...]:
+    def _problem_fields(self, closure: Closure | None, run: Run, called: bool) -> tuple[Any, ...]:
         """The first fields of a `PrimalProblem`."""
         ranks = REPLICATED if self._steps_alone(closure, run) else self._ranks()
         closure = self._distributed.with_current_parameters(closure)
@@ -383,7 +384,7 @@ class AdaPG(ProximalOptimizer[Run]):
                 f"{reason}. With mini-batches or dropout, leave it out; after changing the data, "
                 f"call reset()."
             ) from None
-        if run.method.status.iteration > EARLY:
+        if run.method.status.iteration > HARMLESS_SWITCH_STEPS:
             run.warn_once(
                 "switch",
                 f"after {run.method.status.iteration} steps on a fixed objective, {reason}. "

@@ -47,13 +47,13 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
     """
 
     _name: ClassVar[str]
-    # These are the masks of the entries that are held at zero, if the optimizer can do that.
+    # Masks of the entries that are held at zero. `None` if the optimizer cannot prune.
     _pruned: dict[Tensor, Tensor] | None = None
     _capturable = False
     _present_run: RunType
-    _published_run: Any = None  # This is the last saved run that it has put in its own groups.
+    _published_run: Any = None  # The last saved run that this optimizer wrote into its own groups.
     _fused_signature: Any = None
-    _is_in_graph = False  # It says that a CUDA graph has recorded a step with today's masks.
+    _is_in_graph = False  # Whether a CUDA graph has recorded a step with the present masks.
 
     def __init__(
         self,
@@ -65,7 +65,7 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
     ) -> None:
         if fused is not None and not isinstance(fused, bool):
             raise TypeError(f"fused must be True, False or None, got {fused!r}")
-        self._fused = fused  # It is in no group, so that a checkpoint does not fix the path.
+        self._fused = fused  # Kept out of the groups, so that a checkpoint does not fix the path.
         self._schedule = schedule
         self._distributed = DistributedContext(self, process_group)
         self._operators: dict[int, tuple[Operator, Any]] = {}
@@ -130,7 +130,7 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
         check_keys(param_group, self.defaults, shared)
         group = param_group | {key: shared[key] for key in SHARED_OPTIONS if key in self.defaults}
         super().add_param_group(group)
-        self.param_groups.pop()  # It stays out until it has passed every check.
+        self.param_groups.pop()  # The group stays out until it has passed every check.
         run = self._run if self.param_groups else new_run(self._first_method(group))
         group.update(checkpoints.bookkeeping(self._name))
         self._check_group(group)
@@ -141,7 +141,8 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
             require_fused(tensors, self._has_triton_kernels())
         self.param_groups.append(group)
         self._commit(run)
-        self._distributed.detected = self._distributed.is_replicated = None
+        self._distributed.detected = None
+        self._distributed.is_replicated = None
         self.state.update(states)
         run.lr_check.note_given(number(group, "lr"))
         if run.method.status.iteration and not run.method.stochastic:
@@ -175,7 +176,7 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
             for key in filter(live.__contains__, checkpoints.CODE_OPTIONS):
                 if saved.get(key) and live[key] is None:
                     message = f"the checkpoint had {key}={saved[key]}; this optimizer has none"
-                    warn(message, stacklevel=2)
+                    warn(message)
         # `torch.distributed.checkpoint` puts the numbers of parameter 0 beside it, under "0".
         state = state_dict["state"]
         self._load(state_dict["param_groups"], {k: state[k] | state.get(str(k), {}) for k in state})
@@ -257,7 +258,7 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
         self._distributed.look_for_zero()
         return Monitor(
             run=lambda: cast("FixedRun", self._run),
-            step=partial(self._step_afresh, closure),
+            step=partial(self._step_from_no_gradients, closure),
             reset=self.reset,
             dtypes=lambda: {p.dtype for p in self._parameters() if self._optimizes(p)},
             objective=partial(self._call, self._objective, closure),
@@ -267,8 +268,8 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
             has_changed=partial(self._call, self._has_changed, closure),
         )
 
-    def _step_afresh(self, closure: Closure | None) -> None:
-        if closure is not None:  # It may have no `zero_grad` of its own.
+    def _step_from_no_gradients(self, closure: Closure | None) -> None:
+        if closure is not None:  # The closure may not call `zero_grad` itself.
             for parameter in self._parameters():
                 if parameter.requires_grad:
                     parameter.grad = None
@@ -285,7 +286,7 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
                 return work(*arguments)
 
     def _require_fused(self) -> None:
-        """The verdict stands while the parameters stay alike."""
+        """Raise if a parameter has no kernel. Checked again only when the parameters change."""
         params = self._parameters()
         kinds = list(map(attrgetter("requires_grad", "dtype", "device"), params))
         strides = [() if type(p) is UninitializedParameter else p.stride() for p in params]
@@ -302,8 +303,9 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
         if context.join_guard:
             context.join_guard.before_step()
         loss = self._call(self._step, closure)
-        if context.zero is not None:  # It saves our live groups, and never asks for ours.
-            self._published_run = self.param_groups[0]["run"] = saved_run(self._run.numbers())
+        if context.zero is not None:  # ZeRO saves the live groups, and never calls `state_dict`.
+            self._published_run = saved_run(self._run.numbers())
+            self.param_groups[0]["run"] = self._published_run
         if context.detected and context.detected.size > 1:
             parameters = self._parameters()
             alone = self._steps_alone(closure, self._run)
@@ -336,7 +338,7 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
         if not written or written is self._published_run:
             return
         for group, prox in zip(self.param_groups, self._proxes):
-            if isinstance(group["prox"], str):  # That is its name, from our `state_dict`.
+            if isinstance(group["prox"], str):  # `state_dict` saves only the prox's name.
                 group["prox"] = prox
         self._load(self.param_groups, {p: state for p, state in self.state.items() if state})
 
@@ -356,7 +358,8 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
         gradient_key = run.method.Buffers.GRADIENT
         for group, saved in zip(groups, saved_groups):
             for position, (parameter, key) in enumerate(zip(group["params"], saved["params"])):
-                if key not in saved_state:  # It was frozen when the checkpoint was taken.
+                # The parameter was frozen when the checkpoint was taken.
+                if key not in saved_state:
                     if self._optimizes(parameter):
                         states[parameter] = self._fresh_state(group, parameter, run)
                     continue
@@ -463,8 +466,8 @@ class ProximalOptimizer(torch.optim.Optimizer, Generic[RunType]):
         return state
 
 
+# The rest of the package reaches an optimizer's private parts through these four functions only.
 def monitor_of(optimizer: ProximalOptimizer, closure: Closure | None) -> Monitor:
-    """This and the next three are all that the rest of the package gets beyond the public names."""
     return optimizer._monitor(closure)  # noqa: SLF001
 
 
@@ -480,7 +483,7 @@ def before_masks_change(optimizer: Any) -> None:
     if optimizer._is_in_graph:  # noqa: SLF001
         optimizer._is_in_graph = False  # noqa: SLF001
         message = "pruning has replaced masks that a CUDA graph of the step reads: capture it again"
-        warn(message, stacklevel=2)
+        warn(message)
 
 
-_checked_pair = functools.lru_cache(maxsize=8)(checked_pair)  # It runs at every step.
+_checked_pair = functools.lru_cache(maxsize=8)(checked_pair)  # Called at every step.

@@ -38,7 +38,8 @@ def needs_mini_batches(group: dict[str, Any]) -> bool:
     """
     keys = [key for key in BATCH_ONLY if group[key]]
     halves = [p for p in group["params"] if p.dtype in HALF_DTYPES and _may_move(p)]
-    if (keys or halves) and (conflict := fixed_objective_option(group)):
+    conflict = fixed_objective_option(group) if keys or halves else ""
+    if conflict:
         for parameter in halves:
             check_dtype(parameter, refusal_of_half=conflict)
         raise ValueError(

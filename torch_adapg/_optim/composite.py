@@ -14,7 +14,9 @@ from ..prox import Operator
 from ..prox._foreign import as_operator
 from .fixed_objective import FixedProblem
 
-PAIRS = "terms must be a list of pairs (h, A), such as [(prox.L1(0.1), operators.Difference())]"
+EXPECTED_TERMS = (
+    "terms must be a list of pairs (h, A), such as [(prox.L1(0.1), operators.Difference())]"
+)
 
 
 @dataclass(eq=False)
@@ -43,16 +45,16 @@ class CompositeProblem(FixedProblem):
 def pairs_of(terms: Any) -> Iterator[tuple[str, Any, Any]]:
     """The name, h and A of each term. Each part of a `Stack` is a term of its own."""
     if not isinstance(terms, Sequence):
-        raise TypeError(f"{PAIRS}, got {terms!r}")
+        raise TypeError(f"{EXPECTED_TERMS}, got {terms!r}")
     for index, term in enumerate(terms):
         if not isinstance(term, Sequence) or len(term) != 2:
-            raise TypeError(f"{PAIRS}, but terms[{index}] is {term!r}")
+            raise TypeError(f"{EXPECTED_TERMS}, but terms[{index}] is {term!r}")
         yield from _unstacked(f"terms[{index}]", *term)
 
 
 def _unstacked(name: str, h: Any, operator: Any) -> Iterator[tuple[str, Any, Any]]:
     if isinstance(operator, Operator):
-        raise TypeError(f"{PAIRS}, but {name} has the prox {operator!r} in the place of A")
+        raise TypeError(f"{EXPECTED_TERMS}, but {name} has the prox {operator!r} in the place of A")
     if not isinstance(operator, Stack):
         yield name, h, operator
         return
@@ -66,7 +68,7 @@ def _unstacked(name: str, h: Any, operator: Any) -> Iterator[tuple[str, Any, Any
 
 @torch.no_grad()
 def bind(name: str, h: Any, operator: Any, likes: Sequence[Tensor]) -> tuple[Operator, JointMap]:
-    """It tries both once, so that what does not fit is refused before the first step."""
+    """h and A of a term, for these tensors. Tries both once, to refuse a misfit early."""
     shapes = " and ".join(str(tuple(like.shape)) for like in likes)
     try:
         function = as_operator(h)

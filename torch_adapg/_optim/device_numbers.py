@@ -21,7 +21,7 @@ MANY_SKIPS = 10  # A `GradScaler` may skip about so many batches in a row to fin
 def move_numbers(
     method: Method, groups: Sequence[dict[str, Any]], states: Iterable[dict[str, Any]]
 ) -> None:
-    """To the device of the first parameter. Those that are there already stay the same tensors."""
+    """Move a run's numbers to the first parameter's device. Those already there are kept."""
     parameters = [p for group in groups for p in group["params"]]
     if not parameters:
         return
@@ -53,7 +53,7 @@ def move_numbers(
 
 
 def read_numbers(saved: dict[str, Any], method: Method) -> None:
-    """In a state dict, so that any optimizer can load it."""
+    """Turn a state dict's device numbers into Python numbers, so any optimizer can load it."""
     kinds = {key: type(initial) for key, initial in method.Buffers.numbers().items()}
     for state in saved["state"].values():
         state.update({key: kind(state[key]) for key, kind in kinds.items()})
@@ -66,7 +66,7 @@ def warn_of_skipped_batches(method: Method) -> None:
     skipped = method.status.skipped
     if skipped > MANY_SKIPS:
         message = f"the last {skipped} batches were not finite, and each was skipped"
-        warn(message, stacklevel=3)
+        warn(message)
 
 
 def look_for_erased_weights(run: Run, state: dict[Tensor, dict[str, Any]]) -> None:
@@ -75,7 +75,7 @@ def look_for_erased_weights(run: Run, state: dict[Tensor, dict[str, Any]]) -> No
 
 
 def gradient_scale(optimizer: torch.optim.Optimizer) -> Tensor | float:
-    """From the attributes that `GradScaler` sets for a step. It is 0 after an overflow."""
+    """The factor that undoes `GradScaler`'s scale in this step, or 0 after an overflow."""
     scale = getattr(optimizer, "grad_scale", None)
     found_inf = getattr(optimizer, "found_inf", None)
     factor = 1.0 if scale is None else 1 / scale.reshape(())
@@ -83,7 +83,7 @@ def gradient_scale(optimizer: torch.optim.Optimizer) -> Tensor | float:
 
 
 def unscale_gradients(optimizer: torch.optim.Optimizer, parameters: Sequence[Tensor]) -> None:
-    """Leave them unscaled after the step, as fused Adam does."""
+    """Leave the gradients unscaled after the step, as fused Adam does."""
     scale = getattr(optimizer, "grad_scale", None)
     if scale is None:
         return

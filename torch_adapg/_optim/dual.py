@@ -78,12 +78,14 @@ class DualProblem(Problem):
     def __post_init__(self) -> None:
         self.implicit = [term for term in self.terms if term.argmin is None]
         self.primal: WeakKeyDictionary[Evaluation, Primal] = WeakKeyDictionary()
-        # Only these compare losses. Elsewhere ψ1 stands in, which saves a pass.
+        # Only a line search and the first step compare losses. Elsewhere ψ1 stands in, to save a
+        # pass.
         self.needs_loss = self.run.method.line_search or not self.run.method.status.iteration
 
     def _evaluate(self) -> Evaluation:
         primal, gradients = self._fused_evaluation() or self._term_by_term()
-        loss = psi1 = primal.psi1
+        psi1 = primal.psi1
+        loss = psi1
         if psi1 is not None and self.needs_loss:
             products = (dot(term.dual, grad).real for term, grad in zip(self.terms, gradients))
             loss = sum((product.to(psi1.device) for product in products), -psi1)
@@ -94,7 +96,8 @@ class DualProblem(Problem):
     def _fused_evaluation(self) -> tuple[Primal, list[Tensor]] | None:
         term, *others = self.terms
         parts = {"argmin": term.argmin, "operator": term.map.operator, "dual": term.dual}
-        if others or (found := fused_denoising(**parts)) is None:
+        found = None if others else fused_denoising(**parts)
+        if found is None:
             return None
         self.run.evaluations += 1
         return Primal([found.point], found.point.new_tensor(found.psi1), 0.0), [found.gradient]

@@ -28,8 +28,8 @@ from .options import is_penalized
 from .primal import PrimalProblem
 
 ERASURE_PERIOD = 16  # The search for erased weights takes a pass over them, once in so many steps.
-# An edit of the weights costs accelerated steps their history. So many of them within so many
-# steps are no new starts, but a habit of the loop.
+# Editing the weights erases the history of accelerated steps. A loop that edits them this often
+# is better served by mini-batch steps.
 HABITUAL_EDITS = 3
 RECENT_STEPS = 20
 ACCUMULATION = (
@@ -37,8 +37,8 @@ ACCUMULATION = (
     "gradients from outside it. Zero them in the closure; with gradient accumulation (Lightning's "
     "accumulate_grad_batches), loop over the batches inside it, or leave accelerate out."
 )
-CHANGES = "the closure changes between steps"
-CHANGING = "the gradient keeps changing however short the steps become"
+CLOSURE_CHANGES = "the closure changes between steps"
+GRADIENT_KEEPS_CHANGING = "the gradient keeps changing however short the steps become"
 
 
 @dataclass(eq=False)
@@ -67,7 +67,8 @@ class FixedProblem(PrimalProblem):
             decayed = foreach.add(gradients, points, alpha=group.weight_decay)
             for v, gradient in zip(group.variables, decayed):
                 v.grad = gradient
-        if self.pruned and (pruned := [v for v in here.variables if v.mask is not None]):
+        pruned = [v for v in here.variables if v.mask is not None] if self.pruned else []
+        if pruned:
             columns = zip(*((v.grad, v.mask) for v in pruned))
             for v, gradient in zip(pruned, masked(*columns)):
                 v.grad = gradient
@@ -91,14 +92,14 @@ class FixedProblem(PrimalProblem):
 
 @dataclass(eq=False)
 class FixedObjectiveOptimizer(FixedProblem):
-    """It is built for one call, from AdaPG's groups, state and run."""
+    """Takes one step on a fixed objective. Built for one call, from AdaPG's groups and state."""
 
-    watch: GradientWatch | None = None  # It is set during a step in which clipping would harm.
-    is_unchecked: bool = False  # It says that the closure may have changed since the last call.
+    watch: GradientWatch | None = None  # Set during a step in which clipping would harm.
+    is_unchecked: bool = False  # Whether the closure may have changed since the last call.
 
     @staticmethod
     def fresh_state(group: dict[str, Any], parameter: Tensor, run: FixedRun) -> dict[str, Any]:
-        """There is room for the declared method, also while plain steps stand in for it."""
+        """Buffers for the declared method, also while plain steps stand in for it."""
         kind = choose_method(group["accelerate"]) if group["accelerate"] else type(run.method)
         return kind.Buffers.fresh(parameter)
 
@@ -170,43 +171,43 @@ class FixedObjectiveOptimizer(FixedProblem):
 
     @contextmanager
     def _neighbourhood(self) -> Iterator[tuple[Neighbourhood | None, float]]:
-        """That of a fresh evaluation, and its loss. `None` if it is not finite, or cannot move."""
+        """A fresh evaluation's neighbourhood and loss. `None` if it is not finite, or is frozen."""
         status = self.run.method.status
         try:
             here = self.run.method.in_metric(self.probe())
             can_move = any(group.lr for group in here.groups)
-            if can_move and (secant := measure(self, here, compare=False)).finite:
-                yield (
-                    Neighbourhood(self, here, status.step_size, status.iteration),
-                    secant.known_loss,
-                )
+            secant = measure(self, here, compare=False) if can_move else None
+            if secant is not None and secant.finite:
+                near = Neighbourhood(self, here, status.step_size, status.iteration)
+                yield near, secant.known_loss
             else:
                 yield None, math.nan
         finally:
             self.restore_gradients()
 
     def evaluate(self) -> Evaluation:
-        """The first one of a step looks whether a closure that was proved fixed still is."""
+        """Evaluate f. A step's first evaluation also checks that the closure is still fixed."""
         here = super().evaluate()
         run = self.run
         is_due = self.is_unchecked
         self.is_unchecked = False
         if is_due and loss_has_changed(self, here, run.method.status.loss, run.peak_loss):
-            raise ClosureChanged(CHANGES)
+            raise ClosureChanged(CLOSURE_CHANGES)
         return here
 
     def _gradients_of_loss(self) -> Evaluation:
-        """These steps need no clipping, which would multiply the penalty. So they undo it."""
+        """The gradients with any clipping undone, since a clip would multiply the penalty."""
         here = super()._gradients_of_loss()
         if self.watch is None:
             return here
         factor = self.observe_clipping(self.watch, here, needs_backward=True)
-        for v in here.variables if factor < 1 else ():
-            v.grad = v.grad / factor
+        if factor < 1:
+            for v in here.variables:
+                v.grad = v.grad / factor
         return here
 
     def _check_closure(self, status: Status) -> None:
-        """After a collapse of the step size, and once at the start if `accelerate` was given."""
+        """Test the closure after the step size collapses, and once at the start of `accelerate`."""
         run = self.run
         options = self.param_groups[0]
         check = run.closure_check
@@ -215,7 +216,9 @@ class FixedObjectiveOptimizer(FixedProblem):
         is_in_doubt = options["accelerate"] and options["stochastic"] is None
         if not (has_collapsed or (is_in_doubt and status.iteration == 1)):
             return
-        collapse = f"{CHANGING}, so the step size has collapsed to {status.step_size:.1e}"
+        collapse = (
+            f"{GRADIENT_KEEPS_CHANGING}, so the step size has collapsed to {status.step_size:.1e}"
+        )
         if not (self.repeatable and (is_in_doubt or run.is_provisional)):
             if has_collapsed:
                 advice = "With mini-batches, dropout or a loss with kinks, pass stochastic=True."
@@ -226,7 +229,7 @@ class FixedObjectiveOptimizer(FixedProblem):
         difference = check.reevaluate(self, status.step_size)
         # The first gradients were stored before a clip on them could be known and undone.
         if check.is_another_batch(difference) and (has_collapsed or not run.clipping.is_edited):
-            raise ClosureChanged(CHANGES)
+            raise ClosureChanged(CLOSURE_CHANGES)
         if has_collapsed and difference.is_real:
             cause = "It has no more noise than half precision would give"
             advice = "if that comes from mini-batches, pass stochastic=True"
@@ -234,8 +237,8 @@ class FixedObjectiveOptimizer(FixedProblem):
         elif has_collapsed and not check.is_slight:
             run.warn_once(
                 KINKS,
-                f"{CHANGING}, although the closure is fixed. The loss is probably not smooth "
-                f"(ReLU, abs, max): move that term to a prox, or pass stochastic=True.",
+                f"{GRADIENT_KEEPS_CHANGING}, although the closure is fixed. The loss is probably "
+                f"not smooth (ReLU, abs, max): move that term to a prox, or pass stochastic=True.",
             )
 
     def _fall_back_without_a_closure(self, accelerate: bool | str) -> None:

@@ -16,7 +16,7 @@ NO_STOPPING_TEST = (
 
 
 class ToOptimum(Iteration):
-    """It goes on from the optimizer's present state, until a check confirms the point."""
+    """Steps an optimizer from its present state, until a check confirms the point."""
 
     def __init__(self, monitor: Monitor, tol: float | None) -> None:
         self.monitor = monitor
@@ -65,7 +65,7 @@ class ToOptimum(Iteration):
 
 
 class ToReduction(Iteration):
-    """It ends once the residual has fallen by a factor, or can fall no further.
+    """Steps an optimizer until the residual has fallen by a factor, or can fall no further.
 
     Attributes:
         is_checked: Whether an optimality check has to confirm that.

@@ -34,7 +34,7 @@ CAPTURABLE_CLIP = (
 
 @dataclass(eq=False)
 class MiniBatchOptimizer(PrimalProblem):
-    """It is built for one call, from AdaPG's groups, state and run."""
+    """Takes one mini-batch step. Built for one call, from AdaPG's groups and state."""
 
     run: MiniBatchRun
     capturable: bool = False
@@ -70,7 +70,7 @@ class MiniBatchOptimizer(PrimalProblem):
             return cast("MiniBatch", self.run.method).step_from(self, here).start.loss
 
     def fingerprint_of_closure(self, watch: GradientWatch) -> Fingerprint:
-        """From one more call, where the step has ended. It is empty if it can prove nothing."""
+        """Call the closure once more, where the step ended. Empty if that can prove nothing."""
         parameters = self.parameters()
         gradients = [p.grad for p in parameters]
         watch.follow([p for p in parameters if p.grad is not None])
@@ -78,7 +78,7 @@ class MiniBatchOptimizer(PrimalProblem):
             there = self.probe()
             # A gradient that was clipped or edited is not that of the loss.
             writes = [(1.0, [float(edit.writes)]) for edit in watch.take_edits()]
-        except Exception:  # It may have no second batch, or have freed its graph.
+        except Exception:  # The closure may have no second batch, or may have freed its graph.
             return Fingerprint()
         finally:
             for parameter, gradient in zip(parameters, gradients):
@@ -96,7 +96,7 @@ class MiniBatchOptimizer(PrimalProblem):
         return totals.read()[0][0] + (0.0 if final else self.run.method.status.loss)
 
     def stored(self) -> Evaluation:
-        """These steps keep no gradient, so it is a NaN that tensors of a kind share."""
+        """The last point. Mini-batch steps keep no gradient, so a shared NaN stands in for it."""
         nans: dict[Any, Tensor] = {}
 
         def gradient(parameter: Tensor, buffers: MiniBatchBuffers) -> Tensor | None:
@@ -111,9 +111,9 @@ class MiniBatchOptimizer(PrimalProblem):
     def _members(self, options: dict[str, Any], gradient: Gradient) -> list[Variable]:
         """A parameter that is frozen later stays among them, and so keeps its place in the plan."""
         params = options["params"]
-        if gradient is present_gradient and (members := self._usual_members(params)):
+        members = self._usual_members(params) if gradient is present_gradient else []
+        if members:
             return members
-        members = []
         for p in params:
             is_trained = self.optimizes(p)
             if is_trained or self.state.get(p):
@@ -124,7 +124,7 @@ class MiniBatchOptimizer(PrimalProblem):
         return members
 
     def _usual_members(self, params: list[Tensor]) -> list[Variable]:
-        """The same with no call for each parameter, or nothing if any needs a closer look."""
+        """A fast path for `_members`. Empty if any parameter needs a closer look."""
         if torch.compiler.is_compiling() or self.ranks.size > 1:
             return []
         grads: list[Any] = [p.grad if p.requires_grad else None for p in params]

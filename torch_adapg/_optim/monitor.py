@@ -21,7 +21,7 @@ SCHEDULED_PAUSE = 20
 
 @dataclass
 class Monitor:
-    """The optimizer gives it these functions. `ProximalOptimizer` says what each one does."""
+    """Decides when to check a run's point. `ProximalOptimizer` supplies the functions."""
 
     run: Callable[[], FixedRun]
     step: Callable[[], None]
@@ -33,10 +33,10 @@ class Monitor:
     has_changed: Callable[[], bool]
     entry_steps: Callable[[], list[Any]]
     least_default_tol: float = 0.0
-    # Only a run on the dual has this. It says whether a slow growth of y is there to stay.
+    # For a run on the dual: whether a slow growth of y will go on.
     looks_infeasible: Callable[[], bool] | None = None
     growth: DivergenceCheck = field(default_factory=DivergenceCheck)
-    optimality: Optimality | None = None  # This is the result of the last check.
+    optimality: Optimality | None = None  # The result of the last check.
 
     def __post_init__(self) -> None:
         self._evaluations_before = self.run().evaluations
@@ -47,7 +47,7 @@ class Monitor:
 
     @property
     def evaluations(self) -> int:
-        """How many there have been since this monitor was made."""
+        """The evaluations of f since this monitor was made."""
         return self.run().evaluations - self._evaluations_before
 
     @property
@@ -56,7 +56,7 @@ class Monitor:
 
     @property
     def relative_move(self) -> float:
-        """It is infinite on mini-batches, which have no stopping test."""
+        """The last move over the size of x. Infinite on mini-batches, which have no such test."""
         run = self.run()
         return math.inf if run.method.stochastic else run.progress.relative_move
 
@@ -93,8 +93,8 @@ class Monitor:
             is_near = run.progress.relative_move <= tolerance.tol
         if is_due:
             return self.verdict(objective, tolerance)
-        # This last check leaves no trace, so that a resumed run takes the same steps.
-        if last and is_near and not run.stopping.doubts:
+        # The final check leaves no trace, so that a resumed run takes the same steps.
+        if last and is_near and not run.stopping.confirmations_left:
             return "converged" if self._check(objective, tolerance).passed else "running"
         return "running"
 

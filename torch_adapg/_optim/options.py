@@ -85,9 +85,10 @@ def check_keys(group: dict[str, Any], defaults: dict[str, Any], shared: dict[str
 
 
 def check_neutral(name: str, group: dict[str, Any], place_for_decay: str) -> None:
-    for key in (key for key in NEUTRAL if group[key] != NEUTRAL[key]):
-        hint = f". Put that term in {place_for_decay}." * (key == "weight_decay")
-        raise ValueError(f"{name} has no {key}, but a group has {key}={group[key]}{hint}")
+    for key, neutral in NEUTRAL.items():
+        if group[key] != neutral:
+            hint = f". Put that term in {place_for_decay}." if key == "weight_decay" else ""
+            raise ValueError(f"{name} has no {key}, but a group has {key}={group[key]}{hint}")
 
 
 def check_dtype(parameter: Tensor, refusal_of_half: str) -> None:
@@ -112,7 +113,7 @@ def number(group: dict[str, Any], key: str) -> float:
 
 
 def batch_options(group: dict[str, Any]) -> BatchOptions:
-    """It also makes `momentum` and `betas[0]` agree, on whichever of them was changed last."""
+    """A group's checked options. Sets `momentum` and `betas[0]` to the one changed last."""
     betas = group["betas"]
     if not isinstance(betas, (tuple, list)) or len(betas) != 2:
         raise TypeError(f"betas must be a pair of numbers, got {betas!r}")
@@ -120,19 +121,19 @@ def batch_options(group: dict[str, Any]) -> BatchOptions:
     second = _decay("betas[1]", betas[1])
     # In a new group, a `momentum` other than the default counts as the later change.
     is_new = "last_momentum" not in group
-    if group["momentum"] != NO_OPTIONS.betas[0] if is_new else first == group["last_momentum"]:
-        first = group["momentum"]
-    first, step_size, orthogonalize = _decay("momentum", first), *map(group.get, BATCH_ONLY)
+    if is_new:
+        follows_momentum = group["momentum"] != NO_OPTIONS.betas[0]
+    else:
+        follows_momentum = first == group["last_momentum"]
+    first = _decay("momentum", group["momentum"] if follows_momentum else first)
+    step_size = group.get("step_size")
+    orthogonalize = group.get("orthogonalize")
     if not isinstance(orthogonalize, bool):
         raise TypeError(f"orthogonalize must be True or False, got {orthogonalize!r}")
     if step_size is not None:
         step_size = single("step_size", step_size, positive)
     options = BatchOptions((first, second), number(group, "eps"), step_size, orthogonalize)
-    if is_new or (betas, group["momentum"], group["last_momentum"]) != (
-        options.betas,
-        first,
-        first,
-    ):
+    if is_new or betas != options.betas or not first == group["momentum"] == group["last_momentum"]:
         group.update(betas=options.betas, momentum=first, last_momentum=first)
     return options
 

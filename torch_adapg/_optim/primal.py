@@ -17,12 +17,15 @@ from ..prox import Operator
 from .extra_calls import RandomState, leaving_no_trace
 from .options import number
 
-Gradient = Callable[[Any, Any], Tensor | None]  # It takes a parameter and its buffers.
+Gradient = Callable[[Any, Any], Tensor | None]  # From a parameter and its buffers.
 
 
 @dataclass(eq=False)
 class PrimalProblem(Problem):
-    """Between steps it starts as `called`, so as not to add to the gradients of the last step."""
+    """Evaluates f at the parameters, by calling the closure or by reading `.grad`.
+
+    If `called`, the gradients are reset before the closure runs, so that it does not add to them.
+    """
 
     param_groups: list[dict[str, Any]]
     optimizes: Callable[[Tensor], bool]

@@ -24,11 +24,10 @@ from .composite import CompositeProblem, bind, pairs_of
 from .monitor import Monitor
 from .options import DEFAULT_Q, DEFAULT_R, NEUTRAL, check_dtype, check_neutral
 
-DEFAULT_TOL = (
-    1e-6  # On images the error falls only as a power of the steps, so 1e-8 would take ages.
-)
+# On images the error falls only as a power of the steps, so 1e-8 would take too long.
+DEFAULT_TOL = 1e-6
 OBJECTIVE_PERIOD = 10  # The objective takes a product with each A, which a step does not make.
-CHANGING = (
+CLOSURE_CHANGES = (
     "PrimalDual needs a fixed f, but the closure changes between steps. With dropout, call "
     "model.eval(); after changing the data, call reset()."
 )
@@ -114,7 +113,7 @@ class PrimalDual(ProximalOptimizer[FixedRun]):
         return self._step_with_all_ranks(closure)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Only the constructor can: the operators are bound to the parameters that it got."""
+        """Refused after construction, since the operators are bound to the parameters."""
         if self._pairs:
             raise ValueError("PrimalDual's operators are bound to its parameters: build a new one")
         super().add_param_group(param_group)
@@ -134,7 +133,7 @@ class PrimalDual(ProximalOptimizer[FixedRun]):
             run.warn_once("lr", "PrimalDual has no lr, so a scheduler has no effect on it")
         iteration = run.method.status.iteration
         if iteration == 1 and run.closure_check.closure_changed(problem, self.step_size):
-            raise ValueError(CHANGING)
+            raise ValueError(CLOSURE_CHANGES)
         try:
             report = run.method.step(problem)
         except BaseException:

@@ -14,7 +14,7 @@ from .base import before_masks_change, masks_of, method_of
 
 
 class Pruner:
-    """It takes and gives whole tensors, alike on every rank. `masks` has this rank's parts."""
+    """Reads and sets an optimizer's masks. Its tensors are whole, and alike on every rank."""
 
     def __init__(self, optimizer: torch.optim.Optimizer, masks: dict[Tensor, Tensor]) -> None:
         if any(is_flat_shard(p) for group in optimizer.param_groups for p in group["params"]):
@@ -29,7 +29,7 @@ class Pruner:
         return whole(local(parameter.detach()), parameter)
 
     def mean_squares(self, parameter: Tensor) -> Tensor | None:
-        """Those of its gradient, if the method keeps them. Their roots are the steps' metric."""
+        """The mean squares of the gradient, if the method keeps them."""
         squares = self._buffers(parameter).mean_squares()
         return None if squares is None else whole(squares, parameter)
 
@@ -53,9 +53,8 @@ class Pruner:
         if mask.count_nonzero():
             part = part_of(mask.to(parameter.device), parameter)
             # The kernels need it laid out as the parameter is.
-            self._masks[parameter] = torch.empty_like(local(parameter), dtype=torch.bool).copy_(
-                part
-            )
+            like_parameter = torch.empty_like(local(parameter), dtype=torch.bool)
+            self._masks[parameter] = like_parameter.copy_(part)
         else:
             self._masks.pop(parameter, None)
 

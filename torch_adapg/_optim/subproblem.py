@@ -39,7 +39,7 @@ def solve_subproblem(
         process_group=ranks,
     )
     monitor = monitor_of(inner, closure)
-    monitor.run().silence(CLIPPING, COLLAPSED, ERASED)  # They are about AdaPG's options.
+    monitor.run().silence(CLIPPING, COLLAPSED, ERASED)  # These warnings name AdaPG's options.
     # A warm start is off by about the last move of x. A reduction relative to that keeps the
     # error of x small beside the differences from which the curvature is estimated.
     eps = monitor.tolerance(None).eps

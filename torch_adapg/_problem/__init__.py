@@ -8,7 +8,7 @@ from .buffers import (
     OptionalBuffer,
     StepBuffers,
 )
-from .equilibration import SHORTEST_PROBE, Scaling, equilibrate
+from .equilibration import PROBE_EXPONENT, Scaling, equilibrate
 from .flattening import flattened
 from .neighbourhood import Neighbourhood
 from .report import Report, Status
@@ -24,7 +24,7 @@ from .terms import (
     scaled_norms,
 )
 from .variables import (
-    LONG_STEP,
+    LONG_STEP_EXPONENT,
     NO_OPTIONS,
     BatchOptions,
     Closure,

@@ -44,11 +44,11 @@ class Buffer:
 
     def __get__(self, view: Buffers, owner: type) -> Tensor:
         tensor = view.storage[self.key]
-        return tensor if type(tensor) is Tensor else local(tensor)  # This test saves a call.
+        return tensor if type(tensor) is Tensor else local(tensor)  # The test saves a call.
 
 
 class OptionalBuffer(Buffer):
-    """It is absent from the state, and reads as `None`, for a variable that has no use for it."""
+    """A buffer that only some variables have. For the others it reads as `None`."""
 
     def __get__(self, view: Buffers, owner: type) -> Any:
         return super().__get__(view, owner) if self.key in view.storage else None
@@ -75,10 +75,10 @@ class StepBuffers(Buffers):
     """What the buffers of all methods have in common."""
 
     GRADIENT: ClassVar[str]  # The buffer of this name is shaped like the gradient.
-    was_stepped = Number(0)  # It says that the variable did not sit out the last step.
+    was_stepped = Number(0)  # Whether the variable took part in the last step.
 
     def mean_squares(self) -> Tensor | None:
-        """Those of the gradient, entry by entry, if the method keeps them."""
+        """The gradient's mean square in each entry, if the method keeps it."""
         return None
 
     def prune(self, mask: Tensor) -> None:

@@ -16,25 +16,25 @@ from torch import Tensor
 
 from .neighbourhood import Neighbourhood
 
-PROBES = 3  # A round takes so many.
+PROBES = 3  # In each round.
 ROUNDS = 7  # Each halves the decades between the scales, or better.
-MOST_GROWTH = 16.0  # This limits a round, since rounding may have hidden an entry's curvature.
+MOST_GROWTH = 16.0  # In one round, since rounding may have hidden an entry's curvature.
 MOST_SHRINK = 1e3
 LENGTH_CHANGE = 30.0  # The probes change their length by this from one round to the next.
 EVEN = 3.0  # Scales within this factor of their mean are as good as equal.
 SETTLED = 8.0  # A common factor under this is taken out in one round.
 PROBE_ENERGY = 1e-2  # A probe aims at an sᵀHs of this share of the size of f.
-SHORTENING = 8.0  # A long probe is cut by this, to see whether the response falls in proportion.
+SHORTENING = 8.0  # A probe is cut by this, to see whether the response falls in proportion.
 NONLINEAR = 4.0  # If it falls by this much more, the probe has met an exponential.
 LOST = 1e3  # A probe this much too short for an entry is lost in its rounding.
-SHORTEST_PROBE = 0.4  # A probe of eps to this power times x stays clear of TF32's rounding.
+PROBE_EXPONENT = 0.4  # A probe of eps to this power times x stays clear of TF32's rounding.
 
 
 class Scaling(NamedTuple):
     scales: Tensor
-    curved: Tensor  # It says for each entry whether f's response has set its scale.
-    was_uniform: bool  # It says that the first scales needed no more than a common factor.
-    is_reliable: bool  # It says that most scales have settled, and none was cut by much unchecked.
+    curved: Tensor  # For each entry, whether f's response has set its scale.
+    was_uniform: bool  # Whether the first scales needed no more than a common factor.
+    is_reliable: bool  # Whether most scales have settled, and none was cut by much unchecked.
 
 
 def equilibrate(near: Neighbourhood, loss: float) -> Scaling:
@@ -48,13 +48,13 @@ def equilibrate(near: Neighbourhood, loss: float) -> Scaling:
     # At first the scales may be far off, and with them the largest entry of x over them.
     longest = max(math.sqrt(energy / active), _typical_rounding(near, scales))
     # An entry of a large natural size would not even move, and its scale grows only slowly.
-    least = limits.eps**SHORTEST_PROBE * near.point.abs() / (longest or math.inf)
+    least = limits.eps**PROBE_EXPONENT * near.point.abs() / (longest or math.inf)
     is_lost = least > LOST * scales
     scales = least.where(is_lost, scales).clamp(max=limits.max**0.45)
     found = found._replace(was_uniform=not near.sums(is_lost)[0])
     for _ in range(ROUNDS):
         (size,) = near.sums((near.point / scales).abs().square())
-        length = math.sqrt(max(energy, limits.eps ** (2 * SHORTEST_PROBE) * size) / active)
+        length = math.sqrt(max(energy, limits.eps ** (2 * PROBE_EXPONENT) * size) / active)
         length = min(length, longest)
         if not 0 < length < math.inf:
             break
@@ -88,7 +88,7 @@ def _typical_rounding(near: Neighbourhood, scales: Tensor) -> float:
     """A length that most entries of x can resolve."""
     nonzero = near.point != 0
     count, total = near.sums(nonzero, (near.point.abs() / scales).log().nan_to_num() * nonzero)
-    return near.precision.eps**SHORTEST_PROBE * math.exp(total / count) if count else 0.0
+    return near.precision.eps**PROBE_EXPONENT * math.exp(total / count) if count else 0.0
 
 
 def _row_norms(
@@ -102,7 +102,7 @@ def _row_norms(
     moves = length * scales * near.active
     blocked = moves > 2 * near.precision.eps * near.point.abs()
     strongest = 0.0
-    its_point = near.point
+    strongest_point = near.point
 
     def squared_response(point: Tensor) -> Tensor | None:
         gradient = near.gradient_at(point)
@@ -117,11 +117,12 @@ def _row_norms(
             return None
         squares += response
         blocked &= point == near.point
-        if is_long and (strength := near.sums(response)[0]) > strongest:
+        strength = near.sums(response)[0] if is_long else 0.0
+        if strength > strongest:
             strongest = strength
-            its_point = point
+            strongest_point = point
     if strongest:
-        response = squared_response(near.feasible((its_point - near.point) / SHORTENING))
+        response = squared_response(near.feasible((strongest_point - near.point) / SHORTENING))
         if response is None or near.sums(response)[0] * (NONLINEAR * SHORTENING) ** 2 < strongest:
             return None
     return (squares / PROBES).sqrt(), blocked & (squares == 0)

@@ -77,7 +77,10 @@ def flattened(problem: Problem, stored: Evaluation) -> Iterator[Problem]:
 
 
 def _is_worth_flattening(group: Group) -> bool:
-    if len(group.variables) < 2 or compiled.takes((first := group.variables[0]).x):
+    if len(group.variables) < 2:
+        return False
+    first = group.variables[0]
+    if compiled.takes(first.x):
         return False
     kinds = {(v.x.dtype, v.x.device, v.share, v.x is v.tensor) for v in group.variables}
     alike = kinds == {(first.x.dtype, first.x.device, first.share, True)}

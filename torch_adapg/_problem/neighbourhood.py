@@ -12,7 +12,7 @@ from ..prox import Joint
 from ..prox._arithmetic import split
 from .variables import Evaluation, Problem, Scale, concatenated
 
-SKIPPED_AT_ONCE = 2**20  # So many random numbers are drawn and dropped at a time.
+SKIPPED_AT_ONCE = 2**20  # Random numbers that are drawn and dropped at a time.
 
 
 class Neighbourhood:
@@ -41,7 +41,7 @@ class Neighbourhood:
 
     @cached_property
     def active(self) -> Tensor:
-        """The other entries are held at zero."""
+        """The entries that the penalty does not hold at zero."""
         return (self.point != 0) | (self.own_residual != 0)
 
     def flat(self, scales: Sequence[Scale]) -> Tensor:
@@ -68,7 +68,7 @@ class Neighbourhood:
         return self.sums(first.conj() * second)[0]
 
     def random_signs(self) -> Tensor:
-        """This rank's part of those that one process would draw."""
+        """This rank's part of the signs that a single process would draw."""
         ranks = self.problem.ranks
         signs = {}
         drawn = 0

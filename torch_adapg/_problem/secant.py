@@ -9,6 +9,7 @@ from .._kernels.plain_blocks import SECANT_SUMS
 from .._kernels.proximal_gradient import Operands, times
 from .variables import Evaluation, Problem
 
+SHORT_MOVE = 1e-2  # Up to this share of ‖x‖, a move's curvature describes the point where it ends.
 UNDERFLOW = 0.4  # The squares of gradients under the least number to this power begin to underflow.
 
 
@@ -22,9 +23,9 @@ class Secant:
     s_norm: float
     d_norm: float
     s_dot_d: float
-    squared_moves: list[tuple[int, float]]  # These are each group's index and ‖s‖², if it is known.
-    complete: bool  # It says that every variable has a last point.
-    eps: float  # This and `largest` are the limits of the narrowest dtype.
+    squared_moves: list[tuple[int, float]]  # Each group's index and ‖s‖², if known.
+    complete: bool  # Whether every variable has a last point.
+    eps: float  # Of the narrowest dtype, as is `largest`.
     largest: float
 
     @property
@@ -77,7 +78,8 @@ def _measure(problem: Problem, evaluation: Evaluation, compare: bool, gain: floa
     """Gradients are multiplied by the gain before they are squared."""
     groups = evaluation.groups
     totals = GlobalSums(problem.ranks, len(groups) + 1, SECANT_SUMS)
-    compared = uncompared = 0
+    compared = 0
+    uncompared = 0
     for row, group in enumerate(groups):
         by_share: dict[float, list[Operands]] = {}
         for v in group.variables:

@@ -15,14 +15,14 @@ from .._kernels.proximal_gradient import Scale, plus
 from ..operators._joint_map import JointMap
 from ..prox import Conjugate, Operator
 from .buffers import Buffer, Buffers, Number
-from .variables import PROJECTION_STEP, Evaluation, Problem, Variable
+from .variables import PROJECTION_EXPONENT, Evaluation, Problem, Variable
 
 
 class ScaledBuffers(Buffers):
-    """They hold d of a diagonal metric."""
+    """Buffers for the scales d of a diagonal metric."""
 
     entry_scales = Buffer()
-    common_scale = Number(1.0)  # It is 0 if each entry has its own.
+    common_scale = Number(1.0)  # 0 if each entry has its own.
 
     @property
     def scale(self) -> Scale:
@@ -37,12 +37,12 @@ class ScaledBuffers(Buffers):
 
 class TermBuffers(ScaledBuffers):
     dual = Buffer()
-    anchor = Buffer()  # This is y at the last restart.
+    anchor = Buffer()  # y at the last restart
 
 
 @dataclass
 class Prefixed:
-    """Those entries of a parameter's state that belong to one term."""
+    """The entries of a parameter's state that belong to one term."""
 
     state: dict[str, Any]
     prefix: str
@@ -73,7 +73,7 @@ class CompositeTerm:
         with suppress(NotImplementedError):  # However short its step, a prox moves a tiny image.
             if self.h(image).isfinite():
                 return image
-        step = torch.finfo(image.dtype).tiny ** PROJECTION_STEP
+        step = torch.finfo(image.dtype).tiny ** PROJECTION_EXPONENT
         return self.h._unchecked_prox(image, step / self.scale / self.scale)
 
 
@@ -104,7 +104,7 @@ def scaled_norms(
 
 
 def replicated_sum(problem: Problem, values: Sequence[Tensor]) -> float:
-    """That of numbers which every rank has computed. All get the same, whatever their rounding."""
+    """The sum of numbers that every rank has computed, with the same rounding on all."""
     return global_sum(problem.ranks, ((1 / problem.ranks.size, [value]) for value in values))
 
 

@@ -26,8 +26,9 @@ Tensors = Sequence[Tensor]
 Closure = Callable[[], Any]
 SINGLE = torch.finfo(torch.float32)
 DOUBLE = torch.finfo(torch.float64)
-PROJECTION_STEP = 0.4  # A prox whose step is the least number to this power only projects.
-LONG_STEP = 0.75  # A long step is 1/eps to this power times the usual one.
+PROJECTION_EXPONENT = 0.4  # A prox whose step is the least number to this power only projects.
+LONG_STEP_EXPONENT = 0.75  # A long step is 1/eps to this power times the usual one.
+ENDLESS_STEP = 1e30  # With this step, a prox goes to where its function is least.
 
 
 @dataclass(eq=False, slots=True)
@@ -35,13 +36,13 @@ class Variable:
     """One tensor that is being optimized, with its gradient at one evaluation."""
 
     tensor: Tensor
-    buffers: Any  # Their class is the one that the method in use asks for.
-    share: float  # This is one over the number of ranks that hold this part.
-    x: Tensor  # This is this rank's part of the tensor.
+    buffers: Any  # Of the class that the method in use asks for.
+    share: float  # One over the number of ranks that hold this part.
+    x: Tensor  # This rank's part of the tensor.
     grad: Tensor
-    scale: Scale = 1.0  # This is d, in a diagonal metric.
-    mask: Tensor | None = None  # These entries are pruned.
-    flattened: Tensors = ()  # If it stands for several tensors, these are they.
+    scale: Scale = 1.0  # d of a diagonal metric.
+    mask: Tensor | None = None  # The pruned entries.
+    flattened: Tensors = ()  # The tensors that it stands for, if several.
 
     @property
     def tensors(self) -> Tensors:
@@ -71,7 +72,7 @@ NO_OPTIONS = BatchOptions()
 class Group:
     """Variables that share a prox and a multiplier on the step."""
 
-    index: int  # This is its place among the optimizer's parameter groups.
+    index: int  # Its place among the optimizer's parameter groups.
     g: Operator
     lr: float
     variables: list[Variable]
@@ -133,7 +134,7 @@ class Group:
     def long_steps(self, steps: Sequence[Scale]) -> list[Scale]:
         """Steps that turn a move of one rounding into one that is still small beside x."""
         limits = Evaluation(None, [self]).precision
-        factor = limits.eps**-LONG_STEP
+        factor = limits.eps**-LONG_STEP_EXPONENT
         longest = limits.max**0.9
         longs = (step * factor for step in steps)
         return [t.clamp(max=longest) if isinstance(t, Tensor) else min(t, longest) for t in longs]
@@ -167,9 +168,9 @@ class Evaluation:
 
     loss: Any
     groups: list[Group]
-    error: Exception | None = None  # With this, f said that the point is outside its domain.
-    scaled: bool = False  # It says that the variables have scales.
-    decay: Sequence[tuple[float, Tensor]] = ()  # These add to the loss, each with its share.
+    error: Exception | None = None  # What f raised, if the point is outside its domain.
+    scaled: bool = False  # Whether the variables have scales.
+    decay: Sequence[tuple[float, Tensor]] = ()  # Terms to add to the loss, each with its share.
 
     @property
     def variables(self) -> list[Variable]:
@@ -193,7 +194,7 @@ class Evaluation:
 
     def project(self, points: Tensors) -> list[Tensor]:
         """The nearest points in the domain of g."""
-        step = self.precision.tiny**PROJECTION_STEP
+        step = self.precision.tiny**PROJECTION_EXPONENT
         parts = iter(points)
         ends = []
         for group in self.groups:
@@ -234,8 +235,8 @@ class Problem(ABC):
     ranks: Ranks
     settings: Settings
     composite_terms: Sequence[Any] = ()  # Each is a `CompositeTerm`, to be added to f + g.
-    can_flatten = False  # It says that an evaluation may be rebuilt with other variables.
-    repeatable = True  # It says that f can be evaluated at more than one point in a step.
+    can_flatten = False  # Whether an evaluation may be rebuilt with other variables.
+    repeatable = True  # Whether f can be evaluated at more than one point in a step.
     # In a capturable step, ∇f is to be multiplied by this, and 0 says that it has overflowed.
     gradient_scale: Tensor | float = 1.0
     clip_factor = 1.0  # On average, clipping has multiplied ∇f by this.
@@ -248,7 +249,10 @@ class Problem(ABC):
         try:
             return self._evaluate()
         except (ValueError, RuntimeError, ArithmeticError) as error:
-            if not (is_domain_error(error) and (stored := self.stored()).groups):
+            if not is_domain_error(error):
+                raise
+            stored = self.stored()
+            if not stored.groups:
                 raise
             return Evaluation(math.nan, stored.groups, error)
 

@@ -17,8 +17,8 @@ from .solution import Solver, Steps
 
 MAX_UNKNOWNS = 4000
 MAX_DENSE_ENTRIES = 2**25  # Newton's method holds about five float64 matrices of this size.
-# It takes some fifty factorizations, and a first-order step takes as long as so many of their
-# multiplications. Under a hundred such steps would solve nothing.
+# Newton's method takes some fifty factorizations. A first-order step takes as long as so many of
+# their multiplications, and under a hundred such steps would solve nothing.
 FACTORIZATIONS = 50
 MULTIPLICATIONS_PER_STEP = 1e7
 FEWEST_STEPS = 100

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._problem import SHORTEST_PROBE
+from .._problem import PROBE_EXPONENT
 from .._problem.variables import concatenated
 from .._rounding import BEYOND_ROUNDING, CHAIN_ERROR
 from .._termination.diagnosis import PROPORTION
@@ -89,7 +89,7 @@ def has_wrong_gradient(objective: Objective, here: Point, steps: Tensor) -> Tens
 def has_wrong_hessian(objective: Objective, point: Point, steps: Tensor) -> Tensor:
     """Whether a short probe meets over twice the curvature that the point's graph gives."""
     here, terms, unit_move = _probe(objective, point, steps)
-    there = _evaluate_near(objective, here.x + objective.eps**SHORTEST_PROBE * unit_move)
+    there = _evaluate_near(objective, here.x + objective.eps**PROBE_EXPONENT * unit_move)
     move = there.x - here.x
     noise = BEYOND_ROUNDING * objective.eps * (terms * dot(move, move / steps)).sqrt()
     expected = dot(point.hessian_times(move), move)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from .._errors import level_of_user, warn
+from .._errors import warn
 from .._rounding import BEYOND_ROUNDING
 from .faults import has_wrong_hessian, require_differentiable_proxes
 from .linearization import EXACT_STEPS, Linearization
@@ -15,8 +15,8 @@ from .solution import Solver, Steps
 from .vectors import dot
 
 POLISHING_STEPS = 3
-ACCURACY = 0.65  # A linear solve reduces its residual to eps to this power.
-UNRELIABLE = 0.1  # One that is left with this share of it draws a warning.
+ACCURACY_EXPONENT = 0.65  # A linear solve reduces its residual to eps to this power.
+UNRELIABLE_RESIDUAL = 0.1  # One that is left with this share of it draws a warning.
 
 
 def with_gradient(
@@ -78,13 +78,14 @@ class _FixedPoint(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        found = ctx.near.adjoint(gradient, ctx.near.objective.eps**ACCURACY, ctx.most_steps)
+        found = ctx.near.adjoint(
+            gradient, ctx.near.objective.eps**ACCURACY_EXPONENT, ctx.most_steps
+        )
         left = found.residual.amax().item()
-        if left > UNRELIABLE:
+        if left > UNRELIABLE_RESIDUAL:
             warn(
                 f"the gradient through the solution is unreliable: its linear system is left with "
                 f"{left:.2g} of its residual. If the solution is not unique, add a ridge term. "
-                "Otherwise center and scale the data, or use float64.",
-                stacklevel=level_of_user(),
+                "Otherwise center and scale the data, or use float64."
             )
         return found.vector, None, None

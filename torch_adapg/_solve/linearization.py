@@ -28,7 +28,8 @@ class Solved(NamedTuple):
 
 
 class Linearization:
-    """
+    """The fixed-point map and its derivative, at one point.
+
     Attributes:
         mapped: P(q − T·F(q)), in a graph that reaches all that the problem depends on.
         move: That minus q, in the scaled coordinates.

@@ -5,9 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._termination.decrement import STORED_ENTRIES
 from .vectors import dot, ratio
-
-MAX_STORED_ENTRIES = 2**26
 
 
 def minres(
@@ -30,10 +29,13 @@ def minres(
     solution = zeros
     direction = zeros
     last_direction = zeros
-    beta = sine = lower = corner = torch.zeros_like(residual)
+    beta = torch.zeros_like(residual)
+    sine = beta
+    lower = beta
+    corner = beta
     cosine = -torch.ones_like(residual)
     room = min(most_steps, target.shape[-1])
-    if not keeps_orthogonal or room * target.numel() > MAX_STORED_ENTRIES:
+    if not keeps_orthogonal or room * target.numel() > STORED_ENTRIES:
         room = 0
     stored = target.new_empty(*target.shape[:-1], room, target.shape[-1])
     for step in range(most_steps):
@@ -59,9 +61,11 @@ def minres(
         cosine = ratio(diagonal, pivot)
         sine = ratio(beta, pivot)
         turned = ratio(vector - last_corner * last_direction - above * direction, pivot)
-        direction, last_direction = turned, direction
+        last_direction = direction
+        direction = turned
         is_running &= pivot > 0
         solution = torch.where(is_running, solution + cosine * residual * direction, solution)
         residual = torch.where(is_running, sine * residual, residual)
-        vector, previous = ratio(image, beta), vector
+        previous = vector
+        vector = ratio(image, beta)
     return solution, residual

@@ -33,7 +33,7 @@ class Point(NamedTuple):
         return Point(self.x.detach(), self.loss.detach(), self.gradient.detach())
 
     def hessian_times(self, vectors: Tensor) -> Tensor:
-        """It needs a point with a graph."""
+        """The Hessian's product with each vector. The point must have a graph."""
         try:
             return transposed_jacobian_times(self.gradient, self.x, vectors)
         except RuntimeError as error:
@@ -55,7 +55,7 @@ def transposed_jacobian_times(
 
 
 class Objective:
-    """Its methods leave autograd as the caller has set it, but for `evaluate`."""
+    """The problem on one vector. Only `evaluate` changes whether autograd is on."""
 
     def __init__(
         self, f: Smooth | None, groups: list[dict[str, Any]], terms: Any, *, is_batch: bool

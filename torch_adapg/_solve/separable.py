@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._held_tensors import in_problem
-from .._problem.variables import PROJECTION_STEP
+from .._problem.variables import PROJECTION_EXPONENT
 from ..prox import Operator
 from ..prox._arithmetic import readable
 from ..prox._foreign import Zero
@@ -70,7 +70,7 @@ class Separable:
 
     def prox(self, vector: Tensor, steps: Tensor) -> Tensor:
         if all(b.g.elementwise and not b.g._runs_users_code() for b in self.blocks):
-            return self._joined(Block.prox, vector, steps)  # It is the same without `vmap`.
+            return self._joined(Block.prox, vector, steps)  # No `vmap` is needed.
         return self._by_blocks(Block.prox, vector, steps)
 
     def conjugate_prox(self, vector: Tensor, steps: Tensor) -> Tensor:
@@ -78,11 +78,11 @@ class Separable:
 
     def project(self, vector: Tensor) -> Tensor:
         """The nearest point of the domain."""
-        step = torch.finfo(self.narrowest(vector)).tiny ** PROJECTION_STEP
+        step = torch.finfo(self.narrowest(vector)).tiny ** PROJECTION_EXPONENT
         return self.prox(vector, torch.full_like(vector, step))
 
     def value(self, vector: Tensor) -> Tensor:
-        """It is NaN if a function does not give its own."""
+        """The sum of the functions' values, or NaN if one has no known value."""
         values = self._by_blocks(lambda block, piece: block.value(piece)[None], vector)
         return values.sum(-1, keepdim=True)
 

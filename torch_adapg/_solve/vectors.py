@@ -28,7 +28,7 @@ class Slot(NamedTuple):
         return self.shape.numel() * (2 if self.dtype.is_complex else 1)
 
     def shaped(self, piece: Tensor) -> Tensor:
-        """From its part of a vector, in the precision of that."""
+        """The tensor from its part of a vector, in the vector's precision."""
         if self.dtype.is_complex:
             piece = torch.complex(piece[..., 0::2], piece[..., 1::2])
         return piece.reshape((*piece.shape[:-1], *self.shape))
@@ -52,16 +52,16 @@ def unpacked(vector: Tensor, slots: Sequence[Slot]) -> list[Tensor]:
 
 
 def dot(first: Tensor, second: Tensor) -> Tensor:
-    """One for each problem, in a last dimension of length 1."""
+    """Each problem's inner product, in a last dimension of length 1."""
     return (first * second).sum(-1, keepdim=True)
 
 
 def ratio(top: Tensor | float, bottom: Tensor) -> Tensor:
-    """It is 0 where it would not be finite."""
+    """top / bottom, or 0 where that is not finite."""
     return (top / bottom).nan_to_num(0.0, 0.0, 0.0)
 
 
 def random_signs(like: Tensor, generator: torch.Generator) -> Tensor:
-    """All problems get the same, so that none depends on its place in the batch."""
+    """Random signs. All problems get the same, so none depends on its place in the batch."""
     bits = torch.randint(2, like.shape[-1:], generator=generator, device="cpu")
     return (2 * bits - 1).to(like).expand(like.shape)

@@ -17,10 +17,10 @@ class Channels:
     """
 
     def __init__(self, model: nn.Module) -> None:
-        self.layers: dict[Tensor, Any] = {}  # Their weights are the keys.
+        self.layers: dict[Tensor, Any] = {}  # By their weights.
         self.last_layer: Any = None
-        self._feeders: dict[Any, Any] = {}  # It maps each norm to the layer before it.
-        self._is_read: dict[nn.Module, bool] = {}  # It says whether a layer feeds another.
+        self._feeders: dict[Any, Any] = {}  # The layer before each norm.
+        self._is_read: dict[nn.Module, bool] = {}  # Whether each layer feeds another.
         self._saw_backward = False
         self._hooks = []
         for module in model.modules():
@@ -44,7 +44,7 @@ class Channels:
         }
 
     def filters(self, weight: Tensor, name: str) -> Coupling:
-        """Those of one layer, with their biases and the norm that they feed."""
+        """The filters of one layer, with their biases and the norm that they feed."""
         layer = self.layers.get(weight)
         if isinstance(layer, TRANSPOSED) and layer.groups > 1:
             raise ValueError(f"the filters of {name} lie along no one dimension: leave it out")
@@ -79,7 +79,8 @@ class Channels:
         # An activation in place gives a view's base another node, which leads back to this one.
         base = view_base(output)
         for node in filter(None, (output.grad_fn, getattr(base, "grad_fn", None))):
-            node.metadata[self] = self.last_layer = layer
+            node.metadata[self] = layer
+            self.last_layer = layer
 
     def _see_backward(self, _: Any) -> None:
         self._saw_backward = True

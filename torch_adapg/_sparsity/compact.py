@@ -47,7 +47,8 @@ def compact(model: Model, example_inputs: Any) -> Model:
     """
     original = unwrapped(model)
     couplings, reasons = find_couplings(original, example_inputs, Trace(original, example_inputs))
-    dead = {coupling: units for coupling in couplings if (units := _dead(coupling)).any()}
+    dead = {coupling: _dead(coupling) for coupling in couplings}
+    dead = {coupling: units for coupling, units in dead.items() if units.any()}
     removals = Trial(original, example_inputs, are_dead=True).removable(dead)
     reasons |= {p: NEEDS_ITS_SIZE for each in dead if each not in removals for p in each.layers}
     small = without(original, removals)
@@ -55,19 +56,17 @@ def compact(model: Model, example_inputs: Any) -> Model:
         kind = type(pretrained).__name__
         warn(
             f"no configuration can state the sizes of this compact {kind}, so from_pretrained "
-            f"cannot load it. Use torch_adapg.load_compact({kind}(config), state_dict).",
-            stacklevel=2,
+            f"cannot load it. Use torch_adapg.load_compact({kind}(config), state_dict)."
         )
     left = _zero_filters_left(original, small, reasons)
     if left:
         more = f"; and those of {len(left) - 5} more layers" if len(left) > 5 else ""
         message = f"compact left filters that are zero in place: {'; '.join(left[:5])}{more}"
-        warn(message, stacklevel=2)
+        warn(message)
     elif not removals:
         warn(
             'compact found no dead channel to remove: prune with pattern="filters" first, and '
-            "give a scheduler example_inputs=. Scattered zeros make no tensor smaller.",
-            stacklevel=2,
+            "give a scheduler example_inputs=. Scattered zeros make no tensor smaller."
         )
     return cast("Model", small)
 

@@ -21,7 +21,7 @@ from .targets import Targets
 from .widths import units_kept
 
 LEAST_DENSITY = 0.1  # A tensor keeps at least this share of what an even split would leave it.
-Values = Callable[[Tensor], Tensor]  # It gives all of a parameter's entries, also if it is sharded.
+Values = Callable[[Tensor], Tensor]  # Gives all of a parameter's entries, also if it is sharded.
 
 
 class Pattern(Protocol):
@@ -77,7 +77,7 @@ class Entries:
 
 @dataclass
 class RunsOfInputs(Entries):
-    """This is N:M."""
+    """The N:M pattern, which keeps N of each M consecutive inputs."""
 
     kept: int
     length: int
@@ -93,10 +93,7 @@ class RunsOfInputs(Entries):
         if unfit and (not targets.by_default or len(unfit) == len(weights)):
             raise ValueError(f"{fault}, so they cannot be {self.kept}:{self.length}")
         if unfit:
-            warn(
-                f"{fault}, so they stay dense. Leave them out of params to accept that.",
-                stacklevel=4,
-            )
+            warn(f"{fault}, so they stay dense. Leave them out of params to accept that.")
         # A layer that passes for the output layer may yet turn out to be hidden.
         for weight in targets.weights:
             if self._inputs(targets, weight) % self.length:
@@ -129,7 +126,7 @@ class RunsOfInputs(Entries):
         )
         if not targets.by_default:
             raise ValueError(fault)
-        warn(f"{fault}. Until then, such tensors stay dense.", stacklevel=5)
+        warn(f"{fault}. Until then, such tensors stay dense.")
         targets.reasons |= dict.fromkeys(unknown, "has its inputs along an unknown dimension")
 
     def _inputs(self, targets: Targets, weight: Tensor) -> int:
@@ -206,7 +203,8 @@ def pattern_of(
     if name is None:
         return Entries()
     found = re.fullmatch(r"(\d+):(\d+)", name) if isinstance(name, str) else None
-    if not found or not 0 < (kept := int(found[1])) < (length := int(found[2])):
+    kept, length = map(int, found.groups()) if found else (0, 0)
+    if not 0 < kept < length:
         raise ValueError(f'pattern must be None, "filters" or such as "2:4", got {name!r}')
     implied = 1 - kept / length
     if abs(sparsity - implied) > 0.005:

@@ -91,7 +91,7 @@ class SparsityReport:
 def report_on(
     targets: Targets, pattern: Pattern, sparsity: float, values: Values, when: str = ""
 ) -> SparsityReport:
-    """It counts the zeros that the weights have now."""
+    """A report on the zeros that the weights have now."""
     share, reached = pattern.measure(targets, values, sparsity)
     things = "units" if isinstance(pattern, Filters) else "entries"
     summary = (
@@ -99,7 +99,7 @@ def report_on(
         f"{share:.1%} of the chosen {things} are pruned{when}."
     )
     heads = [coupling for coupling in targets.couplings or () if coupling.are_heads]
-    if heads:  # They are few, so their share can be far from that of all units.
+    if heads:  # Heads are few, so their share can be far from that of all units.
         gone = sum(int(coupling.zero_units(values).sum()) for coupling in heads)
         summary += f" So are {gone / sum(map(len, heads)):.1%} of the heads."
     return SparsityReport(_describe_layers(targets, values), share, reached, summary)

@@ -20,9 +20,9 @@ from .report import SparsityReport, report_on
 from .targets import Targets
 
 # A run learns what matters before this share, and recovers after.
-BEGIN = 0.05
-END = 0.6
-WARM_UP = 10  # Pruning waits at least so many steps, in which the optimizer picks its method.
+BEGIN_SHARE = 0.05
+END_SHARE = 0.6
+WARM_UP_STEPS = 10  # Pruning waits at least so many steps, in which the optimizer picks its method.
 PRUNINGS = 64
 ATTACHED: "WeakSet[SparsityScheduler]" = WeakSet()
 
@@ -90,7 +90,8 @@ class SparsityScheduler:
         self._pattern = pattern_of(pattern, self.sparsity, head_sparsity, multiple_of)
         if isinstance(self._pattern, RunsOfInputs):
             self.sparsity = 1 - self._pattern.kept / self._pattern.length
-        self._pruner, names = Pruner(self.optimizer, masks), _names(self.optimizer)
+        self._pruner = Pruner(self.optimizer, masks)
+        names = _names(self.optimizer)
         self._hook: RemovableHandle | None = None
         self._has_ended = False
         vectors = [p for p in names if pattern == "filters" and p.ndim == 1]
@@ -99,7 +100,8 @@ class SparsityScheduler:
         if model is None and vectors:
             raise ValueError('"filters" needs model=, to zero the bias and norm of each channel')
         model = None if model is None else unwrapped(model)
-        self._targets = targets = Targets(names, params, model)
+        targets = Targets(names, params, model)
+        self._targets = targets
         targets.tensors += vectors
         examine(self._pattern, targets, self.sparsity, model, example_inputs)
         self._await_first_step()
@@ -186,11 +188,13 @@ class SparsityScheduler:
         return {**vars(self), **hooks, "_steps": self._steps_taken()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_targets" not in state:  # This is format 2.
+        if "_targets" not in state:  # Format 2
             weights = state.pop("_weights")
             channels = state.pop("_channels")
-            targets = state["_targets"] = Targets(_names(state["optimizer"]), weights, None)
-            targets.by_default, targets.tensors = state.pop("_by_default"), state.pop("_masked")
+            targets = Targets(_names(state["optimizer"]), weights, None)
+            state["_targets"] = targets
+            targets.by_default = state.pop("_by_default")
+            targets.tensors = state.pop("_masked")
             targets.channels = channels or targets.channels
             pattern = state["pattern"]
             pattern = Filters() if pattern == "filters" else pattern_of(pattern, state["sparsity"])
@@ -218,10 +222,13 @@ class SparsityScheduler:
             # A tensor of zeros, or an identity, has yet to be trained.
             if zeros.any() and _has_different_entries(values[~zeros]):
                 pruner.prune(weight, zeros)
-        for coupling in self._targets.units() if self.pattern == "filters" else ():
+        if self.pattern != "filters":
+            return
+        for coupling in self._targets.units():
             units = coupling.zero_units(pruner.values)
-            for member in coupling.parameters if units.any() and not units.all() else ():
-                pruner.prune(member.tensor, member.entries(units))
+            if units.any() and not units.all():
+                for member in coupling.parameters:
+                    pruner.prune(member.tensor, member.entries(units))
 
     def _after_optimizer(self, *_: Any) -> None:
         if self._first_step_hook is not None:
@@ -231,7 +238,7 @@ class SparsityScheduler:
             self._targets.channels.remove_hooks()
         step = self._steps_taken() + 1
         end = self._last_pruning()
-        begin = min(max(int(BEGIN * self.total_steps), WARM_UP), end - 1)
+        begin = min(max(int(BEGIN_SHARE * self.total_steps), WARM_UP_STEPS), end - 1)
         is_due = begin < step <= end and (end - step) % max((end - begin) // PRUNINGS, 1) == 0
         # A run may have been resumed with fewer steps, and so be past its end already.
         if is_due or (step > end and not self._has_ended):
@@ -242,7 +249,7 @@ class SparsityScheduler:
         self._set_steps(step)
 
     def _last_pruning(self) -> int:
-        return math.ceil(END * self.total_steps)
+        return math.ceil(END_SHARE * self.total_steps)
 
     def _steps_taken(self) -> int:
         """The optimizer may have loaded a checkpoint since the last step."""

@@ -15,11 +15,11 @@ from .._structure.couplings import Coupling
 from .selection import sample_stride
 
 # An entry's metric is at least this share of its tensor's, so that size breaks ties among the idle.
-FLOOR = 1e-3
+METRIC_FLOOR = 1e-3
 
 
 class Scores:
-    """They are made one tensor at a time, and are −1 for the entries that are pruned already.
+    """Scores one tensor at a time. An entry that is pruned already gets −1.
 
     A tensor whose gradient has been small counts as if it were typical. Attention's queries and
     keys have such a gradient for long, and would otherwise go first.
@@ -31,14 +31,14 @@ class Scores:
         self._typical = _typical({tensor: mean for tensor, mean in self._means.items() if mean})
 
     def __call__(self, tensor: Tensor, stride: int = 1) -> Tensor:
-        """With a stride, they are those of a flat sample."""
+        """The scores of a tensor, or with a stride, of a flat sample of it."""
         x = sampled(self._pruner.values(tensor), stride)
         x = x.abs() if x.is_complex() else x
         scores = x.to(wide_dtype(x.dtype), copy=True).square_()
         mean = self._means[tensor]
         if mean:
             squares = sampled(self._pruner.mean_squares(tensor), stride)  # type: ignore[arg-type]
-            scores *= squares.div(mean).div_(mean).add_(FLOOR**2).sqrt_()
+            scores *= squares.div(mean).div_(mean).add_(METRIC_FLOOR**2).sqrt_()
             scores *= max(mean / self._typical, 1.0)
         held = self._pruner.held(tensor)
         if held is not None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-Score = Callable[[Tensor, int], Tensor]  # It scores a tensor, or a sample of it with that stride.
+Score = Callable[[Tensor, int], Tensor]  # Scores a tensor, or a sample of it with that stride.
 SAMPLE = 2**18
 
 
@@ -21,7 +21,7 @@ class Cut(NamedTuple):
 
 
 def sample_stride(entries: int, size: int = SAMPLE) -> int:
-    """It is prime, so that the sample does not keep to a few columns."""
+    """A stride for a sample of about this size. It is prime, so as to reach all columns."""
     candidates = count(max(entries // size, 1))
     return next(n for n in candidates if n != 2 and all(n % d for d in range(2, math.isqrt(n) + 1)))
 
@@ -113,7 +113,7 @@ def lowest_in_runs(scores: Tensor, dim: int, kept: int, length: int, share: floa
 
 
 def apportion(sizes: Sequence[int], share: float) -> list[int]:
-    """That share of each size, rounded so that the total is exact and no size is used up."""
+    """A share of each size, rounded so that the total is exact and no size is used up."""
     counts = [min(int(share * size), size - 1) for size in sizes]
     for _ in range(round(share * sum(sizes)) - sum(counts)):
         open_ones = [index for index, size in enumerate(sizes) if counts[index] < size - 1]

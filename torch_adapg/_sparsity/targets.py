@@ -42,7 +42,7 @@ class Targets:
         if not self.by_default:
             for weight in self.weights:
                 self.reasons.pop(weight, None)
-        # These overrule the layers' classes. `None` stands for a dimension that is not known.
+        # Overrules the layers' classes. `None` stands for a dimension that is not known.
         self.input_dims = layers.stacks(self.known, self.owners)
         self.multiply_adds: dict[Tensor, int] = {}
         self.couplings: list[Coupling] | None = None
@@ -65,7 +65,9 @@ class Targets:
         couplings = removable_couplings(model, example_inputs, {c: units_going(c) for c in found})
         for coupling in set(found).difference(couplings):
             reasons |= dict.fromkeys(coupling.layers, NEEDS_ITS_SIZE)
-        self.couplings, known, chosen = [], set(self.known), set(self.weights)
+        self.couplings = []
+        known = set(self.known)
+        chosen = set(self.weights)
         for coupling in couplings:
             stuck = [m for m in coupling.parameters if not _is_trained(m.tensor, known)]
             if stuck:
@@ -95,7 +97,7 @@ class Targets:
         return (3 if is_stack and self.input_dims.get(weight) else 1) - self.input_dim(weight)
 
     def spared(self) -> dict[Tensor, str]:
-        """It can change: the first pass shows the output layers, and a user may freeze a layer."""
+        """The spared weights with their reasons. The first pass, or freezing, can change them."""
         if not self.by_default or self.couplings is not None:
             return self.reasons
         spared = {weight: FROZEN for weight in self.weights if not weight.requires_grad}

@@ -86,7 +86,7 @@ def _is_pretrained(model: nn.Module, name: str) -> bool:
 
 
 def _configurations(model: nn.Module, coupling: Coupling) -> list[Any]:
-    """That of the innermost module around the coupling, and the outer ones that it may copy."""
+    """The configuration nearest to the coupling, and the outer ones that it may copy."""
     modules = map(model.get_submodule, enclosing_names(coupling.name)[1:])
     candidates = (vars(module).get("config") for module in modules)
     found = [each for each in candidates if hasattr(each, "from_dict")]

@@ -56,7 +56,7 @@ class Coupling:
     """Like units that lie in the same tensors."""
 
     members: list[Member]
-    layers: list[Tensor]  # These are the weights whose outputs the units are.
+    layers: list[Tensor]  # The weights whose outputs the units are.
     are_heads: bool = False
     allowed_counts: list[int] | None = None  # The model's configuration takes only these.
 
@@ -85,7 +85,7 @@ class Coupling:
 def find_couplings(
     model: nn.Module, example_inputs: Any, trace: Trace
 ) -> tuple[list[Coupling], dict[Tensor, str]]:
-    """They come with the reason for each layer whose outputs are in none."""
+    """The model's couplings, and the reason for each layer whose outputs are in none."""
     trace.add_training_pass(model, example_inputs)
     names = {t: name for name, t in chain(model.named_parameters(), model.named_buffers())}
     buffers = set(model.buffers())

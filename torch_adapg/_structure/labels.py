@@ -15,7 +15,7 @@ MEETS_A_CONSTANT = "meets an input, an embedding or a constant"
 
 class Operand(NamedTuple):
     labels: list[Tensor]
-    spans: set[int]  # Its values may vary along these dimensions.
+    spans: set[int]  # The dimensions along which its values may vary.
 
 
 def varying(label: Tensor) -> frozenset[int]:
@@ -82,10 +82,13 @@ class Channels:
         """The least channel that each one is joined to, and why some of those must stay."""
         pairs = torch.cat(self._pairs, 1)
         roots = torch.arange(self.count, device="cpu")
-        while (pairs := pairs[:, pairs[0] != pairs[1]]).numel():
+        while True:
+            pairs = pairs[:, pairs[0] != pairs[1]]
+            if not pairs.numel():
+                break
             roots.scatter_reduce_(0, pairs.amax(0), pairs.amin(0), "amin")
-            while not torch.equal(roots, further := roots[roots]):
-                roots = further
+            while not torch.equal(roots, roots[roots]):
+                roots = roots[roots]
             pairs = roots[pairs]
         fixed = reversed(self._fixed)
         return roots, {root: why for label, why in fixed for root in roots[label].unique().tolist()}

@@ -54,13 +54,12 @@ def owners(model: nn.Module) -> dict[Tensor, nn.Module]:
 
 
 def stacks(tensors: Collection[Tensor], owner: dict[Tensor, nn.Module]) -> dict[Tensor, int | None]:
-    """Those that hold a matrix for each expert, with the dimension of its inputs, if known."""
+    """The tensors with a matrix for each expert, and the dimension of its inputs, if known."""
     found: dict[Tensor, int | None] = {}
     for tensor in (each for each in tensors if each.ndim == 3):
         module = owner.get(tensor)
-        if module is not None and "is_transposed" in vars(
-            module
-        ):  # The experts of transformers say it.
+        # The experts of transformers state their layout.
+        if module is not None and "is_transposed" in vars(module):
             found[tensor] = 1 if vars(module)["is_transposed"] else 2
         elif not isinstance(module, CONVOLUTIONS) and min(tensor.shape[1:]) >= MOST_TAPS:
             found[tensor] = None
@@ -94,7 +93,7 @@ def tied(model: nn.Module) -> set[Tensor]:
 
 
 def last_defined(model: nn.Module, among: Collection[Tensor]) -> set[Tensor]:
-    """Those of these weights that belong to the last module that has any."""
+    """The weights among these that belong to the last module that has any."""
     chosen = set(among)
     owned = (chosen.intersection(layer.parameters(recurse=False)) for layer in model.modules())
     return [set(), *filter(None, owned)][-1]

@@ -15,11 +15,11 @@ from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
 from .._compat import TorchDispatchMode, map_tensors, memory_owner
+from .._rounding import REORDERING_ERROR
 from .layers import is_layer
 from .removal import Substitutes
 from .running import names_of_running, outputs_of, shallow_copy, tensors_in
 
-TOLERANCE = 1e-4
 # One unit of 20,000 changes the root of a width by more than this share.
 NUMBER_TOLERANCE = 1e-5
 SAMPLE = 1024  # About so many of a layer's outputs are kept.
@@ -27,7 +27,7 @@ TAKE_NUMBERS = {"addmm", "baddbmm", "masked_fill", "masked_fill_", "where"}  # A
 
 
 class Recording(TorchDispatchMode):
-    """The pass runs when it is built.
+    """Records a forward pass, which runs when this is built.
 
     Attributes:
         results: The tensors that the model returned.
@@ -44,7 +44,7 @@ class Recording(TorchDispatchMode):
         self.numbers: dict[str, list[float]] = defaultdict(list)
         self.layer_outputs: dict[str, tuple[torch.Size, Tensor]] = {}
         self._substitutes = substitutes
-        self._constants = WeakIdKeyDictionary()  # They depend on no input and no parameter.
+        self._constants = WeakIdKeyDictionary()  # Tensors that depend on no input or parameter.
         model = shallow_copy(model) if training else model
         with ExitStack() as stack:
             self._running = stack.enter_context(names_of_running(model))
@@ -118,6 +118,6 @@ def _are_close(found: list[float], expected: list[float]) -> bool:
 def _is_close(found: Tensor, expected: Tensor) -> bool:
     if found.shape != expected.shape or not (expected.is_floating_point() and expected.numel()):
         return torch.equal(found, expected)
-    share = max(TOLERANCE, 8 * torch.finfo(expected.dtype).eps)
+    share = max(REORDERING_ERROR, 8 * torch.finfo(expected.dtype).eps)
     size = expected.nan_to_num(0, 0, 0).abs().max().item()
     return torch.allclose(found, expected, rtol=0, atol=share * size, equal_nan=True)

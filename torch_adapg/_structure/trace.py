@@ -25,7 +25,7 @@ GROUPED_PRODUCT = r"_?grouped_mm\w*"  # transformers has an operation of its own
 
 class Tracked(NamedTuple):
     labels: list[Tensor]
-    weight: Tensor | None = None  # This is the parameter, if the tensor is a mere form of one.
+    weight: Tensor | None = None  # The parameter, if the tensor is a mere form of one.
 
 
 class Axis(NamedTuple):
@@ -35,7 +35,7 @@ class Axis(NamedTuple):
 
 
 class Trace(TorchDispatchMode):
-    """The pass runs when it is built."""
+    """Traces a forward pass, which runs when this is built."""
 
     def __init__(self, model: nn.Module, example_inputs: Any, *, with_grad: bool = False) -> None:
         super().__init__()
@@ -46,7 +46,7 @@ class Trace(TorchDispatchMode):
         self.inputs: list[Tensor] = []  # A layer's weight reads these channels.
         self.outputs: list[Tensor] = []
         self.heads: list[Tensor] = []
-        self.active: list[Tensor] = []  # These are those of `inputs` that got a nonzero value.
+        self.active: list[Tensor] = []  # Those of `inputs` that got a nonzero value.
         self.multiply_adds = Counter[Tensor]()
         self.input_dims: dict[Tensor, int] = {}  # A product has summed along these.
         self._own = {*chain(model.parameters(), model.buffers())}
@@ -71,9 +71,8 @@ class Trace(TorchDispatchMode):
         multiply_adds = self.multiply_adds.copy()
         try:
             self._run(shallow_copy(model), example_inputs, training=True)
-        except (
-            Exception
-        ):  # It may need targets. A layer that has not run could read any like width.
+        except Exception:
+            # Training may need targets. A layer that has not run could read any like width.
             widths = {
                 weight.shape[input_dim(layer)]
                 for weight, layer in owners(model).items()
@@ -116,7 +115,8 @@ class Trace(TorchDispatchMode):
             return result
         with torch.device("cpu"):
             rule = _rule_for(op, name)
-            if rule is None or (found := rule(self, call)) is None:
+            found = None if rule is None else rule(self, call)
+            if found is None:
                 self.channels.fix(given, f"passes through {name.strip('_')}")
                 found = [Tracked([])] * len(call.results)
         for tensor, tracked in zip(call.results, found):
@@ -173,10 +173,13 @@ class Trace(TorchDispatchMode):
             else:
                 moved = call.op(label.expand(x.shape), *_on_cpu(others), **call.kwargs)
             for tracked, each in zip(found, tensors_in(moved)):
-                if each.numel() and varying(each := compressed(each)):
-                    tracked.labels.append(each)
-                elif each.numel():
-                    self.channels.fix([each], "is picked by its position")
+                if not each.numel():
+                    continue
+                part = compressed(each)
+                if varying(part):
+                    tracked.labels.append(part)
+                else:
+                    self.channels.fix([part], "is picked by its position")
         return found
 
     def stack(self, call: "Call") -> list[Tracked]:
@@ -205,7 +208,7 @@ class Trace(TorchDispatchMode):
         return [Tracked(self.channels.align(across) + ([joined] if varying(joined) else []))]
 
     def product(self, call: "Call") -> list[Tracked]:
-        """It is an elementwise product over rows, columns and one more dimension, summed."""
+        """A matrix product, as an elementwise one over rows, columns and a summed dimension."""
         *bias, left, right = call.args
         (result,) = call.results
         ndim = result.ndim + 1

@@ -36,11 +36,11 @@ class Trial:
             with suppress(Exception):
                 self._references.append((noisy, Recording(model, noisy, {})))
         self._in_training = None
-        with suppress(Exception):  # It may need targets in training.
+        with suppress(Exception):  # The model may need targets in training.
             self._in_training = _repeatable_part_of_training(model, example_inputs)
 
     def removable(self, removals: Removals) -> Removals:
-        """Those of the removals that pass together. Like blocks are tried as one."""
+        """The removals that pass together. Like blocks are tried as one."""
         if not removals or self._passes(removals):
             return removals
         scopes = {coupling: _scope(self._model, coupling) for coupling in removals}
@@ -107,7 +107,7 @@ class Trial:
 def removable_couplings(
     model: nn.Module, example_inputs: Any, counts: dict[Coupling, int]
 ) -> list[Coupling]:
-    """Those that can lose so many of their units."""
+    """The couplings that can lose so many of their units."""
     removals = {each: torch.arange(len(each), device="cpu") < n for each, n in counts.items()}
     return [*Trial(model, example_inputs, are_dead=False).removable(removals)]
 

@@ -41,7 +41,8 @@ class OnUnits(Operator):
         return result
 
     def _split(self, x: Tensor) -> list[Tensor]:
-        if x.numel() != sum(sizes := [shape.numel() for shape in self._shapes]):
+        sizes = [shape.numel() for shape in self._shapes]
+        if x.numel() != sum(sizes):
             raise ValueError(
                 f"a prox on coupled channels needs a gradient for each of its tensors, of shapes "
                 f"{[*map(tuple, self._shapes)]}: freeze layers before you call weight_groups"

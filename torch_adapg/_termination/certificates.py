@@ -21,7 +21,7 @@ from .._problem import (
 )
 from .divergence import HUGE
 
-RADIUS = 0.6
+RADIUS_EXPONENT = 0.6
 
 
 def violation(
@@ -64,7 +64,8 @@ def is_infeasible(
     margins = []
     for term, image, start, y in zip(terms, images, nearest, duals):
         outside = start + over(y, term.scale * term.scale) * (reach / math.hypot(*lengths))
-        normals.append(term.steps(1.0) * (outside - (on_edge := term.project(outside))))
+        on_edge = term.project(outside)
+        normals.append(term.steps(1.0) * (outside - on_edge))
         margins.append(dot(normals[-1], image - on_edge))
     slopes = adjoint_sum(terms, normals)
     moves = [times(slope, v.scale * v.scale) for v, slope in zip(variables, slopes)]
@@ -74,7 +75,7 @@ def is_infeasible(
     moves = [end - x for end, x in zip(ends, points)]
     margin = replicated_sum(problem, [*margins, *map(dot, slopes, moves)])
     residual = scaled_norms(problem, variables, moves, [])[0] / (stretch or math.inf)
-    return margin > here.precision.eps**-RADIUS * size * residual
+    return margin > here.precision.eps**-RADIUS_EXPONENT * size * residual
 
 
 def is_unbounded(problem: Problem, here: Evaluation, objective: float) -> bool:
@@ -84,7 +85,7 @@ def is_unbounded(problem: Problem, here: Evaluation, objective: float) -> bool:
     size = math.sqrt(replicated_sum(problem, [dot(x, x) for x in points]))
     if not (objective < 0 and size):
         return False
-    radius = here.precision.eps**-RADIUS
+    radius = here.precision.eps**-RADIUS_EXPONENT
     stretch = max(radius, HUGE / size)
     try:
         here.assign(here.project([stretch * x for x in points]))

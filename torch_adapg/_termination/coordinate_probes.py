@@ -15,8 +15,8 @@ from .._rounding import CHAIN_ERROR
 from .decrement import ENERGY_RANGE, LENGTH_TRIALS, MOST_STRETCH
 
 MOST_ENTRIES = 25
-ENERGY = 1e-3  # A probe aims at an sᵀHs of this share of the size of f.
-# These are moves, relative to x.
+ENERGY_SHARE = 1e-3  # A probe aims at an sᵀHs of this share of the size of f.
+# Moves, relative to x.
 NEARBY = -0.1
 FAR_AWAY = (-0.5, 1, -0.75, 3, -0.94, -0.996)
 NONLINEAR = 30.0  # A plateau ends where the response is this much more than a quadratic's.
@@ -29,22 +29,19 @@ class CoordinateProbes:
         self.near = near
         self.size = size
         self.indices = near.active.nonzero().flatten().tolist()
-        self.weak: list[int] = []  # No short probe has shown that these matter.
+        self.weak: list[int] = []  # Entries that no short probe has shown to matter.
 
     @staticmethod
     def are_affordable(near: Neighbourhood) -> bool:
-        is_whole = not (
-            near.problem.ranks.is_split or any(is_sharded(v.tensor) for v in near.variables)
-        )
-        return (
-            is_whole and not near.point.is_complex() and near.sums(near.active)[0] <= MOST_ENTRIES
-        )
+        if near.problem.ranks.is_split or any(is_sharded(v.tensor) for v in near.variables):
+            return False
+        return not near.point.is_complex() and near.sums(near.active)[0] <= MOST_ENTRIES
 
     def scales(self, guesses: Tensor, least_energy: float) -> Tensor:
         """1/√Hᵢᵢ where the guess turns out to be far from that, and else the guess."""
         points = self.near.point.tolist()
         scales = guesses.tolist()
-        target = max(ENERGY * self.size, least_energy)
+        target = max(ENERGY_SHARE * self.size, least_energy)
         for index in self.indices:
             scales[index] = self._scale(index, points[index], scales[index], target)
         limits = self.near.precision
@@ -58,7 +55,9 @@ class CoordinateProbes:
         for index in self.weak:
             x = points[index]
             nearby = abs(self._energy(index, NEARBY * x))
-            for share in FAR_AWAY if nearby + abs(slopes[index] * x) <= hidden else ():
+            if not nearby + abs(slopes[index] * x) <= hidden:
+                continue
+            for share in FAR_AWAY:
                 quadratic = nearby * (share / NEARBY) ** 2
                 if abs(self._energy(index, share * x)) > max(enough, NONLINEAR * quadratic):
                     return True

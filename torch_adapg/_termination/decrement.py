@@ -16,16 +16,17 @@ from torch import Tensor
 
 from .optimality import Fault
 
-FEW = 8  # After so many directions, the flattest of them stands for the rest.
-MOST = 40
+ENOUGH_DIRECTIONS = 8  # After so many directions, the flattest of them stands for the rest.
+MAX_DIRECTIONS = 40
 UNSEEN_FLATNESS = 1e3  # The rest is taken to be this much flatter than any direction so far.
 LENGTH_TRIALS = 4
 ENERGY_RANGE = 100.0  # A probe whose sᵀHs is off its target by more than this is taken again.
-MOST_STRETCH = 100.0  # This limits the growth of a probe from one trial to the next.
-STORED_ENTRIES = 2**26  # This limits the earlier directions, but two are always kept.
+MOST_STRETCH = 100.0  # The most that a probe grows from one trial to the next.
+STORED_ENTRIES = 2**26  # Of the earlier directions, though two are always kept.
 RADIUS_SHORTFALL = 100.0  # A probe with no curvature is believed from this share of the radius.
-FLAT = 1e-3  # A direction with less curvature may be a valley that bends.
-BENT = 0.25  # It is one if a probe of half the length finds a curvature that is off by this share.
+FLAT_CURVATURE = 1e-3  # A direction with less curvature may be a valley that bends.
+# The valley bends if a probe of half the length finds a curvature that is off by this share.
+BEND_SHARE = 0.25
 HALVINGS = 3
 
 Probe = Callable[[Tensor], tuple[Tensor, Tensor] | None]
@@ -36,17 +37,17 @@ class Model(NamedTuple):
     """The quadratic model, in coordinates in which the largest curvature is about 1."""
 
     residual: Tensor
-    probe: Probe  # It maps a move to the move as made and the change of the residual, if finite.
+    probe: Probe  # From a move to the move as made and the residual's change, if finite.
     dot: Dot
-    weights: Tensor  # They take each entry of the residual to its own scale.
+    weights: Tensor  # Factors that take each entry of the residual to its own scale.
     entries: int
     energy: float  # A probe aims at this sᵀHs.
-    radius: float  # This limits a probe, with each entry at its own scale.
+    radius: float  # The longest probe, with each entry at its own scale.
     rounding: float  # A squared residual under this says nothing.
     # At least so many directions are tried: those from `draw` once the residual is used up.
     free_entries: int = 0
     draw: Callable[[], Tensor] | None = None
-    # It says that only f has shaped the probes so far, so that a valley which bends would show.
+    # Whether only f has shaped the probes so far, so that a valley which bends would show.
     is_smooth: Callable[[], bool] = bool
 
     def reach(self, direction: Tensor) -> float:
@@ -58,10 +59,10 @@ class Model(NamedTuple):
 
 class Decrement(NamedTuple):
     decrease: float
-    bound: float  # This bounds the decrease if the directions not yet tried are much flatter.
-    distance: float  # This is the length of the step that gives it.
-    fault: Fault | None = None  # This hid where the fall ends, along one direction.
-    is_partial: bool = False  # It says that the directions ran out before the residual did.
+    bound: float  # A bound on the decrease, if the directions not yet tried are much flatter.
+    distance: float  # The length of the step that gives the decrease.
+    fault: Fault | None = None  # What hid the end of the fall along one direction.
+    is_partial: bool = False  # Whether the directions ran out before the residual did.
 
 
 class Pair(NamedTuple):
@@ -84,15 +85,15 @@ def newton_decrement(model: Model, enough: float) -> Decrement:
     flattest = 1.0
     least = math.inf
     is_lost = False
-    for count in range(MOST + 1):
+    for count in range(MAX_DIRECTIONS + 1):
         weighted = model.weights * residual
         left = dot(weighted, weighted)
         if left <= model.rounding:
             left = 0.0
-        if count >= min(FEW, model.entries):
+        if count >= min(ENOUGH_DIRECTIONS, model.entries):
             least = min(least, left / flattest / 2)
         goes_on = count < model.free_entries
-        if not (left or goes_on) or not decrease <= enough or count == MOST:
+        if not (left or goes_on) or not decrease <= enough or count == MAX_DIRECTIONS:
             break
         direction = model.draw() if model.draw and (is_lost or not left) else -residual
         for earlier in pairs:
@@ -113,7 +114,8 @@ def newton_decrement(model: Model, enough: float) -> Decrement:
             return Decrement(hidden, hidden, math.inf, "flat")
         if pair.s_dot_y * ENERGY_RANGE**2 > model.energy:
             multiple = -slope / pair.s_dot_y
-            curvature = pair.s_dot_y / squared_length or sys.float_info.min  # It may underflow.
+            # The ratio may underflow.
+            curvature = pair.s_dot_y / squared_length or sys.float_info.min
             residual = residual + multiple * pair.y
             flattest = min(flattest, curvature)
             decrease -= multiple * slope / 2
@@ -123,14 +125,14 @@ def newton_decrement(model: Model, enough: float) -> Decrement:
             rise = max(abs(pair.s_dot_y), model.energy / ENERGY_RANGE**2)
             flattest = min(flattest, rise / squared_length or sys.float_info.min)
             break
-        else:  # It is flat as far as it was followed.
+        else:  # The direction is flat as far as it was followed.
             multiple = -math.copysign(1.0, slope)
             residual = residual - slope / squared_length * pair.s
             decrease += abs(slope) if left else 0.0
         step = step + multiple * pair.s
     rest = min(least, left / flattest / 2)
     distance = math.sqrt(dot(step, step))
-    is_partial = count == MOST and left > 0
+    is_partial = count == MAX_DIRECTIONS and left > 0
     return Decrement(decrease + rest, decrease + UNSEEN_FLATNESS * rest, distance, None, is_partial)
 
 
@@ -148,20 +150,23 @@ def _hidden(model: Model, pair: Pair, slope: float, pairs: deque[Pair]) -> float
     if is_straight and abs(pair.s_dot_y) * ENERGY_RANGE**2 <= model.energy:
         # No rise was met. If the slope is real, nothing says how far it goes on.
         return math.inf if slope > rounding else 0.0
-    is_quadratic = 0 < pair.s_dot_y < ENERGY_RANGE * model.energy  # Its length could be adjusted.
-    if (is_quadratic and curvature > FLAT) or not model.is_smooth():
+    is_quadratic = 0 < pair.s_dot_y < ENERGY_RANGE * model.energy  # The probe found its length.
+    if (is_quadratic and curvature > FLAT_CURVATURE) or not model.is_smooth():
         return 0.0
     # A straight probe runs into the wall of a valley that bends, and a shorter one far less so.
     # Beside another flat direction, what they then find may be an error of that one's probe.
-    is_alone = all(other.s_dot_y > FLAT * dot(other.s, other.s) for other in pairs)
-    for halvings in range(1, 1 + (HALVINGS if is_alone else 1)) if is_quadratic else ():
+    is_alone = all(other.s_dot_y > FLAT_CURVATURE * dot(other.s, other.s) for other in pairs)
+    most_halvings = HALVINGS if is_alone else 1
+    if not is_quadratic:
+        most_halvings = 0
+    for halvings in range(1, 1 + most_halvings):
         found = model.probe(pair.s / 2**halvings)
         if found is None:
             break
         part = _conjugated(model, *found, pairs)
         last = curvature
         curvature = part.s_dot_y / (dot(part.s, part.s) or math.inf)
-        if abs(curvature - last) < BENT * last:
+        if abs(curvature - last) < BEND_SHARE * last:
             return 0.0 if halvings == 1 else (slope + rounding) ** 2 / curvature / 2
     return (slope + rounding) * reach * model.is_smooth()
 
@@ -184,7 +189,8 @@ def _probe_along(
     dot = model.dot
     pair = None
     has_met_edge = False
-    length = min(math.sqrt(model.energy / curvature), reach := model.reach(direction))
+    reach = model.reach(direction)
+    length = min(math.sqrt(model.energy / curvature), reach)
     for _ in range(LENGTH_TRIALS):
         norm = math.sqrt(dot(direction, direction))
         if not 0 < norm < math.inf:
@@ -203,6 +209,7 @@ def _probe_along(
         if ratio < ENERGY_RANGE and (ratio * ENERGY_RANGE > 1 or length == reach):
             break
         direction = s
-        length = min(math.sqrt(dot(s, s) / ratio), reach := model.reach(s))
+        reach = model.reach(s)
+        length = min(math.sqrt(dot(s, s) / ratio), reach)
     has_risen = pair is not None and pair.s_dot_y * ENERGY_RANGE**2 > model.energy
     return pair, has_met_edge and not has_risen

@@ -5,17 +5,19 @@ import math
 from torch import Tensor
 
 from .._problem import Neighbourhood
+from .._problem.equilibration import SHORTENING
+from .._problem.secant import SHORT_MOVE
 from .._rounding import CHAIN_ERROR
+from .decrement import HALVINGS
 from .optimality import Fault
 
-HALVINGS = 3
 PROPORTION = 0.2  # A real mismatch halves with the probe, to within this share.
 # A second difference of the loss over that of the gradient is ½ for a smooth f, and 1 at a kink.
 KINK_RATIOS = 0.6, 1.05
 KINK_PROBES = 8
-SHORTENING = 8.0
-LOCAL = 1e-2  # Over a larger share of x or of the loss, a smooth f can look like a kink too.
-FAR = 1e3  # The ray through x is followed to this multiple.
+
+
+RAY_MULTIPLE = 1e3  # The ray through x is followed to this multiple.
 
 
 def fault_of_f(near: Neighbourhood, loss: float) -> Fault | None:
@@ -31,22 +33,23 @@ def has_no_minimum(near: Neighbourhood) -> bool:
     """Whether f + g falls along the ray through x, and levels off with no rise."""
     origin, before, here, *beyond = (
         near.objective_at(near.feasible((multiple - 1) * near.point))
-        for multiple in (0.0, 1 / FAR, 1.0, 2.0, FAR**0.5, FAR)
+        for multiple in (0.0, 1 / RAY_MULTIPLE, 1.0, 2.0, RAY_MULTIPLE**0.5, RAY_MULTIPLE)
     )
     # At either of the two the loss may be vast, which would hide any rise, or have levelled off.
     gain = min((value - here for value in (origin, before) if value > here), default=0.0)
     slack = near.precision.eps**0.5
     stays_down = all(-gain < value - here < slack * gain for value in beyond)
     # A constraint may have kept the ray from going out at all.
-    far = near.feasible(FAR * near.point)
-    return stays_down and near.dot(far, far) > FAR * near.dot(near.point, near.point)
+    far = near.feasible(RAY_MULTIPLE * near.point)
+    return stays_down and near.dot(far, far) > RAY_MULTIPLE * near.dot(near.point, near.point)
 
 
 def has_kink(near: Neighbourhood, loss: float) -> bool:
     """Whether the gradient jumps at x while the loss follows it, which noise does not do."""
+    # Over a long move, a smooth f can look like a kink too.
     # A move in proportion to each entry would not cross a kink at zero.
     sizes = near.point.abs(), _typical_entry(near)
-    return any(_jumps(near, loss, LOCAL * size * near.random_signs()) for size in sizes)
+    return any(_jumps(near, loss, SHORT_MOVE * size * near.random_signs()) for size in sizes)
 
 
 def _jumps(near: Neighbourhood, loss: float, move: Tensor) -> bool:
@@ -60,7 +63,9 @@ def _jumps(near: Neighbourhood, loss: float, move: Tensor) -> bool:
             jump = near.dot(ahead[1] - behind[1], move)
             if rise <= CHAIN_ERROR * near.precision.eps * abs(loss):
                 return False
-            is_sharp = KINK_RATIOS[0] * jump < rise < min(KINK_RATIOS[1] * jump, LOCAL * abs(loss))
+            is_sharp = (
+                KINK_RATIOS[0] * jump < rise < min(KINK_RATIOS[1] * jump, SHORT_MOVE * abs(loss))
+            )
             # The rise of a smooth f falls with the square of the length.
             if is_sharp and last_rise < SHORTENING**1.5 * rise:
                 return True
@@ -91,7 +96,8 @@ def has_wrong_gradient(near: Neighbourhood, loss: float, roots: Tensor) -> bool:
     eps = near.precision.eps
     uphill = near.gradient * roots * free
     count, slope, size = near.sums(free, uphill.abs() ** 2, (near.point / roots).abs() ** 2)
-    if not (count and 0 < (terms := abs(loss) + slope) < math.inf):
+    terms = abs(loss) + slope
+    if not (count and 0 < terms < math.inf):
         return False
     noise = CHAIN_ERROR * eps * (terms + math.sqrt(terms * size))
     length = (eps * terms**2) ** 0.25
@@ -106,8 +112,9 @@ def _disagree(near: Neighbourhood, loss: float, move: Tensor, noise: float) -> b
     for halvings in range(HALVINGS + 1):
         point = near.feasible(move / 2**halvings)
         found = near.evaluate_at(point)
-        if found is None or not (change := found[0] - loss):
+        if found is None or found[0] == loss:
             return False
+        change = found[0] - loss
         least, most = sorted(near.dot(point - near.point, g) for g in (near.gradient, found[1]))
         mismatch = change - (least + most) / 2
         if last and not abs(2 * mismatch / last - 1) < PROPORTION:

@@ -6,7 +6,7 @@ from .._problem import Status
 
 PROGRESS = 0.99  # A residual under this share of the best one counts as a fall.
 HUGE = 1e12  # Growth counts at once from this norm, which no solution of a sane problem reaches.
-SLOW_GROWTH = 3.0  # This growth counts once the steps have run out.
+SLOW_GROWTH = 3.0  # Growth by this factor counts once the steps have run out.
 SLOW_STEPS = 200
 
 
@@ -14,7 +14,8 @@ class DivergenceCheck:
     def __init__(self) -> None:
         self.best_residual = math.inf
         self.steps = 0
-        self.norm_at_best = self.norm = 0.0
+        self.norm = 0.0
+        self.norm_at_best = 0.0
         self.objective_at_best = math.nan
         self.bounded = False
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
-from .._errors import level_of_user, warn
+from .._errors import warn
 from .._progress import Progress
 from .._validation import count
 from .result import Reason, Result
@@ -22,7 +22,7 @@ class Standing(NamedTuple):
     residual: float
     step_size: float
     evaluations: int
-    steps: int = 1  # It advanced by so many.
+    steps: int = 1  # The steps that it took.
 
 
 class Iteration(Protocol):
@@ -40,7 +40,7 @@ def drive(
     progress: bool | None = False,
     callback: Callback | None = None,
 ) -> Result:
-    """The result of the iteration. It does not warn."""
+    """Advance the iteration to its end, and return its result with no warning."""
     max_steps = count("max_steps", max_steps, 1)
     result = Result(history={name: [] for name in HISTORY})
     with Progress("minimize", None, progress) as bar:
@@ -66,4 +66,4 @@ def drive(
 
 def warn_unless_done(result: Result) -> None:
     if result.reason not in ("converged", "callback"):
-        warn(result.message, stacklevel=level_of_user())
+        warn(result.message)

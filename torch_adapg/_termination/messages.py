@@ -14,7 +14,7 @@ CERTIFIED = {
     "infeasible": "the constraints are infeasible: a hyperplane separates them",
     "unbounded": "the objective is unbounded below: it falls without end along a feasible ray",
 }
-# These are faults of the problem, which no option cures.
+# Faults of the problem, which no option cures.
 FAULTS: dict[Fault | None, str] = {
     "wrong gradient": (
         "the gradient is not that of the loss which was returned. Do not clip or rescale it, "

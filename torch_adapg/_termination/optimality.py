@@ -15,20 +15,20 @@ Fault = Literal["flat", "not finite", "wrong gradient", "kink", "no minimum"]
 class Thresholds(NamedTuple):
     """What would pass. Sizes of x are in the metric of each coordinate's own scale."""
 
-    objective: float  # This is its error, relative to its value.
-    point: float  # This is the relative error of x, for an objective that is about zero.
-    entry: float  # This is a residual, relative to the terms that make it up.
+    objective: float  # The objective's error, relative to its value.
+    point: float  # The relative error of x, for an objective that is about zero.
+    entry: float  # A residual, relative to the terms that make it up.
     zero: float  # An x of this norm may stand for a solution of exactly zero.
 
 
 class Tolerance(NamedTuple):
     tol: float
-    usual: float  # This is the default for the dtype.
+    usual: float  # The default for the dtype.
     eps: float
 
     @classmethod
     def of(cls, tol: float | None, dtypes: set[torch.dtype], least: float = 0.0) -> "Tolerance":
-        """That for the narrowest of the dtypes. The default is never under `least`."""
+        """The tolerance for the narrowest of the dtypes. The default is never under `least`."""
         is_double = dtypes <= {torch.float64, torch.complex128}
         usual = max(1e-8 if is_double else 1e-5, least)
         eps = torch.finfo(torch.float64 if is_double else torch.float32).eps
@@ -46,9 +46,9 @@ class Tolerance(NamedTuple):
 class Optimality(NamedTuple):
     passed: bool
     gap: float  # The objective can still fall by this: at least, if the check did not pass.
-    at_precision: bool = False  # It says that rounding x would cost as much.
-    noise: float = 0.0  # This is the gradient's noise in roundings of its dtype, if that matters.
+    at_precision: bool = False  # Whether rounding x would cost as much as the gap.
+    noise: float = 0.0  # The gradient's noise in roundings of its dtype, if that matters.
     violation: float = 0.0  # Constraints on Ax failed by this, relative to their terms.
-    is_partial: bool = False  # It says that not all directions with a slope could be tried.
-    fault: Fault | None = None  # This kept the check from passing.
-    certificate: Divergence | None = None  # This has been shown of the problem.
+    is_partial: bool = False  # Whether some directions with a slope were left untried.
+    fault: Fault | None = None  # What kept the check from passing.
+    certificate: Divergence | None = None  # What has been proved of the problem.

@@ -9,7 +9,14 @@ import math
 import torch
 from torch import Tensor
 
-from .._problem import LONG_STEP, SHORTEST_PROBE, Neighbourhood, Scale, Scaling, equilibrate
+from .._problem import (
+    LONG_STEP_EXPONENT,
+    PROBE_EXPONENT,
+    Neighbourhood,
+    Scale,
+    Scaling,
+    equilibrate,
+)
 from .._rounding import CHAIN_ERROR, SUM_ERROR
 from .coordinate_probes import CoordinateProbes
 from .decrement import Decrement, Model, newton_decrement
@@ -17,7 +24,8 @@ from .diagnosis import has_kink, has_wrong_gradient
 from .optimality import Optimality, Thresholds
 
 CLEAR_OF_NOISE = 1e3  # A probe has this times the energy of the noise.
-CURVING = 1e3  # So much of a smooth f's third derivative is not mistaken for noise.
+# So much of a smooth f's third derivative is not mistaken for noise.
+THIRD_DERIVATIVE_ALLOWANCE = 1e3
 RELATIVE_PROBES = 3
 SHARE_OF_G = 1e-2  # A probe has met g if that makes this share of the residual's change.
 LEAP = 1e-2  # No rounding explains a change of the loss by this share of its size.
@@ -33,24 +41,24 @@ class OptimalityCheck:
         self.objective = known[0] if known else 0.0
         self.loss = loss
         self.size_of_f = max(known, default=0.0)
-        self.is_close = False  # It says that each entry has been probed by itself.
-        self.has_met_g = False  # It says that a probe has met a kink or the curvature of g.
+        self.is_close = False  # Whether each entry has been probed by itself.
+        self.has_met_g = False  # Whether a probe has met a kink or the curvature of g.
         self._use(equilibrate(near, loss))
 
     def _use(self, found: Scaling) -> None:
         near = self.near
         self.found = found
         self.scales = _for_each_prox(near, found.scales)
-        self.roots = near.flat(self.scales)  # Their squares are the steps of the entries.
+        self.roots = near.flat(self.scales)  # The square roots of the entries' steps.
         self.weights = torch.where(found.curved, found.scales / self.roots, 1.0).clamp(min=1)
         self.residual = near.residual(near.point, near.gradient, self.scales)
         self.size, slope = near.sums(
             (near.point / found.scales).abs().square() * found.curved,
             (near.gradient * self.roots * (found.curved & near.active)).abs().square(),
         )
-        # This is the squared size of the gradient's terms.
+        # The squared size of the gradient's terms.
         self.terms = slope + self.size_of_f
-        self.rounding = self.eps**2 * (self.size + self.terms)  # It is in units of the objective.
+        self.rounding = self.eps**2 * (self.size + self.terms)  # In units of the objective.
 
     def check(self, thresholds: Thresholds) -> Optimality:
         by_objective = thresholds.objective * self.objective
@@ -78,16 +86,14 @@ class OptimalityCheck:
         passed = worst + noise <= by_objective
         if not passed and enough > by_objective:
             # So close a look may have missed rounding that is coarser than the dtype's.
-            noise = max(noise, self._noise(self.eps ** (2 * SHORTEST_PROBE) * self.size, self.size))
-            passed = (
-                worst + noise <= enough and found.distance**2 <= thresholds.entry**2 * self.size
-            )
-        passed = (
-            passed and self.found.is_reliable and self._each_entry_has_converged(thresholds.entry)
-        )
+            noise = max(noise, self._noise(self.eps ** (2 * PROBE_EXPONENT) * self.size, self.size))
+            is_near = found.distance**2 <= thresholds.entry**2 * self.size
+            passed = worst + noise <= enough and is_near
+        if passed:
+            passed = self.found.is_reliable and self._each_entry_has_converged(thresholds.entry)
         if not noise and has_wrong_gradient(self.near, self.loss, self.found.scales):
             return Optimality(False, math.inf, fault="wrong gradient")
-        if passed and noise and has_kink(self.near, self.loss):  # Its scales mean nothing.
+        if passed and noise and has_kink(self.near, self.loss):  # Scales mean nothing at a kink.
             return Optimality(False, gap + noise, fault="kink")
         is_about_zero = 0 < by_objective < enough
         if passed and is_about_zero and self._falls_outward(abs(self.objective) / 2):
@@ -131,7 +137,7 @@ class OptimalityCheck:
 
     def _unresolved(self) -> float:
         """What rounding may hide where the prox has one step, far too short for some entries."""
-        moves = self.eps ** (1 + LONG_STEP) * self.near.point.abs() / self.roots
+        moves = self.eps ** (1 + LONG_STEP_EXPONENT) * self.near.point.abs() / self.roots
         return self.near.sums((moves * self.weights).square())[0] / 2
 
     def _noise(self, energy: float, reach: float) -> float:
@@ -148,11 +154,14 @@ class OptimalityCheck:
         end = near.feasible(length * self.roots * free * near.random_signs())
         middle = (near.point + end) / 2
         far = near.gradient_at(end)
-        if far is None or (halfway := near.gradient_at(middle)) is None:
+        halfway = None if far is None else near.gradient_at(middle)
+        if far is None or halfway is None:
             return 0.0
         bend = ((far - halfway) - (halfway - near.gradient)) * self.roots * free
         noise = near.dot(bend, bend) / 6
-        explained = CHAIN_ERROR**2 * self.rounding + CURVING * energy * energy / reach
+        explained = (
+            CHAIN_ERROR**2 * self.rounding + THIRD_DERIVATIVE_ALLOWANCE * energy * energy / reach
+        )
         return noise if noise > explained else 0.0
 
     def _change_of_residual(self, point: Tensor) -> Tensor | None:
@@ -163,7 +172,7 @@ class OptimalityCheck:
         loss, gradient = found
         if self.is_close and abs(loss - self.loss) > LEAP * self.terms:
             slopes = (abs(near.dot(point - near.point, g)) for g in (near.gradient, gradient))
-            if abs(loss - self.loss) > 2 * max(slopes):  # It has leapt to a plateau.
+            if abs(loss - self.loss) > 2 * max(slopes):  # The probe has leapt to a plateau.
                 return None
         change = near.residual(point, gradient, self.scales) - self.residual
         of_f = gradient - near.gradient
@@ -199,7 +208,7 @@ class OptimalityCheck:
         """
         near = self.near
         residual = self.residual.abs()
-        floor = share**2 * math.sqrt(self.size) * self.roots  # It serves entries that tend to 0.
+        floor = share**2 * math.sqrt(self.size) * self.roots  # For entries that tend to 0.
         reach = share * torch.maximum(near.point.abs(), floor)
         own_root = self.roots * self.weights
         explained = reach / own_root / own_root + share * near.gradient.abs()

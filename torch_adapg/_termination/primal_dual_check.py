@@ -37,7 +37,7 @@ BEND_OVER_TOL = 100.0
 
 
 class PrimalDualCheck:
-    """It takes the stored gradient of f, and one product with each A to begin with."""
+    """Checks a primal-dual point, from the stored gradient of f and one product with each A."""
 
     def __init__(self, problem: Problem, here: Evaluation, dual_steps: Sequence[float]) -> None:
         self.problem = problem

@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 
 from .._problem import Report, Status
+from .._problem.secant import SHORT_MOVE
 from .._rounding import SUM_ERROR
 
-SHORT_MOVE = 1e-2  # A move longer than this share of ‖x‖ says little about where it ended.
 SIZE_OF_ZERO = 1e-7  # For a solution that is zero, this share of the largest iterate stands in.
 SHORTEST_USEFUL_STEP = 0.1  # A step shorter than this over L would hide the distance to go.
 
@@ -15,12 +15,12 @@ SHORTEST_USEFUL_STEP = 0.1  # A step shorter than this over L would hide the dis
 class StepProgress:
     """Lengths are in the method's metric."""
 
-    relative_move: float = math.inf  # This is a proximal gradient step's length over ‖x‖.
+    relative_move: float = math.inf  # A proximal gradient step's length over ‖x‖.
     decrease: float = math.inf  # Such a step predicts this for the objective.
-    energy: float = 0.0  # This is ‖x‖² over the step size, which has the scale of the objective.
-    at_rounding: bool = False  # It says that the residual is as small as rounding x could make it.
+    energy: float = 0.0  # ‖x‖² over the step size, which has the scale of the objective.
+    at_rounding: bool = False  # Whether the residual is as small as rounding x could make it.
     peak_norm: float = 0.0
-    local_lipschitz: float = 0.0  # It is 0 while unknown.
+    local_lipschitz: float = 0.0  # 0 while unknown.
 
     def observe(self, report: Report, status: Status) -> None:
         self.relative_move = math.inf

@@ -21,17 +21,17 @@ Verdict = Literal["converged", "stalled", "running"]
 
 @dataclass
 class StoppingTest:
-    """It never holds a verdict: each one comes from a fresh optimality check."""
+    """Tracks a run's progress. Holds no verdict: each comes from a fresh optimality check."""
 
     iteration: int = 0  # With `objective`, it tells whether the run is still the same one.
     objective: float = math.nan
     steps: int = 0
-    quiet_steps: int = 0  # They count from the last progress.
+    quiet_steps: int = 0  # Since the last progress.
     next_check: int = 0
-    doubts: int = 0  # So many checks in a row must pass before the one that counts.
-    checked_objective: float = math.nan  # This was the objective at the last check.
+    confirmations_left: int = 0  # Checks in a row that must pass before the one that counts.
+    checked_objective: float = math.nan  # The objective at the last check.
     last_gap: float = math.inf  # The last check of a stuck run found this.
-    # These held at the last progress.
+    # The values at the last progress.
     best_objective: float = math.inf
     best_residual: float = math.inf
     longest_step: float = 0.0
@@ -54,7 +54,7 @@ class StoppingTest:
         if status.residual < PROGRESS * self.best_residual:
             self.best_residual = status.residual
             self.quiet_steps = 0
-        if status.step_size > 2 * self.longest_step:  # It is on its way up from a short start.
+        if status.step_size > 2 * self.longest_step:  # Still rising from a short start.
             self.longest_step = status.step_size
             self.quiet_steps = 0
         if abs(status.point_norm - self.norm) > eps**0.5 * self.norm:
@@ -85,14 +85,14 @@ class StoppingTest:
         """A stuck run gets one more chance, and another for as long as the gap falls."""
         has_fallen = self.checked_objective - self.objective > tol * abs(self.objective)
         self.checked_objective = self.objective
-        if optimality.passed and not self.doubts:
+        if optimality.passed and not self.confirmations_left:
             return "converged"
-        if optimality.passed:  # It counts only if the steps in between found nothing either.
-            self.doubts = CONFIRMATIONS if has_fallen else self.doubts - 1
+        if optimality.passed:  # A pass counts only if the steps in between found nothing either.
+            self.confirmations_left = CONFIRMATIONS if has_fallen else self.confirmations_left - 1
             self.next_check = self.steps + PAUSE
             return "running"
-        if optimality.fault == "flat" or self.doubts:
-            self.doubts = CONFIRMATIONS
+        if optimality.fault == "flat" or self.confirmations_left:
+            self.confirmations_left = CONFIRMATIONS
         if optimality.fault in ("wrong gradient", "no minimum"):
             return "stalled"
         self.next_check = self.steps + max(pause, math.ceil(PAUSE_SHARE * self.steps))

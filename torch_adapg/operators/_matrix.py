@@ -29,7 +29,7 @@ class Matrix:
         tensor([3., 3.])
     """
 
-    _learnt: Tensor | None = None  # This is the matrix itself, if it requires a gradient.
+    _learnt: Tensor | None = None  # The matrix itself, if it requires a gradient.
 
     def __init__(self, matrix: Any) -> None:
         if is_learnt(matrix):
@@ -44,7 +44,8 @@ class Matrix:
         self.shape = tuple(matrix.shape)
         self._source: Tensor | CompressedRows
         if isinstance(matrix, Tensor) and matrix.layout is torch.strided:
-            self._source = values = matrix.detach()
+            values = matrix.detach()
+            self._source = values
         else:
             self._source = CompressedRows.of(matrix)
             values = self._source.values
@@ -99,7 +100,7 @@ class _SparseProduct(torch.autograd.Function):
 
 
 def from_numpy(array: Any) -> Tensor:
-    """It shares the memory of a read-only array too, which its callers must not write to."""
+    """A tensor on the array's memory, even if that is read-only. Callers must not write to it."""
     if array.flags.writeable:
         return torch.from_numpy(array)
     with without_warning("The given NumPy array"):
@@ -176,7 +177,7 @@ class CompressedRows:
 
     def __matmul__(self, x: Tensor) -> Tensor:
         if x.device.type in ("cpu", "cuda"):
-            if torch.is_autocast_enabled(x.device.type):  # It has no sparse half precision.
+            if torch.is_autocast_enabled(x.device.type):  # Torch has no sparse half precision.
                 with torch.autocast(x.device.type, enabled=False):
                     return self @ x
             x = x.resolve_conj().contiguous()

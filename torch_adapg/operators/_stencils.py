@@ -53,14 +53,15 @@ class Difference(HoldsTensors):
         return [(k, (-1) ** (order - k) * math.comb(order, k)) for k in range(order + 1)]
 
     def __call__(self, x: Tensor) -> Tensor:
-        x, dims = as_floating(x), self._dims(x.shape)
+        x = as_floating(x)
+        dims = self._dims(x.shape)
         if not isinstance(self.dim, Sequence):
             return x.diff(self.order, dims[0])
         if self.order == 1 and compiled.reads(x):
             result = x.new_empty(len(dims), *x.shape)
             compiled.loops.differences(result, x.contiguous(), dims)
             return result
-        if self.order == 1 and x.is_cpu and not x.requires_grad:  # This takes one pass, not three.
+        if self.order == 1 and x.is_cpu and not x.requires_grad:  # One pass, not three.
             result = x.new_empty(len(dims), *x.shape)
             for part, d in zip(result, dims):
                 torch.diff(x, dim=d, out=part.narrow(d, 0, x.shape[d] - 1))

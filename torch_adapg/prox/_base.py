@@ -69,8 +69,10 @@ class Operator(HoldsTensors, ABC):
         if isinstance(step, Tensor):
             if step.ndim and not self.elementwise:
                 raise ValueError(f"{type(self).__name__} takes one step, got {tuple(step.shape)}")
-            if readable(step) and (bad := ~((step >= 0) & (step < math.inf))).any():
-                raise ValueError(f"step must be finite and non-negative, got {step[bad][0].item()}")
+            if readable(step):
+                bad = step[~((step >= 0) & (step < math.inf))]
+                if len(bad):
+                    raise ValueError(f"step must be finite and non-negative, got {bad[0].item()}")
         return Operator._unchecked_prox(self, x, step)
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
@@ -107,7 +109,7 @@ class Operator(HoldsTensors, ABC):
         return False
 
     def _conjugate_prox(self, y: Tensor, step: Any) -> Tensor:
-        return y - step * self._unchecked_prox(y / step, 1 / step)  # This is Moreau's identity.
+        return y - step * self._unchecked_prox(y / step, 1 / step)  # Moreau's identity
 
     def _form(self) -> Form:
         """g as a compiled step can apply it, or `None`."""

@@ -37,7 +37,7 @@ class _Derived(Operator):
 
 
 def _term_takes_entry_steps(self: Any) -> bool:
-    """This serves the rules whose formula holds in any diagonal metric."""
+    """`_takes_entry_steps` for the rules whose formula holds in any diagonal metric."""
     return self.g._takes_entry_steps()
 
 
@@ -77,7 +77,8 @@ class Scaled(_Derived):
         return self.outer * self.g.compute_conjugate_value(y / (self.outer * self.inner))
 
     def _form(self) -> Form:
-        if self.inner != 1 or not isinstance(form := self.g._form(), Shrinkage):
+        form = self.g._form()
+        if self.inner != 1 or not isinstance(form, Shrinkage):
             return None
         return shrinkage(self.outer * form.l1, self.outer * form.l2, form.lower, form.upper)
 

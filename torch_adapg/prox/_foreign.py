@@ -67,7 +67,7 @@ class Foreign(Operator):
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         function = getattr(self.source, "prox", self.source)
-        copy = x.clone()  # It may work in place.
+        copy = x.clone()  # The function may work in place.
         result = function(copy) if self._projects else function(copy, step)
         if not isinstance(result, Tensor):
             raise TypeError(f"prox must return a tensor, got {type(result).__name__}")

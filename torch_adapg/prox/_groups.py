@@ -122,12 +122,14 @@ class GroupLasso(Operator):
 
     def compute_prox(self, x: Tensor, step: Any) -> Tensor:
         numbers = not (isinstance(step, Tensor) or isinstance(self.weight, Tensor))
-        if numbers and self.groups is None and self.dim is None and (size := compiled_norm(x)):
+        is_one_norm = self.groups is None and self.dim is None
+        size = compiled_norm(x) if numbers and is_one_norm else None
+        if size:
             return x * max(1 - step * self.weight / size, 0.0)
         norms, weight = self._norms_and_weights(x)
         if by_entry(step):
             pull = step * self._spread(weight * torch.ones_like(norms), x)
-            norm = self._secular_root(x.abs(), pull)  # This is the norm of the result.
+            norm = self._secular_root(x.abs(), pull)  # The norm of the result.
             return x * torch.where(pull > 0, norm / (norm + pull.where(pull > 0, 1.0)), 1.0)
         threshold = step * weight
         factor = 1 - shrink_factor(norms, threshold)
@@ -181,7 +183,7 @@ class GroupLasso(Operator):
     def _can_batch(self, x: Tensor) -> bool:
         if isinstance(self.weight, Tensor) or isinstance(self.groups, Tensor):
             return False
-        self._dims(x)  # It raises now if the groups do not fit.
+        self._dims(x)  # Raise now if the groups do not fit.
         return True
 
 

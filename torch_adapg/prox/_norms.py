@@ -42,7 +42,7 @@ def quick_norms(x: Tensor, dims: tuple[int, ...]) -> Tensor | None:
         return None
     if len(dims) == x.ndim and not x.is_complex():
         norms = x.flatten().dot(x.flatten()).sqrt().reshape([1] * x.ndim)
-    # This is an image's gradient.
+    # An image's gradient.
     elif len(dims) == 1 and x.shape[dims[0]] == 2 and not x.is_complex():
         first = x.narrow(dims[0], 0, 1)
         second = x.narrow(dims[0], 1, 1)
@@ -66,7 +66,7 @@ def compiled_norm(x: Tensor) -> float | None:
 
 def shrink_factor(norms: Tensor, limit: Scalar) -> Tensor:
     """min(1, limit / norms), and 1 where both are zero."""
-    if isinstance(limit, float) and 1e-30 < limit < 1e30:  # This takes half the passes.
+    if isinstance(limit, float) and 1e-30 < limit < 1e30:  # Half the passes.
         return norms.new_full((), limit) / norms.clamp(min=limit)
     outside = norms > limit
     return torch.where(outside, limit / norms.where(outside, 1.0), 1.0)

@@ -222,7 +222,7 @@ class AffineSet(Constraint):
         tensor([0.7500, 0.2500])
     """
 
-    _matrix: Tensor | None = None  # It is kept only if it or the target requires a gradient.
+    _matrix: Tensor | None = None  # Kept only if it or the target requires a gradient.
 
     def __init__(self, matrix: Tensor, target: Scalar = 0.0) -> None:
         rows = finite("matrix", matrix)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ... import _compiled as compiled
 from ..._errors import warn
+from ..._rounding import REORDERING_ERROR
 from ...prox import Operator
 from ...prox._forms import Shrinkage
 
@@ -63,7 +64,7 @@ def find_fault(trial: Trial, *kind: Any) -> str:
     for found, expected in zip(results, expectations):
         difference = (found.double() - expected.double()).abs().max()
         size = expected.abs().max()
-        if not difference <= 1e-4 * size:
+        if not difference <= REORDERING_ERROR * size:
             return (
                 f"the Triton kernels differ from torch by {difference:.2g} on values of up to "
                 f"{size:.2g}, on {found.device}"
@@ -73,4 +74,4 @@ def find_fault(trial: Trial, *kind: Any) -> str:
 
 @cache
 def _warn_once(fault: str) -> None:
-    warn(f"{fault}. Slower torch operations take their place.", stacklevel=1)
+    warn(f"{fault}. Slower torch operations take their place.")

@@ -7,7 +7,7 @@ no mask and with a hint, since only then are its loads vectorized.
 import triton
 import triton.language as tl
 
-ADDRESSES = tl.constexpr(3)  # They begin at this place in a line of the table.
+ADDRESSES = tl.constexpr(3)  # The place in a line of the table where they begin.
 COEFFICIENTS = tl.constexpr(12)
 
 

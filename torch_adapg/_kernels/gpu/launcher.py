@@ -89,7 +89,7 @@ def _table(
     integers: tuple[Column, ...],
     device: torch.device,
 ) -> tuple[Tensor, int]:
-    """Returns it, and the number of blocks."""
+    """The table on the device, and the number of blocks."""
     x, gradients, *others = addresses
     kept, bits, count = _lines_but_for_gradients(entries, x, tuple(others), integers)
     lines = kept[:]
@@ -103,7 +103,7 @@ def _table(
 def _lines_but_for_gradients(
     entries: Column, x: Column, others: tuple[Column, ...], integers: tuple[Column, ...]
 ) -> tuple[Any, list[int], int]:
-    """Only gradients tend to move. It also returns the bits that each line's addresses have set."""
+    """The part of the table that seldom changes, each line's address bits, and the blocks."""
     *firsts, count = accumulate([-(-size // BLOCK) for size in entries], initial=0)
     lines = _by_rows("q", [firsts, entries, 0, x, 0, *others, *integers], len(x))
     return lines, [reduce(or_, own) for own in zip(x, *others)], count

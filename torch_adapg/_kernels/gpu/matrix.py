@@ -108,7 +108,7 @@ def product_tile(by_rows: bool) -> tuple[int, int, int]:
 
 
 def logistic_tile(width: int) -> tuple[int, int, int]:
-    """The same, with whole rows."""
+    """As `product_tile`, for a tile of whole rows."""
     columns = 1 << (width - 1).bit_length()
     return min(max(WARP_ENTRIES // columns, 1), 32), columns, max(columns // WARP_ENTRIES, 1)
 

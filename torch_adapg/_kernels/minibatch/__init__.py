@@ -14,6 +14,7 @@ def fastest_form(layout: Layout, operands: Operands, callbacks: Callbacks) -> tu
     if not callbacks.precondition and compiled.may_bypass_torch():
         is_for_triton = gpu.is_in_use(operands.points[0]) and gpu.applies(callbacks.g)
         form = triton_form if is_for_triton else compiled_form
-        if form.takes(layout, operands) and (plain := layout.as_plain_memory(operands)):
+        plain = layout.as_plain_memory(operands) if form.takes(layout, operands) else None
+        if plain:
             return form, plain
     return torch_form, operands

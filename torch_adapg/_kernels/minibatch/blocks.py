@@ -15,7 +15,7 @@ from ..constants import constants, uploaded
 from .operands import Check, Number, Operands, Sample
 
 WIDTH = 128  # A packed block has rows of so many entries. Longer ones pad the state too much.
-PACKS = ("cpu", "cuda", "xpu")  # These devices have true views, and `segment_reduce`.
+PACKS = ("cpu", "cuda", "xpu")  # The devices with true views and `segment_reduce`.
 # Where launches cannot be few anyway, a tensor that fills this much of a block is not copied.
 ALONE_SHARE = 1 / 32
 PACKED_BUFFERS = "gradient_averages", "mean_squares", "negative_subgradients", "remainders"
@@ -24,7 +24,7 @@ Column = Sequence[Tensor | None]
 
 
 class Block(Protocol):
-    positions: list[int]  # These are the places of its variables in the group.
+    positions: list[int]  # The places of its variables in the group.
     dim: int | None  # `totals` takes sums over this dimension.
     gathers_copies: bool
 
@@ -32,13 +32,13 @@ class Block(Protocol):
         """Whether the buffers still lie where it has put them."""
 
     def gather(self, column: Column) -> Any:
-        """Its part of these tensors, perhaps as a copy. `None` if it has none of them."""
+        """The block's part of these tensors, perhaps as a copy. `None` if it has none of them."""
 
     def scatter(self, column: Column, values: Tensor) -> None:
         """Write back what `gather` gave."""
 
     def buffer(self, column: Column) -> Any:
-        """Its part of these buffers, in their own memory."""
+        """The block's part of these buffers, in their own memory."""
 
     def views(self, values: Tensor) -> list[Tensor]:
         """The part of each variable."""
@@ -300,7 +300,7 @@ def _block(positions: list[int], operands: Operands, samples: Sequence[Sample]) 
 
 
 def _packable(points: Sequence[Tensor]) -> set[int]:
-    """Their positions. Of copies of weights that are tied by `.data`, only one would count."""
+    """The positions of those that can be copied. Of weights tied by `.data`, none can."""
     places = {
         position: (x.untyped_storage(), x.storage_offset())
         for position, x in enumerate(points)
@@ -320,7 +320,7 @@ def _cuts(x: Tensor, sample: Sample, limit: float) -> list[Any]:
 
 
 def _memory_order(x: Tensor) -> list[int]:
-    """Its dimensions, from the outermost to the innermost."""
+    """The dimensions of x, from the outermost to the innermost."""
     dims = list(range(x.ndim))
     return dims if x.is_contiguous() else sorted(dims, key=x.stride, reverse=True)
 

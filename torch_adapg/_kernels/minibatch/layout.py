@@ -20,7 +20,7 @@ def takes_parts(g: Operator) -> bool:
 
 
 class Layout:
-    """It holds no operand on a GPU, so state that is moved off one frees its memory there.
+    """A group's shapes and blocks. Holds no operand on a GPU, so moving state frees memory.
 
     Attributes:
         cuts: Whether the group's callbacks can take a part of a tensor.
@@ -44,12 +44,12 @@ class Layout:
         self.has_shared_starts = any([each.skipped is not None for each in samples])  # noqa: C419
         self.patterns = [tuple(sample[:3]) for sample in samples]
         self.runs = list(map(_runs, operands.points, samples))
-        self.memory: dict[str, tuple[list[int], list[Any]]] = {}  # The C++ form keeps it.
+        self.memory: dict[str, tuple[list[int], list[Any]]] = {}  # Kept by the C++ form.
         self._is_plain: bool | None = None
         self._blocks: list[Block] = []
 
     def blocks(self, operands: Operands) -> list[Block]:
-        """Those of the torch form. The first call moves the buffers of each into flat memory."""
+        """The torch form's blocks. The first call moves their buffers into flat memory."""
         if not (self._blocks and all([b.holds(operands) for b in self._blocks])):  # noqa: C419
             # A graph would repeat that move, and a compiler fuses each tensor's work by itself.
             joins = self.joins and not is_recording()

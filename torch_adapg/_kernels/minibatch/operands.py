@@ -12,11 +12,11 @@ from torch import Tensor
 
 from ...prox import Operator
 
-# This is one number for a whole group, or a list with one for each of its variables. In a
+# One number for a whole group, or a list with one for each of its variables. In a
 # capturable step it is a tensor, with no dimension or with one.
 Number = Any
-Table = Sequence[Sequence[float]] | Tensor  # It has a row of sums for each variable.
-Write = Callable[[], Table]  # It finishes a step, and gives the `Sums`.
+Table = Sequence[Sequence[float]] | Tensor  # A row of sums for each variable.
+Write = Callable[[], Table]  # Finishes a step, and gives the `Sums`.
 
 
 class Operands(NamedTuple):
@@ -82,8 +82,8 @@ class Coefficients(NamedTuple):
     kept: Number  # Weight decay leaves this share of x.
     gradient_weight: Number
     square_weight: Number
-    move: Number  # This is lr·η.
-    reach: Number  # This is τ·D, or τ itself for a prox that takes a single step.
+    move: Number  # lr·η
+    reach: Number  # τ·D, or τ itself for a prox that takes a single step.
     eps: Number
     floor: Number
     penalty: Number  # The step of the prox is multiplied by this.
@@ -93,7 +93,7 @@ class Coefficients(NamedTuple):
     restarts: Number  # If it is true, the start is taken from x before the step.
 
     def rows(self, count: int) -> list[tuple[float, ...]]:
-        """Those of each variable, from numbers on the host."""
+        """The coefficients of each variable, from numbers on the host."""
         return list(zip(*[n if isinstance(n, list) else repeat(n, count) for n in self]))
 
 
@@ -102,7 +102,7 @@ class Callbacks(NamedTuple):
 
     g: Operator
     takes_one_step: bool
-    # From the inputs, the steps and the mean squares, this gives the prox.
+    # The prox, from the inputs, the steps and the mean squares.
     prox: Callable[[Sequence[int], Sequence[Tensor], Sequence[Any], Iterable[Tensor]], list[Tensor]]
     # If it is given, it takes the place of dividing a direction by D, unless it returns `None`.
     precondition: Callable[[int, Tensor], Tensor | None] | None

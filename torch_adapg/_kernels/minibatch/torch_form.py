@@ -24,7 +24,7 @@ from .blocks import Block, by_variable
 from .layout import Layout, takes_parts
 from .operands import Callbacks, Check, Coefficients, Number, Operands, Sums, Table, Write
 
-End = tuple[Tensor, Any]  # These are the new x and u of a block.
+End = tuple[Tensor, Any]  # The new x and u of a block.
 
 
 class Averaged(NamedTuple):
@@ -37,10 +37,10 @@ class Averaged(NamedTuple):
     mask: Tensor | None
     m: Tensor
     v: Tensor
-    direction: Tensor  # This is Nesterov's average of ∇f.
-    roots: Tensor  # These are D.
-    squares: Tensor  # These are the block's sums of h².
-    sampled: list[Tensor]  # These are x, ∇f and any u at the entries whose start is kept.
+    direction: Tensor  # Nesterov's average of ∇f.
+    roots: Tensor  # D
+    squares: Tensor  # The block's sums of h².
+    sampled: list[Tensor]  # x, ∇f and any u at the entries whose start is kept.
 
 
 def check(layout: Layout, operands: Operands, measures: Number, scale: Number) -> Table:
@@ -97,7 +97,7 @@ def _averaged(block: Block, operands: Operands, numbers: Coefficients, *, copies
     x = _point(block, operands)
     mask = block.gather(operands.masks)
     own = Coefficients(*[block.spread(number, x) for number in numbers._replace(restarts=False)])
-    own = own._replace(restarts=numbers.restarts)  # It is for the sample, which has other rows.
+    own = own._replace(restarts=numbers.restarts)  # For the sample, which has other rows.
     gradient = _gradient(block, operands, mask, own.gradient_scale)
     if isinstance(own.gradient_scale, Tensor):  # Only a batch that is skipped has such entries.
         gradient.nan_to_num_(0.0, 0.0, 0.0)
@@ -109,7 +109,7 @@ def _averaged(block: Block, operands: Operands, numbers: Coefficients, *, copies
         v = v.clone()
 
     weight = own.gradient_weight
-    weight = weight.to(m.dtype) if isinstance(weight, Tensor) else weight  # It may be complex.
+    weight = weight.to(m.dtype) if isinstance(weight, Tensor) else weight  # m may be complex.
     direction = m.lerp_(gradient, weight).lerp(gradient, weight)
     sampled = [block.sample(each) for each in (x, gradient, u) if each is not None]
     squares = _squares_of_h(gradient, u)
@@ -159,7 +159,7 @@ def _move(stage: Averaged, group: Callbacks) -> Tensor:
 def _through_prox(
     stages: list[Averaged], operands: Operands, numbers: Coefficients, group: Callbacks
 ) -> list[End]:
-    """It takes one call of the prox for all the variables of these blocks."""
+    """The new x and u of these blocks, with one call of the prox for all their variables."""
     inputs = []
     steps = []
     arguments: dict[int, Any] = {}
@@ -185,7 +185,7 @@ def _through_prox(
 
 
 def _weight_of_l1(stage: Averaged, group: Callbacks) -> float | None:
-    """`None` unless `_soft_thresholded` can take the step."""
+    """The weight of a plain L1 prox, or `None` if `_soft_thresholded` does not apply."""
     form = group.g._form()
     if not isinstance(form, Shrinkage) or form[1:] != (0, -torch.inf, torch.inf):
         return None
@@ -270,7 +270,7 @@ def _gradient(block: Block, operands: Operands, mask: Tensor | None, scale: Numb
 def _squares_of_h(gradient: Tensor, u: Tensor | None) -> Tensor:
     if gradient.is_complex():
         return (gradient if u is None else gradient - u).abs().square_()
-    # This takes one pass, where a difference and its square would take two.
+    # One pass, where a difference and its square would take two.
     return gradient.square() if u is None else mse_loss(gradient, u, reduction="none")
 
 

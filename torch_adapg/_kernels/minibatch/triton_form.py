@@ -65,7 +65,7 @@ def update(layout: Layout, operands: Operands, numbers: Coefficients, group: Cal
 
 
 def _table(numbers: Sequence[Number], rows: int, like: Tensor) -> Tensor:
-    """It has a column for each number."""
+    """A matrix on the device, with a column for each number."""
     if not any(isinstance(number, Tensor) for number in numbers):
         return gpu.matrix_of(numbers, rows, like.device)
     table = like.new_empty(rows, len(numbers), dtype=torch.float32)

@@ -19,9 +19,9 @@ SMALLEST_COSINE = 1e-8  # An s and a y with a smaller cosine would blow up the i
 
 
 @dataclass
-class History:
-    slots: tuple[int, ...] = ()  # These hold the pairs in use, oldest first.
-    curvatures: tuple[float, ...] = (0.0,) * MEMORY  # This is ⟨s, y⟩ for each slot, in any metric.
+class CurvaturePairs:
+    slots: tuple[int, ...] = ()  # The slots of the pairs in use, oldest first.
+    curvatures: tuple[float, ...] = (0.0,) * MEMORY  # ⟨s, y⟩ of each slot, in any metric.
 
     def next_slot(self) -> int:
         """A free slot, or else that of the oldest pair."""

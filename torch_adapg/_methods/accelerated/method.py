@@ -23,19 +23,19 @@ from ..._rounding import CHAIN_ERROR, SUM_ERROR
 from ...prox._foreign import Zero
 from ..shared.adaptive_method import AdaptiveMethod
 from ..shared.back_off import BACK_OFFS, back_off
-from ..shared.first_step import LOSS_NOISE, FirstStepSearch
+from ..shared.first_step import LOSS_NOISE, MOST_SHRINK, FirstStepSearch
 from ..shared.moves import advance, operands, squared_distance_to
 from ..shared.step_sizes import step_ceiling
-from .lbfgs import MEMORY, PRODUCTS, ROWS, History
+from .lbfgs import MEMORY, PRODUCTS, ROWS, CurvaturePairs
 from .metric import LEARNING_PERIOD, Metric
 from .trial import Correction, Trial, make_trial
 
-SUFFICIENT = 1e-4  # A trial must give this share of the decrease that the AdaPG step predicts.
-TRIALS = 3  # So many evaluations may fail before the AdaPG step is taken.
+# A trial must give this share of the decrease that the AdaPG step predicts.
+SUFFICIENT_DECREASE = 1e-4
+MAX_FAILED_TRIALS = 3  # Then the plain AdaPG step is taken.
 SHRINK = 0.3  # When nothing tells by how much, t shrinks by this factor.
-SHRINK_RANGE = 0.01, 0.5  # These bound the factor when t moves to the least point of a parabola.
+SHRINK_RANGE = 0.01, 0.5  # Bounds on the factor when t moves to the minimum of a parabola.
 SMALLEST_FRACTION = 1e-6  # A t under this is not worth a trial.
-MOST_SHRINK = 100.0  # γ shrinks at most by this at once, since a long move may overstate L.
 
 
 class QuasiNewtonBuffers(LastEvaluation):
@@ -53,15 +53,15 @@ class Accelerated(AdaptiveMethod):
     line_search: ClassVar = True
     has_metric: ClassVar = True
 
-    history: History = field(default_factory=History)
+    history: CurvaturePairs = field(default_factory=CurvaturePairs)
     metric: Metric = field(default_factory=Metric)
-    # It says that the buffers describe the point that the variables hold.
+    # Whether the buffers describe the point that the variables hold.
     at_last_point: bool = False
     has_correction: bool = False
-    precise: bool = False  # It says that the AdaPG step is so short that its rounding matters.
-    predicted_decrease: float = 0.0  # This is γ‖r‖², for the AdaPG step from the base point.
-    nonconvex_decrease: float = 0.0  # This part of it is due to groups with a nonconvex g.
-    first_loss: float = 0.0  # This is the loss where the history began.
+    precise: bool = False  # Whether the AdaPG step is so short that its rounding matters.
+    predicted_decrease: float = 0.0  # γ‖r‖², for the AdaPG step from the base point.
+    nonconvex_decrease: float = 0.0  # The part of that from groups with a nonconvex g.
+    first_loss: float = 0.0  # The loss where the history began.
 
     def step(self, problem: Problem) -> Report:
         stored = problem.stored()
@@ -112,13 +112,14 @@ class Accelerated(AdaptiveMethod):
 
         # The variables were written by hand, perhaps to a point outside the feasible set.
         report = Report(here, secant_step_size=sizes.current)
-        self.loss, self.residual = secant.known_loss, sizes.residual(secant)
+        self.loss = secant.known_loss
+        self.residual = sizes.residual(secant)
         self.point_norm = secant.point_norm
         if self.residual < math.inf:
-            report.secant, convex = secant, all(group.g.convex for group in here.groups)
-            sizes.adapt(
-                secant, problem.settings, step_ceiling(secant, sizes.current, convex=convex)
-            )
+            report.secant = secant
+            convex = all(group.g.convex for group in here.groups)
+            ceiling = step_ceiling(secant, sizes.current, convex=convex)
+            sizes.adapt(secant, problem.settings, ceiling)
         advance(here, sizes.current)
         sizes.count_step(here)
         self.at_last_point = False
@@ -127,11 +128,11 @@ class Accelerated(AdaptiveMethod):
     def _search(self, problem: Problem, base: Evaluation) -> tuple[Evaluation, Secant]:
         """Move the variables to the first acceptable point."""
         fraction = 1.0
-        trials = TRIALS if self.has_correction else 0
+        trials = MAX_FAILED_TRIALS if self.has_correction else 0
         while trials and fraction > SMALLEST_FRACTION:
             trial = self._trial(problem, base, fraction)
             shrink = SHRINK
-            needed = -SUFFICIENT * fraction * self.predicted_decrease
+            needed = -SUFFICIENT_DECREASE * fraction * self.predicted_decrease
             if trial.predicted_change < needed:  # Otherwise a convex f cannot make up for it.
                 trials -= 1
                 here, secant = self._evaluate_at(problem, base, trial)
@@ -151,11 +152,10 @@ class Accelerated(AdaptiveMethod):
             here, secant = self._evaluate_at(problem, base, trial)
             # For a convex f, ⟨s, d⟩ bounds the excess with no help from a noisy loss.
             excess = self._excess(secant, trial)
-            if 0 < secant.s_dot_d < excess and not excess - secant.s_dot_d > self._most_noise(
-                secant
-            ):
+            is_real_rise = excess - secant.s_dot_d > self._most_noise(secant)
+            if 0 < secant.s_dot_d < excess and not is_real_rise:
                 excess = secant.s_dot_d
-            descends = excess <= -(1 - SUFFICIENT) * trial.predicted_change
+            descends = excess <= -(1 - SUFFICIENT_DECREASE) * trial.predicted_change
             # A move that is lost in the rounding of ‖x‖ may still be long in a flat entry.
             is_lost = secant.s_norm <= SUM_ERROR * secant.eps * secant.point_norm
             is_lost &= not (secant.s_norm and excess > self._most_noise(secant))
@@ -194,7 +194,7 @@ class Accelerated(AdaptiveMethod):
         size = abs(secant.loss) + abs(self.loss) + secant.gradient_norm * secant.point_norm
         # Terms of f may cancel, as with columns of large means, and then x's rounding counts too.
         size += secant.point_norm * math.sqrt(abs(self.loss) / self.sizes.current)
-        # This is impossible for a convex f, so the loss has cancelled.
+        # A convex f cannot leave this range, so terms of the loss have cancelled.
         if not 0 <= excess <= secant.s_dot_d:
             size += abs(self.first_loss)
         noise = min(CHAIN_ERROR * secant.eps * size, self._most_noise(secant))
@@ -218,9 +218,10 @@ class Accelerated(AdaptiveMethod):
         self.precise = move <= secant.eps**0.5 * secant.point_norm
         old_scales = [v.scale for v in here.variables]
         had_scales = bool(self.metric.scales)
-        step_size, is_measured = (
-            self._new_metric(problem, here, secant) if continues else (None, False)
-        )
+        step_size = None
+        is_measured = False
+        if continues:
+            step_size, is_measured = self._new_metric(problem, here, secant)
         if step_size:
             sizes.restart_at(step_size)
         if step_size and (is_measured or not had_scales):  # Learning changes lengths only a little.
@@ -234,7 +235,7 @@ class Accelerated(AdaptiveMethod):
                 kernels.rescale_(history=v.buffers.history, ratio=v.scale / old)
             self.metric.store(here)
         if not continues:
-            self.history = History()
+            self.history = CurvaturePairs()
             self.first_loss = secant.loss or 0.0
         products, sums = self._store_base_point(problem, here, found, continues)
         has_prox = any(type(group.g) is not Zero for group in here.groups)

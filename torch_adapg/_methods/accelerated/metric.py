@@ -15,24 +15,25 @@ from ..._problem import Evaluation, Neighbourhood, Problem, equilibrate
 from .lbfgs import MEMORY
 from .pair_scales import balancing_factors, distortion
 
-FIRST_UPDATE = 20  # An easy problem is nearly solved after so many steps.
+FIRST_UPDATE = 20  # Steps, after which an easy problem is nearly solved.
 UPDATE_SPACING = 8  # The next update comes at this multiple of the steps so far.
-LEARNING_PERIOD = 5  # This is half of the pairs.
+LEARNING_PERIOD = MEMORY // 2  # Steps, which renew half of the pairs.
 # Probes that cross kinks, or wake dead units, find scales that fit the real moves this much worse.
 MOST_DISTORTION = 10.0
-FAST = 1e-3  # There is no update if the predicted decrease fell by this much in that many steps.
-BY_ENTRY = 0.0  # In place of a variable's scale, it says that its buffer has one for each entry.
+# No update if the predicted decrease fell by this factor in FIRST_UPDATE steps.
+FAST_PROGRESS = 1e-3
+BY_ENTRY = 0.0  # In place of a variable's scale: its buffer has one for each entry.
 
 
 @dataclass
 class Metric:
     """The scales are normalized so that Σ d⁻² = 1, which keeps γ safe as a step for all entries."""
 
-    scales: tuple[float, ...] = ()  # There is one for each variable, or none for the identity.
+    scales: tuple[float, ...] = ()  # One for each variable, or none for the identity.
     next_update: int = FIRST_UPDATE
     last_update: int = 0
     decrease_at_update: float = 0.0
-    has_learnt: bool = False  # It says that there are more entries than the pairs can span.
+    has_learnt: bool = False  # Whether pairs have changed it, as they do with many entries.
 
     @classmethod
     def starting_at(cls, iteration: int) -> Metric:
@@ -46,10 +47,13 @@ class Metric:
         counts = (
             (group.g, sum(len(v.tensors) for v in group.variables)) for group in evaluation.groups
         )
-        able = [takes for g, count in counts for takes in [g._takes_entry_steps()] * count]
-        if len(self.scales) not in (0, len(able)):
+        takes_entry_steps = []
+        for g, count in counts:
+            takes_entry_steps += [g._takes_entry_steps()] * count
+        if len(self.scales) not in (0, len(takes_entry_steps)):
             return False
-        return all(takes == (scale == BY_ENTRY) for takes, scale in zip(able, self.scales))
+        pairs = zip(takes_entry_steps, self.scales)
+        return all(takes == (scale == BY_ENTRY) for takes, scale in pairs)
 
     def attach(self, evaluation: Evaluation) -> Evaluation:
         if self.scales and self.fits(evaluation):
@@ -70,7 +74,7 @@ class Metric:
         if iteration < self.next_update:
             return False
         periods = (iteration - self.last_update) / FIRST_UPDATE
-        fast = decrease < FAST**periods * self.decrease_at_update
+        fast = decrease < FAST_PROGRESS**periods * self.decrease_at_update
         asked = not self.next_update
         self.last_update = iteration
         self.decrease_at_update = 0.0
@@ -103,12 +107,13 @@ class Metric:
     def learn(
         self, problem: Problem, here: Evaluation, pairs: dict[int, float], step_size: float
     ) -> float | None:
-        """The same from the pairs."""
+        """As `update`, from the stored pairs instead of probes."""
         if len(pairs) < LEARNING_PERIOD or not _can_be_scaled(problem, here):
             return None
         near = Neighbourhood(problem, here, step_size, seed=0)
         # Where the pairs span all directions, they leave the metric nothing to do.
-        if near.entries <= MEMORY or (factors := balancing_factors(near, pairs)) is None:
+        factors = balancing_factors(near, pairs) if near.entries > MEMORY else None
+        if factors is None:
             return None
         self.has_learnt = True
         scales = near.flat([v.scale * math.sqrt(step_size) for v in near.variables])

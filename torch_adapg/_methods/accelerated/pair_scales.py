@@ -9,7 +9,7 @@ from ..._problem import Neighbourhood
 from ..._problem.variables import concatenated
 from .lbfgs import MEMORY
 
-IDLE = 0.25  # This much of the mean is added to each share.
+IDLE = 0.25  # The part of the mean that is added to each share, so that idle entries stay.
 GAIN = 0.25  # With 1/2, one update would even out all that the last few pairs happen to show.
 
 
@@ -20,7 +20,8 @@ def balancing_factors(near: Neighbourhood, pairs: dict[int, float]) -> Tensor | 
     its share of the gradient's changes gets a longer step. An entry that plays little part in
     either keeps its scale.
     """
-    moves = changes = torch.zeros_like(near.point.real)
+    moves = torch.zeros_like(near.point.real)
+    changes = torch.zeros_like(moves)
     for slot, curvature in pairs.items():
         s, y = _pair(near, slot)
         moves = moves + (s / math.sqrt(curvature)).square()

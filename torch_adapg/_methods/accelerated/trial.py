@@ -8,26 +8,26 @@ from torch import Tensor
 from ..._distributed import GlobalSums
 from ..._kernels import quasi_newton as kernels
 from ..._kernels.proximal_gradient import plus
-from ..._problem import LONG_STEP, Evaluation, Group, Problem
+from ..._problem import LONG_STEP_EXPONENT, Evaluation, Group, Problem
 from ...prox._foreign import Zero
 from ..shared.moves import operands
 
-NEGLIGIBLE = 0.01
+NEGLIGIBLE = 0.01  # Rounding under this share of the predicted change is ignored.
 
 
 class Trial(NamedTuple):
     points: list[Tensor]
-    predicted_change: float  # This bounds ⟨∇f, s⟩ + g(x + s) − g(x) from above.
-    slope: float  # This is ⟨∇f, s⟩.
+    predicted_change: float  # An upper bound on ⟨∇f, s⟩ + g(x + s) − g(x).
+    slope: float  # ⟨∇f, s⟩
 
 
 class Correction(NamedTuple):
-    """t·δ."""
+    """The quasi-Newton correction t·δ to the AdaPG step."""
 
-    fraction: float  # This is t.
-    row: int  # This row of the history holds δ.
+    fraction: float  # t
+    row: int  # The row of the history that holds δ.
     convex_decrease: float  # The AdaPG step predicts this in the groups with a convex g.
-    precise: bool  # It says that subgradients need more digits than one prox gives.
+    precise: bool  # Whether subgradients need more digits than one prox gives.
 
 
 def make_trial(
@@ -41,24 +41,25 @@ def make_trial(
     # The rows hold the sums, g after, and g before.
     totals = GlobalSums(problem.ranks, 3 * count, 3)
     points: list[Tensor] = []
-    valued = []
+    uses_value_of_g = []
     for row, (group, step) in enumerate(zip(base.groups, steps)):
         starts = [v.buffers.last_point for v in group.variables]
         results = _move(group, step, correction, totals, row) if step else starts
         points += results
-        valued.append(not group.g.convex)
+        uses_value_of_g.append(not group.g.convex)
         try:
-            for offset, each in [(count, results), (2 * count, starts)] if valued[-1] else []:
-                group.add_value(totals, offset + row, each)
+            if uses_value_of_g[-1]:
+                group.add_value(totals, count + row, results)
+                group.add_value(totals, 2 * count + row, starts)
         except NotImplementedError:
-            valued[-1] = False
+            uses_value_of_g[-1] = False
 
     table = totals.read()
     change = -correction.convex_decrease if correction else 0.0
     rounding = 0.0
     for row, group in enumerate(base.groups):
         (slope, squared_move, rise), (after, *_), (before, *_) = table[row::count]
-        if valued[row]:
+        if uses_value_of_g[row]:
             change += slope + after - before
         else:
             change += rise if correction else -squared_move
@@ -67,7 +68,9 @@ def make_trial(
             if correction and not isinstance(group.g, Zero):
                 rounding += squared_move
     # A subgradient carries the rounding of the trial point, which counts once the move is long.
-    rounding *= base.precision.eps ** (1 + LONG_STEP * bool(correction and correction.precise))
+    rounding *= base.precision.eps ** (
+        1 + LONG_STEP_EXPONENT * bool(correction and correction.precise)
+    )
     if correction and not correction.precise and rounding > NEGLIGIBLE * abs(change):
         return make_trial(problem, base, steps, correction._replace(precise=True))
     return Trial(points, change + rounding, sum(row[0] for row in table[:count]))

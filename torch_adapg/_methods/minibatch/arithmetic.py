@@ -54,7 +54,7 @@ def _entries(number: Number) -> Any:
 
 
 def where(condition: Number, first: Number, second: Number) -> Number:
-    """On a device, one of the two has to be a tensor, since it sets the precision."""
+    """As `torch.where`. On a device, one of the two must be a tensor, to set the precision."""
     if type(condition) is bool:
         return first if condition else second
     if type(condition) is Vector:
@@ -82,7 +82,7 @@ def added(numbers: Sequence[Number]) -> Number:
 
 
 def ratio(top: Number, bottom: Number) -> Number:
-    """It is 0 where the bottom is."""
+    """top / bottom, or 0 where the bottom is 0."""
     if type(bottom) in PLAIN:
         return top / bottom if bottom else 0.0
     if type(bottom) is Vector:

@@ -17,7 +17,7 @@ from .arithmetic import added, both, larger, largest, total, where
 from .orthogonalize import orthogonalized
 from .placement import Columns, OnHost, Shares, States, loss_table
 from .plan import Plan, PlannedGroup, planned
-from .rule import History, Sizes, Step, Totals, coefficients, recorded, takes_one_step
+from .rule import GradientStatistics, Sizes, Step, Totals, coefficients, recorded, takes_one_step
 
 
 class Part(NamedTuple):
@@ -27,8 +27,8 @@ class Part(NamedTuple):
     plan: Plan
     operands: Operands
     callbacks: Callbacks
-    form: Any  # This is the module with its kernels, and `plain` are the operands for those.
-    plain: Operands
+    form: Any  # The module of kernels that steps this group.
+    plain: Operands  # The operands as those kernels take them.
     states: States
     has_gradient: Number
 
@@ -39,18 +39,18 @@ class Record(NamedTuple):
     # Until then, a loop may replace the state of these parameters, as to free a GPU's memory.
     state: dict[Tensor, dict[str, Any]]
     parameters: list[Tensor]
-    history: History
+    history: GradientStatistics
     sizes: Sizes
     check: Check
     square_weight: Number
     has_gradient: Number
-    is_counted: Number  # It says that the history is to take in this batch.
+    is_counted: Number  # Whether the statistics take in this batch.
     is_held: Number
-    lr: Number  # It is `None` for a group with a step size of its own.
+    lr: Number  # `None` for a group with a step size of its own.
 
 
 class Update(NamedTuple):
-    """One that has been launched. It holds no gradient, since it may wait for the next step."""
+    """A launched update. It holds no gradient, since it may wait for the next step."""
 
     place: OnHost
     tables: list[Table]
@@ -81,12 +81,12 @@ class Update(NamedTuple):
 
 
 class Batch:
-    """Making it changes no parameter and no average. It reads the device once, at most.
+    """A checked batch. Building it changes nothing, and reads the device at most once.
 
     Attributes:
         total: The sums of its check over all variables and ranks.
         is_finite: Whether the loss and the gradient are finite, and the gradient can be squared.
-        earlier_sums: Those of the `earlier` update, which came with the same read.
+        earlier_sums: The sums of the `earlier` update, which came with the same read.
     """
 
     def __init__(
@@ -169,9 +169,10 @@ class Batch:
             )
             records.append(record)
         tables = [write() for write in writes]
-        for part in self.parts if place.ranks.size > 1 else ():
-            for v in part.group.variables:
-                v.buffers.share_start(v.tensor)
+        if place.ranks.size > 1:
+            for part in self.parts:
+                for v in part.group.variables:
+                    v.buffers.share_start(v.tensor)
         shares: list[Shares] = [part.plan.shares for part in self.parts]
         return Update(place, tables, shares, records, self.entries, self.lr)
 

@@ -37,7 +37,7 @@ class MiniBatchBuffers(StepBuffers):
     start_sample = OptionalBuffer(lambda like: None if is_under_fsdp1(like) else empty_sample(like))
     # FullyShardedDataParallel can save only tensors that are shaped like their parameter.
     start = OptionalBuffer(lambda like: _wide_zeros(like) if is_under_fsdp1(like) else None)
-    # These are the fields of its `History`.
+    # The fields of `GradientStatistics`.
     batches = Number(0)
     typical_square = Number(0.0)
     mean_of_squares = Number(0.0)
@@ -85,7 +85,7 @@ class MiniBatchBuffers(StepBuffers):
             fill_sample_(sample, point, tensor)
 
     def forget(self) -> None:
-        """Its last step may await its record, so only the next update says that it sat out."""
+        """Do nothing. The last step may await its record, so the next update marks the gap."""
 
     def mean_squares(self) -> Tensor:
         return self.mean_square.real

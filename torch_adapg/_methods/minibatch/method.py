@@ -18,7 +18,7 @@ from .placement import Columns, OnDevice, OnHost
 from .rule import Rule, Step
 
 ERASED_STEPS = 5  # A weight that stays zero for so many steps is not just passing through it.
-BACK_OFFS = 10
+MAX_FAILED_BATCHES = 10
 
 
 @dataclass
@@ -28,7 +28,7 @@ class MiniBatch(Rule, Method):
     Buffers: ClassVar = MiniBatchBuffers
     stochastic: ClassVar = True
 
-    failures: Number = 0  # It counts non-finite batches in a row.
+    failures: Number = 0  # Non-finite batches in a row.
     loss: Number = math.nan
     # The sums of the last update are read with the next check, so a step waits for a GPU only once.
     _unread: Update | None = None
@@ -68,7 +68,8 @@ class MiniBatch(Rule, Method):
         return batch
 
     def _step_on_host(self, batch: Batch) -> Report:
-        update = self._unread = self._advance(batch, 1.0)
+        update = self._advance(batch, 1.0)
+        self._unread = update
         self.failures = 0
         _mark_stepped(batch)
         # A later read must take no collective, since one rank alone may ask for it.
@@ -123,19 +124,22 @@ class MiniBatch(Rule, Method):
         batch = Batch(problem, here, OnHost(problem.ranks), measures=True)
         total = batch.total
         fault = describe_fault(total.point_squares**0.5, batch.loss, total.squares**0.5)
-        if not (self.iteration and self.failures < BACK_OFFS and total.point_squares < math.inf):
+        if not (
+            self.iteration and self.failures < MAX_FAILED_BATCHES and total.point_squares < math.inf
+        ):
             raise here.error or NonFiniteError(f"{fault}, and no shorter step can cure it")
         self.failures += 1
         is_lasting = self.failures > 1
         if is_lasting:
             batch.step_back(self._step(batch, 1.0))
             self.length.halve()
-        elif problem.repeatable and (report := self._retry_from_before(problem, batch)):
-            return report
+        elif problem.repeatable:
+            report = self._retry_from_before(problem, batch)
+            if report:
+                return report
         more = ", and took a step back" if is_lasting else ""
         warn(
-            f"{fault}: skipped this batch{more}. If that is not rare, check the data and the loss.",
-            stacklevel=2,
+            f"{fault}: skipped this batch{more}. If that is not rare, check the data and the loss."
         )
         return Report(here)
 
@@ -143,18 +147,18 @@ class MiniBatch(Rule, Method):
         """If the batch is not finite one step back either, all stays as it was."""
         variables = batch.here.variables
         rows = ((v.x, v.buffers.negative_subgradient, v.buffers.remainder) for v in variables)
-        entry = [(each, each.clone()) for row in rows for each in row if each is not None]
+        originals = [(each, each.clone()) for row in rows for each in row if each is not None]
         try:
             batch.step_back(self._step(batch, 1.0))
             before = self._check(problem, problem.probe())
             if before.is_finite:
                 self.length.halve()
                 report = self._step_on_host(before)
-                entry = []
+                originals = []
                 return report
             return None
         finally:
-            for tensor, value in entry:
+            for tensor, value in originals:
                 tensor.copy_(value)
 
     @property

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-# This polynomial is as steep at zero as it can be, at the price of ending between 0.7 and 1.2.
+# The polynomial is as steep at zero as it can be, at the price of ending between 0.7 and 1.2.
 NEWTON_SCHULZ = 3.4445, -4.7750, 2.0315
 ITERATIONS = 5
 ROOT_MEAN_SQUARE = 0.2  # Adam's direction has about this size, so that one length suits both.
@@ -13,7 +13,7 @@ NARROW = 16  # A kernel has fewer taps or fewer input channels than this, and an
 
 
 def orthogonalized(direction: Tensor) -> Tensor:
-    """Each matrix of a stack by itself. In a kernel, the first dimension gives the rows."""
+    """Orthogonalize each matrix of a stack. A kernel's first dimension gives the rows."""
     stack = direction if _is_stack(direction.shape) else direction.flatten(1)[None]
     rows, columns = stack.shape[1:]
     stack = _normalized(stack.mT if rows > columns else stack)

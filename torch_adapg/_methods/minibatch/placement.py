@@ -13,10 +13,10 @@ from ..._distributed import Ranks, is_sharded
 from ..._kernels.constants import constants
 from ..._kernels.minibatch.operands import Number, Table
 from .arithmetic import Vector, total, vector, where
-from .rule import History
+from .rule import GradientStatistics
 
 States = Sequence[dict[str, Any]]
-Shares = Sequence[float]  # Each is one over the number of ranks that hold the part of one row.
+Shares = Sequence[float]  # For each row, one over the number of ranks that hold its part.
 Columns = list[Number]
 
 
@@ -38,16 +38,20 @@ class OnHost:
         """From a Python number for each variable."""
         return vector(values)
 
-    def history(self, states: States) -> History:
-        batches, *others = zip(*map(itemgetter(*History._fields), states))
+    def history(self, states: States) -> GradientStatistics:
+        batches, *others = zip(*map(itemgetter(*GradientStatistics._fields), states))
         # Most variables have had the same number of batches, and then share most coefficients.
         is_shared = batches.count(batches[0]) == len(batches)
-        return History(batches[0] if is_shared else Vector(batches), *map(vector, others))
+        return GradientStatistics(
+            batches[0] if is_shared else Vector(batches), *map(vector, others)
+        )
 
-    def store(self, states: States, old: History, new: History, is_chosen: Number) -> None:
+    def store(
+        self, states: States, old: GradientStatistics, new: GradientStatistics, is_chosen: Number
+    ) -> None:
         # A state that has been started anew since the update takes nothing from it.
         states = [state if state.get("was_stepped") else {} for state in states]
-        for key, before, after in zip(History._fields, old, new):
+        for key, before, after in zip(GradientStatistics._fields, old, new):
             if type(is_chosen) is not Vector or not all(is_chosen):
                 after = where(is_chosen, after, before)
             for state, number in zip(states, after if type(after) is Vector else repeat(after)):
@@ -82,13 +86,15 @@ class OnDevice(OnHost):
         numbers = constants(values, self.like)
         return numbers > 0 if type(values[0]) is bool else numbers
 
-    def history(self, states: States) -> History:
-        numbers = [state[key] for key in History._fields for state in states]
-        return History(*torch.stack(numbers).view(-1, len(states)).unbind())
+    def history(self, states: States) -> GradientStatistics:
+        numbers = [state[key] for key in GradientStatistics._fields for state in states]
+        return GradientStatistics(*torch.stack(numbers).view(-1, len(states)).unbind())
 
-    def store(self, states: States, old: History, new: History, is_chosen: Number) -> None:
+    def store(
+        self, states: States, old: GradientStatistics, new: GradientStatistics, is_chosen: Number
+    ) -> None:
         table = where(is_chosen, torch.stack(list(new)), torch.stack(list(old)))
-        kept = [state[key] for key in History._fields for state in states]
+        kept = [state[key] for key in GradientStatistics._fields for state in states]
         foreach.copy_(kept, table.flatten().unbind())
 
     def summed(self, tables: Sequence[Table], shares: Sequence[Shares]) -> list[Columns]:
@@ -117,9 +123,8 @@ class OnDevice(OnHost):
     def _table(self, table: Table) -> Tensor:
         if isinstance(table, Tensor):
             return self.number(table)
-        return constants([number for row in table for number in row], self.like).view(
-            len(table), -1
-        )
+        numbers = [number for row in table for number in row]
+        return constants(numbers, self.like).view(len(table), -1)
 
 
 def _joined(tensors: Sequence[Tensor]) -> Tensor:

@@ -26,13 +26,13 @@ class PlannedGroup(Group):
     """`members` are its variables, and among them those that have state but no gradient now."""
 
     members: list[Variable] = field(default_factory=list)
-    plans: dict[int, Any] = field(default_factory=dict)  # These are the optimizer's, by group.
-    state: Any = None  # This is the optimizer's too, by parameter.
-    refit: Any = None  # It makes the state of a parameter follow that to another device or dtype.
+    plans: dict[int, Any] = field(default_factory=dict)  # The optimizer's plans, by group.
+    state: Any = None  # The optimizer's state, by parameter.
+    refit: Any = None  # Moves a parameter's state after it to another device or dtype.
 
 
 class Plan:
-    """Each list has an entry for each member. It holds no tensor of theirs."""
+    """A group's layout and sizes, with an entry for each member. It holds none of their tensors."""
 
     def __init__(self, group: PlannedGroup, ranks: Ranks) -> None:
         members = group.members

@@ -3,9 +3,9 @@
 With u a running subgradient of g, h = ∇f + u, m Nesterov's average of ∇f, and D the root mean
 square of h, entry by entry:
 
-    z = x + τ·u − (lr·η / D)·(m + u),    x⁺ = prox_{τg}(z),    u⁺ = (z − x⁺) / τ,    τ = LAG·η / D
+    z = x + τ·u − (lr·η / D)·(m + u),    x⁺ = prox_{τg}(z),    u⁺ = (z − x⁺) / τ,    τ = lag·η / D
 
-An entry at zero leaves it only when its gradient outweighs the penalty over about LAG steps, so
+An entry at zero leaves it only when its gradient outweighs the penalty over about `lag` steps, so
 noise does not undo sparsity. η is the length of a step in one entry. At step k it is
 
     η = unit · S · (1 − 0.9ᵏ) · growth · annealing / √density
@@ -44,26 +44,26 @@ from .arithmetic import (
     where,
 )
 
-LAG = 30.0
+SUBGRADIENT_LAG = 30.0  # Steps: `lag` above.
 # D is at least this share of its tensor's typical h. Without that, an entry with next to no
 # gradient takes full steps: a tiny penalty erases it, and a fitted model drifts for ever.
-FLOOR = 1 / 30
+RMS_FLOOR = 1 / 30
 # A penalty whose mean |u| passes this share of the typical h is not tiny, and lowers the floor.
 TINY_PENALTY = 1e-6
-SMALLEST_FLOOR = 1e-8  # This is relative to the largest gradient so far.
+SMALLEST_FLOOR = 1e-8  # Relative to the largest gradient so far.
 # Some layers get their gradient only once others have learnt, as attention's queries and keys do.
 # So the weight of a penalty rises along a cubic for this many steps, or until `lr` has halved.
 RAMP_STEPS = 200
 
-WARM_UP = 0.25  # S starts at this, and its limit rises by this much at each step.
+WARM_UP_SLOPE = 0.25  # S starts at this, and its limit rises by this much at each step.
 # The first few gradients would weigh too much in the averages, which harms a pretrained model.
-START_UP = 0.9
-GAIN = 4.0
+START_UP_DECAY = 0.9
+ADAPTATION_GAIN = 4.0
 GAIN_DELAY = 10.0
 # Noisy steps overshoot at any length, and yet longer ones end lower once `lr` has decayed. So a
-# bias draws S toward a prior. It is their log ratio, up to this limit.
-PRIOR = 40.0
-BIAS = 0.35
+# bias draws S toward a prior. The bias is their log ratio, up to a limit.
+PRIOR_MULTIPLE = 40.0
+MAX_BIAS = 0.35
 # Without a scheduler the step would stay too long to converge, so after this many steps at the
 # highest `lr`, η and the bias fall as one over their number, down to this share.
 STEPS_BEFORE_ANNEALING = 300
@@ -71,17 +71,17 @@ MOST_ANNEALING = 0.1
 # The unit of a model with n entries is about 1/√n of the size of x. That is too long for noisy
 # batches once n is in the thousands, so it is limited to half of that, but within these shares.
 UNIT_LIMITS = 0.006, 0.01
-SIZE_OF_ZERO = 1e-2  # It stands in for the size of x, its root mean square, if x starts at zero.
+SIZE_OF_ZERO = 1e-2  # Stands in for the root mean square of x, if x starts at zero.
 # Once x is so many times its first size, that size was no guide, and η grows in step with x.
-OUTGROWN = 20.0
+OUTGROWN_FACTOR = 20.0
 
 
-class History(NamedTuple):
-    batches: Number  # They count from the first that gave this variable a gradient.
-    # This is the mean of (‖h‖² / ‖h‖₁)² over all steps, which idle entries do not dilute.
+class GradientStatistics(NamedTuple):
+    batches: Number  # Counted from the first that gave this variable a gradient.
+    # The mean of (‖h‖² / ‖h‖₁)² over all steps, which idle entries do not dilute.
     typical_square: Number
-    mean_of_squares: Number  # This is the mean of v.
-    mean_subgradient: Number  # This is the mean of |u|.
+    mean_of_squares: Number  # The mean of D².
+    mean_subgradient: Number  # The mean of |u|.
     steps_at_zero: Number
 
 
@@ -112,7 +112,7 @@ class Totals(NamedTuple):
 class StepLength:
     current: Number = 0.0  # The last step had this length.
     unit: Number = 0.0
-    multiple: Number = WARM_UP  # This is S.
+    multiple: Number = WARM_UP_SLOPE  # S
     first_size: Number = 0.0
     outgrown_size: Number = 0.0
     growth: Number = 1.0
@@ -134,12 +134,12 @@ class StepLength:
         self.multiple = where(is_from_older_release, continued, self.multiple)
         self.unit = where(is_first, unit, self.unit)
         self.first_size = where(is_first, size, self.first_size)
-        outgrown_size = either(OUTGROWN * found, SIZE_OF_ZERO)
+        outgrown_size = either(OUTGROWN_FACTOR * found, SIZE_OF_ZERO)
         self.outgrown_size = where(is_first, outgrown_size, self.outgrown_size)
 
     def at(self, step: Number, density: Number) -> Number:
         unit = self.unit * self.growth / density**0.5
-        return unit * self.multiple * (1 - START_UP**step) / self._slowdown()
+        return unit * self.multiple * (1 - START_UP_DECAY**step) / self._slowdown()
 
     def note_lr(self, lr: Number) -> None:
         self.steps_at_peak_lr = self.steps_at_peak_lr + ((lr > 0) & (lr == self.peak_lr))
@@ -148,10 +148,11 @@ class StepLength:
     def adapt(self, step: Number, correlation: Number, size: Number, lr: Number) -> None:
         typical = hypot((step - 1) ** 0.5 * self.typical_correlation, correlation) / step**0.5
         score = where(typical != 0, between(ratio(correlation, typical), -1.0, 1.0), 1.0)
-        bias = between(log(PRIOR / self.multiple), -BIAS, BIAS) / self._slowdown()
-        gain = GAIN / (step + GAIN_DELAY) * ratio(lr, self.peak_lr)
-        self.typical_correlation, self.growth = typical, larger(size / self.outgrown_size, 1.0)
-        limit = WARM_UP * (step + 1) * larger(size / self.growth / self.first_size, 1.0)
+        bias = between(log(PRIOR_MULTIPLE / self.multiple), -MAX_BIAS, MAX_BIAS) / self._slowdown()
+        gain = ADAPTATION_GAIN / (step + GAIN_DELAY) * ratio(lr, self.peak_lr)
+        self.typical_correlation = typical
+        self.growth = larger(size / self.outgrown_size, 1.0)
+        limit = WARM_UP_SLOPE * (step + 1) * larger(size / self.growth / self.first_size, 1.0)
         self.multiple = smaller(self.multiple * exp(gain * (score + bias)), limit)
 
     def halve(self) -> None:
@@ -169,8 +170,8 @@ class Rule:
     iteration: Number = 0
     length: StepLength = field(default_factory=StepLength)
     least_ramp: Number = 0.0  # The decay of `lr` has brought the ramp of the penalty this far.
-    peak_gradient: Number = 0.0  # This is the largest root mean square of h.
-    subgradient_norm: Number = math.inf  # This is ‖h‖, or NaN once x is not finite.
+    peak_gradient: Number = 0.0  # The largest root mean square of h.
+    subgradient_norm: Number = math.inf  # ‖h‖, or NaN once x is not finite.
 
     def needs_a_unit(self) -> Number:
         return smaller(self.peak_gradient, self.length.unit) == 0
@@ -187,7 +188,7 @@ class Rule:
         self.iteration = self.iteration + 1
 
     def shared(self, density: Number, tiny: float, clip_factor: float, scale: Number) -> Step:
-        """A batch that is skipped may have given NaN, which must not reach the kernels."""
+        """The numbers of this step. The NaN of a skipped batch must not reach the kernels."""
         counts = scale > 0
         length = where(counts, self.length.at(self.iteration, density), 1.0)
         peak = where(counts, larger(self.peak_gradient, tiny**0.5 / SMALLEST_FLOOR), 1.0)
@@ -202,9 +203,14 @@ class Rule:
 
 
 def coefficients(
-    group: Group, history: History, step: Step, has_gradient: Number, *, back: bool = False
+    group: Group,
+    history: GradientStatistics,
+    step: Step,
+    has_gradient: Number,
+    *,
+    back: bool = False,
 ) -> Coefficients:
-    """A step `back` goes against the direction, and leaves the averages as they are."""
+    """The kernels' coefficients for a group. A step `back` reverses, and keeps the averages."""
     options = group.options
     batches = history.batches
     age = batches + 1
@@ -215,14 +221,17 @@ def coefficients(
     share = 0.0 if back else counts
 
     typical = history.typical_square**0.5
-    floor = FLOOR * typical / larger(ratio(history.mean_subgradient / TINY_PENALTY, typical), 1.0)
+    floor = (
+        RMS_FLOOR * typical / larger(ratio(history.mean_subgradient / TINY_PENALTY, typical), 1.0)
+    )
     # Until u has settled, an entry with no gradient must not get a long step either.
     at_first = step.peak_gradient * larger(age**-3, SMALLEST_FLOOR)
     floor = larger(floor, at_first)
 
     ramp = smaller(larger(age / RAMP_STEPS, step.least_ramp * has_history), 1.0)
     penalty = step.clip_factor * ramp**3
-    lag = LAG if group.g.convex else 1.0  # Only a convex g keeps x the prox of x + τ·u at any τ.
+    # Only a convex g keeps x the prox of x + τ·u at any τ.
+    lag = SUBGRADIENT_LAG if group.g.convex else 1.0
     reach = lag * length
     if takes_one_step(group):
         root = history.mean_of_squares**0.5 + at_first + options.eps
@@ -253,26 +262,26 @@ def takes_one_step(group: Group) -> bool:
 
 
 def total_weight(decay: float, terms: Number) -> Number:
-    """That of an average's terms, of which the newest has 1. Dividing by it leaves no bias."""
+    """The sum of a moving average's weights, the newest being 1: Adam's bias correction."""
     return (decay**terms - 1) / (decay - 1)
 
 
 class Sizes(NamedTuple):
-    """Those of whole variables, over all ranks."""
+    """The sizes of whole variables, over all ranks."""
 
     entries: Number
     entries_per_sample: Number
 
 
 def recorded(
-    old: History, sizes: Sizes, check: Check, sums: Sums, weight: Number, is_held: Number
-) -> History:
-    """The history after a step, in which v took this weight. `is_held` says that a prox acted."""
+    old: GradientStatistics, sizes: Sizes, check: Check, sums: Sums, weight: Number, is_held: Number
+) -> GradientStatistics:
+    """The statistics after a step that gave h² this weight. `is_held`: whether a prox acted."""
     batches = old.batches + 1
     pull = sums.subgradient_magnitudes * sizes.entries_per_sample
     # ‖∇f‖₁ + ‖u‖₁ stands in for ‖h‖₁, which would take another pass.
     newest = ratio(sums.squares, check.magnitudes + pull) ** 2
-    return History(
+    return GradientStatistics(
         batches,
         old.typical_square + (newest - old.typical_square) / batches,
         old.mean_of_squares + weight * (sums.squares / sizes.entries - old.mean_of_squares),

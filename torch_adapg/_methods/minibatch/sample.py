@@ -35,7 +35,7 @@ def empty_sample(like: Tensor) -> Tensor:
 
 
 def fill_sample_(sample: Tensor, part: Tensor, like: Tensor) -> Tensor:
-    """Take it from this rank's part of a tensor such as `like`. Sharding makes it a collective."""
+    """Fill the sample from this rank's part of a tensor. A collective if `like` is sharded."""
     dim, stride = sampling(like.shape)
     local(sample).copy_(part_of(Sample(dim, 0, stride).of(whole(part, like)), sample))
     return sample

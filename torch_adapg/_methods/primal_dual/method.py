@@ -46,8 +46,8 @@ LONGEST_UNANCHORED = 1.7  # Nearer to 2/L, the stiffest direction would flip wit
 
 
 class PrimalBuffers(LastEvaluation, ScaledBuffers):
-    forward_point = Buffer()  # This is u.
-    anchor = Buffer()  # This is u at the last restart.
+    forward_point = Buffer()  # u
+    anchor = Buffer()  # u at the last restart
 
 
 @dataclass
@@ -59,8 +59,8 @@ class HalpernSplitting(Method):
     epoch: Epoch = field(default_factory=Epoch)
     iteration: int = 0
     loss: float = math.nan
-    point_norm: float = 0.0  # It is taken at each restart.
-    resting_steps: int = 0  # For so many, neither x nor y has moved by more than rounding.
+    point_norm: float = 0.0  # Measured at each restart.
+    resting_steps: int = 0  # Steps in which neither x nor y has moved by more than rounding.
 
     @property
     def status(self) -> Status:
@@ -79,11 +79,13 @@ class HalpernSplitting(Method):
         base = self.in_metric(problem.stored())
         # The user may have written to the variables since the last step.
         resumes = self.iteration and all(v.x.equal(v.buffers.last_point) for v in base.variables)
-        entry = [v.buffers.last_point for v in base.variables] if resumes else base.copy_points()
+        start_points = (
+            [v.buffers.last_point for v in base.variables] if resumes else base.copy_points()
+        )
         try:
             here = self._iterate(problem, base) if resumes else self._start(problem, base)
         except BaseException:
-            base.assign(entry)
+            base.assign(start_points)
             raise
         self.iteration += 1
         return Report(here, here)
@@ -213,7 +215,8 @@ class HalpernSplitting(Method):
         dual_travelled = [end - term.buffers.anchor for term, end in zip(terms, dual_ends)]
         distances = scaled_norms(problem, variables, travelled, dual_travelled)
         rounding = CHAIN_ERROR * here.precision.eps  # A shorter move may be rounding alone.
-        self.point_norm, *_ = sizes = scaled_norms(problem, variables, ends, dual_ends)
+        sizes = scaled_norms(problem, variables, ends, dual_ends)
+        self.point_norm = sizes[0]
         floors = [rounding * size for size in sizes]
         rests = all(distance <= floor for distance, floor in zip(distances, floors))
         self.resting_steps = self.resting_steps + self.epoch.steps if rests else 0

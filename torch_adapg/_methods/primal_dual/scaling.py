@@ -20,29 +20,30 @@ from ..._problem import (
 from ..shared.first_step import FirstStepSearch, first_step
 from ..shared.step_sizes import StepSizes
 
-FEW_PROBES = 4  # These tell whether the rows or the columns differ in size at all.
-MANY_PROBES = 32  # These give the size of each to about an eighth.
+FEW_PROBES = 4  # Enough to tell whether the rows or the columns differ in size at all.
+MANY_PROBES = 32  # Enough for the size of each to about an eighth.
 ROUNDS = 3
 WIDE_SPREAD = 1.5
-CHANCE_VARIANCE = 0.645  # This is that of the logarithm of a χ² with FEW_PROBES degrees of freedom.
+CHANCE_VARIANCE = 0.645  # The variance of the logarithm of a χ² with FEW_PROBES degrees of freedom.
 LANCZOS_STEPS = 10
 EXHAUSTED = 1e-3  # A Lanczos vector this short, relative to the eigenvalue, adds nothing.
 
 
 class Scaling:
-    """It gives scales to the variables and the terms, and leaves their values as they were."""
+    """Finds the scales of the variables and of the terms, and leaves their values as they were."""
 
     def __init__(self, problem: Problem, here: Evaluation, loss: float) -> None:
         self.terms = problem.composite_terms
         self.variables = here.variables
-        # These are the same draws on every rank, and none from the user's stream.
+        # The same draws on every rank, and none from the user's stream.
         self.generator = torch.Generator().manual_seed(0)
         self.near = Neighbourhood(problem, here, _gradient_step(problem, here), seed=0)
         self.curved = torch.zeros_like(self.near.active)
-        self.lipschitz = 0.0  # This is a first guess at that of ∇f, in the metric.
+        self.lipschitz = 0.0  # A first guess at the L of ∇f, in the metric.
         follows_f = problem.repeatable and self._follow_curvature(loss)
-        for term in self.terms if len(self.terms) > 1 else ():  # This makes the terms comparable.
-            self._balance_rows(term, by_entry=False)
+        if len(self.terms) > 1:  # Make the terms comparable.
+            for term in self.terms:
+                self._balance_rows(term, by_entry=False)
         # More rounds would tend to equal sums of squares, which a sparse matrix cannot have. So
         # there is another only if a few large rows have hidden the columns' own sizes.
         for _ in range(ROUNDS):
@@ -54,17 +55,20 @@ class Scaling:
 
     def norm(self, term: CompositeTerm) -> float:
         """‖A‖ in the metric from below, by the Lanczos iteration on AAᵀ."""
-        vector = previous = self._draw(term.buffers.dual)
+        vector = self._draw(term.buffers.dual)
+        previous = vector
         beta = 0.0
         table = torch.zeros(LANCZOS_STEPS + 1, LANCZOS_STEPS + 1, dtype=torch.float64, device="cpu")
         length = math.sqrt(self._dot(vector, vector))
         for k in range(LANCZOS_STEPS if length else 0):
             vector = vector / length
             product = self._rows(term, self._columns([term], [vector])) - beta * previous
-            table[k, k] = alpha = self._dot(vector, product)
+            alpha = self._dot(vector, product)
+            table[k, k] = alpha
             previous = vector
             vector = product - alpha * vector
-            length = beta = math.sqrt(self._dot(vector, vector))
+            beta = math.sqrt(self._dot(vector, vector))
+            length = beta
             if not beta > EXHAUSTED * alpha:
                 break
             table[k + 1, k] = beta * (k + 1 < LANCZOS_STEPS)
@@ -104,7 +108,7 @@ class Scaling:
             v.scale = torch.as_tensor(scale).mean().nan_to_num(1.0).item() if is_pooled else scale
 
     def _balance_rows(self, term: CompositeTerm, by_entry: bool) -> float:
-        """Gives them a norm of about 1. Returns the deviation of the logarithms of their norms."""
+        """Scale the rows to norms of about 1, and return the spread of their log norms."""
 
         def probe() -> Sequence[Tensor]:
             return [self._rows(term, [self._draw(v.x) for v in self.variables])]

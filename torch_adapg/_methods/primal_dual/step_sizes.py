@@ -8,18 +8,20 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ..shared.first_step import MOST_SHRINK
+
 NORM_MARGIN = 1.02  # Each estimate of ‖A‖ is from below.
-LONGEST_STEP = 1.6  # This is the largest τL that is planned.
+LONGEST_STEP = 1.6  # The largest τL that is planned.
 STABLE_STEP = 1.95  # A step that turns out to have a larger τL is taken again.
-MOST_CUT = 100.0  # Far from a quadratic, a long move overstates L wildly.
+
 LIPSCHITZ_DECAY = 0.25  # An epoch may not have met the stiffest direction, so L falls by no more.
 SMOOTHING = 0.6  # A weight goes this share of the way to its new estimate, on a log scale.
 # A small weight magnifies each error of y into a swing of x, which would lower the weight again.
 LEAST_WEIGHT = 0.2  # So it is at least this share of ‖y‖/‖x‖.
 MOST_CHANGE = 1e3
-# These are powers of the largest number. A huge x or y grows no faster, so that it can be squared.
-HUGE = 0.3
-WEIGHT_RANGE = 0.45
+# Powers of the dtype's largest number. A huge x or y grows no faster, so that it can be squared.
+HUGE_EXPONENT = 0.3
+WEIGHT_EXPONENT = 0.45
 
 
 @dataclass
@@ -38,7 +40,7 @@ class StepSizes:
         return [weight / norm for weight, norm in zip(self.weights, self.norms)]
 
     def length(self, lengths: Sequence[float]) -> float:
-        """That of a move of x and of each y, in the metric of the steps."""
+        """The length of a move of x and of each y, in the metric of the steps."""
         steps = self.primal, *self.duals
         return math.sqrt(sum(length * length / step for length, step in zip(lengths, steps)))
 
@@ -51,8 +53,8 @@ class StepSizes:
         self.lipschitz = lipschitz
 
     def cut(self, lipschitz: float, attempt: int) -> None:
-        """After a step that met this L, which is infinite outside the domain of f."""
-        most = MOST_CUT if lipschitz < math.inf else 2.0**attempt
+        """Shorten τ after a step that met this L, which is infinite outside the domain of f."""
+        most = MOST_SHRINK if lipschitz < math.inf else 2.0**attempt
         self._fit_to(min(lipschitz, most * LONGEST_STEP / self.primal))
 
     def adapt(
@@ -67,8 +69,8 @@ class StepSizes:
         self.norms = tuple(max(old, NORM_MARGIN * new) for old, new in zip(self.norms, norms))
         primal, *duals = distances
         weights = []
-        huge = largest**HUGE
-        limit = largest**WEIGHT_RANGE
+        huge = largest**HUGE_EXPONENT
+        limit = largest**WEIGHT_EXPONENT
         for weight, dual, size in zip(self.weights, duals, sizes[1:]):
             least = LEAST_WEIGHT * size / sizes[0] if sizes[0] else 0.0
             change = max(dual / primal, least) / weight if primal and dual else 1.0
@@ -84,5 +86,6 @@ class StepSizes:
 
     def _fit_to(self, lipschitz: float) -> None:
         """If f limits τ, each σ takes up the room that this leaves."""
-        self.lipschitz, excess = lipschitz, max(1.0, self.primal * lipschitz / LONGEST_STEP)
+        self.lipschitz = lipschitz
+        excess = max(1.0, self.primal * lipschitz / LONGEST_STEP)
         self.weights = tuple(weight * excess for weight in self.weights)

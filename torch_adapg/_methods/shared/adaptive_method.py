@@ -46,10 +46,10 @@ class AdaptiveMethod(Method):
 
 @dataclass
 class SecantMethod(AdaptiveMethod):
-    """It evaluates f once a step. Its recovery from a bad step is not in the paper."""
+    """A method that evaluates f once a step. Its recovery from a bad step is not in the paper."""
 
     search: FirstStepSearch = field(default_factory=FirstStepSearch)
-    failures: int = 0  # It counts non-finite gradients in a row, in a run with no closure.
+    failures: int = 0  # Non-finite gradients in a row, in a run with no closure.
 
     @abstractmethod
     def _iterate(self, problem: Problem, here: Evaluation, secant: Secant) -> Report: ...

@@ -7,24 +7,26 @@ from ..._distributed import GlobalSums, global_sum
 from ..._errors import NonFiniteError
 from ..._kernels.blocks import dot
 from ..._problem import Evaluation, Problem, Secant, measure
+from ..._problem.secant import SHORT_MOVE
+from ..._rounding import CHAIN_ERROR
 from .back_off import BACK_OFFS
 from .moves import advance, proximal_point, retake, squared_distance_to
 from .step_sizes import StepSizes, at_rest, longest_step, step_ceiling
 
-PROBES = 8
+MAX_PROBES = 8
 PROBE_LENGTH = 1e-3  # The first probe has this length, relative to ‖x‖.
 # Entries this far below ‖x‖, such as lengths in metres, would be thrown far off by that probe.
 SMALL_ENTRIES = 1e-3
 CLOSE_ENOUGH = 4.0  # The rule itself mends a γ_0 that is within this factor of 1/L.
-MOST_GROWTH = 1e3  # This limits the growth from one probe to the next.
+MOST_GROWTH = 1e3  # From one probe to the next.
 SHRINK_OUTSIDE_DOMAIN = 30.0
-RESOLVED_CHANGE = 16.0  # A change of ∇f under so many roundings says nothing of L.
+
 # Far from a quadratic, as under an exponential, a long probe overstates L wildly. So when a probe
 # of LONG_PROBE finds γL above WILD_CURVATURE, γ falls by MOST_SHRINK only.
 LONG_PROBE = 100 * PROBE_LENGTH
 WILD_CURVATURE = 1e6
 MOST_SHRINK = 100.0
-SHORT_PROBE = 1e-2  # L over a move of this share of ‖x‖ describes the point where it ends.
+
 UNTESTED_GROWTH = 1.5  # Beyond this multiple of a probed step, γ_0 is probed itself.
 LOSS_NOISE = 1e-2  # Half precision in the closure could explain this relative rise.
 
@@ -51,18 +53,18 @@ class FirstStepSearch:
         s = secant.s_norm
         d = secant.d_norm
         size = secant.point_norm
-        resolved = s > 0 and d > RESOLVED_CHANGE * secant.eps * secant.gradient_norm
+        resolved = s > 0 and d > CHAIN_ERROR * secant.eps * secant.gradient_norm
         target = 1 / secant.lipschitz if resolved else math.inf
         if self.left_domain:  # Its edge is near, so do not grow back into it.
             target = min(target, step)
-        looks_linear = not resolved and self.probes_left <= PROBES // 2
+        looks_linear = not resolved and self.probes_left <= MAX_PROBES // 2
         if step / CLOSE_ENOUGH <= target <= CLOSE_ENOUGH * step or looks_linear:
             target = min(target, CLOSE_ENOUGH * step)
             self.probes_left = 0
         if d > WILD_CURVATURE * s / step and s > LONG_PROBE * size:
             target = max(target, step / MOST_SHRINK)
         sizes.restart_at(min(target, MOST_GROWTH * step, step_ceiling(secant, step)))
-        return secant.lipschitz if resolved and s <= SHORT_PROBE * size else 0.0
+        return secant.lipschitz if resolved and s <= SHORT_MOVE * size else 0.0
 
 
 def first_step(
@@ -83,7 +85,7 @@ def first_step(
     if not any(group.lr for group in here.groups):
         return start, None
     sizes.restart_at(problem.settings.initial_step or _first_probe(problem, here, start))
-    search.probes_left = 0 if problem.settings.initial_step else PROBES
+    search.probes_left = 0 if problem.settings.initial_step else MAX_PROBES
     advance(here, sizes.current)
     sizes.count_step(here)
     try:

@@ -40,7 +40,8 @@ def split_fused(groups: Sequence[Group]) -> tuple[list[FusedVariable], list[Grou
         for v in group.variables:
             # A rank's part of a tensor need not hold whole vectors.
             fits = form is not None and (group.g.elementwise or v.x is v.tensor)
-            if fits and kernels.can_fuse(own := operands(v), form):
+            own = operands(v)
+            if fits and kernels.can_fuse(own, form):
                 fused.append(FusedVariable(group, v, form, own))
             else:
                 rest.append(v)
@@ -100,7 +101,8 @@ def retake(evaluation: Evaluation, sizes: StepSizes) -> None:
     for group in evaluation.groups:
         stored = (v for v in group.variables if v.buffers.was_stepped)
         variables = [replace(v, grad=v.buffers.last_gradient) for v in stored]
-        if variables and (lr := sizes.last_lr(group.index)):
+        lr = sizes.last_lr(group.index)
+        if variables and lr:
             again.append(replace(group, variables=variables, lr=lr))
     fused, groups = split_fused(again)
     results = []
@@ -117,12 +119,12 @@ def retake(evaluation: Evaluation, sizes: StepSizes) -> None:
 def is_at_last_move(problem: Problem, here: Evaluation, sizes: StepSizes) -> bool:
     """Whether the variables are where the last move put them, and not where the user did."""
     secant = measure(problem, here)
-    entry = here.copy_points()
+    present = here.copy_points()
     try:
         retake(here, sizes)
-        distance = squared_distance_to(problem, here, entry)
+        distance = squared_distance_to(problem, here, present)
     finally:
-        here.assign(entry)
+        here.assign(present)
     return distance <= secant.eps * (secant.point_norm + secant.s_norm) ** 2
 
 

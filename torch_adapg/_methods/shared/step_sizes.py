@@ -19,22 +19,26 @@ class StepSizes:
     r: float = 0.0
     curvature: float = 0.0
     lipschitz: float = 0.0
-    multipliers: tuple[float, ...] = ()  # These are the lr of each group when it last moved.
+    multipliers: tuple[float, ...] = ()  # The lr of each group when it last moved.
 
     def adapt(self, secant: Secant, settings: Settings, ceiling: float) -> None:
         """Move from γ_k to γ_{k+1}."""
-        self.curvature, self.lipschitz = estimates = secant.curvature, secant.lipschitz
+        self.curvature = secant.curvature
+        self.lipschitz = secant.lipschitz
+        estimates = self.curvature, self.lipschitz
         pair = settings.pair
         if settings.schedule is not None:
             now = ScheduleInput(self.iteration - 1, self.q, self.r, self.current, *estimates)
             pair = scheduled_pair(settings.schedule, now)
         proposed = next_step_size(self.current, self.previous, *estimates, (self.q, self.r), pair)
-        self.previous, self.current = self.current, max(min(proposed, ceiling), SMALLEST_STEP)
+        self.previous = self.current
+        self.current = max(min(proposed, ceiling), SMALLEST_STEP)
         self.q, self.r = pair
 
     def restart_at(self, step_size: float) -> None:
         """Make this step size γ_0 = γ_{−1}."""
-        self.current = self.previous = step_size
+        self.current = step_size
+        self.previous = step_size
 
     def last_lr(self, group_index: int) -> float:
         return self.multipliers[group_index] if group_index < len(self.multipliers) else 1.0
@@ -50,7 +54,8 @@ class StepSizes:
 
     def residual(self, secant: Secant) -> float:
         """‖s‖ / γ with each group's multiplier divided out; ∞ if nothing could move."""
-        squares = [s / lr / lr for index, s in secant.squared_moves if (lr := self.last_lr(index))]
+        moves = [(square, self.last_lr(index)) for index, square in secant.squared_moves]
+        squares = [square / lr / lr for square, lr in moves if lr]
         return sum(squares) ** 0.5 / self.current if squares else math.inf
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._rounding import CHAIN_ERROR, SUM_ERROR
-from ..._termination.diagnosis import FAR
+from ..._termination.diagnosis import RAY_MULTIPLE
 from ..._termination.optimality import Thresholds, Tolerance
 from ..linearization import EXACT_STEPS, Linearization
 from ..objective import Objective, Point
@@ -18,11 +18,11 @@ FLATTEST = 1e-12  # A check finds what lies along a direction with this share of
 
 
 class Decrement(NamedTuple):
-    """Each has a row for each problem. Lengths are squared, and in the metric of the steps."""
+    """A check's results, with a row for each problem. Lengths are squared, in the steps' metric."""
 
-    value: Tensor  # This is the objective, or f if g has no known value.
+    value: Tensor  # The objective, or f if g has no known value.
     gap: Tensor
-    direction: Tensor  # This is Newton's step.
+    direction: Tensor  # Newton's step
     distance: Tensor
     size: Tensor
 
@@ -40,7 +40,7 @@ def check(
     tolerance: Tolerance,
     most_products: int,
 ) -> Decrement:
-    """From a point with a graph. It solves Newton's system until no flat direction can hide."""
+    """Check a point that has a graph, by solving Newton's system until no flat direction hides."""
     x = point.x.detach()
     gradient = point.gradient.detach()
     near = Linearization(objective, x, Steps(steps, steps[:, :0]), point)
@@ -69,15 +69,17 @@ def check(
 
 
 class Ray(NamedTuple):
-    """What the objective does along the ray through x, out to `FAR` times x."""
+    """What the objective does along the ray through x, far out."""
 
-    levels_off: Tensor  # It falls, and then stays down. See `has_no_minimum`.
+    levels_off: Tensor  # The objective falls, and then stays down. See `has_no_minimum`.
     halves: Tensor  # At twice x, it is lower by half its size.
     falls_in_proportion: Tensor
 
 
 def ray_through(objective: Objective, x: Tensor, value: Tensor) -> Ray:
-    points = [objective.g.project(multiple * x) for multiple in (0.0, 1 / FAR, 2.0, FAR)]
+    points = [
+        objective.g.project(multiple * x) for multiple in (0.0, 1 / RAY_MULTIPLE, 2.0, RAY_MULTIPLE)
+    ]
     origin, before, twice, far = (
         objective.try_point(point).loss + objective.g.value(point).nan_to_num(0.0)
         for point in points
@@ -85,6 +87,6 @@ def ray_through(objective: Objective, x: Tensor, value: Tensor) -> Ray:
     gain = torch.fmin(origin, before) - value
     changes = torch.cat([twice, far], -1) - value
     stays_down = ((-gain < changes) & (changes < objective.eps**0.5 * gain)).all(-1, keepdim=True)
-    goes_out = dot(points[-1], points[-1]) > FAR * dot(x, x)
-    falls = (gain > 0) & (far < value - FAR * gain / 2)
+    goes_out = dot(points[-1], points[-1]) > RAY_MULTIPLE * dot(x, x)
+    falls = (gain > 0) & (far < value - RAY_MULTIPLE * gain / 2)
     return Ray(stays_down & goes_out, twice < value - value.abs() / 2, falls)

@@ -11,7 +11,13 @@ import torch
 from torch import Tensor
 
 from ..._methods.accelerated.lbfgs import MEMORY
-from ..._methods.accelerated.method import MOST_SHRINK, SHRINK, SHRINK_RANGE, SUFFICIENT, TRIALS
+from ..._methods.accelerated.method import (
+    MAX_FAILED_TRIALS,
+    MOST_SHRINK,
+    SHRINK,
+    SHRINK_RANGE,
+    SUFFICIENT_DECREASE,
+)
 from ..._optim.options import DEFAULT_Q, DEFAULT_R
 from ..._rule import next_step_size
 from ..objective import Objective, Point
@@ -30,7 +36,7 @@ class Base(NamedTuple):
     x: Tensor
     loss: Tensor
     gradient: Tensor
-    residual: Tensor  # This is that step over its size, with the sign of the gradient.
+    residual: Tensor  # That step over its step size, with the sign of the gradient.
     is_free: Tensor  # The prox pins the other entries, at zero or at a bound.
 
     @property
@@ -39,7 +45,7 @@ class Base(NamedTuple):
 
 
 class BatchMethod:
-    """Each number is a column, with a row for each problem.
+    """Steps all problems at once. Each number is a column, with a row for each problem.
 
     Attributes:
         is_running: The other problems stay where they are.
@@ -51,7 +57,8 @@ class BatchMethod:
         self.objective = objective
         self.is_running = start.is_finite
         self.metric = metric
-        self.step_size = self.last_step_size = torch.ones_like(start.loss)
+        self.step_size = torch.ones_like(start.loss)
+        self.last_step_size = self.step_size
         self.base = self._base(start._replace(gradient=start.gradient.where(self.is_running, 0.0)))
         self.pairs = CurvaturePairs(FIRST_MEMORY)
         self.direction = torch.zeros_like(start.x)
@@ -71,7 +78,7 @@ class BatchMethod:
             x, predicted = self._trial(is_accelerated)
         trial = self._base(self.objective.try_point(x))
         excess = self.objective.excess(base.point, trial.point)
-        is_accepted = (predicted < 0) & (excess <= -(1 - SUFFICIENT) * predicted)
+        is_accepted = (predicted < 0) & (excess <= -(1 - SUFFICIENT_DECREASE) * predicted)
 
         move = x - base.x
         change = trial.gradient - base.gradient
@@ -84,15 +91,16 @@ class BatchMethod:
         to_least_point = (-predicted / excess / 2).nan_to_num(SHRINK).clamp(*SHRINK_RANGE)
         shorter = to_least_point.where(predicted < 0, SHRINK) * self.direction
         self.direction = self._quasi_newton_direction().where(is_accepted, shorter)
-        self.trials = (self.trials - 1).masked_fill(is_accepted, TRIALS)
+        self.trials = (self.trials - 1).masked_fill(is_accepted, MAX_FAILED_TRIALS)
 
     def redirect(self, metric: Tensor, direction: Tensor) -> None:
         """After a check, go on in another metric, and try this direction first."""
         self.metric = metric
-        self.step_size = self.last_step_size = torch.ones_like(self.step_size)
+        self.step_size = torch.ones_like(self.step_size)
+        self.last_step_size = self.step_size
         self.base = self._base(self.base.point)
         self.direction = direction
-        self.trials = torch.full_like(self.trials, TRIALS)
+        self.trials = torch.full_like(self.trials, MAX_FAILED_TRIALS)
         self.shortenings = SHORTENINGS
         self.pairs.keep(MEMORY)
 
@@ -109,9 +117,8 @@ class BatchMethod:
         if g.convex:
             return x, predicted
         by_values = dot(base.gradient, x - base.x) + g.value(x) - g.value(base.x)
-        return x, by_values.where(
-            by_values.isfinite(), (predicted / 2).masked_fill(is_accelerated, 0)
-        )
+        without_values = (predicted / 2).masked_fill(is_accelerated, 0)
+        return x, by_values.where(by_values.isfinite(), without_values)
 
     def _quasi_newton_direction(self) -> Tensor:
         steps = self.steps

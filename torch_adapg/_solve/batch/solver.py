@@ -22,7 +22,7 @@ from .check import Decrement, check, ray_through
 from .method import BatchMethod
 from .metric import entry_steps
 
-PERIOD = 5  # The device is read once in so many steps, to see whether all problems look done.
+READ_PERIOD = 5  # The device is read once in so many steps, to see whether all problems look done.
 # Otherwise a check comes at this step, and at multiples of it.
 FIRST_CHECK = 40
 SPACING = 1.3
@@ -61,12 +61,13 @@ class BatchSolver(Solver):
         self.peak = start.abs()
         self.count = 0
         self.next_check = FIRST_CHECK
-        self.least_gap = self.last_value = torch.full_like(point.loss, math.inf)
+        self.least_gap = torch.full_like(point.loss, math.inf)
+        self.last_value = torch.full_like(point.loss, math.inf)
         self.idle_checks = torch.zeros_like(point.loss)
 
     def advance(self, steps_left: int) -> Standing:
         method = self.method
-        steps = min(PERIOD, steps_left)
+        steps = min(READ_PERIOD, steps_left)
         for _ in range(steps):
             method.step()
         self.count += steps
@@ -144,7 +145,7 @@ class BatchSolver(Solver):
         self.endings = endings.where(is_running, self.endings)
         method.is_running = self.endings == RUNNING
         method.redirect(self.fair_steps, found.direction)
-        self.next_check = max(self.count + PERIOD, math.ceil(SPACING * self.count))
+        self.next_check = max(self.count + READ_PERIOD, math.ceil(SPACING * self.count))
 
     def _verdicts(self, found: Decrement) -> Tensor:
         usual, last_resort = (self.tolerance.thresholds(is_stuck=each) for each in (False, True))

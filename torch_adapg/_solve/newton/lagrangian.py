@@ -19,8 +19,9 @@ STRETCH = 100.0  # With nothing better to go by, a length or a shift changes by 
 
 
 class Lagrangian(NamedTuple):
-    """Its gradient is c + (RᵀR + damping)·θ + proximity·(θ − center) + Aᵀy(θ).
+    """The augmented Lagrangian of a model.
 
+    Its gradient is c + (RᵀR + damping)·θ + proximity·(θ − center) + Aᵀy(θ).
     There y(θ) = prox_{σh*}(duals + σ·(z₀ + Aθ)), with the penalties σ, so only proxes are needed.
     """
 
@@ -36,7 +37,8 @@ class Lagrangian(NamedTuple):
         model = self.model
         move = torch.zeros_like(self.center)
         # Counted from the center, the images have only the rounding of the move.
-        images = first_images = model.start + model.matrix @ self.center
+        first_images = model.start + model.matrix @ self.center
+        images = first_images
         duals = self._duals(images)
         gradient = self._smooth_gradient(move) + duals @ model.matrix
         for _ in range(MOST_STEPS):

@@ -21,14 +21,14 @@ from .model import ROUNDING, Model, Terms
 from .multipliers import Estimate, solve_model
 
 MOST_STEPS = 60
-AIM = 1e-3  # The last digits are cheap, so a model is solved to this share of `tol`.
+MODEL_TOL_SHARE = 1e-3  # The last digits are cheap, so a model is solved to this share of `tol`.
 ALLOWED_EXCESS = 0.9  # f may rise above its tangent by this share of the predicted decrease.
 HALVINGS = 50
 RELAXATION = 10.0  # The damping falls by this after a whole step.
 
 
 class Newton(Solver):
-    """It ends as "stalled" with `has_given_up` if a first-order method may do better."""
+    """Newton's method as a solver. It sets `has_given_up` if a first-order one may do better."""
 
     def __init__(self, objective: Objective, tolerance: Tolerance) -> None:
         self.objective = objective
@@ -49,7 +49,7 @@ class Newton(Solver):
             return self._give_up()
         root = hessian_root(point, self.objective.eps)
         self.model = Model(self.terms, point.detached(), root, self.objective.eps)
-        aim = max(AIM * min(self.tolerance.tol, DEFAULT_TOL), ROUNDING)
+        aim = max(MODEL_TOL_SHARE * min(self.tolerance.tol, DEFAULT_TOL), ROUNDING)
         found = solve_model(self.model, self.multipliers, self.damping, aim)
         if not found.is_infeasible:
             return self._move(point.detached(), found, root)
@@ -103,7 +103,7 @@ class Newton(Solver):
         move = found.x - here.x
         squared_length = found.theta.square().sum().item()
         predicted = (root @ move).square().sum().item() + self.damping * squared_length
-        noise = self.tolerance.tol * AIM * found.scale
+        noise = self.tolerance.tol * MODEL_TOL_SHARE * found.scale
         fraction = 1.0
         least_curvature = math.inf
         for _ in range(HALVINGS):
@@ -128,7 +128,7 @@ class Newton(Solver):
         error = there.gradient - here.gradient - (root @ move) @ root
         by_error = (error @ self.model.basis).norm().item() * found.size
         by_step = (root @ move).square().sum().item() + (error @ move).abs().item()
-        return min(by_error / AIM, by_step)
+        return min(by_error / MODEL_TOL_SHARE, by_step)
 
     def _enough(self, found: Estimate, there: Point, root: Tensor) -> float:
         rounding = (CHAIN_ERROR * self.objective.eps * root.norm(dim=0) * there.x).square().sum()

@@ -11,15 +11,15 @@ import sys
 import torch
 from torch import Tensor
 
+from ..._problem.variables import ENDLESS_STEP
 from ..._rounding import BEYOND_ROUNDING, CHAIN_ERROR, SUM_ERROR
 from ...prox._foreign import Zero
 from ..objective import Objective, Point
 from ..separable import Separable
 from ..vectors import random_signs, ratio
 
-ROUNDING = CHAIN_ERROR * sys.float_info.epsilon  # This is that of the model's own arithmetic.
+ROUNDING = CHAIN_ERROR * sys.float_info.epsilon  # Of the model's own arithmetic.
 BALANCING_ROUNDS = 5
-LONG_STEP = 1e30  # With this, a prox goes to where its function is least.
 
 
 class Terms:
@@ -37,7 +37,7 @@ class Terms:
 
 
 class Model:
-    """It is built anew for each Hessian.
+    """The quadratic model at one point.
 
     Attributes:
         weights: W.
@@ -79,7 +79,7 @@ class Model:
         return (duals / self.weights.sqrt()).norm().item()
 
     def _balanced_weights(self, root: Tensor) -> Tensor:
-        """Those that give the rows equal sizes, once the columns have equal sizes too."""
+        """The weights that give the rows equal sizes, once the columns have equal sizes too."""
         squares = self.terms.matrix.square()
         curvatures = root.square().sum(0)
         rows, columns = squares.shape
@@ -93,18 +93,21 @@ class Model:
         return weights
 
     def _common_weight(self, weights: Tensor, root: Tensor) -> float:
-        """It makes a typical move cost about what the objective changes over that move."""
+        """The factor at which a typical move costs about what it changes the objective."""
         h = self.h
         start = self.start
         roots = weights.sqrt()
-        least, further = (h.prox(start, step / weights) for step in (LONG_STEP, 2 * LONG_STEP))
+        least, further = (
+            h.prox(start, step / weights) for step in (ENDLESS_STEP, 2 * ENDLESS_STEP)
+        )
         least = least.where(torch.isclose(least, further), h.project(start))  # There may be none.
         sizes = (root.square().sum(0) + weights @ self.terms.matrix.square()).sqrt()
         slope = ratio(self.point.gradient, sizes).norm().item()
         length = max((start * roots).norm().item(), ((start - least) * roots).norm().item())
         if len(root):  # The weights have been balanced against f, so its slope is a length too.
             length = max(length, slope)
-        length = length if length > 1 / LONG_STEP else 1.0  # A projection leaves a trace at zero.
+        # A projection leaves a trace at zero.
+        length = length if length > 1 / ENDLESS_STEP else 1.0
         signs = random_signs(start, torch.Generator().manual_seed(0))
         probe = h.project(least + signs / roots * length / math.sqrt(len(start)))
         rise = (h.value(probe) - h.value(least)).abs().nan_to_num(0.0, 0.0).item()

@@ -7,16 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._termination.certificates import RADIUS
+from ..._termination.certificates import RADIUS_EXPONENT
 from .lagrangian import Lagrangian
-from .model import LONG_STEP, ROUNDING, Model
+from .model import ENDLESS_STEP, ROUNDING, Model
 
 MOST_UPDATES = 100
 PATIENCE = 12  # So many updates may pass in which the error does not halve.
 GROWTH = 10.0  # A penalty grows by this, and the proximal term shrinks.
 ENOUGH_FALL = 0.25  # A row whose residual falls to this share keeps its penalty.
 FIRST_PROXIMITY = 1e-3
-FAR = sys.float_info.epsilon**-RADIUS  # No solution lies at this multiple of a first estimate.
+# No solution lies at this multiple of a first estimate.
+FAR_MULTIPLE = sys.float_info.epsilon**-RADIUS_EXPONENT
 NEGLIGIBLE = 1e-6  # Beside the start or the multipliers, an x of this size counts as zero.
 BALANCE = 10.0  # An error that is this much above the others is the one to work on.
 WORST_ROWS = 1e-3  # A row whose residual is under this share of the largest keeps its penalty too.
@@ -29,13 +30,13 @@ class Estimate(NamedTuple):
     theta: Tensor
     duals: Tensor
     split_points: Tensor
-    residuals: Tensor  # This is Ax − w, for each row relative to its terms.
-    size: float  # This is that of x, in the coordinates of θ.
+    residuals: Tensor  # Ax − w, for each row relative to its terms.
+    size: float  # Of x, in the coordinates of θ.
     objective: float
     scale: float  # Errors of the objective are relative to this.
     primal_error: float
     dual_error: float
-    proximal_error: float  # This part of the dual error is due to the proximal term.
+    proximal_error: float  # The part of the dual error that is due to the proximal term.
     is_infeasible: bool = False
 
     @property
@@ -52,7 +53,9 @@ def solve_model(model: Model, duals: Tensor, damping: float, aim: float) -> Esti
     """The best estimate that it finds, from these multipliers. It stops at an error of `aim`."""
     theta = torch.zeros_like(model.slope)
     weights = Weights(torch.ones_like(duals), FIRST_PROXIMITY)
-    first = best = last = None
+    first = None
+    best = None
+    last = None
     idle_updates = 0
     for _ in range(MOST_UPDATES):
         penalties = model.weights * weights.growth
@@ -62,7 +65,8 @@ def solve_model(model: Model, duals: Tensor, damping: float, aim: float) -> Esti
         if not math.isfinite(found.error):
             break
         first = first or found
-        if theta.norm() > FAR * (first.theta.norm() + first.size):  # All errors would be rounding.
+        # All errors would be rounding.
+        if theta.norm() > FAR_MULTIPLE * (first.theta.norm() + first.size):
             return found._replace(dual_error=math.inf)
         idle_updates = 0 if best is None or found.error < best.error / 2 else idle_updates + 1
         best = found if best is None or found.error < best.error else best
@@ -125,7 +129,7 @@ def _estimate(lagrangian: Lagrangian, theta: Tensor, duals: Tensor) -> Estimate:
 
     smooth_slope = model.slope + model.hessian @ theta + lagrangian.damping * theta
     slope = (smooth_slope + duals @ model.matrix).norm().item()
-    least = model.h.prox(points, LONG_STEP * (1 + size * size) / model.weights)
+    least = model.h.prox(points, ENDLESS_STEP * (1 + size * size) / model.weights)
     if torch.allclose(least, points, ROUNDING, 0.0):
         slope = min(slope, smooth_slope.norm().item())  # Zero is a multiplier here too.
     slope_terms = model.slope.norm().item() + model.root.norm().item() * root_image + pull
@@ -148,4 +152,4 @@ def _is_infeasible(model: Model, found: Estimate, change: Tensor) -> bool:
     margin = (normal @ (model.start - on_edge)).item()
     size = found.size + model.norm(model.start) + found.theta.norm().item()
     noise = ROUNDING * len(change) * size * model.dual_norm(normal)
-    return margin > FAR * size * (normal @ model.matrix).norm().item() + noise
+    return margin > FAR_MULTIPLE * size * (normal @ model.matrix).norm().item() + noise

@@ -48,7 +48,7 @@ class Calibration:
         self._places = {weight: place for place, weight in enumerate(self._survey.order)}
 
     def stages(self, weights: Collection[Tensor]) -> list[list[Tensor]]:
-        """These weights in the order of their use. Those of a stage have the same input."""
+        """The weights in the order of their use, in stages that have the same input."""
         stages: list[list[Tensor]] = [[]]
         for weight in self._survey.order:
             if weight not in self._survey.siblings:
@@ -62,7 +62,7 @@ class Calibration:
         return [each for each in coupling.members if each.reads and each.tensor in self.layouts]
 
     def sensitivities(self, couplings: Collection[Coupling]) -> dict[Coupling, Tensor]:
-        """Those of the units that one layer reads, where a backward pass can give them."""
+        """Each unit's effect on the outputs, where one layer reads it and autograd works."""
         owner = owners(self._model)
         layers = {}
         readers = {}
@@ -83,7 +83,7 @@ class Calibration:
         }
 
     def moments(self, weights: Collection[Tensor]) -> dict[Tensor, Moments]:
-        """Those of each weight's inputs in the model as it has been pruned so far."""
+        """The moments of each weight's inputs in the model as it has been pruned so far."""
         moments = {w: Moments.zeros(self.layouts[w].arranged(w).flatten(2)) for w in weights}
         load = cache(self._load)
 
@@ -125,7 +125,7 @@ class Calibration:
         return probe
 
     def _checked_dense_pass(self, weights: Collection[Tensor]) -> Probe:
-        """That of the first batch. If skipping blocks has changed it, they run from now on."""
+        """The dense pass over the first batch. If skipping blocks changes it, none is skipped."""
         skipped = set(self._memories[0][0])
         with suppress(Exception):
             probe = self._pass(0, weights, None)

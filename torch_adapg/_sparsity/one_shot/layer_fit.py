@@ -17,7 +17,7 @@ from ..._rule import PRESETS, next_step_size
 # H gets a unit diagonal, plus this, plus its width over the number of samples.
 LEAST_DAMPING = 0.02
 DEAD_SCALE = 1e-4  # An input that was always zero counts as this share of a typical one.
-RAMP = 24  # The mask grows for so many iterations.
+RAMP_ITERATIONS = 24  # The mask grows for so many iterations.
 MOST_ITERATIONS = 100
 TOLERANCE = 1e-4  # The squares of the entries that should be zero, as a share of the objective.
 # A pruned entry would come back at about this multiple of its multiplier. From 1 on, masks cycle.
@@ -132,11 +132,12 @@ def _ada_ama(target: Tensor, inverse: Tensor, held: Tensor, select: Selection | 
     """
     weight = target.clone()
     dual = torch.zeros_like(target)
-    step = previous_step = torch.full_like(target[:, :, :1], 0.5)
+    step = torch.full_like(target[:, :, :1], 0.5)
+    previous_step = step
     best = target
     least_violation = torch.full_like(step, torch.inf)
     mask = held.to(target.dtype)
-    ramp = RAMP if select else 0
+    ramp = RAMP_ITERATIONS if select else 0
     for iteration in range(1, MOST_ITERATIONS + 1):
         if select and iteration <= ramp:
             scores = torch.add(weight, dual, alpha=COMEBACK).abs_().masked_fill_(held, -1)

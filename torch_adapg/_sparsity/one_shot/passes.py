@@ -128,7 +128,7 @@ class Probe(TorchDispatchMode):
         self._first_place = min(map(places.__getitem__, watched))
         self._last_place = last_place
         self._picks: list[Tensor] = []
-        self._carriers: dict[Tensor, Use] = {}  # These results have met nothing but sums so far.
+        self._carriers: dict[Tensor, Use] = {}  # Results that have met nothing but sums so far.
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}

@@ -58,7 +58,7 @@ class Product:
 
 @dataclass
 class MatrixProduct(Product):
-    """It uses the share from `start` to `stop` of the weight's outputs, or of its experts."""
+    """A product with the share from `start` to `stop` of a weight's outputs, or of its experts."""
 
     start: float
     stop: float
@@ -100,7 +100,7 @@ class Convolution(Product):
         samples = max(MOST_PATCH_ENTRIES // per_sample, 1)
         for images, results in zip(self.inputs.split(samples), outputs.split(samples)):
             results = results.movedim(1, -1).flatten(0, -2).unflatten(1, (layout.groups, -1))
-            # This is (groups, samples, positions..., taps..., channels).
+            # Shape: (groups, samples, positions..., taps..., channels).
             patches = self._patches(images).unflatten(1, (layout.groups, -1))
             patches = patches.movedim((1, 2), (0, -1))
             inputs = patches.reshape(layout.groups, len(results), -1)
@@ -116,7 +116,7 @@ class Convolution(Product):
             span = dilation * (length - 1) + 1
             later_dims = [0, 0] * (x.ndim - 1 - dim)
             if self.layout.is_transposed_convolution:
-                # It is a convolution of the spread-out input with the mirrored kernel.
+                # A transposed convolution is one of the spread-out input with the mirrored kernel.
                 margin = span - 1 - padding
                 x = _spread(x, dim, stride)
                 x = torch.nn.functional.pad(x, [*later_dims, margin, margin + extra])
@@ -165,7 +165,8 @@ def _matrix_product(
     if is_stack:
         if view.shape[-1] != outputs:
             return None
-        groups = total = len(weight)
+        total = len(weight)
+        groups = total
         start = offset // weight.stride(0)
         stop = start + (len(view) if view.ndim == 3 and view.stride(0) else 1)
     else:  # Cross-attention gives other inputs to the rows of its queries than to the rest.

@@ -16,7 +16,7 @@ SPARSE_ENTRY_COST = 150
 
 
 class Block(ABC):
-    """Its coefficients θ have a row for each feature, and a last row for the intercept.
+    """Standardized columns. Their coefficients θ have a last row for the intercept.
 
     Without an intercept, nothing is centred and the last column is zero.
     """
@@ -25,7 +25,7 @@ class Block(ABC):
     scales: Tensor
     relative_scales: Tensor | float = 1.0
 
-    samples: int  # It counts those of this rank.
+    samples: int  # On this rank.
     design: Design
 
     @abstractmethod
@@ -128,9 +128,11 @@ class SparseBlock(Block):
     ) -> None:
         self.samples = design.shape[0]
         self.design = design
-        self.columns = raw = design.select(features)
+        raw = design.select(features)
+        self.columns = raw
         # Only a column with no zeros can have a mean that dwarfs its spread. Centre those outright.
-        self.means = offsets = design.ranks.sum(product(raw, weights)) * fit_intercept
+        self.means = design.ranks.sum(product(raw, weights)) * fit_intercept
+        offsets = self.means
         is_full = np.diff(design.starts)[features, None] == self.samples
         if is_full.any():
             full = upload(is_full, design.device)

@@ -36,14 +36,14 @@ def is_local(device: torch.device) -> bool:
 
 
 def stored_dtype(X: Tensor) -> torch.dtype:
-    """One that holds every entry. The host's loops take no half precision."""
+    """A dtype that holds every entry. The host's loops take no half precision."""
     if X.dtype in HALF_DTYPES:
         return torch.float32 if is_local(X.device) else X.dtype
     return X.dtype if X.dtype is torch.float32 else torch.float64
 
 
 def read(*tensors: Tensor) -> list[np.ndarray]:
-    """These float64 tensors on the host, after one transfer."""
+    """Copy float64 tensors to the host, in one transfer."""
     joined = torch.cat([tensor.reshape(-1) for tensor in tensors]).cpu().numpy()
     ends = itertools.accumulate(tensor.numel() for tensor in tensors)
     return [joined[end - t.numel() : end].reshape(t.shape) for end, t in zip(ends, tensors)]
@@ -63,7 +63,7 @@ def cut(x: Tensor, size: int, dim: int = 0) -> list[Tensor]:
 
 
 class Rows:
-    """This rank's rows of a design. Products with its transpose are summed over all ranks.
+    """One rank's rows of a design. Products with its transpose are summed over all ranks.
 
     A `rough` product may be taken in single precision.
     """
@@ -149,7 +149,7 @@ class DenseDesign(Rows):
             yield self._wide[: len(chunk)].copy_(chunk), part
 
     def _squares(self, centres: Tensor, beside: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        """The same with the squared distances from each column's centre, in the centres' dtype."""
+        """As `_widened`, with the squared distances from the centres, in the centres' dtype."""
         rows = max(1, chunk_rows(self.shape[1], self.device) // (8 if self.is_local else 1))
         for chunk, part in zip(cut(self.matrix, rows), cut(beside, rows)):
             yield (chunk - centres.T).square_(), part
@@ -276,7 +276,7 @@ class SparseDesign(Rows):
         return self.ranks.sum(product(matrix, residuals.to(matrix.values.dtype)).double())
 
     def _has_loops(self, dense: Tensor) -> bool:
-        """They need no second copy of the data."""
+        """Whether the compiled loops take the product. They need no second copy of the data."""
         return dense.shape[1] > 1 and self.has_short_indices and compiled.reads(dense)
 
     def _loops(self, out: Tensor, dense: Tensor, *options: bool) -> Tensor:

@@ -33,8 +33,8 @@ class Data(NamedTuple):
     design: Design
     y: np.ndarray
     weights: np.ndarray
-    offsets: np.ndarray | None = None  # They are added to the scores.
-    names: list[Any] | None = None  # These are the columns of a data frame.
+    offsets: np.ndarray | None = None  # Added to the scores.
+    names: list[Any] | None = None  # The column names of a data frame.
 
     def rows(self, indices: np.ndarray) -> Data:
         offsets = None if self.offsets is None else self.offsets[indices]

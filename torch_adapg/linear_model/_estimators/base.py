@@ -32,7 +32,7 @@ class Task(NamedTuple):
     data: Data
     loss: Loss
     classes: np.ndarray | None = None
-    centre: Any = 0.0  # It is taken out of the targets, and added to the intercept later.
+    centre: Any = 0.0  # Taken out of the targets, and added to the intercept later.
     l1_ratio: float | None = None  # It stands in for the estimator's own.
 
 
@@ -108,7 +108,7 @@ class LinearModel(BaseEstimator):
 
     @property
     def penalty(self) -> str:
-        """Its kind, "l1", "elasticnet" or "l2", from which `SelectFromModel` takes a threshold."""
+        """The kind of penalty, "l1", "elasticnet" or "l2", which `SelectFromModel` reads."""
         ratios = np.asarray(getattr(self, "l1_ratio_", getattr(self, "l1_ratio", 1)))
         if self.prox is not None or (ratios == 1).all():
             return "l1"
@@ -197,7 +197,8 @@ class LinearModel(BaseEstimator):
         design = task.data.design
         start = None
         own = warm_start and hasattr(self, "coef_") and self._fitted()
-        if warm_start and (last := design.ranks.from_first_rank(own)):
+        last = design.ranks.from_first_rank(own) if warm_start else None
+        if last:
             coefficients, intercept = last
             if coefficients.shape == (design.shape[1], task.loss.outputs):
                 start = coefficients, intercept - task.centre

@@ -101,7 +101,8 @@ class CrossValidated(LinearModel):
     def _curve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """At the best `l1_ratio`: the alphas, the mean over the folds, and its standard error."""
         check_is_fitted(self, "loss_path_")
-        losses = _by_ratio(self.loss_path_)[best := self._best_ratio()]
+        best = self._best_ratio()
+        losses = _by_ratio(self.loss_path_)[best]
         count = losses.shape[1]
         finite = np.where(np.isfinite(losses), losses, 0)
         alphas = self.alphas_[best] if self.alphas_.ndim > 1 else self.alphas_
@@ -133,7 +134,7 @@ class CrossValidated(LinearModel):
             self.l1_ratio_ = task.l1_ratio
         # A nonconvex fit depends on its start, so it must come the way that the folds came.
         way = alphas[alphas >= self.alpha_] if self.nonconvex else np.array([self.alpha_])
-        self._fit_at(task, way, polish=True)  # It costs little beside the folds.
+        self._fit_at(task, way, polish=True)  # Polishing costs little beside the folds.
         if may_improve_below(alphas, means):
             _warn_of_edge(alphas[-1], "smallest")
         elif len(means) > 1 and means[0] < means[1:].min() and self._may_go_higher(task, alphas[0]):
@@ -194,7 +195,7 @@ class CrossValidated(LinearModel):
             return read_grid(self.alphas, self.eps, solver.alpha_max)
 
     def _splits(self, data: Data, X: Any, groups: Any) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Those that hold out some weight."""
+        """The folds that hold out some weight."""
         ranks = data.design.ranks
         with ranks.raising_together():
             splits = list(folds(self.cv, X, data.y, groups, classifier=is_classifier(self)))
@@ -223,15 +224,17 @@ class CrossValidated(LinearModel):
                 fit = last.get((row, k))
                 start = fit and (fit.coefficients(data.design.shape[1]), fit.intercept)
                 with self._path_solver(fold._replace(l1_ratio=ratio)) as solver:
-                    *_, last[row, k] = fits = self._solve(solver, alphas, start)
+                    fits = self._solve(solver, alphas, start)
+                    last[row, k] = fits[-1]
                 own.append(held_out(fold, alphas, fits, test))
-            losses += [own] * bool(own[0])
+            if own[0]:
+                losses.append(own)
         if not losses:
             raise ValueError(f"cv={self.cv!r} holds out no sample with any weight")
         return np.array(losses).transpose(1, 2, 0)
 
     def _held_out_losses(self, fold: Task, fits: list[Fit], held_out: Data) -> list[float]:
-        """The list is empty if no held-out sample counts."""
+        """The held-out loss of each fit. Empty if no held-out sample counts."""
         loss = self._held_out_loss(fold, held_out)
         design = held_out.design
         loss.ranks = design.ranks
@@ -276,7 +279,7 @@ class CrossValidated(LinearModel):
 
 def _warn_of_edge(alpha: float, edge: str) -> None:
     message = f"the best alpha, {alpha:.3g}, is the {edge} that was tried, and one beyond it may"
-    warn(f"{message} be better: give alphas that go further", stacklevel=5)
+    warn(f"{message} be better: give alphas that go further")
 
 
 def _by_ratio(loss_path: np.ndarray) -> np.ndarray:

@@ -31,7 +31,7 @@ class EachTarget(LinearModel):
         twins = []
         for target, own in enumerate(_by_target(data)):
             twin = copy.copy(self)
-            if has_last_fit:  # It is there for a warm start.
+            if has_last_fit:  # For a warm start.
                 twin.coef_ = self.coef_[target]
                 twin.intercept_ = self.intercept_[target]
             twin._fit(own, X, groups)  # noqa: SLF001

@@ -21,9 +21,9 @@ class Loss(ABC):
     ranks = ALONE
     quadratic = False
     classifies = False  # If so, a term is minus the logarithm of the right class's chance.
-    ignores_shifts = False  # This says that adding one number to all outputs changes nothing.
+    ignores_shifts = False  # Whether adding one number to all outputs changes nothing.
     parameters: tuple[float, ...] = ()  # A compiled form of the loss gets these.
-    rounding = 0.0  # This is the value's error, where that is a difference of larger terms.
+    rounding = 0.0  # The value's error, where that is a difference of larger terms.
 
     def __init__(self, targets: Tensor, weights: Tensor, offsets: Tensor | None = None) -> None:
         self.targets = targets
@@ -57,7 +57,7 @@ class Loss(ABC):
 
     def null_intercept(self) -> Tensor:
         """The best intercept when all coefficients are zero, or one near it."""
-        return self.weights.new_zeros(self.outputs)  # This suits centred targets.
+        return self.weights.new_zeros(self.outputs)  # Right for centred targets.
 
 
 class LossWithDual(Loss):

@@ -14,14 +14,14 @@ from ...prox import Operator
 class Penalty(ABC):
     """Any penalty has a prox. That is enough for the solver on the full gradient."""
 
-    positive = False  # This says that it keeps every coefficient at zero or above.
+    positive = False  # Whether it keeps every coefficient at zero or above.
     convex = True  # If not, alpha changes its shape, and so it has no single prox.
 
     @abstractmethod
     def as_prox(self, device: torch.device) -> ProxPenalty: ...
 
     def at_alpha_zero(self) -> Penalty:
-        """Its constraints alone, if it can tell them apart. If not, it returns itself."""
+        """The penalty's constraints alone, or itself if it cannot tell them apart."""
         return self
 
 

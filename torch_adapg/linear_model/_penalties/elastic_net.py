@@ -32,7 +32,7 @@ class GroupElasticNet(SeparablePenalty):
         return not (self.l1_ratio and self.weights[self.weights < math.inf].any())
 
     def strengths(self, alpha: float) -> tuple[float, float, float, float]:
-        """Those of the L1 and the ridge term, and the norms between which the first levels off."""
+        """The L1 and ridge strengths, and the norms between which the L1 term levels off."""
         return alpha * self.l1_ratio, alpha * (1 - self.l1_ratio), math.inf, math.inf
 
     def shares(self, norms: np.ndarray, alpha: float) -> Any:
@@ -60,7 +60,7 @@ class GroupElasticNet(SeparablePenalty):
 
 
 class GroupElasticNetProx(prox.Operator):
-    """That penalty on some of its groups, as a prox with the features in the last dimension.
+    """The elastic net on some groups, as a prox with the features in the last dimension.
 
     Steps may differ between features, but not within a group.
     """
@@ -72,7 +72,7 @@ class GroupElasticNetProx(prox.Operator):
         self.elementwise = separate or not subset.weights.any()
         self.labels = upload(np.repeat(np.arange(self.count), subset.counts), device)
         self.weights = upload(np.repeat(subset.weights, subset.counts), device)
-        self.shares: Any = 1.0  # They scale the L1 term of each entry in the prox.
+        self.shares: Any = 1.0  # Factors on each entry's L1 term in the prox.
 
     def group_sums(self, terms: Tensor) -> Tensor:
         """For each entry, the sum over its group."""
@@ -94,6 +94,5 @@ class GroupElasticNetProx(prox.Operator):
         ratio = self.penalty.l1_ratio
         norms = self.group_sums(x.square()).sqrt().clamp(min=1e-300)
         amounts = step * self.weights
-        return x * (
-            (1 - ratio * self.shares * amounts / norms).relu() / (1 + (1 - ratio) * amounts)
-        )
+        shrinkage = (1 - ratio * self.shares * amounts / norms).relu()
+        return x * (shrinkage / (1 + (1 - ratio) * amounts))

@@ -28,9 +28,8 @@ def flag(name: str, value: Any) -> bool:
 
 def read_penalty(estimator: Any, data: Data, l1_ratio: Any, *, joins_outputs: bool) -> Penalty:
     """An estimator that lacks an option has its neutral value."""
-    groups, weights, penalty_weights, nonconvex = given = [
-        getattr(estimator, name, None) for name in SHAPING
-    ]
+    given = [getattr(estimator, name, None) for name in SHAPING]
+    groups, weights, penalty_weights, nonconvex = given
     positive = flag("positive", estimator.positive)
     features = data.design.shape[1]
     if estimator.prox is not None:
@@ -86,7 +85,7 @@ def _kind(nonconvex: Any, gamma: Any, l1_ratio: float) -> Callable[..., GroupEla
 def _labels(groups: Any, features: int, names: list[Any] | None) -> tuple[np.ndarray, np.ndarray]:
     """The groups' names in order, and each feature's place among those."""
     if hasattr(groups, "iloc") and len(groups) and np.ndim(groups.iloc[0]):
-        groups = list(np.array(groups))  # It lists the features of each group.
+        groups = list(np.array(groups))  # A Series that lists each group's features.
     groups = in_order("groups", groups, names)
     if isinstance(groups, Integral):
         return np.unique(np.arange(features) // count("groups", groups, 1), return_inverse=True)

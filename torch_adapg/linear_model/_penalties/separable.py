@@ -20,7 +20,7 @@ class GroupSubset(NamedTuple):
 
     groups: np.ndarray
     features: np.ndarray
-    counts: np.ndarray  # This says how many features each group has.
+    counts: np.ndarray  # The features in each group.
     weights: np.ndarray
     chosen: np.ndarray | None = None  # Where outputs have groups apart, it marks those that count.
 
@@ -33,7 +33,7 @@ class SeparablePenalty(Penalty):
     """
 
     weights: np.ndarray
-    labels: np.ndarray | None = None  # These give each feature's group, unless each is its own.
+    labels: np.ndarray | None = None  # Each feature's group, unless each is its own.
     positive: bool = False
     joins_outputs: bool = False  # If it does not, each output has the groups to itself.
 

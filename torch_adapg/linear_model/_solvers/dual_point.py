@@ -13,7 +13,7 @@ from .problem import DualPoint, Point, Problem
 # they ask. The loss's share of the gap is convex in that factor, so these chords lie above it.
 KNOTS = 1 - np.array([1, 1e-1, 1e-2, 1e-4, 1e-6, 0])
 MOST_FREE_ENTRIES = 2500
-LARGEST_BASIS = 2**24  # It may have more entries only if the data itself does.
+LARGEST_BASIS = 2**24  # Entries, unless the data itself has more.
 
 
 class DualPointBuilder:
@@ -29,7 +29,8 @@ class DualPointBuilder:
         design, loss, fit_intercept = self.problem
         scores = point.scores
         if self.free is None or not np.array_equal(free, self.free):
-            self.free, self.basis = free, torch.ones_like(loss.weights) if fit_intercept else None
+            self.free = free
+            self.basis = torch.ones_like(loss.weights) if fit_intercept else None
             if len(free):
                 self.basis = (self.factors or _Factors(self.problem, free)).basis(free)
         at_point = loss.value(scores)
@@ -46,7 +47,8 @@ class DualPointBuilder:
             return loss.mean(loss.fenchel_young_gap(scores, change)).nan_to_num(math.inf, math.inf)
 
         parts = [at_point, design.correlate(dual.nan_to_num(0, 0, 0).mul_(loss.weights), rough)]
-        if rough:  # It certifies nothing, so the gap of least squares can stand for the loss's.
+        # A rough point certifies nothing, so the gap of least squares can stand for the loss's.
+        if rough:
             value, gradient = read(*parts)
             return DualPoint(float(value), gradient, lambda t: (1 - t) ** 2 * float(value))
         if design.ranks.size == 1:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..._problem.variables import ENDLESS_STEP
 from ...prox import Operator
 from .._data import EPS, Block, DenseBlock
 from .._losses import Loss
@@ -10,7 +11,6 @@ from .._losses import Loss
 FLAT = 1e-6  # Under this share of the largest singular value, rounding hides the curvature.
 MOST_FEATURES = 500  # The SVD costs too much beyond this.
 LENGTHS = 1.0, 0.1
-LONG_STEP = 1e30
 
 
 def decreases_along_flat_directions(
@@ -44,5 +44,5 @@ def _rise(g: Operator, start: Tensor, end: Tensor) -> float:
     try:
         return (g(end) - g(start)).item()
     except NotImplementedError:
-        stays = torch.allclose(g.prox(end, LONG_STEP), end, rtol=8 * EPS, atol=0)
+        stays = torch.allclose(g.prox(end, ENDLESS_STEP), end, rtol=8 * EPS, atol=0)
         return 0.0 if stays else torch.inf

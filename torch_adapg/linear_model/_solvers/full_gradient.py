@@ -9,7 +9,7 @@ from .._data import Block, make_block, read
 from .problem import Fit, Point, Problem
 from .quasi_newton import QuasiNewton
 
-# These end the fit of the unpenalized features alone.
+# For the fit of the unpenalized features alone.
 NULL_TOL = 1e-10
 NULL_ROUNDS = 100
 
@@ -60,6 +60,7 @@ class FullGradientSolver:
             residual = self.loss.ranks.from_first_rank(steps.residual() / self.null_slope)
             rounds += 1
             bar.advance(certificate=residual)
-        rows, intercept = self.solution = steps.solution()
+        self.solution = steps.solution()
+        rows, intercept = self.solution
         certificate = math.inf if residual <= tol and verdict != "converged" else residual
         return Fit(self.features, rows, intercept, certificate, rounds)

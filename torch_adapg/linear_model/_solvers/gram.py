@@ -27,7 +27,8 @@ class GramSolver:
         steps = CoordinateDescent(problem, penalty, problem.null_point())  # y is centred.
         null_loss, gradient, _ = steps.dual_point()
         gram, self.means = steps.hessian()
-        self.scales = scales = np.sqrt(gram.diagonal())
+        scales = np.sqrt(gram.diagonal())
+        self.scales = scales
         factor, order, rank, _ = lapack.dpstrf(gram / scales / scales[:, None], tol=4 * EPS)
         factor = np.triu(factor[:rank])
         order = order - 1
@@ -48,7 +49,7 @@ class GramSolver:
         self.target_size = math.sqrt(2 * null_loss)
 
     def solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> Fit | None:
-        """`None` if the Gram matrix cannot vouch for that accuracy."""
+        """The fit, or `None` if the Gram matrix is too coarse for that accuracy."""
         fit = self.solver.solve(alpha, (1 - ROUNDING_SHARE) * tol, max_rounds, bar)
         features = fit.features
         values = fit.rows[:, 0]

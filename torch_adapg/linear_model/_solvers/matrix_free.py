@@ -49,7 +49,8 @@ def minimize_by_products(
     ridge = damping * largest * metric
     prox_steps = alpha * lengths[:-1, 0]
 
-    x = ahead = start
+    x = start
+    ahead = start
     count = start.new_zeros(())
     for _ in range(steps):
         move = ahead - start

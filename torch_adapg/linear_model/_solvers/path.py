@@ -17,7 +17,7 @@ from .threads import serial_openblas
 
 POLISHED = 1e-13
 POLISH_ROUNDS = 12
-Start = tuple[np.ndarray, np.ndarray]  # These are the coefficients and the intercept.
+Start = tuple[np.ndarray, np.ndarray]  # The coefficients and the intercept.
 
 
 class PathSolver:

@@ -14,7 +14,7 @@ from .._penalties import GroupSubset
 
 @dataclass(eq=False)
 class Point:
-    """Its scores, on the device, follow its coefficients, on the host. Both change in place.
+    """Coefficients on the host, with their scores on the device. Both change in place.
 
     The scores of one output lie together, which suits the loops and the softmax.
     """
@@ -22,7 +22,7 @@ class Point:
     coefficients: np.ndarray
     intercept: np.ndarray
     scores: Tensor
-    sizes: np.ndarray  # These sizes of the columns in use set the gradient's rounding.
+    sizes: np.ndarray  # Of the columns in use. They set the gradient's rounding.
 
 
 class Problem(NamedTuple):
@@ -71,8 +71,8 @@ class DualPoint(NamedTuple):
     """A dual point θ near the loss's derivative, orthogonal to all that is unpenalized."""
 
     loss: float
-    gradient: np.ndarray  # This is Xᵀθ, over all features.
-    fenchel_young_gap: Callable[[float], float]  # It gives the loss's share at a multiple of θ.
+    gradient: np.ndarray  # Xᵀθ, over all features.
+    fenchel_young_gap: Callable[[float], float]  # The loss's share at a multiple of θ.
 
 
 # How a round ended. "paused": its share of the work ran out. "gave up": the solver does not suit.
@@ -83,9 +83,9 @@ class InnerTolerance(NamedTuple):
     """How far one round should go."""
 
     gap: float
-    # It says that the working set is likely to change again, which would waste precision.
+    # Whether the working set is likely to change again, which would waste precision.
     rough: bool
-    thorough: bool  # It says that a round has fallen short on this working set before.
+    thorough: bool  # Whether a round has fallen short on this working set before.
 
 
 class Solver(Protocol):
@@ -94,7 +94,7 @@ class Solver(Protocol):
     def solve(self, alpha: float, tol: float, max_rounds: int, bar: Progress) -> Fit: ...
 
     def largest_dual_norm(self, bar: Progress) -> float:
-        """That of a separable penalty's groups, once the unpenalized features are fitted."""
+        """The largest dual norm of any group, once the unpenalized features are fitted."""
 
 
 class InnerSolver(Protocol):

@@ -16,8 +16,8 @@ FIRST_DAMPING = 1e-2
 LEAST_DAMPING = {torch.float32: 1e-7, torch.float64: 1e-14}
 LENGTHS = 1.0, 0.3, 0.1, 0.01  # If the first fails, the rest are tried at once, to save reads.
 NEAR = 0.8  # The Hessian covers entries within this share of leaving zero.
-LARGEST_HESSIAN = 2500  # This counts its rows.
-PRODUCT_COST = 1e7  # This is the fixed cost of one, in the units of `Block.gradient_cost`.
+LARGEST_HESSIAN = 2500  # rows
+PRODUCT_COST = 1e7  # The fixed cost of a product, in the units of `Block.gradient_cost`.
 TANGENTS = 30  # One model of the loss serves so many tangents of a concave penalty.
 MOST_STEPS = 10  # In one round.
 ROUGH_GAIN = 0.03  # A rough round ends with a step that adds less than this share to its gain.
@@ -27,7 +27,7 @@ MOST_PRODUCTS = 400
 
 
 class ProximalNewton:
-    """Its vectors have the rows of the working set and then one for the intercept, flattened."""
+    """Steps on a working set. A vector has its rows and then the intercept's, flattened."""
 
     takes_all_features = False
     block: Block
@@ -40,7 +40,7 @@ class ProximalNewton:
         self.damping = FIRST_DAMPING
         self.majorization = 1.0
         self.slow_steps = 0
-        self.largest = 0.0  # This is the largest objective so far.
+        self.largest = 0.0  # The largest objective so far.
         self.products = PRODUCTS
 
     def dual_point(self) -> None:
@@ -100,7 +100,8 @@ class ProximalNewton:
         l1, l2, _, _ = self.penalty.strengths(alpha)
         self.alpha = alpha
         self.x = np.append(self.point.coefficients[self.subset.features], np.zeros(self.outputs))
-        self.whole_terms = whole = Terms(self.labels, l1 * self.weights, self.bounded)
+        whole = Terms(self.labels, l1 * self.weights, self.bounded)
+        self.whole_terms = whole
         self.shares = self.penalty.shares(whole.norms(self.x), alpha)
         self.terms = whole._replace(thresholds=whole.thresholds * self.shares)
         self.ridge = l2 * self.weights
@@ -136,7 +137,8 @@ class ProximalNewton:
     def _read(self, gradient: Tensor, *more: Tensor) -> list[np.ndarray]:
         """The gradient with respect to the coefficients themselves, and the rest as it is."""
         means, scales, slope, *rest = read(self.block.means, self.block.scales, gradient, *more)
-        self.means, self.scales = means[:, 0], np.append(scales, 1.0).repeat(self.outputs)
+        self.means = means[:, 0]
+        self.scales = np.append(scales, 1.0).repeat(self.outputs)
         self.point.sizes[self.subset.features] = (np.abs(means) + scales)[:, 0]
         return [slope.ravel() * self.scales + self.ridge * self.x, *rest]
 
@@ -250,7 +252,7 @@ class ProximalNewton:
                 gain = -change
                 break
         else:
-            length = LENGTHS[-1] / 10  # This stands for no step.
+            length = LENGTHS[-1] / 10  # Stands for no step.
         self.damping = self.damping / 10 if length == 1 else min(self.damping * 3 / length, 1e9)
         old = self.majorization
         self.majorization = max(old / 4, 1e-9) if length == 1 else min(old / length, 1)

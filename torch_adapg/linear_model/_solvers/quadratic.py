@@ -20,9 +20,9 @@ POWERS_OF_TWO = 2 ** np.arange(16) - 1
 class Terms(NamedTuple):
     """Σ threshold·‖x_G‖ over groups of neighbouring entries. Each array has one for each entry."""
 
-    labels: np.ndarray  # They ascend.
+    labels: np.ndarray  # Ascending.
     thresholds: np.ndarray
-    bounded: np.ndarray  # These entries must not be negative.
+    bounded: np.ndarray  # The entries that must not be negative.
 
     def only(self, entries: np.ndarray) -> Terms:
         return Terms(*(array[entries] for array in self))
@@ -38,7 +38,7 @@ class Terms(NamedTuple):
         return np.sqrt(self.sums(x * x))
 
     def change(self, x: np.ndarray, move: np.ndarray) -> np.ndarray:
-        """It stays exact where the two values would cancel."""
+        """The change of the terms over a move, exact also where the two values would cancel."""
         both = self.norms(x) + self.norms(x + move)
         return (move * (2 * x + move) / np.maximum(both, 1e-300)) @ self.thresholds
 

@@ -146,12 +146,12 @@ class Row(NamedTuple):
     is_quicker: Callable[[Case], bool]  # than the rows below it
 
 
-# These two pose a smaller problem, and give that to the working sets.
+# Solvers that pose a smaller problem, and give that to the working sets.
 REDUCTIONS = (
     Row(GramSolver, is_least_squares_path, is_tall),
     Row(RowSpaceSolver, is_uniform_ridge, is_wide_and_dense),
 )
-# These take the steps of a `WorkingSetSolver`, which asks again before each round.
+# Solvers that take the steps of a `WorkingSetSolver`, which asks again before each round.
 INNER_SOLVERS = (
     Row(MatrixProducts, is_smooth_in_orthants, has_dense_solution),
     Row(CoordinateDescent, is_compiled, always),

@@ -28,10 +28,10 @@ class GapTerms(NamedTuple):
     dual_norms: np.ndarray
     top_dual_norm: float
     subset: GroupSubset
-    norms: np.ndarray  # They are those of that subset's groups.
-    penalty: float  # This is its value at an alpha of 1.
-    inner_product: float  # This is ⟨gradient, coefficients⟩.
-    feasible: bool  # It says that the dual point respects the bounds of unpenalized features.
+    norms: np.ndarray  # Of that subset's groups.
+    penalty: float  # The penalty's value at an alpha of 1.
+    inner_product: float  # ⟨gradient, coefficients⟩
+    feasible: bool  # Whether the dual point respects the bounds of unpenalized features.
     is_rough: bool  # A gradient in single precision can choose features, but certifies nothing.
 
 
@@ -45,7 +45,8 @@ class WorkingSetSolver:
     ) -> None:
         self.problem = problem
         self.penalty = penalty
-        self.point = point = start or problem.null_point()
+        point = start or problem.null_point()
+        self.point = point
         self.choose_inner = choose_inner
         self.inner: InnerSolver = choose_inner(point, None, False)(problem, penalty, point)
         self.free_features = penalty.subset(penalty.free).features
@@ -110,7 +111,8 @@ class WorkingSetSolver:
         # The strong rule of Tibshirani et al.: dual norms seldom change faster than alpha does.
         expected = threshold * min(max(2 - self.last_alpha / alpha, NEAR), 1)
         ranks = self.problem.design.ranks
-        rounds = stalled_rounds = 0
+        rounds = 0
+        stalled_rounds = 0
         outcome: Outcome = "paused"
         rough = self.prefers_rough
         last_objective = math.inf
@@ -132,7 +134,7 @@ class WorkingSetSolver:
             last_objective = objective
             gap = tol * objective * 0.5 * 0.1**stalled_rounds
             tolerance = InnerTolerance(gap, rough=not settled, thorough=stalled_rounds > 1)
-            if len(self.point.intercept) > 1:  # This frees the dual point's large arrays.
+            if len(self.point.intercept) > 1:  # Free the dual point's large arrays.
                 dual = self.gap_terms.dual._replace(fenchel_young_gap=lambda _: math.inf)
                 self.gap_terms = self.gap_terms._replace(dual=dual)
             outcome = self.inner.improve(alpha, self.gap_terms.dual, tolerance)
@@ -276,7 +278,7 @@ class WorkingSetSolver:
         self.inner.select(subset)
 
 
-# It builds one for a problem, a penalty and a start.
+# Builds a solver for a problem, a penalty and a start.
 WorkingSets = Callable[[Problem, SeparablePenalty, Point | None], WorkingSetSolver]
 
 

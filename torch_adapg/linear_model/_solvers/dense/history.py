@@ -7,17 +7,17 @@ from torch import Tensor
 
 MOST_PAIRS = 10
 FEWEST_PAIRS = 4
-ROOM = 2**22  # It keeps fewer pairs if their moves would have more entries than this.
+ROOM = 2**22  # Fewer pairs are kept if their moves would have more entries than this.
 
 
-class History:
+class LimitedMemory:
     """Each pair is scaled so that sᵀy = 1."""
 
     def __init__(self, size: int, dtype: torch.dtype, device: torch.device) -> None:
         pairs = max(min(MOST_PAIRS, ROOM // size), FEWEST_PAIRS)
         self.moves = torch.zeros(pairs, size, dtype=dtype, device=device)
         self.changes = torch.zeros_like(self.moves)
-        # It inverts the part of SᵀY in which the move is no newer than the change.
+        # The inverse of the part of SᵀY in which the move is no newer than the change.
         self.inverse = self.moves.new_zeros(pairs, pairs)
         self.count = 0
 

@@ -19,7 +19,7 @@ from ..._losses import Logistic
 from ..._penalties import GroupElasticNet, GroupSubset
 from ..problem import DualPoint, InnerTolerance, Outcome, Point, Problem
 from ..proximal_newton import LARGEST_HESSIAN
-from .history import History
+from .history import LimitedMemory
 from .preconditioner import BUILDING, Preconditioner
 
 ITERATIONS = 150  # A round has at most so many.
@@ -33,18 +33,18 @@ class Iterate(NamedTuple):
     """Coefficients are those of centred columns, with the intercepts as a last row."""
 
     theta: Tensor
-    gradient: Tensor  # It includes the ridge term.
-    steepest: Tensor  # This is the shortest subgradient.
+    gradient: Tensor  # With the ridge term.
+    steepest: Tensor  # The shortest subgradient.
     free: Tensor | None  # Under an L1 term, it marks the entries off zero or about to leave it.
     objective: Tensor
-    gap: Tensor  # This estimates the penalized entries' share of the duality gap.
+    gap: Tensor  # An estimate of the penalized entries' share of the duality gap.
 
 
 class MatrixProducts:
     takes_all_features = True
-    drift: float  # This is the slopes' relative change since the blocks were built.
-    age: int  # It counts the iterations since then.
-    ran_out: bool  # It says that a round has used all its iterations.
+    drift: float  # The slopes' relative change since the blocks were built.
+    age: int  # The iterations since then.
+    ran_out: bool  # Whether a round has used all its iterations.
 
     def __init__(self, problem: Problem, penalty: GroupElasticNet, point: Point) -> None:
         self.problem = problem
@@ -74,7 +74,7 @@ class MatrixProducts:
         return None
 
     def select(self, subset: GroupSubset) -> None:
-        """It works on all the features that the penalty allows."""
+        """Do nothing: this solver works on all the features that the penalty allows."""
 
     def improve(self, alpha: float, dual: DualPoint, tolerance: InnerTolerance) -> Outcome:
         l1, l2, *_ = self.penalty.strengths(alpha)
@@ -82,7 +82,8 @@ class MatrixProducts:
         self.ridge = l2 * self.weights
         if alpha != self.alpha:
             self.history.clear()
-            self.alpha, self.drift = alpha, self.drift + abs(math.log(alpha / self.alpha))
+            self.drift += abs(math.log(alpha / self.alpha))
+            self.alpha = alpha
         if self.dtype is torch.float32 and (tolerance.thorough or self.ran_out):
             self.rough = False
             self._restart(torch.float64)
@@ -116,7 +117,7 @@ class MatrixProducts:
                 length = 1.0
                 direction = None
             elif length > 1e-12:
-                # This is the minimum of a parabola through the two values.
+                # The minimum of a parabola through the two values.
                 shorter = slope / (2 * (slope + before - after)) if slope < 0 else 0
                 length *= min(shorter, 0.5) if shorter > 0.1 else 0.1
             else:
@@ -131,7 +132,7 @@ class MatrixProducts:
     def _restart(self, dtype: torch.dtype) -> None:
         """Single precision serves for all but the iterates, until a problem proves to be hard."""
         size = len(self.weights) * len(self.point.intercept)
-        self.history = History(size, dtype, self.weights.device)
+        self.history = LimitedMemory(size, dtype, self.weights.device)
         self.dtype = dtype
         self.drift = math.inf
         self.age = 1

@@ -14,7 +14,7 @@ from ..._data import DenseDesign, Design, SparseDesign, chunk_rows, cut
 # Building the blocks may cost about so many iterations. Double precision is for hard problems.
 BUILDING = {torch.float32: 6, torch.float64: 100}
 UNSEEN = 0.3  # So much of the other rows' variance is taken to lie outside the sampled rows' span.
-LARGEST_CONDITION = {torch.float32: 1e6, torch.float64: 1e14}  # This still factorizes.
+LARGEST_CONDITION = {torch.float32: 1e6, torch.float64: 1e14}  # Still factorizable.
 SMALL_BLOCKS = 2**23  # So many entries are always allowed.
 # A GPU does about so many multiply-adds in the time that two passes take for one entry.
 SPARE_ARITHMETIC = 64
@@ -22,7 +22,7 @@ GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class Preconditioner:
-    """It acts on the coefficients of centred columns, with the intercepts as a last row."""
+    """Acts on the coefficients of centred columns, with the intercepts as a last row."""
 
     factors: Tensor | None
 
@@ -45,8 +45,10 @@ class Preconditioner:
         shares = curvature.div_(totals)
         self.factors = None
         centres = design.correlate(shares, rough) if self.fit_intercept else 0 * self.means
-        self.offsets, self.totals = (centres - self.means).to(dtype), totals.to(dtype)
-        if isinstance(design, SparseDesign):  # Its blocks would dwarf it, so they are diagonal.
+        self.offsets = (centres - self.means).to(dtype)
+        self.totals = totals.to(dtype)
+        # Full blocks would dwarf the data, so they are diagonal.
+        if isinstance(design, SparseDesign):
             own = (design.correlate(shares, rough, squared=True) - centres.square()).relu_()
             self.scales = self._scales(own.lerp_(self.variances, 0.1) * totals + ridge).to(dtype)
             return
@@ -81,7 +83,7 @@ class Preconditioner:
         return diagonal.rsqrt_().where(self.variances > 0, 0.0)
 
     def apply_(self, gradients: Tensor) -> Tensor:
-        """It overwrites a stack of gradients."""
+        """Precondition a stack of gradients in place."""
         rows = gradients[:, :-1]
         intercepts = gradients[:, -1:]
         rows.addcmul_(self.offsets, intercepts, value=-1).mul_(self.scales)
@@ -89,7 +91,10 @@ class Preconditioner:
         if factors is not None:
             by_block = rows.permute(2, 0, 1).reshape(len(factors), -1, rows.shape[1]).contiguous()
             image = (by_block @ factors.mT @ factors).view(-1, *rows.shape[:2]).permute(1, 2, 0)
-            rows.copy_(image) if factors.shape[1] == factors.shape[2] else rows.sub_(image)
+            if factors.shape[1] == factors.shape[2]:
+                rows.copy_(image)
+            else:
+                rows.sub_(image)
         rows *= self.scales
         intercepts.div_(self.totals).sub_((self.offsets * rows).sum(1, keepdim=True))
         intercepts *= self.fit_intercept
@@ -142,5 +147,8 @@ def _factors(matrix: Tensor, dtype: torch.dtype, rows: Tensor, *parts: Tensor) -
         gram += identity * (traces / (4 * LARGEST_CONDITION[dtype])).clamp_(min=1)
         lower = torch.linalg.cholesky_ex(gram)[0]
         inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
-        torch.bmm(inverse, z, out=out) if size < width else out.copy_(inverse)
+        if size < width:
+            torch.bmm(inverse, z, out=out)
+        else:
+            out.copy_(inverse)
     return factors
