@@ -39,7 +39,7 @@ class Descent {
   bool run(const StoppingRule& rule) {
     std::vector<Group> all = penalty_.groups;
     const double goal = std::max(square(rule.reduction) * accelerated_sweep(all), rule.negligible);
-    if (rule.newton_first && x.size() <= LARGEST_MATRIX) newton_step();
+    if (Model::has_matrix && rule.newton_first && x.size() <= LARGEST_MATRIX) newton_step();
     while (work_ < rule.budget && sweeps_ < MOST_SWEEPS) {
       const Vector before = x;
       const double work_before = work_;
@@ -80,6 +80,8 @@ class Descent {
     Descent own(model_, busy, start_, indices_, bounds_, lapack_, false);
     own.x = std::move(x);
     rule.budget = budget;
+    // Between two columns that are all but equal, sweeps would creep for ever.
+    if (own.probing_cost() < budget) own.newton_step();
     own.run(rule);
     x = std::move(own.x);
     work_ += own.work();
@@ -266,13 +268,34 @@ class Descent {
     return false;
   }
 
+  // The cost of a Newton step with no matrix.
+  double probing_cost() const {
+    size_t entries = 0;
+    double sweep_cost = 0;
+    for (const Group& group : penalty_.groups) {
+      entries += group.size;
+      sweep_cost += group.size * model_.move_cost(group.begin);
+    }
+    return SupportStep::cost(entries) + entries * sweep_cost;
+  }
+
   void newton_step() {
-    if constexpr (Model::has_matrix) {
-      Vector y = SupportStep(model_, penalty_, x).end(model_, lapack_);
+    if constexpr (!Model::moves_features) {
+      Vector y = support_step_end();
       for (int tries = 0; tries < 4 && !accept_if_lower(y); ++tries)
         for (size_t j = 0; j < x.size(); ++j) y[j] = x[j] + (y[j] - x[j]) / 3;
       work_at_newton_step_ = work_;
       streak_ = 0;
+    }
+  }
+
+  Vector support_step_end() {
+    if constexpr (Model::has_matrix) {
+      return SupportStep(model_, penalty_, x).end(model_, lapack_);
+    } else {
+      work_ += probing_cost();
+      const ProbedModel probed(model_, penalty_, x.size());
+      return SupportStep(probed, penalty_, x).end(probed, lapack_);
     }
   }
 
