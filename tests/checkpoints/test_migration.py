@@ -1,8 +1,6 @@
 """Checkpoints, folders and pickles that each released format wrote."""
 
 import copy
-import json
-import math
 
 import pytest
 import torch
@@ -36,24 +34,8 @@ from ..saving import (
     save_folder,
     through_torch_save,
 )
+from .old_files import EACH_FILE, assert_same_run, load
 
-FIRST_FORMAT = {"momentum": 2, "accelerated, found out": 4}  # Earlier formats lack these modes.
-EACH_FILE = [(m, version) for m in MODES for version in range(FIRST_FORMAT.get(m, 1), FORMAT + 1)]
-# Format 1 had a stopping verdict that could be false, and numbers that follow from saved tensors.
-FOUND_AFRESH = ("error", "first_residual", "first_norm", "gram", "reach")
-# Today's rule for mini-batch steps goes on from the last length, and has no use for these.
-RETIRED = ("correlation", "distance", "travel", "effort", "sum_of_squared_lr")
-RETIRED += ("peak_mean_squares", "fading")
-OF_MINI_BATCHES = "iteration", "peak_gradient", "failures", "step_size", "residual"
-# Mini-batch runs never read the records of a fixed objective, and no longer have them.
-OF_FIXED_OBJECTIVES = (
-    "progress",
-    "stopping",
-    "closure_check",
-    "subproblem",
-    "motion",
-    "closure_watch",
-)
 FORMAT_3_KEYS = {
     "previous": "last_point_or_mean_square",
     "known": "was_stepped",
@@ -66,31 +48,13 @@ FORMAT_3_KEYS = {
 NEW_KEYS = "steps_at_zero", "mean_of_squares", "mean_subgradient"
 
 
-def load(name):
-    return torch.load(CHECKPOINTS / f"format_{name}.pt", weights_only=isinstance(name, int))
-
-
-def numbers_in(data):
-    if isinstance(data, dict):
-        data = [value for key, value in data.items() if key not in RETIRED]
-    if isinstance(data, (list, tuple)):
-        return [number for entry in data for number in numbers_in(entry)]
-    return [data] if isinstance(data, (int, float)) and math.isfinite(data) else []
-
-
-def saved_numbers(state_dict, stochastic):
-    """Those of the run and of the groups, in any format, but for the format's own."""
-    # A q and an r that were left out are now saved as None.
-    groups = [{**group, "format": 0, "q": 0, "r": 0} for group in state_dict["param_groups"]]
-    if (version := state_dict["param_groups"][0]["format"]) == 1:
-        run = {key: value for key, value in groups[0]["run"].items() if key not in FOUND_AFRESH}
-        run = {key: run[key] for key in OF_MINI_BATCHES} if stochastic else run
-        # Of each group's descent, a convex run reads only the run's total.
-        return numbers_in([{**group, "descent": 0, "run": run} for group in groups])
-    run = json.loads(groups[0]["run"]["gram" if version == 2 else "numbers"])
-    run = run[1] if version == 2 else run
-    kept = {k: v for k, v in run.items() if not (stochastic and k.startswith(OF_FIXED_OBJECTIVES))}
-    return numbers_in([[{**group, "run": 0} for group in groups], kept])
+def assert_same_options(groups, saved_groups):
+    """Format 3 wrote out the defaults of `q`, `r` and `accelerate`, which are now None."""
+    defaults = {"q": 3 / 2, "r": 3 / 4, "accelerate": False}
+    for group, saved in zip(groups, saved_groups, strict=True):
+        for key in saved.keys() - {"params", "run", "format", "last_lr", "descent"}:
+            is_default = group[key] is None and saved[key] == defaults.get(key)
+            assert is_default or group[key] == saved[key], key
 
 
 def assert_loaded_whole(mode, model, optimizer, saved):
@@ -110,8 +74,8 @@ def assert_loaded_whole(mode, model, optimizer, saved):
                 if not subgradient.any():  # Its group has no prox, or it is unused.
                     assert not found.pop("negative_subgradient", subgradient).any()
         assert_holds_state(found, state, max(version, 3))
-    before, after = (saved_numbers(each, stochastic) for each in (saved["optimizer"], loaded))
-    assert set(before) <= set(after)
+    assert_same_options(loaded["param_groups"], saved["optimizer"]["param_groups"])
+    assert_same_run(loaded, saved["optimizer"])
     assert_identical(model.state_dict().values(), saved["model"].values())
 
 
