@@ -40,7 +40,8 @@ def test_matches_cvxpy(name, dtype, device):
 def test_an_ill_conditioned_problem_is_solved_or_says_that_it_is_not(name, dtype):
     result = outcome(lambda: solve(*PROBLEMS[name].arguments(dtype), max_steps=1500))
     assert result.reason in ("converged", "max_steps") and "accelerate" not in result.message
-    assert not result.converged or PROBLEMS[name].error(result.x) < 1e-4
+    # Each start has an error above 2.
+    assert PROBLEMS[name].error(result.x) < (1e-4 if result.converged else 0.1)
 
 
 def test_without_terms_it_solves_raw_columns_and_leaves_the_start():

@@ -46,14 +46,18 @@ with_a_hessian = pytest.mark.parametrize(
 )
 
 
+def least_squares(degree):
+    errors = np.polynomial.Polynomial.fit(YEARS, TREND, degree)(YEARS) - TREND
+    return errors @ errors
+
+
 def polynomial_excess(model, degree):
     """The error of a fit to powers of the year over that of least squares, and if it warned."""
     powers = YEARS[:, None] ** np.arange(1, degree + 1)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
         errors = model.fit(powers, TREND).predict(powers) - TREND
-    least = np.polynomial.Polynomial.fit(YEARS, TREND, degree)(YEARS) - TREND
-    return errors @ errors / (least @ least) - 1, bool(caught)
+    return errors @ errors / least_squares(degree) - 1, bool(caught)
 
 
 @with_a_hessian
@@ -76,6 +80,8 @@ def test_a_cubic_in_calendar_years_reaches_least_squares(model, solver_path):
 def test_nearly_dependent_columns_are_solved_or_warned_of(model, degree):
     excess, warned = polynomial_excess(clone(model).set_params(max_iter=20), degree)
     assert excess < 1e-3 or warned
+    # A fit that warns must still be as good as a cubic, whose columns are far enough apart.
+    assert (1 + excess) * least_squares(degree) < 1.001 * least_squares(3)
 
 
 @pytest.mark.parametrize("g", [prox.L1(1.0), lambda w, step: w - w.clamp(-step, step)])
@@ -290,3 +296,17 @@ def test_thousands_of_sparse_columns_with_an_entry_or_two(share):
     assert used.sum() > 500
     assert_allclose(pulls[used], alpha * np.sign(model.coef_[0, used]), rtol=1e-3)
     assert np.abs(pulls).max() < alpha * 1.001
+
+
+@needs_kernels
+def test_of_two_sparse_columns_that_are_all_but_equal_the_longer_takes_the_weight():
+    """So many columns are in use that the solver has no Hessian, and sweeps alone would creep."""
+    rows, twins, ratio, threshold = 5000, 10, 1 + 1e-6, 0.1
+    identity = scipy.sparse.identity(rows, format="csc")
+    data = scipy.sparse.hstack([identity, ratio * identity[:, :twins]], format="csc")
+    targets = 1 + np.random.default_rng(0).random(rows)
+    model = Lasso(threshold / rows, fit_intercept=False, tol=1e-10, max_iter=10).fit(data, targets)
+
+    expected = np.r_[targets - threshold, (targets[:twins] - threshold / ratio) / ratio]
+    expected[:twins] = 0
+    assert_allclose(model.coef_, expected, rtol=1e-6)

@@ -158,7 +158,8 @@ def test_a_bent_valley_is_followed_to_its_end_or_stalled(start):
         return (function(b, inputs) - targets).square().mean()
 
     result = outcome(lambda: solve(f, torch.tensor(start), max_steps=1000))
-    assert not result.converged or result.objective <= 1.001 * f(torch.tensor(truth))
+    # Even a run that gives up must reach the valley's floor. The start is 1e8 times as high.
+    assert result.objective <= (1.001 if result.converged else 100) * f(torch.tensor(truth))
 
 
 @pytest.mark.parametrize("size", [3, 10, 40, 80])
@@ -172,7 +173,8 @@ def test_one_very_flat_direction_is_found_or_the_result_is_not_sure(condition, s
         lambda: solve(lambda x: (matrix @ x - targets).square().sum(), 0 * right[0], max_steps=200)
     )
     is_sure = result.converged and "unless a direction is far flatter" not in result.message
-    assert not is_sure or result.objective <= 1.001 * least
+    without_flat_direction = least + (left[:, -1] @ targets).square()
+    assert result.objective <= 1.001 * (least if is_sure else without_flat_direction)
 
 
 def test_the_more_garbow_hillstrom_functions_reach_their_published_minima():

@@ -84,6 +84,7 @@ def test_hard_problems_of_the_sweep_end_honestly(seed, accelerate, steps):
     result = outcome(work)
     assert result.reason != "infeasible"
     assert not result.converged or errors[0] < ALLOWED_ERROR[torch.float32]
+    assert result.objective < result.history["objective"][1]
 
 
 @pytest.mark.slow
