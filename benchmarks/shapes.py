@@ -1,7 +1,7 @@
 """The estimators against their fastest peer over generated shapes, so that a cliff shows.
 
 Each cell is one fit to a relative objective error of 1e-6: our time, and the fastest peer's over
-ours. A peer is stopped at eight times our time, which gives a ratio with ">".
+ours. A peer is stopped at eight times our time or at 30 s, which gives a ratio with ">".
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from .race import Limits, alpha_max, race, reference
 from .report import arguments, geometric_mean, in_bursts, print_machine, print_table
 
 SHARES = 0.5, 0.05, 0.001  # of alpha_max
-LIMITS = Limits(patience=8, least=0.05, most=10)
+LIMITS = Limits(patience=8, least=0.05, most=30)
 LONG_RUN = 0.5  # seconds: a cell with one is timed once
 DENSE = [
     (100, 10),
@@ -39,8 +39,6 @@ SPARSE = [
     (100_000, 1000),
     (1_000_000, 1000),
 ]
-# At the smallest alpha this fit all but interpolates, and a certified optimum takes many minutes.
-TOO_LONG = Shape(100_000, 1_000_000, True), SHARES[-1]
 SHAPES = [*(Shape(*each, False) for each in DENSE), *(Shape(*each, True) for each in SPARSE)]
 MULTICLASS_SHAPES = [Shape(300, 3000, False), Shape(3000, 100, False), Shape(2000, 10_000, True)]
 MODELS = {  # the task, the classes and the shapes
@@ -93,9 +91,6 @@ def rows(args: Any, timings: dict[Cell, Timing]) -> Iterator[list[Any]]:
                 features, labels = generate(shape, correlated, classes, args.seed)
                 largest = alpha_max(task, features, labels)
                 for share in SHARES:
-                    if (shape, share) == TOO_LONG:
-                        row.append("–")
-                        continue
                     problem = Problem(task, features, labels, np.array([share * largest]), largest)
                     row.append(measure(problem, args.device))
                     timings[Cell(model, shape, correlated, share)] = row[-1]
