@@ -1,7 +1,7 @@
 """The estimators against their fastest peer over generated shapes, so that a cliff shows.
 
 Each cell is one fit to a relative objective error of 1e-6: our time, and the fastest peer's over
-ours. A peer is stopped at eight times our time or at 30 s, which gives a ratio with ">".
+ours. A peer is stopped at 24 times our time or at 30 s, which gives a ratio with ">".
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from .race import Limits, alpha_max, race, reference
 from .report import arguments, geometric_mean, in_bursts, print_machine, print_table
 
 SHARES = 0.5, 0.05, 0.001  # of alpha_max
-LIMITS = Limits(patience=8, least=0.05, most=30)
+LIMITS = Limits(patience=24, least=0.05, most=30)
 LONG_RUN = 0.5  # seconds: a cell with one is timed once
 DENSE = [
     (100, 10),
