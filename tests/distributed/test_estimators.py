@@ -29,12 +29,18 @@ def my_part():
 
 @pytest.mark.parametrize(("name", "options"), VARIANTS)
 def test_every_rank_gets_the_model_of_all_rows(name, options):
-    (model, y), (rows, own) = linear_problems.MODELS[name], my_part()
-    expected = clone(model).set_params(tol=1e-9 if "prox" in options else 1e-11, **options)
+    model, y = linear_problems.MODELS[name]
+    rows, own = my_part()
+    # A gap pins a fit only to sqrt(2 * gap / curvature). The flattest problem here has a curvature
+    # of 7e-4 and an objective of 0.3, so each fit is within 1e-5 of the optimum.
+    tol, atol = (1e-9, 1e-6) if "prox" in options else (1e-13, 2e-5)
+    expected = clone(model).set_params(tol=tol, **options)
     found = clone(clone(expected).set_params(process_group=dist.group.WORLD))
-    found.fit(own, y[rows], WEIGHTS[rows]), expected.fit(X, y, WEIGHTS)
-    np.testing.assert_allclose(found.coef_, expected.coef_, atol=1e-6)
-    np.testing.assert_allclose(found.predict(X), expected.predict(X), atol=1e-6)
+    found.fit(own, y[rows], WEIGHTS[rows])
+    expected.fit(X, y, WEIGHTS)
+    assert found.certificate_ <= tol
+    np.testing.assert_allclose(found.coef_, expected.coef_, atol=atol)
+    np.testing.assert_allclose(found.predict(X), expected.predict(X), atol=atol)
     dist.all_gather_object(both := [None, None], found)
     for attribute in ("coef_", "intercept_"):
         np.testing.assert_array_equal(*(getattr(each, attribute) for each in both))
