@@ -283,9 +283,8 @@ def most_reads(monkeypatch, name, data, **options):
     return model, max(*steps[1:], *np.diff(rounds), 0)
 
 
-@pytest.mark.parametrize("share", [0.3, 0.003])
-def test_thousands_of_sparse_columns_with_an_entry_or_two(share):
-    rng = np.random.default_rng(0)
+def check_thousands_of_sparse_columns(share, seed):
+    rng = np.random.default_rng(seed)
     data = scipy.sparse.random_array((2000, 20_000), density=0.0005, format="csc", random_state=rng)
     y = rng.random(2000) < 0.5
     model = SparseLogisticRegression(tol=1e-10)
@@ -296,6 +295,17 @@ def test_thousands_of_sparse_columns_with_an_entry_or_two(share):
     assert used.sum() > 500
     assert_allclose(pulls[used], alpha * np.sign(model.coef_[0, used]), rtol=1e-3)
     assert np.abs(pulls).max() < alpha * 1.001
+
+
+@pytest.mark.parametrize("share", [0.3, 0.003])
+def test_thousands_of_sparse_columns_with_an_entry_or_two(share):
+    check_thousands_of_sparse_columns(share, seed=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver_path", ["as on a device"], indirect=True)
+def test_a_device_does_not_creep_between_thousands_of_sparse_columns(solver_path):
+    check_thousands_of_sparse_columns(0.003, seed=2)
 
 
 @needs_kernels

@@ -11,6 +11,7 @@ from .._penalties import GroupElasticNet, GroupSubset
 from .matrix_free import minimize_by_products
 from .problem import DualPoint, InnerTolerance, Outcome, Point, Problem
 from .quadratic import Terms, minimize_model
+from .quasi_newton import QuasiNewton
 
 FIRST_DAMPING = 1e-2
 LEAST_DAMPING = {torch.float32: 1e-7, torch.float64: 1e-14}
@@ -50,6 +51,7 @@ class ProximalNewton:
         design, loss, fit_intercept = self.problem
         outputs = self.outputs
         penalty = self.penalty
+        self.quasi_newton: QuasiNewton | None = None
         self.__dict__.pop("block", None)  # Free the old one first.
         # Standardizing under the curvature's weights evens out the Hessian's diagonal.
         curvature = self._derivatives()[1].mean(1, keepdim=True)
@@ -79,6 +81,13 @@ class ProximalNewton:
             self.products = min(self.products + self.products // 2, MOST_PRODUCTS)
         by_hessian = self._hessian_is_cheaper(int(near.sum()))
         reads_are_free = self.problem.design.is_local and loss.ranks.size == 1
+        is_plain = self.penalty.convex and not self.penalty.joins_outputs
+        # Quasi-Newton steps read at every step, so a device takes them only once products creep.
+        has_crept = self.products == MOST_PRODUCTS
+        if is_plain and not by_hessian and (has_crept or (reads_are_free and not loss.quadratic)):
+            self._take_quasi_newton_steps(alpha)
+            return "finished"
+        self.quasi_newton = None
         self.loss_value = dual.loss
         if not by_hessian:
             self._take_step(None)
@@ -117,6 +126,18 @@ class ProximalNewton:
             target, slope = self._by_hessian(entries, curvature, gradient)
         target, self.damping = loss.ranks.from_first_rank((target, self.damping))
         return self._search(target, slope)
+
+    def _take_quasi_newton_steps(self, alpha: float) -> None:
+        """These gain more where samples saturate, or where columns are all but equal."""
+        point = self.point
+        features = self.subset.features
+        if self.quasi_newton is None or self.quasi_newton.operator.alpha != alpha:
+            g = self.penalty.operator(self.subset, point.scores.device)
+            start = [point.coefficients[features], point.intercept]
+            self.quasi_newton = QuasiNewton(self.block, self.problem.loss, g, alpha, start)
+        self.quasi_newton.improve()
+        point.coefficients[features], point.intercept[:] = self.quasi_newton.solution()
+        point.scores.copy_(self.quasi_newton.scores())
 
     def _derivatives(self) -> tuple[Tensor, Tensor]:
         loss = self.problem.loss
