@@ -13,7 +13,10 @@ from ..operators._joint_map import is_function
 
 
 class Form:
-    """How x is made of its tensors."""
+    """How x is made of its tensors: one tensor, or one level of tuple, list or mapping.
+
+    The prox and the error messages go by the same keys. A list of numbers counts as one tensor.
+    """
 
     def __init__(self, x0: Any) -> None:
         self.kind = type(x0)

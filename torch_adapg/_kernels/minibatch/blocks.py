@@ -46,7 +46,7 @@ class Block(Protocol):
     def joined(self, parts: dict[int, Tensor]) -> Tensor:
         """The opposite of `views`, from parts by their position. A missing one counts as zero."""
 
-    def spread(self, number: Number, like: Tensor) -> Number:
+    def spread(self, number: Number, like: Tensor) -> Any:
         """A coefficient, as it combines with the block."""
 
     def sample(self, values: Tensor) -> Tensor:
@@ -88,7 +88,7 @@ class Alone:
     def joined(self, parts: dict[int, Tensor]) -> Tensor:
         return parts[self.positions[0]]
 
-    def spread(self, number: Number, like: Tensor) -> Number:
+    def spread(self, number: Number, like: Tensor) -> Any:
         if isinstance(number, Tensor):
             return _cast(number[self.positions[0]] if number.ndim else number, like)
         return number[self.positions[0]] if isinstance(number, list) else number
@@ -183,7 +183,7 @@ class Rows:
         first = column[self.positions[0]]
         return None if first is None else first.as_strided((self.height, WIDTH), (WIDTH, 1), 0)
 
-    def spread(self, number: Number, like: Tensor) -> Number:
+    def spread(self, number: Number, like: Tensor) -> Any:
         if isinstance(number, list):
             dtype = torch.bool if type(number[0]) is bool else like.dtype
             number = uploaded(number, dtype, like.device)

@@ -22,14 +22,15 @@ def takes(layout: Layout, operands: Operands) -> bool:
     return fits and not compiled.LOAD_ERROR
 
 
-def check(layout: Layout, operands: Operands, measures: Number, scale: Number) -> Table:
+def check(layout: Layout, operands: Operands, measures: Number, scale: Any) -> Table:
     return compiled.loops.check_batch(list(zip(*operands)), bool(measures), float(scale))
 
 
 def update(layout: Layout, operands: Operands, numbers: Coefficients, group: Callbacks) -> Write:
     """One loop, which is cut in two around a prox that it cannot apply itself."""
     # On the CPU, reading the tensors of a capturable step waits for nothing.
-    numbers = Coefficients(*[n.tolist() if isinstance(n, Tensor) else n for n in numbers])
+    on_host: list[Any] = [n.tolist() if isinstance(n, Tensor) else n for n in numbers]
+    numbers = Coefficients(*on_host)
     table = numbers.rows(len(layout.samples))
     form = group.g._form()
     moves = any(numbers.moves) if isinstance(numbers.moves, list) else numbers.moves
@@ -61,9 +62,9 @@ def _memory(layout: Layout, name: str, column: Sequence[Any]) -> Sequence[Any]:
 
 
 def _around_the_prox(layout: Layout, rows: list[Any], table: list[Any], group: Callbacks) -> Write:
-    """Each row has the `Operands` of one variable."""
+    """Each row has the `Operands` of one variable, and each row of the table its floats."""
     present = [k for k, row in enumerate(rows) if row.gradients is not None]
-    own = {k: Coefficients(*table[k]) for k in present}
+    own: dict[int, Any] = {k: Coefficients(*table[k]) for k in present}
     inputs, steps = zip(*(_prox_input(rows[k], own[k], group) for k in present))
     scaled = [times(step, own[k].penalty) for k, step in zip(present, steps)]
     squares = (_next_mean_square(rows[k], own[k]) for k in present)
@@ -83,7 +84,7 @@ def _around_the_prox(layout: Layout, rows: list[Any], table: list[Any], group: C
     return write
 
 
-def _prox_input(row: Any, own: Coefficients, group: Callbacks) -> tuple[Tensor, Tensor | float]:
+def _prox_input(row: Any, own: Any, group: Callbacks) -> tuple[Tensor, Tensor | float]:
     """Returns z and τ, with no change to the row."""
     z = torch.empty_like(row.points, dtype=wide_dtype(row.points.dtype))
     steps = None if group.takes_one_step else torch.empty_like(z)
@@ -91,7 +92,7 @@ def _prox_input(row: Any, own: Coefficients, group: Callbacks) -> tuple[Tensor, 
     return z, own.reach if steps is None else steps
 
 
-def _next_mean_square(row: Any, own: Coefficients) -> Tensor:
+def _next_mean_square(row: Any, own: Any) -> Tensor:
     gradient = times(row.gradients.to(row.mean_squares.dtype), own.gradient_scale)
     gradient = gradient if row.masks is None else gradient.masked_fill(row.masks, 0)
     squares = (gradient - row.negative_subgradients).square_()

@@ -31,7 +31,7 @@ class Averaged(NamedTuple):
     """A block whose averages have taken in the batch."""
 
     block: Block
-    own: Coefficients
+    own: Any  # The block's `Coefficients`, each as a float or a tensor.
     x: Tensor
     u: Any
     mask: Tensor | None
@@ -284,7 +284,8 @@ def _point(block: Block, operands: Operands) -> Tensor:
 def _each(number: Number, positions: list[int], operands: Operands, like: Tensor) -> list[Any]:
     """The number of each of these variables."""
     if isinstance(number, Tensor):
-        number = list(unbound(number.to(like.device).expand(len(operands.points))))
+        numbers = unbound(number.to(like.device).expand(len(operands.points)))
+        return [numbers[k] for k in positions]
     return [number[k] if isinstance(number, list) else number for k in positions]
 
 

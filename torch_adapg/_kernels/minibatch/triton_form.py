@@ -64,7 +64,7 @@ def update(layout: Layout, operands: Operands, numbers: Coefficients, group: Cal
     return write
 
 
-def _table(numbers: Sequence[Number], rows: int, like: Tensor) -> Tensor:
+def _table(numbers: Sequence[Any], rows: int, like: Tensor) -> Tensor:
     """A matrix on the device, with a column for each number."""
     if not any(isinstance(number, Tensor) for number in numbers):
         return gpu.matrix_of(numbers, rows, like.device)

@@ -1,6 +1,7 @@
 """Arithmetic on floats, lists and tensors alike, so that one rule serves the host and the device.
 
-On a device each operation is a launch, so these take as few as they can.
+On a device each operation is a launch, so these take as few as they can. Each function takes any
+`Number`, and finds out for itself which of the three it is.
 """
 
 import math
@@ -43,17 +44,25 @@ class Vector(list):
     __le__ = _entrywise(operator.le)
     __gt__ = _entrywise(operator.gt)
 
+    def __abs__(self) -> "Vector":
+        return Vector(map(abs, self))
+
 
 def vector(values: Sequence[Any]) -> Number:
     """A single variable's number stays a plain one."""
     return values[0] if len(values) == 1 else Vector(values)
 
 
-def _entries(number: Number) -> Any:
+def read(number: Any) -> float:
+    """A number that all variables share, on the host. It waits for the device, if it is there."""
+    return float(number)
+
+
+def _entries(number: Any) -> Any:
     return number if type(number) is Vector else repeat(number)
 
 
-def where(condition: Number, first: Number, second: Number) -> Number:
+def where(condition: Any, first: Any, second: Any) -> Any:
     """As `torch.where`. On a device, one of the two must be a tensor, to set the precision."""
     if type(condition) is bool:
         return first if condition else second
@@ -70,7 +79,7 @@ def either(first: Number, second: Number) -> Number:
     return where(first != 0, first, second)
 
 
-def both(first: Number, second: Number) -> Number:
+def both(first: Any, second: Any) -> Any:
     """`first and second`, for conditions."""
     if type(first) is bool:
         return first and second
@@ -81,7 +90,7 @@ def added(numbers: Sequence[Number]) -> Number:
     return sum(numbers[1:], numbers[0]) if numbers else 0.0
 
 
-def ratio(top: Number, bottom: Number) -> Number:
+def ratio(top: Any, bottom: Any) -> Number:
     """top / bottom, or 0 where the bottom is 0."""
     if type(bottom) in PLAIN:
         return top / bottom if bottom else 0.0
@@ -90,7 +99,7 @@ def ratio(top: Number, bottom: Number) -> Number:
     return (top / bottom).nan_to_num(0.0, 0.0, 0.0)
 
 
-def larger(first: Number, second: Number) -> Number:
+def larger(first: Any, second: Any) -> Number:
     if type(first) in PLAIN and type(second) in PLAIN:
         return second if second > first else first
     if type(first) is Vector or type(second) is Vector:
@@ -98,7 +107,7 @@ def larger(first: Number, second: Number) -> Number:
     return second.clamp(min=first) if type(first) in PLAIN else first.clamp(min=second)
 
 
-def smaller(first: Number, second: Number) -> Number:
+def smaller(first: Any, second: Any) -> Number:
     if type(first) in PLAIN and type(second) in PLAIN:
         return second if second < first else first
     if type(first) is Vector or type(second) is Vector:
@@ -112,26 +121,26 @@ def between(value: Number, least: float, most: float) -> Number:
     return larger(smaller(value, most), least)
 
 
-def exp(value: Number) -> Number:
+def exp(value: Any) -> Number:
     return value.exp() if isinstance(value, Tensor) else math.exp(value)
 
 
-def log(value: Number) -> Number:
+def log(value: Any) -> Number:
     return value.log() if isinstance(value, Tensor) else math.log(value)
 
 
-def hypot(first: Number, second: Number) -> Number:
+def hypot(first: Any, second: Any) -> Number:
     return torch.hypot(first, second) if isinstance(first, Tensor) else math.hypot(first, second)
 
 
-def total(number: Number) -> Number:
+def total(number: Any) -> Number:
     """The sum over the variables."""
     if type(number) in PLAIN:
         return number
     return sum(number) if type(number) is Vector else number.sum()
 
 
-def largest(numbers: Sequence[Number]) -> Number:
+def largest(numbers: Sequence[Any]) -> Number:
     """The largest entry of any of them."""
     if isinstance(numbers[0], Tensor):
         if len(numbers) == 1 and not numbers[0].ndim:

@@ -46,7 +46,7 @@ class Record(NamedTuple):
     has_gradient: Number
     is_counted: Number  # Whether the statistics take in this batch.
     is_held: Number
-    lr: Number  # `None` for a group with a step size of its own.
+    lr: Number | None  # `None` for a group with a step size of its own.
 
 
 class Update(NamedTuple):
@@ -108,9 +108,9 @@ class Batch:
 
         tables = [p.form.check(p.plan.layout, p.plain, measures, scale) for p in self.parts]
         shares: list[Shares] = [part.plan.shares for part in self.parts]
-        loss = loss_table(here.loss)
-        if loss is not None:
-            tables = [*tables, loss]
+        own_loss = loss_table(here.loss)
+        if own_loss is not None:
+            tables = [*tables, own_loss]
             shares = [*shares, [1 / ranks.holders.size]]
         count = len(tables)
         if earlier is not None:
@@ -118,10 +118,10 @@ class Batch:
             shares = shares + earlier.shares
         found = place.summed(tables, shares)
         self.earlier_sums = found[count:]
-        loss = None if loss is None else total(found[count - 1][0])
+        loss = None if own_loss is None else total(found[count - 1][0])
 
         self.checks = []
-        entries = 0
+        entries: Number = 0
         for part, columns in zip(self.parts, found):
             self.checks.append(Check(*[where(part.has_gradient, c, 0.0) for c in columns]))
             pairs = zip(part.plan.entries, part.operands.gradients)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from ..._errors import NonFiniteError, is_failed_factorization, warn
 from ..._kernels.minibatch.operands import Number
 from ..._problem import Evaluation, Problem, Report, Status, describe_fault
 from ..protocol import Method
+from .arithmetic import read
 from .batch import Batch, Update
 from .buffers import MiniBatchBuffers
 from .placement import Columns, OnDevice, OnHost
@@ -58,12 +59,16 @@ class MiniBatch(Rule, Method):
         else:  # The next check finds the fault.
             self.subgradient_norm = math.nan
 
+    @property
+    def _last_step_failed(self) -> bool:
+        return math.isnan(read(self.subgradient_norm))
+
     def _check(self, problem: Problem, here: Evaluation) -> Batch:
         place = OnHost(problem.ranks)
-        measures = self.needs_a_unit() or math.isnan(self.subgradient_norm)
+        measures = self.needs_a_unit() or self._last_step_failed
         batch = Batch(problem, here, place, measures, self._unread)
         self.settle(batch.earlier_sums)
-        if math.isnan(self.subgradient_norm) and not measures:
+        if self._last_step_failed and not measures:
             return Batch(problem, here, place, measures=True)
         return batch
 
@@ -81,7 +86,7 @@ class MiniBatch(Rule, Method):
 
     def _step_on_device(self, problem: Problem, here: Evaluation) -> Report:
         """The numbers change in place, so that a graph of this step can be replayed."""
-        place = OnDevice(problem.ranks, self.iteration)
+        place = OnDevice(problem.ranks, cast("Tensor", self.iteration))
         for group in here.groups:
             group.lr = place.number(group.lr).reshape(())
         if isinstance(problem.gradient_scale, Tensor):
@@ -123,7 +128,8 @@ class MiniBatch(Rule, Method):
             raise here.error
         batch = Batch(problem, here, OnHost(problem.ranks), measures=True)
         total = batch.total
-        fault = describe_fault(total.point_squares**0.5, batch.loss, total.squares**0.5)
+        on_host: tuple[Any, ...] = total.point_squares**0.5, batch.loss, total.squares**0.5
+        fault = describe_fault(*on_host)
         if not (
             self.iteration and self.failures < MAX_FAILED_BATCHES and total.point_squares < math.inf
         ):
@@ -164,9 +170,13 @@ class MiniBatch(Rule, Method):
     @property
     def status(self) -> Status:
         self.settle()
-        numbers = self.loss, self.subgradient_norm, self.length.current
-        loss, residual, step_size = map(float, numbers)
-        return Status(int(self.iteration), loss, residual, step_size, skipped=int(self.failures))
+        return Status(
+            int(read(self.iteration)),
+            read(self.loss),
+            read(self.subgradient_norm),
+            read(self.length.current),
+            skipped=int(read(self.failures)),
+        )
 
 
 def _mark_stepped(batch: Batch) -> None:

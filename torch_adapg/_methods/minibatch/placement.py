@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from itertools import chain, islice, repeat
 from operator import itemgetter
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -93,7 +93,8 @@ class OnDevice(OnHost):
     def store(
         self, states: States, old: GradientStatistics, new: GradientStatistics, is_chosen: Number
     ) -> None:
-        table = where(is_chosen, torch.stack(list(new)), torch.stack(list(old)))
+        before, after = (torch.stack(cast("list[Tensor]", list(each))) for each in (old, new))
+        table = where(is_chosen, after, before)
         kept = [state[key] for key in GradientStatistics._fields for state in states]
         foreach.copy_(kept, table.flatten().unbind())
 
@@ -109,13 +110,13 @@ class OnDevice(OnHost):
     def column_totals(self, tables: Sequence[Sequence[Number]], width: int) -> list[Number]:
         if not tables:
             return list(self.like.new_zeros(width).unbind())
-        columns = [table[k] for k in range(width) for table in tables]
+        columns: list[Any] = [table[k] for k in range(width) for table in tables]
         return list(torch.cat(columns).view(width, -1).sum(1).unbind())
 
     def over_split_ranks(self, numbers: list[Number]) -> list[Number]:
         return list(self.ranks.sum(torch.stack([self.number(n) for n in numbers])).unbind())
 
-    def number(self, number: Number) -> Any:
+    def number(self, number: Any) -> Any:
         if isinstance(number, Tensor):
             return number.detach().to(self.like)
         return self.like.new_full((), number)
