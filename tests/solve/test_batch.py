@@ -166,6 +166,18 @@ def test_bad_problems_get_their_own_verdicts_and_spoil_no_other(dtype):
     assert errors(result.x[:6], alone).max() < 1e-3 and result.x.isfinite().all()
 
 
+def separable_batch(loss):
+    rows = torch.randn(16, 40, 3) * 10.0 ** (torch.arange(16) % 4)[:, None, None]
+    rows *= (rows @ torch.randn(16, 3, 1)).sign()
+    return lambda w: loss(-rows @ w[..., None]).mean((1, 2))
+
+
+def test_a_loss_that_underflows_to_zero_has_not_converged():
+    f = separable_batch(functional.softplus)
+    with pytest.warns(AdaPGWarning, match="In 16, such as problem 0, the loss has no minimum"):
+        solve(f, torch.zeros(16, 3), batched=True, max_steps=2000)
+
+
 def test_edges_of_the_domain_and_a_linear_f():
     counts = torch.poisson(torch.full((8, 5), 1.5)).double()
 

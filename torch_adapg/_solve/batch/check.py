@@ -84,7 +84,8 @@ def ray_through(objective: Objective, x: Tensor, value: Tensor) -> Ray:
         objective.try_point(point).loss + objective.g.value(point).nan_to_num(0.0)
         for point in points
     )
-    gain = torch.fmin(origin, before) - value
+    # At a thousandth of x, the loss may have levelled off already.
+    gain = torch.fmin(origin, before.where(before > value, origin)) - value
     changes = torch.cat([twice, far], -1) - value
     stays_down = ((-gain < changes) & (changes < objective.eps**0.5 * gain)).all(-1, keepdim=True)
     goes_out = dot(points[-1], points[-1]) > RAY_MULTIPLE * dot(x, x)

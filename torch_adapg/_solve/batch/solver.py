@@ -58,6 +58,10 @@ class BatchSolver(Solver):
         self.method = BatchMethod(objective, point.detached(), self.fair_steps)
         self.endings = torch.where(point.is_finite, RUNNING, NOT_FINITE)
         self.first_loss = point.loss
+        tiny = max(torch.finfo(slot.dtype).tiny for slot in objective.slots)
+        self.faint_loss = tiny / self.tolerance.eps
+        # A loss that has faded through the least numbers is zero only by underflow.
+        self.has_faded = torch.zeros_like(point.is_finite)
         self.peak = start.abs()
         self.count = 0
         self.next_check = FIRST_CHECK
@@ -74,6 +78,8 @@ class BatchSolver(Solver):
         if self.objective.f is not None:
             self.objective.f.starts_to_nudge()
         self.peak = torch.maximum(self.peak, method.base.x.abs())
+        loss = method.base.loss.abs()
+        self.has_faded |= (loss > 0) & (loss < self.faint_loss)
         if self.count >= self.next_check or steps == steps_left or self._all_look_done():
             self._check()
 
@@ -175,7 +181,7 @@ class BatchSolver(Solver):
             is_low = found.value < self.tolerance.usual * self.first_loss.abs()
             if (is_ending & (is_stalled | is_low)).any():
                 ray = ray_through(objective, base.x, found.value)
-                has_none = ray.levels_off & (is_stalled | ray.halves)
+                has_none = ray.levels_off & (is_stalled | ray.halves | self.has_faded)
                 endings = endings.masked_fill(is_ending & has_none, NO_MINIMUM)
                 endings = endings.masked_fill(is_ending & ray.falls_in_proportion, UNBOUNDED)
         is_far_down = found.value < self.first_loss - HUGE * self.first_loss.abs()
