@@ -124,7 +124,9 @@ def test_each_linear_operator(name, accelerate):
     indirect=["solver_path"],
 )
 def test_each_estimator(name, layout, solver_path, monkeypatch):
-    monkeypatch.setattr("torch_adapg.linear_model._data.block.CHUNK", 1)  # Blocks stay sparse.
+    monkeypatch.setattr(
+        "torch_adapg.linear_model._data.block.SMALL_TEMPORARY", 1
+    )  # Blocks stay sparse.
     (model, y), X = linear_problems.MODELS[name], getattr(torch.tensor(linear_problems.X), layout)()
     options = {k: v for k, v in model.get_params().items() if k not in ("alpha", "warm_start")}
     models = [getattr(linear_model, f"{type(model).__name__}CV")(alphas=[0.1], cv=2, **options)]

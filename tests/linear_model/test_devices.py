@@ -152,7 +152,7 @@ def test_a_sparse_fit_widens_the_data_once(monkeypatch):
 @pytest.mark.parametrize("by_columns", [False, True])
 @each_narrow_dtype
 def test_products_in_chunks_and_runs(dtype, by_columns, rows, outputs, device, monkeypatch):
-    monkeypatch.setattr("torch_adapg.linear_model._data.design.CHUNK", 2**5)
+    monkeypatch.setattr("torch_adapg.linear_model._data.design.SMALL_TEMPORARY", 2**5)
     matrix = (torch.randn(7, rows).T if by_columns else torch.randn(rows, 7)).to(device, dtype)
     right, left = (torch.randn(n, outputs).to(device, torch.float64) for n in (7, rows))
     design, expected = DenseDesign(matrix), [matrix.double() @ right, matrix.double().T @ left]

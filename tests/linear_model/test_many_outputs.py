@@ -248,7 +248,7 @@ def test_sparse_products_match_scipy_on_any_number_of_threads(rows, columns, out
 @pytest.mark.parametrize("solver_path", ["by products"], indirect=True)
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_data_that_takes_many_chunks(layout, solver_path, device, monkeypatch):
-    monkeypatch.setattr("torch_adapg.linear_model._data.design.CHUNK", 2**10)
+    monkeypatch.setattr("torch_adapg.linear_model._data.design.SMALL_TEMPORARY", 2**10)
     data, y = classes_of(403, 40, 7)
     data = layout(data.astype(np.float32))
     model = SparseLogisticRegression(0.01, l1_ratio=0, tol=1e-12, device=device).fit(data, y)
@@ -258,7 +258,7 @@ def test_data_that_takes_many_chunks(layout, solver_path, device, monkeypatch):
 @pytest.mark.parametrize("chunk", [1, 100, 2**20])
 @pytest.mark.parametrize("density", [0, 0.3, 1])
 def test_sparse_moments_match_numpy(chunk, density, monkeypatch):
-    monkeypatch.setattr("torch_adapg.linear_model._data.design.CHUNK", chunk)
+    monkeypatch.setattr("torch_adapg.linear_model._data.design.SMALL_TEMPORARY", chunk)
     rng = np.random.default_rng(0)
     data = rng.normal(3, size=(30, 12)) * (rng.random((30, 12)) < density)
     data[:, [0, 5, 6, -1]], weights = 0, rng.dirichlet(np.ones(30))
@@ -282,7 +282,7 @@ def test_a_held_out_class_that_a_fold_never_saw_does_not_count(missing):
 
 def test_products_hold_a_few_arrays_of_scores_and_no_copy_of_the_data(monkeypatch):
     data, y = classes_of(6000, 300, 4)
-    monkeypatch.setattr("torch_adapg.linear_model._data.design.CHUNK", 2**13)
+    monkeypatch.setattr("torch_adapg.linear_model._data.design.SMALL_TEMPORARY", 2**13)
     monkeypatch.setattr("torch_adapg.linear_model._solvers.dense.preconditioner.SMALL_BLOCKS", 0)
     tensor = torch.tensor(data)
     with audited() as audit:

@@ -250,7 +250,9 @@ def test_a_newton_step_and_the_rest_of_a_round_each_read_three_times_at_most(
     name, sparse, solver_path, monkeypatch
 ):
     data = np.c_[X, make_data(80, 78, 1, density=0.02)[0]]
-    monkeypatch.setattr("torch_adapg.linear_model._data.block.CHUNK", 1)  # Blocks stay sparse.
+    monkeypatch.setattr(
+        "torch_adapg.linear_model._data.block.SMALL_TEMPORARY", 1
+    )  # Blocks stay sparse.
     model, reads = most_reads(monkeypatch, name, scipy.sparse.csr_array(data) if sparse else data)
     assert 0 < reads <= 3
     assert abs(relative_error(model, data, MODELS[name][1])) < 1e-6

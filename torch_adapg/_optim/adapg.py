@@ -19,10 +19,10 @@ from .._diagnostics.misuse import MISSING_MASKS
 from .._distributed import REPLICATED, check_prox, check_ranks_agree, is_flat_shard, local
 from .._kernels.constants import is_capturing
 from .._kernels.masking import zero_all_
+from .._limits import SMALL_TEMPORARY
 from .._methods.minibatch.method import MiniBatch
 from .._methods.minibatch.plan import Plan
 from .._methods.protocol import Method
-from .._methods.shared.moves import STAGING_LIMIT
 from .._problem import NO_OPTIONS, Closure, Evaluation
 from .._rule import Schedule
 from .._run import FixedRun, MiniBatchRun, Run, copy_record, new_run
@@ -272,7 +272,7 @@ class AdaPG(ProximalOptimizer[Run]):
         if expected.sketch or not here.groups or here.loss is None:
             return self._finish_mini_batch_step(optimizer, here)
 
-        is_small = sum(v.x.numel() for v in here.variables) <= STAGING_LIMIT
+        is_small = sum(v.x.numel() for v in here.variables) <= SMALL_TEMPORARY
         start = here.copy_points() if is_small else None
         loss = self._finish_mini_batch_step(optimizer, here)
         try:

@@ -11,11 +11,9 @@ from .._compat import foreach
 from .._diagnostics.misuse import warn_of_erased_weights
 from .._distributed import local
 from .._errors import warn
-from .._methods.minibatch.method import ERASED_STEPS
+from .._methods.minibatch.method import ERASED_STEPS, MAX_FAILED_BATCHES
 from .._methods.protocol import Method
 from .._run import Run
-
-MANY_SKIPS = 10  # A `GradScaler` may skip about so many batches in a row to find its scale.
 
 
 def move_numbers(
@@ -64,7 +62,7 @@ def read_numbers(saved: dict[str, Any], method: Method) -> None:
 def warn_of_skipped_batches(method: Method) -> None:
     """A step cannot know of them, so whatever reads from the device anyway looks for them."""
     skipped = method.status.skipped
-    if skipped > MANY_SKIPS:
+    if skipped > MAX_FAILED_BATCHES:
         message = f"the last {skipped} batches were not finite, and each was skipped"
         warn(message)
 

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from .._distributed import GlobalSums, part_of
+from .._limits import SMALL_TEMPORARY
 from ..prox import Joint
 from ..prox._arithmetic import split
 from .variables import Evaluation, Problem, Scale, concatenated
-
-SKIPPED_AT_ONCE = 2**20  # Random numbers that are drawn and dropped at a time.
 
 
 class Neighbourhood:
@@ -159,8 +158,8 @@ class Neighbourhood:
         return torch.randint(2, shape, generator=self._generator, device="cpu")
 
     def _skip(self, draws: int) -> None:
-        for done in range(0, draws, SKIPPED_AT_ONCE):
-            self._bits([min(draws - done, SKIPPED_AT_ONCE)])
+        for done in range(0, draws, SMALL_TEMPORARY):
+            self._bits([min(draws - done, SMALL_TEMPORARY)])
 
     def _assign(self, point: Tensor) -> None:
         Evaluation(None, self.groups).assign(self.parts(point))

@@ -7,11 +7,11 @@ from collections.abc import Collection
 from torch import Tensor, nn
 
 from .._compat import is_batch_or_instance_norm
+from .._limits import MOST_TAPS
 
 TRANSPOSED = nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d
 CONVOLUTIONS = nn.Conv1d, nn.Conv2d, nn.Conv3d, *TRANSPOSED
 EMBEDDING_NAME = re.compile("emb|token|^pos")
-MOST_TAPS = 16  # A tensor of three dimensions with a shorter one passes for a convolution's.
 
 
 def is_norm_layer(module: nn.Module) -> bool:

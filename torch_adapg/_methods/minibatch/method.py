@@ -19,7 +19,7 @@ from .placement import Columns, OnDevice, OnHost
 from .rule import Rule, Step
 
 ERASED_STEPS = 5  # A weight that stays zero for so many steps is not just passing through it.
-MAX_FAILED_BATCHES = 10
+MAX_FAILED_BATCHES = 10  # In a row. A `GradScaler` may skip about so many to find its scale.
 
 
 @dataclass

@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from ..._limits import MOST_TAPS
+
 # The polynomial is as steep at zero as it can be, at the price of ending between 0.7 and 1.2.
 NEWTON_SCHULZ = 3.4445, -4.7750, 2.0315
 ITERATIONS = 5
 ROOT_MEAN_SQUARE = 0.2  # Adam's direction has about this size, so that one length suits both.
-NARROW = 16  # A kernel has fewer taps or fewer input channels than this, and an expert has not.
 
 
 def orthogonalized(direction: Tensor) -> Tensor:
@@ -28,7 +29,7 @@ def orthogonalized(direction: Tensor) -> Tensor:
 
 def _is_stack(shape: torch.Size) -> bool:
     """Whether it is (experts, rows, columns), and not a `Conv1d`'s (outputs, inputs, taps)."""
-    return len(shape) == 3 and (shape[0] <= shape[2] or min(shape[1:]) >= NARROW)
+    return len(shape) == 3 and (shape[0] <= shape[2] or min(shape[1:]) >= MOST_TAPS)
 
 
 def _normalized(stack: Tensor) -> Tensor:

@@ -9,12 +9,11 @@ from torch import Tensor
 from ..._distributed import global_sum
 from ..._kernels import proximal_gradient as kernels
 from ..._kernels.blocks import blocks
+from ..._limits import SMALL_TEMPORARY
 from ..._problem import Evaluation, Group, Problem, Variable, measure
 from ...prox import Joint
 from ...prox._forms import Form
 from .step_sizes import StepSizes
-
-STAGING_LIMIT = 2**20  # Up to so many entries, a spare copy of the model costs next to nothing.
 
 
 class FusedVariable(NamedTuple):
@@ -59,7 +58,7 @@ def advance(evaluation: Evaluation, step: float) -> None:
     fused, groups = split_fused(evaluation.groups)
     whole = [group for group in groups if group.lr and not group.g._acts_on_pieces()]
     staged: dict[Group, list[Tensor]] = {}
-    if whole and sum(v.tensor.numel() for v in evaluation.variables) <= STAGING_LIMIT:
+    if whole and sum(v.tensor.numel() for v in evaluation.variables) <= SMALL_TEMPORARY:
         staged = {group: proximal_point(group, step) for group in whole}
 
     moved: list[Variable] = []

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._limits import LOOP_LIMIT
 from ..objective import transposed_jacobian_times
 from .hessian import rows_times_jacobian
 from .model import ROUNDING, Model
 
-MOST_STEPS = 100
 ACCURACY = 1e-4  # The decrease that is left may be this share of that of the multipliers' update.
 FLAT_ENOUGH = 1e-2  # A line search ends at this share of the first slope.
-LINE_TRIALS = 40
 STRETCH = 100.0  # With nothing better to go by, a length or a shift changes by this.
 
 
@@ -41,7 +40,7 @@ class Lagrangian(NamedTuple):
         images = first_images
         duals = self._duals(images)
         gradient = self._smooth_gradient(move) + duals @ model.matrix
-        for _ in range(MOST_STEPS):
+        for _ in range(LOOP_LIMIT):
             factor = self._factor(images)
             direction = -torch.cholesky_solve(gradient[:, None], factor)[:, 0]
             length = self._step_length(move, images, direction, (gradient @ direction).item())
@@ -119,7 +118,7 @@ def _root(slope: Callable[[float], float], first: float) -> float:
     last = 0.0
     last_value = first
     t = 1.0
-    for _ in range(LINE_TRIALS):
+    for _ in range(LOOP_LIMIT):
         value = slope(t)
         if abs(value) <= -FLAT_ENOUGH * first:
             return t

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._limits import LOOP_LIMIT
 from ..._termination.certificates import RADIUS_EXPONENT
 from .lagrangian import Lagrangian
 from .model import ENDLESS_STEP, ROUNDING, Model
 
-MOST_UPDATES = 100
 PATIENCE = 12  # So many updates may pass in which the error does not halve.
 GROWTH = 10.0  # A penalty grows by this, and the proximal term shrinks.
 ENOUGH_FALL = 0.25  # A row whose residual falls to this share keeps its penalty.
@@ -57,7 +57,7 @@ def solve_model(model: Model, duals: Tensor, damping: float, aim: float) -> Esti
     best = None
     last = None
     idle_updates = 0
-    for _ in range(MOST_UPDATES):
+    for _ in range(LOOP_LIMIT):
         penalties = model.weights * weights.growth
         lagrangian = Lagrangian(model, duals, penalties, theta, weights.proximity, damping)
         theta, duals = lagrangian.minimize()

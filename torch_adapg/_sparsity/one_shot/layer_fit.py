@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from ..._kernels.half_precision import wide_dtype
+from ..._limits import LOOP_LIMIT
 from ..._rule import PRESETS, next_step_size
 
 # H gets a unit diagonal, plus this, plus its width over the number of samples.
 LEAST_DAMPING = 0.02
 DEAD_SCALE = 1e-4  # An input that was always zero counts as this share of a typical one.
 RAMP_ITERATIONS = 24  # The mask grows for so many iterations.
-MOST_ITERATIONS = 100
 TOLERANCE = 1e-4  # The squares of the entries that should be zero, as a share of the objective.
 # A pruned entry would come back at about this multiple of its multiplier. From 1 on, masks cycle.
 COMEBACK = 0.7
@@ -138,7 +138,7 @@ def _ada_ama(target: Tensor, inverse: Tensor, held: Tensor, select: Selection | 
     least_violation = torch.full_like(step, torch.inf)
     mask = held.to(target.dtype)
     ramp = RAMP_ITERATIONS if select else 0
-    for iteration in range(1, MOST_ITERATIONS + 1):
+    for iteration in range(1, LOOP_LIMIT + 1):
         if select and iteration <= ramp:
             scores = torch.add(weight, dual, alpha=COMEBACK).abs_().masked_fill_(held, -1)
             mask = (select(scores, 1 - (1 - iteration / ramp) ** 3) | held).to(target.dtype)

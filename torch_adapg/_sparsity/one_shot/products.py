@@ -14,9 +14,8 @@ import torch
 from torch import Tensor
 
 from ..._compat import memory_owner
+from ..._limits import LARGE_TEMPORARY
 from ..._structure.trace import GROUPED_PRODUCT
-
-MOST_PATCH_ENTRIES = 2**24  # A convolution's inputs are unfolded in parts of about this size.
 
 
 class Layout(NamedTuple):
@@ -97,7 +96,7 @@ class Convolution(Product):
 
     def rows(self, outputs: Tensor, layout: Layout) -> Iterator[Rows]:
         per_sample = outputs[0, 0].numel() * self.inputs.shape[1] * self.weight[0, 0].numel()
-        samples = max(MOST_PATCH_ENTRIES // per_sample, 1)
+        samples = max(LARGE_TEMPORARY // per_sample, 1)
         for images, results in zip(self.inputs.split(samples), outputs.split(samples)):
             results = results.movedim(1, -1).flatten(0, -2).unflatten(1, (layout.groups, -1))
             # Shape: (groups, samples, positions..., taps..., channels).

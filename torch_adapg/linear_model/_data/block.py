@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .design import CHUNK, EPS, Design, SparseDesign, chunk_rows, cut, product, transposed, upload
+from ..._limits import SMALL_TEMPORARY
+from .design import EPS, Design, SparseDesign, chunk_rows, cut, product, transposed, upload
 
 # Costs in multiply-adds of a dense matrix product, which is far faster than other work.
 DENSE_ENTRY_COST = 30
@@ -186,7 +187,7 @@ class SparseBlock(Block):
 def make_block(design: Design, features: np.ndarray, weights: Tensor, fit_intercept: bool) -> Block:
     """Dense, unless that would take much more room than the sparse data itself."""
     if isinstance(design, SparseDesign):
-        room = min(design.shape[1] - 1, min(CHUNK, 8 * design.stored) // design.shape[0])
+        room = min(design.shape[1] - 1, min(SMALL_TEMPORARY, 8 * design.stored) // design.shape[0])
         if len(features) > room:
             return SparseBlock(design, features, weights, fit_intercept)
     return DenseBlock(design, features, weights, fit_intercept)

@@ -15,11 +15,11 @@ from ... import _compiled as compiled
 from ..._distributed import ALONE, Ranks
 from ..._kernels.gpu import matrix as gpu
 from ..._kernels.half_precision import HALF_DTYPES
+from ..._limits import SMALL_TEMPORARY
 from ...operators._matrix import CompressedRows
 from ...prox._arithmetic import split
 
 EPS = torch.finfo(torch.float64).eps
-CHUNK = 2**20  # A temporary has at most so many entries, or 64 times that where launches count.
 RUN = 4096  # A sum in float32 over so many rows keeps six digits, in any order.
 
 
@@ -54,7 +54,8 @@ def upload(array: np.ndarray, device: torch.device) -> Tensor:
 
 
 def chunk_rows(width: int, device: torch.device) -> int:
-    return max(1, CHUNK * (1 if is_local(device) else 64) // max(width, 1))
+    entries = SMALL_TEMPORARY * (1 if is_local(device) else 64)  # On a device, launches count.
+    return max(1, entries // max(width, 1))
 
 
 def cut(x: Tensor, size: int, dim: int = 0) -> list[Tensor]:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._limits import LARGE_TEMPORARY
 from .._data import EPS, DenseBlock, read, upload
 from .problem import DualPoint, Point, Problem
 
@@ -13,7 +14,6 @@ from .problem import DualPoint, Point, Problem
 # they ask. The loss's share of the gap is convex in that factor, so these chords lie above it.
 KNOTS = 1 - np.array([1, 1e-1, 1e-2, 1e-4, 1e-6, 0])
 MOST_FREE_ENTRIES = 2500
-LARGEST_BASIS = 2**24  # Entries, unless the data itself has more.
 
 
 class DualPointBuilder:
@@ -65,7 +65,7 @@ def can_project_dual(problem: Problem, free: int) -> bool:
     design, loss, _ = problem
     samples = problem.design.all_samples
     entries = free * (1 if loss.quadratic else loss.outputs)
-    room = max(LARGEST_BASIS, 2 * design.all_stored)
+    room = max(LARGE_TEMPORARY, 2 * design.all_stored)
     return entries <= MOST_FREE_ENTRIES and samples * entries <= room
 
 

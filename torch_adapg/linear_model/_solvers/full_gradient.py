@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 from typing import Any
 
+from ..._limits import LOOP_LIMIT
 from ..._progress import Progress
 from .._data import Block, make_block, read
 from .problem import Fit, Point, Problem
@@ -11,7 +12,6 @@ from .quasi_newton import QuasiNewton
 
 # For the fit of the unpenalized features alone.
 NULL_TOL = 1e-10
-NULL_ROUNDS = 100
 
 
 class FullGradientSolver:
@@ -40,7 +40,7 @@ class FullGradientSolver:
         problem = self.problem
         design, loss, _ = self.problem
         free = FullGradientSolver(problem, self.penalty.as_prox(design.device, self.penalty.free))
-        fit = free.solve(1.0, NULL_TOL, NULL_ROUNDS, bar)
+        fit = free.solve(1.0, NULL_TOL, LOOP_LIMIT, bar)
         scores = problem.point(fit.coefficients(design.shape[1]), fit.intercept).scores
         (gradient,) = read(design.correlate(loss.derivative(scores) * loss.weights))
         return float(self.penalty.dual_norms(gradient).max())

@@ -6,6 +6,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from ..._limits import LOOP_LIMIT
 from ..._progress import Progress
 from .._data import EPS
 from .._penalties import FoldedConcave, GroupSubset, SeparablePenalty
@@ -68,7 +69,7 @@ class WorkingSetSolver:
             raise ValueError(f"the loss with no features is {self.null_loss}: scale y down")
 
     def largest_dual_norm(self, bar: Progress) -> float:
-        self._solve(NO_ENTRY, 1e-14, 100, bar)
+        self._solve(NO_ENTRY, 1e-14, LOOP_LIMIT, bar)
         return self.gap_terms.top_dual_norm
 
     def objective(self, alpha: float) -> float:

@@ -7,6 +7,7 @@ import math
 from functools import cached_property
 
 import torch
+from scipy.constants import golden_ratio
 from torch import Tensor
 
 from ..._data import DenseDesign, Design, SparseDesign, chunk_rows, cut
@@ -18,7 +19,6 @@ LARGEST_CONDITION = {torch.float32: 1e6, torch.float64: 1e14}  # Still factoriza
 SMALL_BLOCKS = 2**23  # So many entries are always allowed.
 # A GPU does about so many multiply-adds in the time that two passes take for one entry.
 SPARE_ARITHMETIC = 64
-GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 class Preconditioner:
@@ -116,7 +116,7 @@ def _sample(shares: Tensor, sizes: Tensor, size: int) -> tuple[Tensor, Tensor, T
     A row counts by its size too, so that the outliers are among them.
     """
     counts = torch.arange(1, shares.shape[1] + 1, dtype=shares.dtype, device=shares.device)
-    boosts = sizes / counts.mul_(GOLDEN_RATIO).frac_()
+    boosts = sizes / counts.mul_(golden_ratio).frac_()
     at_once = chunk_rows(len(sizes), sizes.device)
     found = [(each * boosts).topk(size, sorted=False) for each in cut(shares, at_once)]
     priorities, rows = map(torch.cat, zip(*found))
