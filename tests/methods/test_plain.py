@@ -84,9 +84,9 @@ def test_lyapunov_function_never_rises_and_bounds_the_rate(pair, seed):
         assert min(errors[: last + 1]) <= values[0] / sum(sizes[2 : last + 3]) + 1e-12
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_lyapunov_function_never_rises_under_a_varying_schedule(seed):
-    problem, pairs = Lasso(seed), [(1.5, 0.75)]
+def trace_under_a_varying_schedule(problem, steps):
+    """As `trace`, and (q_k, r_k) for k = 0, 1, ..."""
+    pairs = [(1.5, 0.75)]
 
     def schedule(now):
         assert (now.k, now.q, now.r) == (len(pairs) - 1, *pairs[-1])
@@ -94,8 +94,33 @@ def test_lyapunov_function_never_rises_under_a_varying_schedule(seed):
         pairs.append((q, 0.5 + (q - 0.5) * (0.1 + 0.2 * (now.k % 4))))
         return pairs[-1]
 
-    values = lyapunov(problem, *trace(problem, 150, schedule=schedule, q=1.5, r=0.75), pairs)
+    points, sizes = trace(problem, steps, schedule=schedule, q=1.5, r=0.75)
     assert any(after[0] > before[0] for before, after in pairwise(pairs))
+    return points, sizes, pairs
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_varying_schedule_gets_the_step_sizes_of_algorithm_1(seed):
+    problem = Lasso(seed)
+    points, sizes, pairs = trace_under_a_varying_schedule(problem, 40)
+    brakes = []
+    for k, ((q, r), (q_next, r_next)) in enumerate(pairwise(pairs)):
+        s = points[k + 1] - points[k]
+        d = problem.matrix.T @ problem.matrix @ s
+        ell, big_l = (d @ s / (s @ s)).item(), (d.norm() / s.norm()).item()
+        last_step, step, next_step = sizes[k : k + 3]
+        growth = math.sqrt((1 + q * step / last_step) / q_next)
+        excess = max(0, step**2 * big_l**2 + 2 * step * ell * (r_next - 1) - (2 * r_next - 1))
+        brake = math.sqrt(r_next / q_next * (q / r - 1) / excess) if excess else math.inf
+        assert next_step == pytest.approx(step * min(growth, brake), rel=1e-6)
+        brakes.append(brake < growth)
+    assert any(brakes) and not all(brakes)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_lyapunov_function_never_rises_under_a_varying_schedule(seed):
+    problem = Lasso(seed)
+    values = lyapunov(problem, *trace_under_a_varying_schedule(problem, 150))
     assert all(after <= before + 1e-13 for before, after in pairwise(values))
 
 
