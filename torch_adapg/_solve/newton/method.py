@@ -7,6 +7,8 @@ import math
 
 from torch import Tensor
 
+from ..._limits import LOOP_LIMIT
+from ..._methods.accelerated.method import SUFFICIENT_DECREASE
 from ..._optim.primal_dual import DEFAULT_TOL
 from ..._rounding import CHAIN_ERROR
 from ..._termination.driver import Standing
@@ -20,9 +22,7 @@ from .hessian import hessian_root
 from .model import ROUNDING, Model, Terms
 from .multipliers import Estimate, solve_model
 
-MOST_STEPS = 60
 MODEL_TOL_SHARE = 1e-3  # The last digits are cheap, so a model is solved to this share of `tol`.
-ALLOWED_EXCESS = 0.9  # f may rise above its tangent by this share of the predicted decrease.
 HALVINGS = 50
 RELAXATION = 10.0  # The damping falls by this after a whole step.
 
@@ -45,7 +45,7 @@ class Newton(Solver):
     def advance(self, steps_left: int) -> Standing:
         self.count += 1
         point = self.objective.evaluate(self.x, keeps_graph=True)
-        if not point.is_finite or self.count > MOST_STEPS:
+        if not point.is_finite or self.count > LOOP_LIMIT:
             return self._give_up()
         root = hessian_root(point, self.objective.eps)
         self.model = Model(self.terms, point.detached(), root, self.objective.eps)
@@ -110,7 +110,7 @@ class Newton(Solver):
             x = found.x if fraction == 1 else here.x + fraction * move
             there = self.objective.try_point(self.objective.rounded(x))
             excess = self.objective.excess(here, there).item()
-            if excess <= fraction * (ALLOWED_EXCESS * predicted + noise):
+            if excess <= fraction * ((1 - SUFFICIENT_DECREASE) * predicted + noise):
                 break
             if excess < math.inf and squared_length:
                 least_curvature = min(least_curvature, 2 * excess / fraction**2)

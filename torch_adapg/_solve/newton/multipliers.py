@@ -14,13 +14,12 @@ from .model import ENDLESS_STEP, ROUNDING, Model
 
 PATIENCE = 12  # So many updates may pass in which the error does not halve.
 GROWTH = 10.0  # A penalty grows by this, and the proximal term shrinks.
-ENOUGH_FALL = 0.25  # A row whose residual falls to this share keeps its penalty.
 FIRST_PROXIMITY = 1e-3
 # No solution lies at this multiple of a first estimate.
 FAR_MULTIPLE = sys.float_info.epsilon**-RADIUS_EXPONENT
 NEGLIGIBLE = 1e-6  # Beside the start or the multipliers, an x of this size counts as zero.
 BALANCE = 10.0  # An error that is this much above the others is the one to work on.
-WORST_ROWS = 1e-3  # A row whose residual is under this share of the largest keeps its penalty too.
+WORST_ROWS = 1e-3  # A row whose residual is under this share of the largest keeps its penalty.
 
 
 class Estimate(NamedTuple):
@@ -55,7 +54,6 @@ def solve_model(model: Model, duals: Tensor, damping: float, aim: float) -> Esti
     weights = Weights(torch.ones_like(duals), FIRST_PROXIMITY)
     first = None
     best = None
-    last = None
     idle_updates = 0
     for _ in range(LOOP_LIMIT):
         penalties = model.weights * weights.growth
@@ -74,23 +72,19 @@ def solve_model(model: Model, duals: Tensor, damping: float, aim: float) -> Esti
             break
         if found.primal_error > aim and _is_infeasible(model, found, duals - lagrangian.duals):
             return found._replace(is_infeasible=True)
-        weights = _adapted(model, weights, found, last, aim)
-        last = found
+        weights = _adapted(model, weights, found, aim)
     return best or found
 
 
-def _adapted(
-    model: Model, weights: Weights, found: Estimate, last: Estimate | None, aim: float
-) -> Weights:
+def _adapted(model: Model, weights: Weights, found: Estimate, aim: float) -> Weights:
     """Larger penalties lower the primal error, and a smaller proximal term the dual one."""
     growth, proximity = weights
     if found.dual_error > BALANCE * max(found.primal_error, found.proximal_error):
         growth = growth.clamp(max=growth.amax() / GROWTH)  # The penalties amplify rounding.
     elif found.primal_error > max(aim, found.proximal_error / BALANCE):
-        is_slow = found.residuals > ENOUGH_FALL * (last.residuals if last else 0.0)
-        is_slow &= found.residuals > WORST_ROWS * found.residuals.amax()
-        # Rows that share a step grow by their mean, so that one slow row is enough.
-        growth = 1 / model.h.admissible(1 / growth.where(~is_slow, GROWTH * growth))
+        is_violated = found.residuals > WORST_ROWS * found.residuals.amax()
+        # Rows that share a step grow by their mean, so that one violated row is enough.
+        growth = 1 / model.h.admissible(1 / growth.where(~is_violated, GROWTH * growth))
     if found.proximal_error > max(aim, found.primal_error):
         proximity /= GROWTH
     return Weights(growth, proximity)
