@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 from torch_adapg import AdaPG, AdaPGWarning, SparsityScheduler, prox
 
+from ..problems import variable
+
 ENTRIES = 40  # So few that the optimizer keeps the start of each.
 SCHEDULES = {"constant": lambda k: 1.0, "warm-up and decay": lambda k: min(k / 20, 1 - k / 1000)}
 
@@ -94,15 +96,11 @@ class Recorder(prox.Operator):
         return x.clone()
 
 
-def ones(*shape):
-    return torch.ones(shape, dtype=torch.float64, requires_grad=True)
-
-
 @pytest.mark.parametrize("fused", [None, False])
 @pytest.mark.parametrize("decays", [False, True])
 @pytest.mark.parametrize(("convex", "lag"), [(True, 30), (False, 1)])
 def test_the_step_of_the_prox_rises_along_a_cubic_to_its_lag(convex, lag, decays, fused):
-    x, g = ones(ENTRIES), Recorder(convex=convex, elementwise=True)
+    x, g = variable(ENTRIES, value=1.0), Recorder(convex=convex, elementwise=True)
     optimizer = AdaPG([x], g, step_size=0.01, fused=fused)
     for k in range(1, 251):
         lr = 1 - (k - 1) / 300 * decays
@@ -115,7 +113,7 @@ def test_the_step_of_the_prox_rises_along_a_cubic_to_its_lag(convex, lag, decays
 
 @pytest.mark.parametrize("fused", [None, False])
 def test_no_entry_steps_further_than_a_prox_with_one_step_reaches(fused):
-    x = ones(2)
+    x = variable(2, value=1.0)
     optimizer = AdaPG([x], Recorder(convex=False, elementwise=False), step_size=0.01, fused=fused)
     gradient = np.array([7.0, 1.0])  # Its root mean square is 5.
     for _ in range(200):
@@ -127,7 +125,7 @@ def test_no_entry_steps_further_than_a_prox_with_one_step_reaches(fused):
 
 @pytest.mark.parametrize("fused", [None, False])
 def test_a_decay_past_zero_stops_at_zero(fused):
-    x = ones(ENTRIES)
+    x = variable(ENTRIES, value=1.0)
     optimizer = AdaPG([x], step_size=0.5, weight_decay=10.0, fused=fused)
     x.grad = torch.ones_like(x)
     optimizer.step()
@@ -137,7 +135,7 @@ def test_a_decay_past_zero_stops_at_zero(fused):
 @pytest.mark.parametrize("fused", [None, False])
 def test_the_length_grows_with_the_root_of_one_over_the_density(fused):
     def length_at(sparsity):
-        x = ones(10, 10)
+        x = variable(10, 10, value=1.0)
         optimizer = AdaPG([x], fused=fused)
         SparsityScheduler(optimizer, sparsity, total_steps=20).attach()
         for _ in range(22):  # The gradient keeps its direction, so S stays at its limit.
@@ -150,7 +148,7 @@ def test_the_length_grows_with_the_root_of_one_over_the_density(fused):
 
 def test_the_length_halves_when_two_batches_in_a_row_are_not_finite():
     def length_after(failures):
-        x = ones(ENTRIES)
+        x = variable(ENTRIES, value=1.0)
         optimizer = AdaPG([x])
         for gradient in [1.0] * 10 + [np.nan] * failures + [1.0]:
             x.grad = torch.full_like(x, gradient)
@@ -165,7 +163,7 @@ def test_the_length_halves_when_two_batches_in_a_row_are_not_finite():
 @pytest.mark.parametrize(("weight", "divisor"), [(1e-8, 1 / 30), (1e-2, 1e-2)])
 def test_only_a_tiny_penalty_moves_an_idle_entry_by_short_steps(weight, divisor, fused):
     """D is the idle entry's own h, or else the floor: a thirtieth of the others' gradient."""
-    x = ones(ENTRIES)
+    x = variable(ENTRIES, value=1.0)
     optimizer = AdaPG([x], prox.L1(weight), step_size=1e-4, fused=fused)
     for k in range(1000):
         before = x[0].item()
