@@ -3,6 +3,7 @@
 #pragma once
 
 #include <random>
+#include <type_traits>
 
 #include "support_step.h"
 
@@ -38,6 +39,10 @@ class Descent {
   // Says whether it got there within the budget.
   bool run(const StoppingRule& rule) {
     std::vector<Group> all = penalty_.groups;
+    if (is_packed && rule.newton_first && packed_newton_cost() < rule.budget) {
+      work_ += packed_newton_cost();
+      newton_step();
+    }
     const double goal = std::max(square(rule.reduction) * accelerated_sweep(all), rule.negligible);
     if (Model::has_matrix && rule.newton_first && x.size() <= LARGEST_MATRIX) newton_step();
     while (work_ < rule.budget && sweeps_ < MOST_SWEEPS) {
@@ -55,12 +60,22 @@ class Descent {
       if (Model::has_matrix && work_ - work_at_newton_step_ > SupportStep::cost(entries))
         newton_step();
       if (accelerated_sweep(all) <= goal) return true;
-      if (!Model::has_matrix && !shuffles_) settle_busy_groups(before, rule, work_ - work_before);
+      if constexpr (!Model::has_matrix)
+        if (!shuffles_) settle_busy_groups(before, rule, work_ - work_before);
     }
     return false;
   }
 
+  // The same on a packed copy of the model, which repays its making if the columns are short.
+  bool run_on_copy(StoppingRule rule) {
+    rule.newton_first = false;
+    const Result result = descend_on_copy(penalty_.groups, rule);
+    sweeps_ = result.sweeps;
+    return result.is_finished;
+  }
+
  private:
+  static constexpr bool is_packed = std::is_same_v<Model, PackedModel>;
   static constexpr size_t ACTIVE_SWEEPS = 8, MOST_SWEEPS = 500;
   static constexpr double IDLE = 0.01;  // Of the mean squared move.
   static constexpr double FEW = 0.15;
@@ -68,24 +83,45 @@ class Descent {
 
   // In sparse data, a few clusters of nearly dependent columns still creep when the rest has long
   // settled. If the moves since `before` are that uneven, those clusters get a descent of their
-  // own.
+  // own, on a copy whose sweeps cost nothing that grows with the rest.
   void settle_busy_groups(const Vector& before, StoppingRule rule, double budget) {
     const auto travel = [&](size_t j) { return model_.diagonal(j) * square(x[j] - before[j]); };
     const double least = IDLE * sum_of(x.size(), travel) / penalty_.groups.size();
-    Penalty busy{{}, penalty_.strengths};
+    std::vector<Group> busy;
     for (const Group& group : penalty_.groups)
       if (sum_of<1>(group.size, [&](size_t i) { return travel(group.begin + i); }) > least)
-        busy.groups.push_back(group);
-    if (busy.groups.empty() || busy.groups.size() > FEW * penalty_.groups.size()) return;
-    Descent own(model_, busy, start_, indices_, bounds_, lapack_, false);
-    own.x = std::move(x);
+        busy.push_back(group);
+    if (busy.empty() || busy.size() > FEW * penalty_.groups.size()) return;
     rule.budget = budget;
-    // Between two columns that are all but equal, sweeps would creep for ever.
-    if (own.probing_cost() < budget) own.newton_step();
-    own.run(rule);
-    x = std::move(own.x);
+    rule.newton_first = true;  // Between two columns that are all but equal, sweeps creep for ever.
+    descend_on_copy(busy, rule);
+  }
+
+  struct Result {
+    bool is_finished;
+    size_t sweeps;
+  };
+
+  Result descend_on_copy(const std::vector<Group>& groups, const StoppingRule& rule) {
+    Penalty penalty{groups, penalty_.strengths};
+    std::vector<size_t> entries, indices;
+    Vector start;
+    for (Group& group : penalty.groups) {
+      const size_t first = std::exchange(group.begin, entries.size());
+      for (size_t j = first; j < first + group.size; ++j) {
+        entries.push_back(j);
+        indices.push_back(indices_[j]);
+        start.push_back(x[j]);
+      }
+    }
+    typename Model::Packed model(model_, entries);
+    Descent<typename Model::Packed> own(model, penalty, start, indices, bounds_, lapack_, false);
+    const bool is_finished = own.run(rule);
+    for (size_t k = 0; k < groups.size(); ++k)
+      move_group_to(groups[k], &own.x[penalty.groups[k].begin]);
     work_ += own.work();
     streak_ = 0;
+    return {is_finished, own.sweeps()};
   }
 
   // The momentum is the ratio of the last two sweeps' moves, as in Fletcher and Reeves' conjugate
@@ -268,34 +304,19 @@ class Descent {
     return false;
   }
 
-  // The cost of a Newton step with no matrix.
-  double probing_cost() const {
-    size_t entries = 0;
-    double sweep_cost = 0;
-    for (const Group& group : penalty_.groups) {
-      entries += group.size;
-      sweep_cost += group.size * model_.move_cost(group.begin);
-    }
-    return SupportStep::cost(entries) + entries * sweep_cost;
+  // Each row of the Hessian reads half of the columns, and moves none.
+  double packed_newton_cost() const {
+    const double sweep_cost = sum_of<1>(x.size(), [&](size_t j) { return model_.move_cost(j); });
+    return SupportStep::cost(x.size()) + x.size() * sweep_cost / 4;
   }
 
   void newton_step() {
-    if constexpr (!Model::moves_features) {
-      Vector y = support_step_end();
+    if constexpr (Model::has_matrix || is_packed) {
+      Vector y = SupportStep(model_, penalty_, x).end(model_, lapack_);
       for (int tries = 0; tries < 4 && !accept_if_lower(y); ++tries)
         for (size_t j = 0; j < x.size(); ++j) y[j] = x[j] + (y[j] - x[j]) / 3;
       work_at_newton_step_ = work_;
       streak_ = 0;
-    }
-  }
-
-  Vector support_step_end() {
-    if constexpr (Model::has_matrix) {
-      return SupportStep(model_, penalty_, x).end(model_, lapack_);
-    } else {
-      work_ += probing_cost();
-      const ProbedModel probed(model_, penalty_, x.size());
-      return SupportStep(probed, penalty_, x).end(probed, lapack_);
     }
   }
 

@@ -3,6 +3,7 @@
 
 #include <memory>
 #include <unordered_map>
+#include <utility>
 
 #include "feature.h"
 #include "interrupt.h"
@@ -36,12 +37,14 @@ class Design {
       Feature& feature = found.emplace_back(column(j));
       if (!feature.rows && feature.is_constant()) feature.count = 0;
     }
+    gather(found);
     return found;
   }
 
  protected:
   virtual void prepare(const std::vector<size_t>&, size_t) {}
   virtual void release() {}
+  virtual void gather(std::vector<Feature>&) {}
   virtual Feature column(size_t j) const = 0;
 
   // The median of three entries, which a single outlier does not move.
@@ -234,6 +237,24 @@ class Sparse final : public Design {
       columns_[k] = std::max(columns_[k], columns_[k - 1]);
   }
 
+  // Copies the short columns side by side, in the order in which every pass takes them.
+  void gather(std::vector<Feature>& features) override {
+    const auto is_short = [](const Feature& each) {
+      return each.rows && each.count <= QUICKLY_READ;
+    };
+    size_t stored = 0;
+    for (const Feature& feature : features) stored += is_short(feature) ? feature.count : 0;
+    gathered_values_.resize(stored);
+    gathered_rows_.resize(stored);
+    double* values = gathered_values_.data();
+    int32_t* rows = gathered_rows_.data();
+    for (Feature& feature : features) {
+      if (!is_short(feature)) continue;
+      feature.wide = std::exchange(values, std::copy_n(feature.wide, feature.count, values));
+      feature.rows = std::exchange(rows, std::copy_n(feature.rows, feature.count, rows));
+    }
+  }
+
   // Only a column with no zeros can have a mean that dwarfs its spread.
   Feature column(size_t j) const override {
     const size_t first = starts_[j], count = starts_[j + 1] - first;
@@ -245,6 +266,8 @@ class Sparse final : public Design {
   const double* values_;
   std::vector<int32_t> columns_;  // Of each entry, if the columns are short.
   std::vector<size_t> full_columns_;
+  Vector gathered_values_;
+  std::vector<int32_t> gathered_rows_;
 };
 
 }  // namespace linear

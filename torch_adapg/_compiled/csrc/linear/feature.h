@@ -8,6 +8,9 @@
 
 namespace linear {
 
+// Up to so many entries, finding a column in memory takes longer than reading it.
+constexpr size_t QUICKLY_READ = 16;
+
 // A dense column is read less its shift, so that a mean which dwarfs its spread costs no digits.
 struct Feature {
   const double* wide = nullptr;
@@ -59,6 +62,13 @@ struct Feature {
       for (size_t i = 0; i < end - begin; ++i) work(begin + i, x[i * stride] - by);
     };
     narrow ? over(narrow) : over(wide);
+  }
+
+  // The same on all of a column with no stride, for work that depends on its order.
+  template <class Work>
+  void each_in_turn(const Work work) const {
+    for (size_t i = 0; i < count; ++i)
+      work(rows ? rows[i] : i, (narrow ? narrow[i] : wide[i]) - shift);
   }
 
   double dot(const double* v) const {

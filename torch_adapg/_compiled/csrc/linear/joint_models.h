@@ -15,6 +15,7 @@ inline double block_factor(const JointLoss& loss) {
 class JointColumnModel {
  public:
   static constexpr bool has_matrix = false, has_blocks = false, moves_features = false;
+  using Packed = PackedModel;
   // It has the change of each score, each sample's mean change under its chances, and the moves.
   Vector& state;
 
@@ -76,102 +77,33 @@ class JointColumnModel {
            squares / 2;
   }
 
- private:
-  double* means() const { return &state[loss_.slopes.size()]; }
-  double* moves() const { return means() + loss_.samples; }
-
-  const std::vector<Entry>& entries_;
-  const JointLoss& loss_;
-  const Vector &first_, &diagonal_, &extra_;
-};
-
-// The same for whole features of sparse data. The outputs of a sample lie together here, so each
-// value of a column meets one short vector, and not a line of the cache for each output.
-class FeatureModel {
- public:
-  static constexpr bool has_matrix = false, has_blocks = false, moves_features = true;
-  Vector& state;  // As above, but with the changes of the scores sample by sample.
-
-  FeatureModel(const std::vector<Entry>& entries, const JointLoss& loss, const Vector& slopes,
-               const Vector& diagonal, const Vector& extra, Vector& storage)
-      : state(storage),
-        entries_(entries),
-        loss_(loss),
-        first_(slopes),
-        diagonal_(diagonal),
-        extra_(extra),
-        chances_(loss.chances.size()) {
-    state.assign(loss.slopes.size() + loss.samples + entries.size(), 0.0);
-    for (size_t i = 0; i < loss.samples && !loss.is_quadratic(); ++i)
-      for (size_t k = 0; k < loss.outputs; ++k)
-        chances_[i * loss.outputs + k] = loss.chances[k * loss.samples + i];
-  }
-
-  size_t output(size_t) const { return 0; }
-  double diagonal(size_t j) const { return diagonal_[j] + extra_[j]; }
-  double move_cost(size_t j) const { return 15 + entries_[j].count * (0.6 + 8.0 / loss_.outputs); }
-  double block_diagonal(size_t j) const { return block_factor(loss_) * diagonal_[j] + extra_[j]; }
-
-  // Writes the slopes of the feature whose entries begin at `first`.
-  void slopes(size_t first, double* out) const {
-    const size_t outputs = loss_.outputs;
-    std::fill_n(out, outputs, 0.0);
-    each_row(first, [&](size_t i, double value) {
-      const double *u = &state[i * outputs], *p = chances_of(i);
-      const double factor = value * loss_.weights[i], mean = means()[i];
-      if (p)
-        inline_loop(outputs, [=](size_t k) { out[k] += factor * p[k] * (u[k] - mean); });
-      else
-        inline_loop(outputs, [=](size_t k) { out[k] += factor * u[k]; });
+  // Each entry also has a row of its own, for `extra`.
+  template <class Work>
+  void each_in_a(size_t j, const Work work) const {
+    const size_t first = output(j) * loss_.samples;
+    entries_[j].each_in_turn([&](size_t i, double x) {
+      const double chance = loss_.is_quadratic() ? 1 : loss_.chances[first + i];
+      work(first + i, x * std::sqrt(loss_.weights[i] * chance));
     });
-    for (size_t k = 0, j = first; k < outputs; ++k, ++j)
-      out[k] += first_[j] + extra_[j] * moves()[j];
-  }
-
-  void move(size_t first, const double* amounts) {
-    const size_t outputs = loss_.outputs;
-    each_row(first, [&](size_t i, double value) {
-      double* u = &state[i * outputs];
-      inline_loop(outputs, [=](size_t k) { u[k] += value * amounts[k]; });
-      if (const double* p = chances_of(i))
-        means()[i] += value * sum_of(outputs, [=](size_t k) { return p[k] * amounts[k]; });
-    });
-    for (size_t k = 0; k < outputs; ++k) moves()[first + k] += amounts[k];
-  }
-
-  double value(const Vector& start, const Vector& x) const {
-    const size_t outputs = loss_.outputs;
-    const double squares = vector_sum(loss_.samples, [&](size_t i) {
-      const double *u = &state[i * outputs], *p = chances_of(i), mean = means()[i];
-      const double sum = p ? sum_of(outputs, [=](size_t k) { return p[k] * square(u[k] - mean); })
-                           : sum_of(outputs, [=](size_t k) { return square(u[k]); });
-      return loss_.weights[i] * sum;
-    });
-    return squares / 2 + sum_of(x.size(), [&](size_t j) {
-             return (first_[j] + extra_[j] * moves()[j] / 2) * (x[j] - start[j]);
-           });
-  }
-
- private:
-  double* means() const { return &state[loss_.slopes.size()]; }
-  double* moves() const { return means() + loss_.samples; }
-  const double* chances_of(size_t i) const {
-    return chances_.empty() ? nullptr : &chances_[i * loss_.outputs];
+    work(loss_.slopes.size() + loss_.samples + j, std::sqrt(extra_[j]));
   }
 
   template <class Work>
-  void each_row(size_t first, const Work work) const {
-    const Feature column = entries_[first];
-    vectorized([&]() INLINE_ITS_CALLS {
-      for (size_t i = 0; i < column.count; ++i)
-        work(column.rows ? column.rows[i] : i, column.wide[i] - column.shift);
+  void each_in_b(size_t j, const Work work) const {
+    if (loss_.is_quadratic()) return;
+    const double* p = &loss_.chances[output(j) * loss_.samples];
+    entries_[j].each_in_turn([&](size_t i, double x) {
+      work(loss_.slopes.size() + i, x * std::sqrt(loss_.weights[i]) * p[i]);
     });
   }
+
+ private:
+  double* means() const { return &state[loss_.slopes.size()]; }
+  double* moves() const { return means() + loss_.samples; }
 
   const std::vector<Entry>& entries_;
   const JointLoss& loss_;
   const Vector &first_, &diagonal_, &extra_;
-  Vector chances_;
 };
 
 // All tasks of least squares share the Gram matrix of the columns.

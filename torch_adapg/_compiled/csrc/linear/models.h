@@ -2,6 +2,7 @@
 #pragma once
 
 #include "curvature.h"
+#include "packed_model.h"
 
 namespace linear {
 
@@ -49,6 +50,7 @@ class MatrixModel {
 class ColumnModel {
  public:
   static constexpr bool has_matrix = false, has_blocks = true, moves_features = false;
+  using Packed = PackedModel;
   Vector state;  // It has each sample's change of score times its curvature, and then their sum.
 
   ColumnModel(const Curvature& curvature, const Vector& slopes,
@@ -89,6 +91,18 @@ class ColumnModel {
 
   void write_block(size_t first, size_t size, double* out) const {
     curvature_.products<double>(features_.data(), first, size, out, lapack_, 1);
+  }
+
+  template <class Work>
+  void each_in_a(size_t j, const Work work) const {
+    const double* h = curvature_.weights.data();
+    features_[j].each_in_turn([=](size_t row, double x) { work(row, x * std::sqrt(h[row])); });
+  }
+
+  // The one row of B centres the columns.
+  template <class Work>
+  void each_in_b(size_t j, const Work work) const {
+    work(state.size() - 1, curvature_.means[j] * std::sqrt(curvature_.total));
   }
 
   // X times the move, with no intercept.

@@ -76,7 +76,8 @@ class Penalty {
   double minimize_entry(const Group& group, double c, double d) const {
     const double limit = threshold(group);
     if (!((group.positive ? c : std::abs(c)) > limit)) return 0;
-    return (c - std::copysign(limit, c)) / (d + ridge(group));
+    // The division does not have to wait for c, and so for the last entry's move.
+    return (c - std::copysign(limit, c)) * (1 / (d + ridge(group)));
   }
 
   // Overwrites c with argmin_y Σ (d·y²/2 − c·y) + the penalty, whose norm is near `norm`.

@@ -79,7 +79,13 @@ class Restriction {
     // Only columns that overlap can all be correlated, which makes any fixed order slow.
     const bool shuffles = stored_ > 0.1 * x.size() * samples();
     Descent descent(model, terms, x, indices_, bounds, lapack_, shuffles);
-    const bool is_finished = descent.run(rule);
+    bool is_finished;
+    if constexpr (Model::has_matrix || Model::moves_features)
+      is_finished = descent.run(rule);
+    else if (shuffles || stored_ > QUICKLY_READ * x.size())
+      is_finished = descent.run(rule);
+    else
+      is_finished = descent.run_on_copy(rule);
     return {std::move(descent.x), 0, descent.work(), descent.sweeps(), is_finished};
   }
 

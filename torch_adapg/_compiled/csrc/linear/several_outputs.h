@@ -2,7 +2,7 @@
 // ones.
 #pragma once
 
-#include "joint_models.h"
+#include "feature_model.h"
 #include "restriction.h"
 
 namespace linear {

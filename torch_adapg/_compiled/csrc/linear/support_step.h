@@ -8,37 +8,6 @@
 
 namespace linear {
 
-// A model with no matrix shows its Hessian in how its slopes answer a move. Ask for the entries row
-// by row. The model gets its state back at the end.
-template <class Model>
-class ProbedModel {
- public:
-  ProbedModel(Model& model, const Penalty& penalty, size_t size)
-      : model_(model), state_(model.state), slopes_(size) {
-    for (const Group& group : penalty.groups)
-      for (size_t j = group.begin; j < group.begin + group.size; ++j) slopes_[j] = model.slope(j);
-  }
-  ~ProbedModel() { model_.state.swap(state_); }
-
-  double slope(size_t j) const { return slopes_[j]; }
-
-  double entry(size_t i, size_t j) const {
-    if (i != moved_ || !amount_) {
-      model_.move(moved_, -amount_);
-      moved_ = i;
-      amount_ = 1 / std::sqrt(model_.diagonal(i));
-      model_.move(i, amount_);
-    }
-    return (model_.slope(j) - slopes_[j]) / amount_;
-  }
-
- private:
-  Model& model_;
-  Vector state_, slopes_;
-  mutable size_t moved_ = 0;
-  mutable double amount_ = 0;
-};
-
 class SupportStep {
  public:
   template <class Model>
