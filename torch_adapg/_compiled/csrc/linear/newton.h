@@ -54,7 +54,7 @@ class Newton {
 
  private:
   static constexpr size_t MOST_STEPS = 25;
-  static constexpr double CHECKS_PER_ROUND = 20;
+  static constexpr double CHECKS_PER_ROUND = 5;
   static constexpr double LEAST_SWEEPS = 10;  // A descent gets so many, even at the end of a round.
   static constexpr double ROUGH = 0.3;        // The least by which descent shrinks its moves.
   static constexpr double SMALL_GAIN = 1e-4;  // Relative to the loss.
@@ -95,6 +95,8 @@ class Newton {
     // Beyond these reductions, the model's own error outweighs that of its solution.
     const double finest =
         problem_.is_quadratic() ? (by_matrix ? 1e-5 : 1e-3) : (by_matrix ? 1e-2 : 0.1);
+    // On tall data, solving the model in full costs less than the passes of one more step.
+    if (by_matrix && SupportStep::cost(problem_.x.size()) < problem_.sweep_cost) reduction = finest;
     StoppingRule rule{std::max(reduction, finest), square(EPS) * objective(), INFINITY, thorough};
     const double switch_cost = matrix_cost + SupportStep::cost(problem_.x.size());
     if (by_matrix)
