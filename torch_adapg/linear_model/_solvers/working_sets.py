@@ -289,6 +289,7 @@ def _least_entering(problem: Problem, penalty: SeparablePenalty) -> int:
     width = problem.design.shape[1]
     if problem.loss.quadratic and width <= min(NARROW, samples / 4):
         return width
-    features = max(40, min(samples // 50, width // 50, 300))
     apart = 1 if penalty.joins_outputs else problem.loss.outputs
-    return max(10, features * len(penalty.weights) // width) * (apart + 1) // 2
+    # Sweeps over a hundredth of the columns cost less than the check of them all between rounds.
+    features = max(20 * (apart + 1), min(samples // 10, width // 100))
+    return max(10, features * len(penalty.weights) // width)
