@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 from torch_adapg import _compiled
-from torch_adapg.linear_model import Lasso, SparseLogisticRegression
+from torch_adapg.linear_model import Lasso, MultiTaskLasso, SparseLogisticRegression
 
 from ..linear_problems import MODELS, fitted
 
@@ -47,11 +47,26 @@ def test_of_two_sparse_columns_that_are_all_but_equal_the_longer_takes_the_weigh
     identity = scipy.sparse.identity(rows, format="csc")
     data = scipy.sparse.hstack([identity, ratio * identity[:, :twins]], format="csc")
     targets = 1 + np.random.default_rng(0).random(rows)
-    model = Lasso(threshold / rows, fit_intercept=False, tol=1e-10, max_iter=10).fit(data, targets)
+    model = Lasso(threshold / rows, fit_intercept=False, tol=1e-10, max_iter=7).fit(data, targets)
 
     expected = np.r_[targets - threshold, (targets[:twins] - threshold / ratio) / ratio]
     expected[:twins] = 0
     assert_allclose(model.coef_, expected, rtol=1e-6)
+
+
+@needs_kernels
+def test_the_longer_of_two_such_columns_takes_the_weight_of_every_task():
+    rows, twins, ratio, threshold = 5000, 10, 1 + 1e-4, 0.1
+    identity = scipy.sparse.identity(rows, format="csc")
+    data = scipy.sparse.hstack([identity, ratio * identity[:, :twins]], format="csc")
+    targets = 1 + np.random.default_rng(0).random((2, rows))
+    model = MultiTaskLasso(threshold / rows, fit_intercept=False, tol=1e-10, max_iter=9)
+    model.fit(data, targets.T)
+
+    pulls = threshold * targets / np.linalg.norm(targets, axis=0)
+    expected = np.c_[targets - pulls, (targets - pulls / ratio)[:, :twins] / ratio]
+    expected[:, :twins] = 0
+    assert_allclose(model.coef_, expected, rtol=1e-4)
 
 
 def residuals(model, data, y):
