@@ -246,7 +246,8 @@ class WorkingSetSolver:
         settled = bool(entering <= (room if level < threshold else SETTLED * len(used)))
         if len(used) + min(len(candidates), room) > (1 - SETTLED) * len(dual_norms):
             settled = True
-            if is_saturated:  # The set of all never changes, so its Hessian can stay.
+            # The set of all never changes, so its Hessian can stay: for least squares, for good.
+            if is_saturated or self.problem.loss.quadratic:
                 self._select_all()
                 return True, True
         if len(candidates) > room:
