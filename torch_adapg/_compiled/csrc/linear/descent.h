@@ -162,7 +162,8 @@ class Descent {
       const bool keeps_signs = penalty_.keeps_signs(group);
       // It has no branch, since few entries stop and the rest would be hard to predict.
       const auto stops = [&](size_t j) {
-        return ((x[j] != 0) & (last_x_[j] == 0)) | (keeps_signs & (x[j] * last_x_[j] < 0));
+        const double now = x[j], last = last_x_[j];
+        return ((now != 0) & (last == 0)) | (keeps_signs & (now * last < 0));
       };
       bool any_stops = false;
       for (size_t i = 0; i < group.size; ++i) any_stops |= stops(group.begin + i);
