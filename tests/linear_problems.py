@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 
-from torch_adapg import linear_model
+from torch_adapg import _compiled, linear_model
 
 from .optional import cp
 from .problems import solve
@@ -33,6 +33,7 @@ MODELS = {
     "multi-task": (linear_model.MultiTaskLasso(0.05), TASKS),
 }
 each_model = pytest.mark.parametrize("name", MODELS)
+needs_kernels = pytest.mark.skipif(bool(_compiled.LOAD_ERROR), reason=_compiled.LOAD_ERROR)
 
 
 def fitted(name, X=X, y=None, sample_weight=None, **options):

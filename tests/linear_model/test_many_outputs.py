@@ -23,9 +23,8 @@ from torch_adapg.linear_model._solvers.dense import MatrixProducts
 from torch_adapg.operators._matrix import CompressedRows
 
 from ..audit import audited
-from ..linear_problems import THREE, X, make_data, relative_error
+from ..linear_problems import THREE, X, make_data, needs_kernels, relative_error
 
-needs_kernels = pytest.mark.skipif(bool(_compiled.LOAD_ERROR), reason=_compiled.LOAD_ERROR)
 PENALTIES = {
     "ridge": {"l1_ratio": 0.0},
     "elastic net": {"l1_ratio": 0.1},

@@ -31,13 +31,13 @@ from ..linear_problems import (
     each_model,
     fitted,
     make_data,
+    needs_kernels,
     objective_value,
     relative_error,
 )
 
 YEARS = np.arange(1990.0, 2026)
 TREND = ((YEARS - 2008) / 10) ** 3 + 0.1 * np.random.default_rng(0).normal(size=36)
-needs_kernels = pytest.mark.skipif(bool(_compiled.LOAD_ERROR), reason=_compiled.LOAD_ERROR)
 each_layout = pytest.mark.parametrize(
     "layout", [np.ascontiguousarray, np.asfortranarray, scipy.sparse.csc_array]
 )

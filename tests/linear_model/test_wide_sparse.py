@@ -3,16 +3,12 @@
 import numpy as np
 import pytest
 import scipy.sparse
-import scipy.special
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
-from torch_adapg import _compiled
 from torch_adapg.linear_model import Lasso, MultiTaskLasso, SparseLogisticRegression
 
-from ..linear_problems import MODELS, fitted
-
-needs_kernels = pytest.mark.skipif(bool(_compiled.LOAD_ERROR), reason=_compiled.LOAD_ERROR)
+from ..linear_problems import MODELS, fitted, needs_kernels
 
 
 def check_thousands_of_sparse_columns(share, seed):
