@@ -3,6 +3,7 @@
 Its arguments are pickled, so a fixture can give it what one process found alone.
 """
 
+import faulthandler
 import gc
 import inspect
 import multiprocessing
@@ -24,6 +25,7 @@ LONGEST_TEST = 300  # A test that takes more seconds has hung.
 
 
 def serve(rank, store, connection, backend, load_error):
+    faulthandler.enable()  # A crash would otherwise leave no trace.
     _compiled.LOAD_ERROR = load_error
     torch.set_num_threads(1)
     if backend == "nccl":
@@ -68,7 +70,9 @@ class TwoRanks:
                 if failure := ready[0].recv():
                     return failure
             except EOFError:
-                return "A rank has crashed."
+                process = self.processes[rank := self.connections.index(ready[0])]
+                process.join()
+                return f"Rank {rank} has crashed with exit code {process.exitcode}."
         return None
 
     def close(self):
