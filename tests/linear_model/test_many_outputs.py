@@ -136,6 +136,20 @@ def test_rare_words_of_many_classes_do_not_overshoot(penalty):
     assert residual(model, data, y) < 1e-6
 
 
+@needs_kernels
+@pytest.mark.parametrize("penalty", ["L1", "groups"])
+def test_classes_on_sparse_columns_that_are_all_but_equal(penalty):
+    """Descent crawls on these, and so do Newton steps whose Hessian is a percent off."""
+    rng = np.random.default_rng(0)
+    words = scipy.sparse.random_array((3000, 40), density=0.03, format="csc", random_state=rng)
+    twins = words.copy()
+    twins.data *= 1 + 1e-3 * rng.normal(size=words.nnz)
+    data = scipy.sparse.hstack([words, twins], format="csc")
+    y = (words @ rng.normal(size=(40, 5)) + rng.gumbel(size=(3000, 5))).argmax(1)
+    model = SparseLogisticRegression(1e-6, tol=1e-8, max_iter=16, **PENALTIES[penalty])
+    assert residual(model.fit(data, y), data, y) < 1e-4 * model.alpha
+
+
 def test_tasks_on_columns_that_are_all_but_parallel():
     """With no intercept to take out the means, descent crawls."""
     data, y = classes_of(100, 250, 4, density=1)

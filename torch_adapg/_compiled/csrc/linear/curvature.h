@@ -51,7 +51,7 @@ struct Curvature {
 
   double matrix_cost(size_t size, bool in_double) const {
     if (!size || !sparse_) return INFINITY;
-    return std::min(dense_costs_[in_double], sparse_cost(in_double)) + 3 * square(size);
+    return std::min(dense_costs_[in_double], sparse_->cost(in_double)) + 3 * square(size);
   }
 
   // Single precision takes half the time, and is enough for a direction in most problems.
@@ -59,7 +59,7 @@ struct Curvature {
   void write_matrix(const std::vector<Feature>& features, double* out, const Lapack& lapack,
                     size_t threads) const {
     constexpr bool in_double = sizeof(T) == sizeof(double);
-    if (!sparse_ || dense_costs_[in_double] < sparse_cost(in_double))
+    if (!sparse_ || dense_costs_[in_double] < sparse_->cost(in_double))
       return products<T>(features.data(), 0, features.size(), out, lapack, threads);
     Vector scales(diagonal);
     for (double& scale : scales) scale = std::sqrt(scale);
@@ -120,8 +120,6 @@ struct Curvature {
   std::optional<SparseProducts> sparse_;
   // The first is for single precision, the second for double.
   std::array<double, 2> dense_costs_{};
-
-  double sparse_cost(bool in_double) const { return sparse_->cost() * (in_double ? 1.6 : 1); }
 
   template <class T>
   static void pack(const Feature& feature, double mean, double factor, const double* roots,

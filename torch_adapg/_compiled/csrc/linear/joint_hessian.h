@@ -6,6 +6,7 @@
 #include "feature.h"
 #include "interrupt.h"
 #include "joint_loss.h"
+#include "sparse_products.h"
 
 namespace linear {
 
@@ -14,14 +15,16 @@ struct Entry : Feature {
   size_t output;
 };
 
+// This floor keeps single precision clear of its slow, tiny numbers.
+template <class T>
+constexpr double LEAST_CHANCE = sizeof(T) == sizeof(float) ? 1e-14 : 0;
+
 // Between two classes it is −Σ w·p·p′·x·x′, and within one Σ w·p·(1 − p)·x·x′.
 template <class T>
-void write_joint_hessian(const std::vector<Entry>& entries, const JointLoss& loss,
+void write_dense_hessian(const std::vector<Entry>& entries, const JointLoss& loss,
                          const Vector& diagonal, const Lapack& lapack, size_t threads,
                          Vector& out) {
   constexpr size_t CHUNK = 256;
-  // The floor keeps single precision clear of its slow, tiny numbers.
-  constexpr double LEAST = sizeof(T) == sizeof(float) ? 1e-7 : 0;
   const size_t size = entries.size(), samples = loss.samples;
   std::vector<size_t> order(size), starts(loss.outputs + 1), blocks(loss.outputs + 1);
   std::iota(order.begin(), order.end(), 0);
@@ -52,8 +55,9 @@ void write_joint_hessian(const std::vector<Entry>& entries, const JointLoss& los
         double factors[2 * CHUNK], *chance = factors, *deviation = factors + CHUNK;
         const double *w = loss.weights + first, *p = &loss.chances[k * samples + first];
         vector_loop(count, [=](size_t i) {
-          chance[i] = std::sqrt(w[i]) * at_least(p[i], LEAST * LEAST);
-          deviation[i] = std::sqrt(w[i] * at_least(p[i] * at_least(1 - p[i], EPS), LEAST * LEAST));
+          chance[i] = std::sqrt(w[i]) * at_least(p[i], LEAST_CHANCE<T>);
+          deviation[i] =
+              std::sqrt(w[i] * at_least(p[i] * at_least(1 - p[i], EPS), LEAST_CHANCE<T>));
         });
         for (size_t a = starts[k]; a < starts[k + 1]; ++a) {
           const Entry& entry = entries[order[a]];
@@ -90,5 +94,82 @@ void write_joint_hessian(const std::vector<Entry>& entries, const JointLoss& los
     row[order[a]] = std::max(row[order[a]], TINY);
   });
 }
+
+// The same for sparse columns. It copies each entry's column, times the chances of its class.
+template <class T>
+void write_sparse_hessian(const std::vector<Entry>& entries, const JointLoss& loss,
+                          const Vector& diagonal, size_t threads, Vector& out) {
+  const size_t size = entries.size(), samples = loss.samples;
+  const auto products = [&](const std::vector<Feature>& columns, const double* weights,
+                            const Vector& scales, Vector& matrix) {
+    matrix.resize(columns.size() * columns.size());
+    const Vector means(columns.size());
+    SparseProducts(columns, samples)
+        .write<T>(columns, weights, means, scales, matrix.data(), threads);
+  };
+
+  std::vector<Feature> columns(entries.begin(), entries.end());
+  std::vector<Vector> copies(size);
+  std::vector<std::vector<size_t>> classes(loss.outputs);
+  Vector scales(size);
+  for (size_t j = 0; j < size; ++j) {
+    const double* p = &loss.chances[entries[j].output * samples];
+    copies[j].reserve(entries[j].count);
+    entries[j].each_in_turn(
+        [&](size_t i, double x) { copies[j].push_back(x * at_least(p[i], LEAST_CHANCE<T>)); });
+    columns[j].wide = copies[j].data();
+    scales[j] = std::sqrt(diagonal[j]);
+    classes[entries[j].output].push_back(j);
+  }
+  products(columns, loss.weights, scales, out);
+  vector_loop(out.size(), [matrix = out.data()](size_t i) { matrix[i] = -matrix[i]; });
+
+  Vector variances(samples), block;
+  for (size_t k = 0; k < loss.outputs; ++k) {
+    const std::vector<size_t>& members = classes[k];
+    if (members.empty()) continue;
+    loss.write_curvatures(k, variances.data());
+    columns.clear();
+    scales.clear();
+    for (const size_t j : members) {
+      columns.push_back(entries[j]);
+      scales.push_back(std::sqrt(diagonal[j]));
+    }
+    products(columns, variances.data(), scales, block);
+    for (size_t a = 0; a < members.size(); ++a)
+      for (size_t b = 0; b < members.size(); ++b)
+        out[members[a] * size + members[b]] = block[a * members.size() + b];
+  }
+}
+
+// It takes the cheaper of those two ways.
+struct JointHessian {
+  const std::vector<Entry>& entries;
+  const JointLoss& loss;
+  const Vector& diagonal;
+  bool may_be_sparse;  // Whether the columns are sparse, and there is room for their copies.
+
+  double cost(bool precise) const { return std::min(dense_cost(precise), sparse_cost(precise)); }
+
+  void write(bool precise, const Lapack& lapack, size_t threads, Vector& out) const {
+    const auto sparse = precise ? write_sparse_hessian<double> : write_sparse_hessian<float>;
+    const auto dense = precise ? write_dense_hessian<double> : write_dense_hessian<float>;
+    if (sparse_cost(precise) < dense_cost(precise))
+      sparse(entries, loss, diagonal, threads, out);
+    else
+      dense(entries, loss, diagonal, lapack, threads, out);
+  }
+
+  double dense_cost(bool precise) const {
+    const double size = entries.size();
+    return loss.samples * size * (1 + size / (precise ? 75 : 150));
+  }
+
+  double sparse_cost(bool precise) const {
+    if (!may_be_sparse) return INFINITY;
+    const SparseProducts products({entries.begin(), entries.end()}, loss.samples);
+    return products.cost(precise) + 3 * square(entries.size());
+  }
+};
 
 }  // namespace linear

@@ -35,6 +35,13 @@ class JointLoss {
     value = sum_of(parts.size(), [&](size_t band) { return parts[band]; });
   }
 
+  // Each sample's second derivative in one output, for a loss that has chances.
+  void write_curvatures(size_t output, double* out) const {
+    vector_loop(samples, [=, w = weights, p = &chances[output * samples]](size_t i) {
+      out[i] = w[i] * p[i] * at_least(1 - p[i], EPS);
+    });
+  }
+
   // The slopes after a Newton step on the intercepts, so that each output's add up to zero.
   virtual void dual_point(const Lapack& lapack, double* dual) const = 0;
 

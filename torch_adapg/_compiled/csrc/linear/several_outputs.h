@@ -59,7 +59,7 @@ class SeveralOutputs final : public Restriction {
     }
     x.assign(indices_.size(), 0.0);  // Of the intercepts' entries, only the changes matter.
     for (size_t j = 0; j < coefficients_; ++j) x[j] = point_.coefficients[indices_[j]];
-    read_columns(names_.size() * samples_ <= std::max(2 * shift_.size(), SMALL_COPY));
+    read_columns(may_copy(names_.size() * samples_));
   }
 
   void measure() override {
@@ -93,15 +93,14 @@ class SeveralOutputs final : public Restriction {
       return serves ? gram_.matrix_cost(features_.size(), precise) : INFINITY;
     }
     if (size > LARGEST_MATRIX) return INFINITY;
-    return samples_ * size * (1 + size / (precise ? 75 : 150)) + SupportStep::cost(x.size());
+    return joint_hessian().cost(precise) + SupportStep::cost(x.size());
   }
 
   void fill_matrix(bool precise) override {
     if (!is_quadratic()) {
       renew_curvature(true);
-      const auto write = precise ? write_joint_hessian<double> : write_joint_hessian<float>;
       gram_.precise = precise;
-      return write(entries_, *loss_, diagonal_, lapack_, threads, gram_.matrix);
+      return joint_hessian().write(precise, lapack_, threads, gram_.matrix);
     }
     std::vector<Feature> centred = features_;
     gram_.weights.assign(loss_->weights, loss_->weights + samples_);
@@ -165,6 +164,12 @@ class SeveralOutputs final : public Restriction {
   static constexpr size_t PARTS = 8;
 
   size_t intercept_of(size_t j) const { return coefficients_ + entries_[j].output; }
+
+  bool may_copy(size_t values) const { return values <= std::max(2 * shift_.size(), SMALL_COPY); }
+
+  JointHessian joint_hessian() const {
+    return {entries_, *loss_, diagonal_, design_->is_sparse() && may_copy(stored_)};
+  }
 
   // Data in C order is read where it lies, unless it is to be copied.
   void read_columns(bool copied) {
@@ -239,11 +244,9 @@ class SeveralOutputs final : public Restriction {
   // It centres each dense entry under the curvature of its output, and corrects its slope for that.
   void measure_curvature() {
     const size_t stride = is_quadratic() ? 0 : samples_;
-    const double *w = loss_->weights, *all = stride ? shift_.data() : w;
-    for (size_t at = 0; at < loss_->chances.size(); at += samples_)
-      vector_loop(samples_, [=, p = &loss_->chances[at], h = &shift_[at]](size_t i) {
-        h[i] = w[i] * p[i] * at_least(1 - p[i], EPS);
-      });
+    const double* all = stride ? shift_.data() : loss_->weights;
+    for (size_t k = 0; stride && k < outputs_; ++k)
+      loss_->write_curvatures(k, &shift_[k * samples_]);
     // The tasks of a feature come in a run, and have the same curvature.
     const size_t every = stride ? 1 : outputs_;
     Vector totals(outputs_), sums;

@@ -30,7 +30,7 @@ class SparseProducts {
     band_ = std::min(samples, std::max(SHORTEST_BAND, sparse_band));
   }
 
-  double cost() const { return cost_; }
+  double cost(bool in_double) const { return cost_ * (in_double ? 1.6 : 1); }
 
   // `scales` are about the roots of the diagonal. They keep T in range.
   template <class T>
