@@ -44,6 +44,17 @@ def test_rosenbrock_from_far_away(dtype):
     assert not attempt(x, None, rosenbrock, accelerate=False, max_steps=500).converged
 
 
+@both_modes
+def test_a_start_at_the_minimum_converges_whatever_the_step(accelerate):
+    """The check starts its search for the scales from the step, which may be far too long."""
+    curvature = torch.tensor([1.0, 3, 10, 30])
+    for step in np.geomspace(1e-4, 1e4, 33):
+        x = variable(4, value=1.0)
+        optimizer = AdaPG([x], accelerate=accelerate, initial_step=step)
+        closure = closure_of(optimizer, lambda: (curvature * (x - 1) ** 2).sum() / 2)
+        assert minimize(optimizer, closure).converged
+
+
 def test_a_run_that_is_done_stops():
     rng = np.random.default_rng(0)
     X = np.c_[np.ones(200), rng.uniform(500, 4000, 200), rng.integers(1, 6, 200)]

@@ -68,14 +68,14 @@ def equilibrate(near: Neighbourhood, loss: float) -> Scaling:
         typical, spread = _summary(near, factors, (rows > 0) & near.active)
         factors = factors.where(near.active, factors.clamp(max=typical))
         scales = (scales * factors).clamp(limits.tiny**0.45, limits.max**0.45)
-        settled = 1 / SETTLED < typical < SETTLED
         strong = (rows > SETTLED**2) & near.active
         responding, too_strong = near.sums((rows > 0) & near.active, strong)
+        settled = 1 / SETTLED < typical < SETTLED and not too_strong
         found = Scaling(
             scales=scales,
             curved=(rows > 0) & (factors < MOST_GROWTH),
             was_uniform=found.was_uniform and not spread,
-            is_reliable=(settled and not too_strong) or not responding,
+            is_reliable=settled or not responding,
         )
         if settled and not spread:
             break
