@@ -7,6 +7,7 @@ import scipy.sparse
 import torch
 from numpy.testing import assert_allclose
 from sklearn import linear_model as sklearn_models
+from torch.testing import assert_close
 
 from torch_adapg import linear_model
 
@@ -27,9 +28,10 @@ def test_fit_predict_and_score_match_scikit_learn(name, layout):
     ours, theirs = both(name)
     ours.fit(layout(X), pd.DataFrame(TARGETS), weights)
     theirs.fit(X, TARGETS, weights)
-    assert_allclose(ours.coef_, theirs.coef_, atol=1e-7, strict=True)
-    assert_allclose(ours.intercept_, theirs.intercept_, atol=1e-7, strict=True)
-    assert_allclose(ours.predict(layout(X)), theirs.predict(X), atol=1e-6, strict=True)
+    # torch's comparison also checks the shape and the dtype.
+    assert_close(ours.coef_, theirs.coef_, atol=1e-7, rtol=1e-7)
+    assert_close(ours.intercept_, theirs.intercept_, atol=1e-7, rtol=1e-7)
+    assert_close(ours.predict(layout(X)), theirs.predict(X), atol=1e-6, rtol=1e-7)
     assert ours.score(layout(X), TARGETS) == pytest.approx(theirs.score(X, TARGETS))
 
 
