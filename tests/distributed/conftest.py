@@ -70,7 +70,8 @@ class TwoRanks:
                 if failure := ready[0].recv():
                     return failure
             except EOFError:
-                process = self.processes[rank := self.connections.index(ready[0])]
+                rank = self.connections.index(ready[0])
+                process = self.processes[rank]
                 process.join()
                 return f"Rank {rank} has crashed with exit code {process.exitcode}."
         return None
