@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -43,6 +46,16 @@ def test_operator_and_its_adjoint(name, second_device):
     for where in ("cpu", second_device):
         assert_close(operator(x.to(where)).cpu(), expected)
         assert_close((operator.adjoint(y.to(where)).cpu() * x).sum(), (y * expected).sum())
+
+
+def test_a_sparse_matrix_is_silent():
+    """Torch gives its warnings about sparse tensors once, so this takes a new process."""
+    program = (
+        "import scipy.sparse, torch, torch_adapg, warnings\n"
+        "warnings.simplefilter('error')\n"
+        "torch_adapg.operators.Matrix(scipy.sparse.identity(2))(torch.ones(2))"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 def test_matrix_of_python_numbers_keeps_their_precision():

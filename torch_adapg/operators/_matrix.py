@@ -169,6 +169,9 @@ class CompressedRows:
 
     def tensor(self) -> Tensor:
         if "_tensor" not in self.__dict__:
+            # Until this default is stated, torch 2.11 warns of a crash despite the argument below.
+            if not torch.sparse.check_sparse_tensor_invariants.is_enabled():
+                torch.sparse.check_sparse_tensor_invariants.disable()
             with without_warning("Sparse CS. tensor support"), torch.inference_mode(False):
                 self._tensor = torch.sparse_csr_tensor(
                     self.starts, self.columns, self.values, self.shape, check_invariants=False
