@@ -114,7 +114,7 @@ def test_a_checkpoint_loads_under_another_sharding(kinds, tmp_path):
     assert_close(*runs, atol=1e-9, rtol=0)
 
 
-@pytest.mark.parametrize("kinds", [("DDP", "FSDP1"), ("FSDP1", KINDS[-1]), KINDS])
+@pytest.mark.parametrize("kinds", [("DDP", "FSDP1"), ("FSDP1", KINDS[-1]), ("DDP", KINDS[-1])])
 def test_a_full_state_dict_passes_between_shardings(kinds):
     """FSDP1 keeps the start in another form, so only the next step is the same."""
     first, second = (built(kind, torch.float64) for kind in kinds)
