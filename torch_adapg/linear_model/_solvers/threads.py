@@ -1,11 +1,13 @@
 """The thread pools of other libraries, which the whole process shares."""
 
+import ctypes
 import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 
+import torch
 from threadpoolctl import ThreadpoolController
 
 OMP_PAUSE_SOFT = 1
@@ -42,10 +44,17 @@ def _end_openmp_threads() -> None:
             pause(OMP_PAUSE_SOFT)
 
 
+def _avoid_missing_threads() -> None:
+    """The OpenMP of torch 2.6 cannot end its threads, so a forked process has to do without."""
+    runtime = ctypes.CDLL(None)  # torch makes its runtime's symbols global.
+    if hasattr(runtime, "GOMP_parallel") and not hasattr(runtime, "omp_pause_resource_all"):
+        torch.set_num_threads(1)
+
+
 @cache
 def _libraries(key: str, value: str) -> ThreadpoolController:
     return ThreadpoolController().select(**{key: value})
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_end_openmp_threads)
+    os.register_at_fork(before=_end_openmp_threads, after_in_child=_avoid_missing_threads)
