@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import scipy.signal
@@ -10,6 +7,8 @@ from torch.testing import assert_close
 
 from torch_adapg import operators
 from torch_adapg.operators import Convolution, Difference
+
+from ..programs import python
 
 rng = np.random.default_rng(0)
 FACES = rng.normal(size=(12, 2))
@@ -55,7 +54,7 @@ def test_a_sparse_matrix_is_silent():
         "warnings.simplefilter('error')\n"
         "torch_adapg.operators.Matrix(scipy.sparse.identity(2))(torch.ones(2))"
     )
-    subprocess.run([sys.executable, "-c", program], check=True)
+    python("-c", program)
 
 
 def test_matrix_of_python_numbers_keeps_their_precision():
